@@ -1,0 +1,42 @@
+"""Distortion correction for echo-planar MRI. The public names are those of `__all__`; see docs/api.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `psfprep --help` and `psfprep-tools apply` never load what they do not need.
+_HOMES = {
+    "Options": "options",
+    "PsfprepError": "errors",
+    "Readout": "model.readout",
+    "Selection": "dataset.index",
+    "apply_fieldmap": "stages.single",
+    "apply_operator": "stages.single",
+    "plan_dataset": "dataset.planner",
+    "unwarp": "stages.single",
+}
+__all__ = [
+    "Options",
+    "PsfprepError",
+    "Readout",
+    "Selection",
+    "apply_fieldmap",
+    "apply_operator",
+    "plan_dataset",
+    "unwarp",
+]
+
+if TYPE_CHECKING:
+    from psfprep.dataset.index import Selection
+    from psfprep.dataset.planner import plan_dataset
+    from psfprep.errors import PsfprepError
+    from psfprep.model.readout import Readout
+    from psfprep.options import Options
+    from psfprep.stages.single import apply_fieldmap, apply_operator, unwarp
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'psfprep' has no attribute {name!r}")
+    return getattr(import_module(f"psfprep.{_HOMES[name]}"), name)

@@ -1,0 +1,3 @@
+from psfprep.cli.app import main
+
+raise SystemExit(main())

@@ -1,0 +1,51 @@
+"""The `psfprep` command."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from psfprep.cli.common import guarded, say
+from psfprep.cli.parser import build_parser, options_from
+from psfprep.cli.places import check_places
+
+
+def _run(arguments: Namespace) -> int:
+    options = options_from(arguments)
+    check_places(arguments)
+    if arguments.analysis_level == "group":
+        from psfprep.stages.reporting import write_group_report
+
+        if arguments.dry_run:
+            say(f"Would write group.html and group.tsv in {arguments.output_dir}")
+        else:
+            say(f"Group report: {write_group_report(arguments.output_dir, tuple(arguments.participant_label))}")
+        return 0
+
+    from psfprep.cli import terminal
+    from psfprep.dataset.index import Selection
+    from psfprep.dataset.planner import plan_dataset
+
+    selection = Selection(
+        participants=tuple(arguments.participant_label),
+        sessions=tuple(arguments.session_label),
+        tasks=tuple(arguments.task_id),
+        filter_file=arguments.bids_filter_file,
+        database_dir=arguments.bids_database_dir,
+    )
+    plan = plan_dataset(
+        arguments.bids_dir, options, selection, metadata_file=arguments.metadata, dry_run=arguments.dry_run
+    )
+    terminal.show_plan(plan)
+    if arguments.dry_run:
+        return terminal.exit_status(plan, plan.omissions)
+    if not plan.runs and not (arguments.output_dir / "dataset_description.json").exists():
+        terminal.show_summary(plan, plan.omissions, {}, [], [])
+        return terminal.exit_status(plan, plan.omissions)
+
+    from psfprep.cli.participant import run_plan
+
+    return run_plan(plan, arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    return guarded(lambda: _run(arguments), bool(arguments.verbose))

@@ -1,0 +1,60 @@
+"""What the commands share."""
+
+import math
+import os
+import re
+import sys
+import traceback
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+
+from psfprep.errors import PsfprepError
+
+CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def plain(text: str) -> str:
+    """Users' text with its control characters made visible, so that it cannot steer the terminal."""
+    return CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
+
+
+def say(text: str = "", *, error: bool = False) -> None:
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(plain(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def gigabytes(text: str) -> float:
+    """As in fMRIPrep: megabytes, or a number with K, M, G or T."""
+    match = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT]?)I?B?", text.upper())
+    if not match or not 0 < float(match[1]) < math.inf:
+        raise ArgumentTypeError(f"{text!r} is not an amount of memory such as 8000 or 8G")
+    return float(match[1]) * 1024.0 ** ("KMGT".index(match[2] or "M") - 2)
+
+
+def guarded(action: Callable[[], int], verbose: bool = False) -> int:
+    """Run a command, and turn whatever goes wrong into a message and an exit status."""
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = "1"  # psfprep threads by itself; a library's threads would exceed --nprocs
+    try:
+        return action()
+    except PsfprepError as error:
+        say(f"error: {error}", error=True)
+        return error.status
+    except KeyboardInterrupt:
+        say("Interrupted. Run the same command again to finish.", error=True)
+        return 130
+    except BrokenPipeError:
+        return 1
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        cause = "not enough memory" if isinstance(error, MemoryError) else f"{type(error).__name__}: {error}"
+        say(f"error: {cause}. Run again with -v for the details, and report them if the input is sound.", error=True)
+        return 1

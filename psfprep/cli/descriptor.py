@@ -1,0 +1,57 @@
+"""The Boutiques descriptor, made from the parser: `python -m psfprep.cli.descriptor > boutiques.json`."""
+
+import json
+from argparse import Action
+from pathlib import Path
+from typing import Any
+
+import psfprep
+from psfprep.cli.common import count
+from psfprep.cli.container import IMAGE
+from psfprep.cli.parser import build_parser
+
+MADE_BY_PSFPREP = ("output_dir", "work_dir", "bids_database_dir")
+
+
+def _input(action: Action) -> dict[str, Any]:
+    flag = next((name for name in action.option_strings if name.startswith("--")), None)
+    name = flag[2:].replace("-", "_") if flag else action.dest
+    kinds: dict[Any, str] = {float: "Number", count: "Number", Path: "String" if name in MADE_BY_PSFPREP else "File"}
+    entry = {
+        "id": name,
+        "name": name,
+        "description": action.help,
+        "type": "Flag" if action.nargs == 0 else kinds.get(action.type, "String"),
+        "value-key": f"[{name.upper()}]",
+        "optional": bool(flag),
+    }
+    more = {
+        "command-line-flag": flag,
+        "list": action.nargs == "+",
+        "integer": action.type is count,
+        "value-choices": list(action.choices or ()),
+    }
+    return entry | {key: value for key, value in more.items() if value}
+
+
+def descriptor() -> dict[str, Any]:
+    parser = build_parser()
+    inputs = [_input(action) for action in parser._actions if action.dest not in ("help", "version")]
+    return {
+        "name": "psfprep",
+        "tool-version": psfprep.__version__,
+        "schema-version": "0.5",
+        "description": parser.description,
+        "author": "The psfprep developers",
+        "command-line": " ".join(["psfprep", *(entry["value-key"] for entry in inputs)]),
+        "container-image": {"type": "docker", "image": IMAGE, "entrypoint": True},
+        "inputs": inputs,
+        "output-files": [
+            {"id": "derivatives", "name": "BIDS derivatives and reports", "path-template": "[OUTPUT_DIR]"}
+        ],
+        "tags": {"domain": ["neuroinformatics", "mri"], "application-type": ["bids"]},
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(descriptor(), indent=2))

@@ -1,0 +1,144 @@
+"""The arguments of `psfprep`."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import fields
+from pathlib import Path
+
+import psfprep
+from psfprep.cli.common import count, gigabytes
+from psfprep.options import CHOICES, Options
+
+CHOICE_HELP = {
+    "reference": "the kind of reference; auto prefers psf, then pepolar, then fieldmap",
+    "method": "auto takes shift; shift-fused from a PSF scan; deconvolve for centre-out runs",
+    "interpolation": "of the methods that resample",
+    "kernel_weights": "of --method kernel; magnitude is as published, squared is sharper",
+    "fieldmap_fit": "how a field map is smoothed and extended",
+    "deconvolution_model": "three spins a voxel, or one as published",
+    "combine": "also write one image from runs acquired in both polarities",
+    "coregister": "align each reference to its run, or trust the headers",
+    "motion": "move the field with the head; realign also puts the head back",
+}
+
+
+def _t2star(text: str) -> str | float:
+    try:
+        return text if text in ("none", "map") else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not none, map or a time in seconds") from None
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="psfprep",
+        description="Correct the EPI runs of a BIDS dataset for B0 distortion, from PSF scans, opposite-polarity scans or field maps.",
+        epilog="Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data or no reference; 66 input missing; 73 output not writable; 1 other.",
+    )
+    parser._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf$)")  # lets --combine-exponent take -inf
+    parser.add_argument("bids_dir", type=Path, help="the raw BIDS dataset; never written to")
+    parser.add_argument("output_dir", type=Path, help="where the derivatives and reports go")
+    parser.add_argument(
+        "analysis_level", choices=("participant", "group"), help="correct the runs, or summarise corrected subjects"
+    )
+    parser.add_argument("--version", action="version", version=f"psfprep {psfprep.__version__}")
+
+    add = parser.add_argument_group("what to correct").add_argument
+    for flags, text in (
+        (("--participant-label", "--participant_label"), "subjects, with or without sub-"),
+        (("--session-label", "--session_label"), "sessions, with or without ses-"),
+        (("--task-id", "-t"), "tasks"),
+    ):
+        add(*flags, nargs="+", action="extend", default=[], metavar="LABEL", help=text)
+    add(
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help="JSON of PyBIDS filters under bold, sbref, dwi, asl, m0scan and fmap",
+    )
+    add("--bids-database-dir", type=Path, metavar="DIR", help="a PyBIDS database to use, or to make")
+    add("--skip-bids-validation", "--skip_bids_validator", action="store_true", help="do not run the BIDS validator")
+    add(
+        "--metadata",
+        type=Path,
+        metavar="FILE",
+        help="JSON of file patterns to sidecar keys, which supply or override the dataset's",
+    )
+    add("--dry-run", action="store_true", help="print the plan and write nothing")
+
+    add = parser.add_argument_group("how to correct it").add_argument
+    for name, allowed in CHOICES.items():
+        add(
+            f"--{name.replace('_', '-')}",
+            choices=allowed,
+            default=allowed[0],
+            help=f"{CHOICE_HELP[name]} (default: {allowed[0]})",
+        )
+    add("--no-jacobian", dest="jacobian", action="store_false", help="resample without scaling the intensity")
+    add(
+        "--polynomial-only",
+        action="store_true",
+        help="with --fieldmap-fit polynomial, do not put the measured values back",
+    )
+    add("--alpha", type=float, help="the weight of deconvolution's penalty (default: from the noise)")
+    add(
+        "--t2star",
+        type=_t2star,
+        default="none",
+        help="deblur in deconvolution: none, map, or T2* in seconds (default: none)",
+    )
+    add("--t2", type=float, help="T2 in seconds, for deblurring spin echo (default: twice T2*)")
+    add(
+        "--combine-exponent",
+        type=float,
+        default=Options.combine_exponent,
+        metavar="C",
+        help="of --combine weighted (default: -4)",
+    )
+    add(
+        "--export",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=("fmriprep", "raw"),
+        help="also write OUTPUT_DIR/export/ for another pipeline",
+    )
+
+    add = parser.add_argument_group("the machine").add_argument
+    add(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="keep intermediate results, so that a rerun redoes only what changed",
+    )
+    add(
+        "--nprocs",
+        "--n_cpus",
+        "--n-cpus",
+        "--nthreads",
+        type=count,
+        metavar="N",
+        help="threads in all (default: the cores available)",
+    )
+    add("--omp-nthreads", type=count, metavar="N", help="threads in one step (default: --nprocs, at most 8)")
+    add(
+        "--mem",
+        "--mem-mb",
+        "--mem_mb",
+        type=gigabytes,
+        metavar="SIZE",
+        help="memory for the steps that run at once: megabytes, or as in 8G",
+    )
+    add(
+        "--use-plugin",
+        type=Path,
+        metavar="FILE",
+        help="YAML that names a Nipype plugin, such as SLURM, and its arguments",
+    )
+    add("-v", "--verbose", action="count", default=0, help="show the log on the terminal too")
+    return parser
+
+
+def options_from(arguments: Namespace) -> Options:
+    return Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})

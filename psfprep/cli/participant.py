@@ -1,0 +1,113 @@
+"""The participant level, once there is a plan: compute, report, export."""
+
+import logging
+import os
+import shlex
+import sys
+import tempfile
+import time
+import uuid
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import psfprep
+from psfprep.cli import terminal
+from psfprep.cli.common import say
+from psfprep.cli.validator import validation
+from psfprep.dataset.names import Names
+from psfprep.dataset.plan import Omission, Plan, subject_of
+from psfprep.dataset.provenance import write_description
+from psfprep.dataset.sidecars import Sidecars
+from psfprep.errors import UsageError
+from psfprep.files.atomic import locked, remove_partials, writing
+from psfprep.model.threads import available_cores
+from psfprep.stages import exporting, reporting
+
+
+@contextmanager
+def _logging_to(path: Path, verbose: int) -> Iterator[None]:
+    """Nipype's chatter, and Python's warnings, go to the log."""
+    path.parent.mkdir(parents=True)
+    handlers: list[logging.Handler] = [logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")]
+    handlers[0].setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s %(message)s"))
+    logging.raiseExceptions = False  # a full disk is reported once, not by every line of the log
+    logging.captureWarnings(True)
+    for name in ("nipype", "psfprep", "py.warnings"):
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = handlers + [logging.StreamHandler()] * bool(verbose), False
+    logging.getLogger("psfprep").setLevel(logging.DEBUG)
+    logging.getLogger("psfprep").info("psfprep %s: %s", psfprep.__version__, shlex.join(sys.argv))
+    try:
+        yield
+    finally:
+        logging.captureWarnings(False)
+        with suppress(OSError):
+            handlers[0].close()
+
+
+def _export(plan: Plan, arguments: Namespace, subject: str, omissions: list[Omission]) -> list[str]:
+    names, warnings = Names(arguments.output_dir), []
+    if "raw" in arguments.export:
+        warnings += exporting.export_raw(Sidecars(plan.root, arguments.metadata), names, subject, omissions)
+    if "fmriprep" in arguments.export:
+        runs = [
+            run for run in plan.runs if subject_of(run.name) == subject and run.name not in {o.name for o in omissions}
+        ]
+        warnings += exporting.export_fmriprep(Sidecars(plan.root, arguments.metadata), names, subject, runs)
+    return warnings
+
+
+def run_plan(plan: Plan, arguments: Namespace) -> int:
+    output, names = arguments.output_dir, Names(arguments.output_dir)
+    subjects = sorted({subject_of(job.name) for job in (*plan.runs, *plan.omissions)})
+    logs = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+    with ExitStack() as stack, writing(output):
+        write_description(output, plan.root)
+        work = arguments.work_dir or output / "logs"
+        work.mkdir(parents=True, exist_ok=True)
+        scratch = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix=".scratch-", dir=work, ignore_cleanup_errors=True))
+        )
+        findings = stack.enter_context(validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation))
+        os.environ.setdefault("MPLCONFIGDIR", str(scratch))  # niworkflows loads Matplotlib, which would write to HOME
+        from psfprep.workflows import execution
+
+        processes = arguments.nprocs or available_cores()
+        plugin = execution.read_plugin(arguments.use_plugin) if arguments.use_plugin else ("MultiProc", {})
+        machine = execution.Machine(processes, min(arguments.omp_nthreads or 8, processes), arguments.mem, *plugin)
+        if not machine.local and not arguments.work_dir:
+            raise UsageError(
+                f"the {machine.plugin} plugin needs a work directory that all nodes can reach", "Give one with -w."
+            )
+        stack.enter_context(_logging_to(logs / "psfprep.log", arguments.verbose))
+        stack.enter_context(
+            locked(
+                output / "logs" / ".lock",
+                subjects,
+                lambda: say("Waiting for another psfprep that works on the same subject."),
+            )
+        )
+        for subject in subjects:
+            for pattern in (
+                f"{subject}/**/.*",
+                f"export/**/{subject}/**/.*",
+                f".{subject}.html.*",
+                f"prov/.prov-{subject.replace('-', '')}x*",
+            ):
+                remove_partials(output, pattern)
+
+        omissions = list(plan.omissions)
+        if plan.runs:
+            with terminal.progress_display("Correcting") as progress:
+                omissions += execution.execute(plan, output, arguments.work_dir or scratch, logs, machine, progress)
+        reports = [reporting.write_subject_report(names, plan, subject, omissions) for subject in subjects]
+        records = {record["Run"]: record for subject in subjects for record in reporting.read_records(names, subject)}
+        warnings = [text for run in plan.runs for text in records.get(run.name, {}).get("Warnings", ())]
+        warnings += [text for subject in subjects for text in _export(plan, arguments, subject, omissions)] + findings()
+        shown = set(terminal.planned_warnings(plan))
+        terminal.show_summary(
+            plan, omissions, records, [text for text in dict.fromkeys(warnings) if text not in shown], reports
+        )
+    return terminal.exit_status(plan, omissions)

@@ -1,0 +1,129 @@
+"""What the terminal shows: the plan, progress and the summary."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from psfprep.cli.common import say
+
+if TYPE_CHECKING:
+    from psfprep.dataset.plan import Omission, Plan
+
+SEVERITY = (73, 1, 66, 65)  # the status of several failures is the first of these among them
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def planned_warnings(plan: "Plan") -> list[str]:
+    return list(
+        dict.fromkeys(
+            [*plan.warnings, *(text for run in plan.runs for text in (*run.warnings, *run.reference.warnings))]
+        )
+    )
+
+
+def _short(plan: "Plan", text: str) -> str:
+    return text.replace(f"{plan.root}/", "")
+
+
+def show_plan(plan: "Plan") -> None:
+    say(f"Plan for {plan.root}: {_counted(len(plan.runs), 'run')} to correct")
+    for run in plan.runs:
+        files = [series.source.path.name for series in run.reference.series]
+        say(f"\n  {run.name}" + (f" ({len(run.sources)} files)" if len(run.sources) > 1 else ""))
+        say(f"    reference  {run.reference.kind}: {', '.join(files[:2])}{', ...' * (len(files) > 2)}")
+        say(f"    method     {run.method}, phase encoding {run.echoes[0].epi.direction}")
+        say(f"    why        {run.why}")
+    for pairing in plan.pairings:
+        say(
+            f"\n  {pairing.name}\n    combines   {' and '.join(run.name for run in pairing.runs)} ({plan.options.combine})"
+        )
+    for omission in plan.omissions:
+        say(
+            f"\n  {omission.name}\n    {'refused' if omission.status else 'skipped'}    {_short(plan, omission.message)}"
+        )
+    say()
+    for text in planned_warnings(plan):
+        say(f"warning: {_short(plan, text)}", error=True)
+
+
+@contextmanager
+def progress_display(title: str) -> Iterator[Callable[[int, int, str], None]]:
+    """Yields a function of the steps done, their number and a note: a bar on a terminal, else a line a note."""
+    if not sys.stdout.isatty():
+        yield lambda done, total, note: say(f"[{done}/{total}] {note}") if note else None
+        return
+    from rich import progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    # No refreshing thread: the workers are forked from this process.
+    with progress.Progress(
+        *columns, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
+    ) as bar:
+        task, drawn = bar.add_task(title, total=None), 0.0
+
+        def update(done: int, total: int, note: str) -> None:
+            nonlocal drawn
+            due = time.monotonic() - drawn > 0.1
+            drawn = time.monotonic() if due else drawn
+            bar.update(task, completed=done, total=total, refresh=due)
+
+        yield update
+
+
+def show_summary(
+    plan: "Plan",
+    omissions: list["Omission"],
+    records: dict[str, dict[str, Any]],
+    warnings: list[str],
+    reports: list[Path],
+) -> None:
+    """`records` are the quality figures by run; `warnings` those that the plan did not show."""
+    omitted, skipped = (
+        {omission.name for omission in omissions},
+        [omission for omission in omissions if not omission.status],
+    )
+    corrected = [job.name for job in (*plan.runs, *plan.pairings) if job.name not in omitted]
+    flagged = {name: records[name]["Flags"] for name in corrected if records.get(name, {}).get("Flags")}
+    for text in warnings:
+        say(f"warning: {_short(plan, text)}", error=True)
+    say(
+        f"\nSummary: {len(corrected)} corrected{f' ({len(flagged)} flagged)' * bool(flagged)}, {len(skipped)} skipped, {len(omissions) - len(skipped)} failed"
+    )
+    for name in corrected:
+        record = records.get(name, {})
+        evidence = (
+            f"  agreement {record['AgreementBefore']:.3f} -> {record['AgreementAfter']:.3f}"
+            if "AgreementAfter" in record
+            else ""
+        )
+        say(f"  corrected  {name}{evidence}")
+        for text in flagged.get(name, {}).values():
+            say(f"    FLAGGED  {text}")
+    for omission in omissions:
+        say(f"  {'failed ' if omission.status else 'skipped'}    {omission.name}")
+    for message in dict.fromkeys(omission.message for omission in omissions if omission.status):
+        say(f"error: {_short(plan, message)}", error=True)
+    if reports:
+        say(
+            f"\nResults: {reports[0].parent}\nReport:  {reports[0]}"
+            + (f" and {len(reports) - 1} more" if reports[1:] else "")
+        )
+
+
+def exit_status(plan: "Plan", omissions: list["Omission"]) -> int:
+    failed = {omission.status for omission in omissions if omission.status}
+    if not failed and not plan.runs:
+        say(f"error: {plan.root}: no run has a reference that can be used. See each run's reason above.", error=True)
+        return 65
+    return next((status for status in (*SEVERITY, *failed) if status in failed), 0)

@@ -1,0 +1,170 @@
+"""The arguments of `psfprep-tools`."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError
+from pathlib import Path
+from typing import Any
+
+import psfprep
+from psfprep.cli.common import count
+from psfprep.options import CHOICES
+from psfprep.simulate.study import PATTERNS, REFERENCES, Study
+
+DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
+
+
+def _axis_letters(text: str) -> str:
+    letters = re.sub(r"[\s,]", "", text).translate(str.maketrans("xyz", "ijk"))
+    if set(letters) - set("ijk") or len(set(letters)) < len(letters):
+        raise ArgumentTypeError(f"{text!r} is not some of i, j and k")
+    return letters
+
+
+def _steps(text: str) -> list[int]:
+    try:
+        return [int(word) for word in re.split(r"[\s,]+", text.strip("[] "))]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of integers") from None
+
+
+def _apply(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("epi", type=Path, help="a 3D or 4D NIfTI file; the JSON beside it is read")
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument(
+        "--fieldmap", type=Path, metavar="HZ.nii.gz", help="a finished map in Hz, on any grid; it is used as it is"
+    )
+    source.add_argument("--operator", type=Path, metavar="FILE", help="a run's *_operator.npz")
+    add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz")
+    add(
+        "--pe-dir",
+        "--direction",
+        dest="direction",
+        choices=DIRECTIONS,
+        help="PhaseEncodingDirection, in place of the JSON's",
+    )
+    timing = parser.add_mutually_exclusive_group()
+    timing.add_argument(
+        "--readout-time", type=float, metavar="SECONDS", help="TotalReadoutTime, in place of the JSON's"
+    )
+    timing.add_argument(
+        "--echo-spacing", type=float, metavar="SECONDS", help="EffectiveEchoSpacing, in place of the JSON's"
+    )
+    add("--interpolation", choices=CHOICES["interpolation"], help="default: cubic, or the operator's own method")
+    add(
+        "--no-jacobian",
+        dest="jacobian",
+        action="store_false",
+        help="do not scale the intensity; right for statistical maps",
+    )
+    add("--phase", type=Path, metavar="FILE", help="the phase of a complex series whose magnitude is EPI")
+    add("--phase-output", type=Path, metavar="FILE", help="where the corrected phase goes, in radians")
+    add(
+        "--nprocs",
+        "--omp-nthreads",
+        dest="threads",
+        type=count,
+        metavar="N",
+        help="threads (default: the cores available, at most 8)",
+    )
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    parser.add_argument("out_dir", type=Path, help="a new or empty folder")
+    settings: dict[str, dict[str, Any]] = {
+        "phantom": {"choices": ("head", "rods"), "help": "what is scanned"},
+        "references": {"nargs": "+", "choices": REFERENCES, "help": "the references to write"},
+        "subjects": {"type": count, "help": "each has another head"},
+        "shape": {"nargs": 3, "type": count, "metavar": "N", "help": "the runs' matrix"},
+        "size": {"type": float, "help": "of object and field of view; 0.1 is about a mouse"},
+        "tesla": {"type": float, "help": "field strength"},
+        "direction": {"choices": DIRECTIONS, "help": "PhaseEncodingDirection"},
+        "readout_time": {"type": float, "help": "TotalReadoutTime in seconds"},
+        "volumes": {"type": count, "help": "in each run"},
+        "markers": {"help": "seven volumes marked with their true position, for scoring"},
+        "spin_echo": {"help": "spin echo instead of gradient echo"},
+        "centre_out": {"help": "a centre-out (DEPICTING) trajectory"},
+        "partial_fourier": {"type": float, "help": "the fraction acquired"},
+        "filling": {"choices": ("zero", "conjugate"), "help": "of the skipped lines"},
+        "complex": {"help": "write the runs' phase too"},
+        "both_ways": {"help": "a run of each polarity"},
+        "motion": {"type": float, "help": "the largest move during a run, in mm and degrees"},
+        "reference_motion": {
+            "type": float,
+            "help": "the move before the reference, or within a pair, in mm and degrees",
+        },
+        "psf_pattern": {"choices": PATTERNS, "help": "the PSF scan's steps"},
+        "psf_reduction": {"type": count, "help": "of the PSF field of view in the reduced pattern"},
+        "coils": {"type": count, "help": "also write the PSF scan's separate channels to sourcedata"},
+        "ghosts": {"type": float, "help": "how deeply the ventricles pulse during the PSF scan, such as 0.8"},
+        "bipolar": {"help": "bipolar readout in the multi-echo scan"},
+        "snr": {"type": float, "help": "signal to noise"},
+        "seed": {"type": int, "help": "of heads and noise"},
+    }
+    for name, given in settings.items():
+        default = getattr(Study, name)
+        shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
+        more = (
+            {"action": "store_true"}
+            if default is False
+            else {"default": default, "help": f"{given['help']} (default: {shown})"}
+        )
+        parser.add_argument(f"--{name.replace('_', '-')}", **(given | more))
+
+
+def _import_psf(parser: ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile(r"^-\d")  # lets --steps take -3,-1,0
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help=".mat, .npy or NIfTI")
+    add(
+        "--epi",
+        type=Path,
+        required=True,
+        help="a BIDS run with the scan's grid and readout; the scan goes into its dataset",
+    )
+    add("--axes", required=True, help="the array's axes in order, from i,j,k,step,coil; i, j and k are the EPI's")
+    add("--steps", type=_steps, nargs="+", help="each step's encoding in units of 1/FOV (default: -N/2 to N/2-1)")
+    add("--center", type=float, help="the index, before --flip, whose phase no step changes (default: N // 2)")
+    add(
+        "--kspace",
+        type=_axis_letters,
+        nargs="?",
+        const="ij",
+        metavar="AXES",
+        help="these axes hold centred Cartesian k-space (alone: ij)",
+    )
+    add("--flip", type=_axis_letters, default="", metavar="AXES", help="reverse these axes to match the EPI, as in ij")
+    add(
+        "--parts",
+        choices=("complex", "mag-phase", "real-imag"),
+        default="complex",
+        help="for real arrays, which come two by two",
+    )
+    add(
+        "--stack",
+        choices=("step", "k", "coil"),
+        default="step",
+        help="the axis along which several files follow each other",
+    )
+    add("--variable", help="the array's name in a .mat file that has several")
+    add("--intended-for", type=Path, nargs="+", metavar="RUN", help="the runs that it corrects (default: the EPI)")
+    add("--acq", help="a label for the scan's name")
+    add("--run", type=count, help="a number for the scan's name")
+    add("--overwrite", action="store_true", help="replace a PSF scan of the same name")
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="psfprep-tools", description="psfprep's tools for single files, simulations and PSF scans."
+    )
+    parser.add_argument("--version", action="version", version=f"psfprep {psfprep.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, fill, text in (
+        ("apply", _apply, "correct one file with a field map or a saved operator"),
+        ("simulate", _simulate, "write a BIDS dataset with its known answer"),
+        ("import-psf", _import_psf, "bring reconstructed PSF arrays into a BIDS dataset"),
+    ):
+        command = commands.add_parser(name, help=text, description=text)
+        command.add_argument("-v", "--verbose", action="store_true", help="show the traceback of an unexpected error")
+        fill(command)
+    return parser

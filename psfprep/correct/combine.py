@@ -1,0 +1,73 @@
+"""One image from two runs of opposite polarity, on one grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from psfprep.correct import deconvolve
+from psfprep.correct.build import build_operator
+from psfprep.correct.dense import Chunk, DenseOperator, Store, chunks
+from psfprep.correct.operator import Operator
+from psfprep.model import psf
+from psfprep.model.arrays import Array, columns, from_columns, phasor
+from psfprep.model.columnwise import pull
+from psfprep.model.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The sum of each run's operator output, weighted."""
+
+    operators: tuple[Operator, Operator]
+    weights: tuple[Array, Array]  # volumes
+
+    def apply(self, first: Array, second: Array) -> Array:
+        """Series (i, j, k, volumes), both real or both complex."""
+        a, b = (
+            op.apply(s) * w[..., None] for op, s, w in zip(self.operators, (first, second), self.weights, strict=True)
+        )
+        if np.iscomplexobj(a):
+            # Two excitations share no phase origin: bring each slice of the second to the first's.
+            b *= phasor(np.angle(np.sum(a * b.conj(), (0, 1), keepdims=True)))
+        a += b
+        return a
+
+    def noise_gain(self) -> Array:
+        return np.hypot(*(op.noise_gain() * w for op, w in zip(self.operators, self.weights, strict=True)))
+
+
+def compression(recipe: Recipe) -> Array:
+    """Patzig et al. (2020), eq. 13: above 1 where signal piled up. Carried from distorted to true coordinates."""
+    readout, shift = recipe.readout, recipe.arrays["shift"]
+    field = columns(shift, readout.axis) / readout.voxels_per_hz
+    totals = np.empty(field.shape, np.float32)
+    for chunk in chunks(recipe.shape, readout.axis):
+        spread = np.abs(psf.point_spread(readout, field[chunk]))
+        totals[chunk] = np.sum(spread / spread.sum(2, keepdims=True), 1)
+    return pull(from_columns(totals, readout.axis), shift, readout.axis)
+
+
+def weighted(
+    recipes: tuple[Recipe, Recipe], exponent: float, threads: int, store: Callable[[], Store | None]
+) -> Combination:
+    """Patzig et al. (2020), eq. 12. A negative exponent favours the run that was stretched."""
+    first, second = (np.log(np.maximum(compression(recipe), 1e-6)) for recipe in recipes)
+    share = special.expit(np.clip(exponent, -1e6, 1e6) * (first - second)).astype(np.float32)
+    a, b = (build_operator(recipe, threads, store()) for recipe in recipes)
+    return Combination((a, b), (share, 1 - share))
+
+
+def joint(recipes: tuple[Recipe, Recipe], threads: int, store: Callable[[], Store | None]) -> Combination:
+    """The one object that explains both runs best. Both recipes are of the kind `deconvolve`."""
+    models, lines = [deconvolve.ColumnModel(recipe) for recipe in recipes], recipes[0].readout.lines
+
+    def operator(run: int) -> Operator:
+        def matrices(chunk: Chunk) -> Array:
+            return np.ascontiguousarray(deconvolve.inverse(models, chunk)[..., run * lines : (run + 1) * lines])
+
+        return DenseOperator(matrices, recipes[0].shape, recipes[0].readout.axis, threads, store())
+
+    ones = np.ones(recipes[0].shape, np.float32)
+    return Combination((operator(0), operator(1)), (ones, ones))

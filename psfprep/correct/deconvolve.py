@@ -1,0 +1,99 @@
+"""Deconvolution: model how each column was imaged, and invert that by regularised least squares."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from psfprep.correct.dense import Chunk, chunks
+from psfprep.model import psf
+from psfprep.model.arrays import Array, columns, phasor
+from psfprep.model.columnwise import sinc_matrix, spline_matrix
+from psfprep.model.recipe import Recipe
+
+SPINS = 3  # a voxel, in the sub-voxel model
+RIDGE = 1e-3  # of alpha: keeps the system definite where no line saw a column's mean
+
+
+class ColumnModel:
+    """The imaging of one run, from a recipe of the kind `deconvolve`."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        settings, lines = recipe.settings, recipe.readout.lines
+        self.subvoxel, self.is_complex = settings["model"] == "subvoxel", bool(settings["complex"])
+        self.alpha, self.phase_sign = float(settings["alpha"]), int(settings["phase_sign"])
+        # A magnitude image keeps no trace of which half of k-space was skipped.
+        self.readout = recipe.readout if self.is_complex else replace(recipe.readout, partial_fourier=1.0)
+        self.field = columns(recipe.arrays["shift"], self.readout.axis) / self.readout.voxels_per_hz
+        self.rates = [
+            columns(recipe.arrays[name], self.readout.axis) for name in ("r2star", "r2") if name in recipe.arrays
+        ]
+        spins = SPINS if self.subvoxel else 1
+        self.position = (np.arange(lines * spins) - spins // 2) / spins
+        self.at_spins = spline_matrix(self.position, lines).T
+        self.from_spins = np.ascontiguousarray(sinc_matrix(self.position, lines).T / spins)
+        identity = np.eye(lines, dtype=np.float32)
+        difference = identity - np.roll(identity, 1, 0)
+        self.penalty = difference.T @ difference + RIDGE * identity if self.subvoxel else identity
+
+    def images(self, chunk: Chunk) -> Array:
+        """(C, s, y): the image of a unit object voxel at each s."""
+        rates = [np.maximum(rate[chunk] @ self.at_spins, 0) for rate in self.rates]
+        signal = psf.line_signal(
+            self.readout,
+            self.position,
+            self.field[chunk] @ self.at_spins,
+            (rates[0], rates[1]) if rates else None,
+            self.subvoxel,
+        )
+        if self.subvoxel:
+            signal = (self.from_spins @ signal.view(np.float32)).view(np.complex64)
+        images = psf.reconstruct(signal, self.readout.lines)
+        if self.is_complex:
+            return images if self.phase_sign > 0 else images.conj()
+        if self.subvoxel and not self.readout.spin_echo:
+            # Taking the magnitude removes the phase that a uniform object would show.
+            images *= phasor(-np.angle(images.sum(1, keepdims=True)))
+        return np.ascontiguousarray(images.real)
+
+    def echo_phase(self, chunk: Chunk) -> Array | None:
+        """(C, N): the phase at the echo time, which the model takes out of the object and the output should have."""
+        if not (self.subvoxel and self.is_complex) or self.readout.spin_echo:
+            return None
+        return phasor(-2 * np.pi * self.phase_sign * self.readout.echo_time * self.field[chunk])
+
+
+def _normal_matrix(images: Sequence[Array], model: ColumnModel) -> Array:
+    return sum(image.conj() @ image.swapaxes(1, 2) for image in images) + model.alpha * model.penalty
+
+
+def inverse(models: Sequence[ColumnModel], chunk: Chunk) -> Array:
+    """(C, N, runs x N): from the columns of one run, or of several side by side, to the one object behind them."""
+    first, images = models[0], [model.images(chunk) for model in models]
+    result = linalg.solve(
+        _normal_matrix(images, first), np.concatenate(images, 2).conj(), assume_a="pos", check_finite=False
+    )
+    if not first.subvoxel:
+        result *= 1 + first.alpha / len(models)  # ridge regression dims the image by this much
+    phase = first.echo_phase(chunk)
+    return np.asarray(result if phase is None else result * phase[..., None])
+
+
+def find_phase_sign(recipe: Recipe, volume: Array) -> int:
+    """The handedness (+1 or -1) that explains a complex volume better, judged where the field is steepest."""
+    data = columns(volume, recipe.readout.axis)
+    telling = columns(
+        np.abs(volume) * np.abs(np.gradient(recipe.arrays["shift"], axis=recipe.readout.axis)), recipe.readout.axis
+    )
+    ranked = sorted(chunks(recipe.shape, recipe.readout.axis), key=lambda chunk: -telling[chunk].sum())
+    model = ColumnModel(
+        replace(recipe, settings=recipe.settings | {"model": "subvoxel", "phase_sign": 1, "alpha": 0.3})
+    )
+    misfit = np.zeros(2)
+    for chunk in ranked[: max(len(ranked) // 3, 1) : max(len(ranked) // 24, 1)]:
+        images, both = model.images(chunk), np.stack([data[chunk], data[chunk].conj()], -1).astype(np.complex128)
+        projected = images.conj() @ both
+        explained = np.sum(projected.conj() * np.linalg.solve(_normal_matrix([images], model), projected), (0, 1)).real
+        misfit += np.sum(np.abs(both) ** 2, (0, 1)) - explained
+    return 1 if misfit[0] <= misfit[1] else -1

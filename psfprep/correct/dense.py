@@ -1,0 +1,67 @@
+"""Operators with a full matrix for each column, built a few columns at a time."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from psfprep.model.arrays import Array, Shape, columns, from_columns
+from psfprep.model.threads import thread_map
+
+Chunk = tuple[int, slice]  # some neighbouring columns, as an index into `columns(volume, axis)`
+CHUNK_VALUES = 150_000  # matrix entries built at once: about what a core's cache holds
+
+
+class Store(Protocol):
+    """Keeps built matrices between batches of volumes, in memory or on disk."""
+
+    def get(self, key: int, /) -> Array | None: ...
+
+    def __setitem__(self, key: int, value: Array, /) -> None: ...
+
+
+def chunks(shape: Shape, axis: int) -> list[Chunk]:
+    slow, fast, lines = columns(np.empty(shape, bool), axis).shape
+    size = max(CHUNK_VALUES // lines**2, 1)
+    return [(index, slice(start, start + size)) for index in range(slow) for start in range(0, fast, size)]
+
+
+class DenseOperator:
+    """`matrices(chunk)` gives (C, N, N): for each of the chunk's columns, output voxels by input voxels."""
+
+    dense = True
+
+    def __init__(
+        self, matrices: Callable[[Chunk], Array], shape: Shape, axis: int, threads: int = 1, store: Store | None = None
+    ) -> None:
+        self._matrices, self._shape, self._axis, self._threads, self._store = matrices, shape, axis, threads, store
+        self._gain: Array | None = None
+
+    def apply(self, series: Array) -> Array:
+        out = np.empty(series.shape, np.result_type(series.dtype, np.float32), order="F")
+        source, result = columns(series, self._axis), columns(out, self._axis)
+        gain = np.empty(source.shape[1:], np.float32)
+
+        def work(numbered: tuple[int, Chunk]) -> None:
+            number, (index, span) = numbered
+            matrices = self._store.get(number) if self._store is not None else None
+            if matrices is None:
+                matrices = self._matrices((index, span))
+                if self._store is not None:
+                    self._store[number] = matrices
+            if self._gain is None:
+                gain[index, span] = np.sqrt(np.vecdot(matrices, matrices).real)
+            values = matrices @ np.ascontiguousarray(source[:, index, span].transpose(1, 2, 0))
+            result[:, index, span] = (values if np.iscomplexobj(out) else values.real).transpose(2, 0, 1)
+
+        for _ in thread_map(work, enumerate(chunks(self._shape, self._axis)), self._threads):
+            pass
+        if self._gain is None:
+            self._gain = from_columns(gain, self._axis)
+        return out
+
+    def noise_gain(self) -> Array:
+        if self._gain is None:
+            self.apply(np.zeros((*self._shape, 1), np.float32))
+        assert self._gain is not None
+        return self._gain

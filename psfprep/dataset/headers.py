@@ -1,0 +1,130 @@
+"""What can be learnt about images, and checked, without reading their voxels."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from psfprep.dataset.plan import Series
+from psfprep.dataset.readouts import label_warnings, read_readout
+from psfprep.dataset.source import Source, as_number, stamp_of
+from psfprep.errors import BadData
+from psfprep.files.nifti import Image, open_image
+from psfprep.files.series import check_parts_match
+from psfprep.files.text import read_bvals, read_bvecs
+from psfprep.model.arrays import Array
+from psfprep.model.sampling import overlap
+
+LOW_B = 100  # s/mm2: BIDS' limit for an image without diffusion weighting
+FREQUENCY_TOLERANCE = 10  # Hz
+SHARED_KEYS = (
+    "PhaseEncodingDirection",
+    "TotalReadoutTime",
+    "EffectiveEchoSpacing",
+    "PSFEncodingSteps",
+    "PSFEncodingCenter",
+)
+
+
+class Headers:
+    """Opens each image once. With `placeholders`, empty files are let through, so that a bare layout can be planned."""
+
+    def __init__(self, placeholders: bool) -> None:
+        self.placeholders = placeholders
+        self.empty: list[Path] = []
+        self._images: dict[Path, Image | None] = {}
+
+    def image(self, source: Source) -> Image | None:
+        if source.path not in self._images:
+            image = None
+            if self.placeholders and stamp_of(source.path)[:1] == (0,):
+                self.empty.append(source.path)
+            else:
+                image = open_image(source.path)
+                image.check_whole()
+            self._images[source.path] = image
+        return self._images[source.path]
+
+    def check_match(self, sources: list[Source]) -> None:
+        if images := [image for source in sources if (image := self.image(source))]:
+            check_parts_match(images)
+
+    def with_readout(self, series: Series, warnings: list[str]) -> Series:
+        """An EPI series, checked, with its Readout."""
+        first, image = series.source, self.image(series.source)
+        self.check_match(list(series.parts))
+        for other in series.parts[1:]:
+            for key in SHARED_KEYS:
+                a, b = first.metadata.get(key), other.metadata.get(key)
+                if (
+                    None not in (a, b)
+                    and a != b
+                    and not np.isclose(as_number(a) or np.nan, as_number(b) or np.nan, 1e-3, 0)
+                ):
+                    raise other.fault(
+                        key, f"{key} contradicts that of {first.path.name}", "Give both parts the same value."
+                    )
+            first = replace(
+                first,
+                metadata={key: other.metadata[key] for key in SHARED_KEYS if key in other.metadata} | first.metadata,
+            )
+        readout = read_readout(first, image and image.shape, warnings)
+        if image:
+            warnings += label_warnings(first, readout, image.affine)
+            if not (image.header["sform_code"] or image.header["qform_code"]):
+                warnings.append(
+                    f"{first.path}: the header gives no position (no sform or qform). Check the alignment in the report."
+                )
+            if "bvec" in first.companions:
+                read_bvecs(first.companions["bvec"], image.count)
+            low_b_volumes(first, image.count)
+        return Series((first, *series.parts[1:]), readout)
+
+    def direction(self, series: Series) -> Array:
+        """Where a positive field moves the signal: a unit vector in RAS."""
+        image = self.image(series.source)
+        return series.epi.world_direction(image.affine if image else np.eye(4))
+
+    def check_overlap(self, run: Source, reference: Source) -> None:
+        a, b = self.image(run), self.image(reference)
+        if a and b:
+            share = overlap(a.shape, a.affine, b.shape, b.affine)
+            if share < 0.1:
+                cause = f"the reference does not cover the run {run.path.name}: only {share:.0%} of its field of view"
+                raise BadData(
+                    cause, "Link a reference that covers it, or mend the position in the headers.", reference.path
+                )
+
+
+def low_b_volumes(source: Source, count: int) -> list[int]:
+    """The volumes without diffusion weighting: all of them, unless there is a bval file."""
+    if "bval" in source.companions:
+        return np.flatnonzero(read_bvals(source.companions["bval"], count) < LOW_B).tolist()
+    if source.suffix == "dwi":
+        raise BadData("there is no bval file for this DWI", "Add its .bval and .bvec.", source.path)
+    return list(range(count))
+
+
+def scanner_warnings(run: Source, reference: Source) -> list[str]:
+    """Signs that the field changed between a reference and a run."""
+    warnings = []
+    shims = [source.metadata.get("ShimSetting") for source in (run, reference)]
+    if (
+        all(isinstance(shim, list) for shim in shims)
+        and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1
+    ):
+        warnings.append(
+            f"{run.path}: its ShimSetting differs from that of {reference.path.name}, so the field may have changed. Check the report, or use a reference with the same shim."
+        )
+    a, b = (as_number(source.metadata.get("ImagingFrequency")) for source in (run, reference))
+    if a and b and abs(a - b) * 1e6 > FREQUENCY_TOLERANCE:
+        warnings.append(
+            f"{run.path}: its centre frequency (ImagingFrequency) is {(a - b) * 1e6:+.0f} Hz from that of {reference.path.name}, which can leave it displaced as a whole. Register it to the anatomy afterwards."
+        )
+    return warnings
+
+
+def corrected_on_scanner(source: Source) -> bool:
+    return source.entities.get("rec", "").lower() == "dico" or "DICO" in str(
+        source.metadata.get("ImageType", "")
+    ).upper().replace("DICOM", "")

@@ -1,0 +1,130 @@
+"""Which references a subject's sidecars link to which runs."""
+
+import difflib
+import re
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from psfprep.dataset.groups import Group
+from psfprep.dataset.source import Source
+
+REFERENCE_FORMS = ("epi", "psf", "megre", "phasediff", "phases", "map")
+
+
+def link_target(link: str, subject: str) -> str:
+    """What an IntendedFor entry names, as a path from the dataset's top without the ending. `subject` is `sub-01`."""
+    path = re.sub(r"^bids:[^:/]*:", "", link.strip()).replace("\\", "/")
+    parts = [part for part in unquote(path).split("/") if part not in ("", ".")]
+    folders = [index for index, part in enumerate(parts[:-1]) if part.startswith("sub-")]
+    parts = parts[folders[-1] :] if folders else [subject, *parts]
+    return "/".join(parts).removesuffix(".gz").removesuffix(".nii")
+
+
+def _stem(source: Source) -> str:
+    return source.relative.removesuffix(".gz").removesuffix(".nii")
+
+
+@dataclass(frozen=True)
+class Link:
+    """Acquisitions that one mechanism offers to a run."""
+
+    how: str
+    groups: tuple[Group, ...]
+
+
+class Links:
+    def __init__(self, subject: str, groups: list[Group], images: list[str]) -> None:
+        """`images` are the paths of all the subject's images from the dataset's top: a link may rightly name any."""
+        self.groups, self.warnings = groups, []
+        self.hints: dict[str, str] = {}  # a run's name -> the link that nearly names it
+        self._intended: dict[str, list[Group]] = {}
+        self._identified: dict[str, list[Group]] = {}
+        runs = {_stem(source): (group, source) for group in groups if group.form == "run" for source in group.sources}
+        known = {image.removesuffix(".gz").removesuffix(".nii") for image in images}
+        for group in groups:
+            for identifier in group.strings("B0FieldIdentifier"):
+                self._identified.setdefault(identifier, []).append(group)
+            # On an m0scan in perf/, IntendedFor names the ASL series that it calibrates: that is no link to a field.
+            for link in group.strings("IntendedFor") if group.form in REFERENCE_FORMS else ():
+                target = link_target(link, subject)
+                if target in runs:
+                    self._intended.setdefault(runs[target][0].name, []).append(group)
+                elif target not in known:
+                    self._note_broken(group, link, target, runs)
+
+    def _note_broken(self, group: Group, link: str, target: str, runs: dict[str, tuple[Group, Source]]) -> None:
+        holder = next(source for source in group.sources if link in source.strings("IntendedFor"))
+        by_name = {stem.rpartition("/")[2].lower(): stem for stem in runs}
+        close = difflib.get_close_matches(target.rpartition("/")[2].lower(), by_name, 1, 0.75)
+        remedy = (
+            f'Did you mean "bids::{runs[by_name[close[0]]][1].relative}"?' if close else "Mend or remove the entry."
+        )
+        self.warnings.append(
+            str(
+                holder.fault(
+                    "IntendedFor", f'IntendedFor names "{link}", which is not one of this subject\'s images', remedy
+                )
+            )
+        )
+        if close:
+            self.hints[runs[by_name[close[0]]][0].name] = self.warnings[-1]
+
+    def _holders(self, identifier: str, run: Group) -> tuple[Group, ...]:
+        """An identifier that is reused in each session means that session's scans."""
+        holders = self._identified.get(identifier, [])
+        near = [group for group in holders if group.session == run.session]
+        return tuple(near if any(group is not run for group in near) else holders)
+
+    def of(self, run: Group) -> list[Link]:
+        """In order of precedence. An sbref with no link of its own takes those of its series."""
+        links = [Link(f"B0FieldSource {name!r}", self._holders(name, run)) for name in run.strings("B0FieldSource")]
+        links.append(
+            Link("IntendedFor", tuple({group.name: group for group in self._intended.get(run.name, [])}.values()))
+        )
+        links += [
+            Link(f"its own B0FieldIdentifier {name!r}", self._holders(name, run))
+            for name in run.strings("B0FieldIdentifier")
+            if name not in run.strings("B0FieldSource")
+        ]
+        links = [link for link in links if link.groups]
+        if not links and run.lead.suffix == "sbref" and (series := self.sibling(run, ("bold", "dwi"))):
+            return [Link(f"{link.how} of its series", link.groups) for link in self.of(series)]
+        return links
+
+    def sibling(self, run: Group, suffixes: tuple[str, ...]) -> Group | None:
+        """The acquisition with the same entities and one of `suffixes`."""
+        stem = run.name.partition(f"_{run.lead.suffix}")[0]
+        alike = (g for g in self.groups if g.lead.datatype == run.lead.datatype and g.lead.suffix in suffixes)
+        return next((group for group in alike if group.name.partition(f"_{group.lead.suffix}")[0] == stem), None)
+
+    def unknown_sources(self, run: Group) -> list[Exception]:
+        errors: list[Exception] = []
+        for source in run.sources:
+            for name in source.strings("B0FieldSource"):
+                if name not in self._identified:
+                    by_lower = {identifier.lower(): identifier for identifier in self._identified}
+                    close = difflib.get_close_matches(name.lower(), by_lower, 1, 0.5)
+                    remedy = (
+                        f'Did you mean "{by_lower[close[0]]}"?'
+                        if close
+                        else "Give the reference that B0FieldIdentifier."
+                    )
+                    errors.append(
+                        source.fault(
+                            "B0FieldSource",
+                            f'B0FieldSource names "{name}", which is no B0FieldIdentifier of this subject',
+                            remedy,
+                        )
+                    )
+        return errors
+
+    def unlinked(self) -> list[Group]:
+        """References that no run is linked to. A MEGRE scan has other uses, and is left alone."""
+        used = {
+            group.name for run in self.groups if run.form == "run" for link in self.of(run) for group in link.groups
+        }
+        return [
+            group
+            for group in self.groups
+            if group.form in REFERENCE_FORMS and group.form != "megre" and group.name not in used
+        ]

@@ -1,0 +1,115 @@
+"""The dataset's description, and provenance records after the BIDS provenance draft (BEP028)."""
+
+import hashlib
+import os
+import platform
+import re
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import psfprep
+from psfprep.dataset.source import Source
+from psfprep.errors import CannotWrite
+from psfprep.files.atomic import Transaction, json_text, update_text
+from psfprep.files.text import read_json, unreadable
+
+BIDS_VERSION = "1.10.0"
+LAYOUT_VERSION = 1
+LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nipype", "pybids", "isal")
+NOT_YET_BIDS = (
+    "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures", "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*",
+    "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*",
+)  # fmt: skip
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def write_description(output: Path, raw: Path) -> None:
+    path = output / "dataset_description.json"
+    if path.exists() and "psfprep" not in str(read_json(path).get("GeneratedBy")):
+        raise CannotWrite("this folder holds another dataset", "Give a new folder, or one that psfprep made.", output)
+    link = Path(os.path.relpath(raw, output)).as_posix()
+    description = {
+        "Name": "psfprep: distortion-corrected EPI",
+        "BIDSVersion": BIDS_VERSION,
+        "DatasetType": "derivative",
+        "GeneratedBy": [
+            {"Name": "psfprep", "Version": psfprep.__version__, "Description": "Correction of EPI for B0 distortion"}
+        ],
+        "SourceDatasets": [{"URL": raw.as_uri()}],
+        "DatasetLinks": {"raw": link},
+        "PsfprepLayoutVersion": LAYOUT_VERSION,
+    }
+    update_text(path, json_text(description))
+    ignore = output / ".bidsignore"
+    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    update_text(ignore, "\n".join(dict.fromkeys([*lines, *NOT_YET_BIDS])) + "\n")
+
+
+def checksum(path: Path) -> list[dict[str, str]]:
+    try:
+        with path.open("rb") as stream:
+            value = hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise unreadable(path, error) from error
+    return [{"ChecksumAlgorithm": "spdx:checksumAlgorithm_sha256", "ChecksumValue": value}]
+
+
+def _label(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]", "", name.split("_")[0]) + "x" + hashlib.sha256(name.encode()).hexdigest()[:10]
+
+
+def activity_id(name: str) -> str:
+    return f"bids::prov#psfprep-{_label(name)}"
+
+
+def write_records(files: Transaction, root: Path, name: str, sources: list[Source], command: str, started: str) -> None:
+    """Who made the files staged so far, from what. One label a run, so that parallel jobs never share a file."""
+    label, activity = _label(name), activity_id(name)
+    inputs = {
+        path: f"bids:raw:{path.relative_to(s.root).as_posix()}"
+        for s in sources
+        for path in (s.path, *s.sidecars, *s.companions.values())
+    }
+    software, environment = f"bids::prov#software-{label}", f"bids::prov#environment-{label}"
+    made = [
+        {"Id": f"bids::{path.relative_to(root).as_posix()}", "Label": path.name, "GeneratedBy": [activity]}
+        for path in files.paths
+    ]
+    records: dict[str, dict[str, Any]] = {
+        "act": {
+            "Activities": [
+                {
+                    "Id": activity,
+                    "Label": f"psfprep: {name}",
+                    "Command": command,
+                    "AssociatedWith": [software],
+                    "Used": [environment, *inputs.values()],
+                    "StartedAtTime": started,
+                    "EndedAtTime": now(),
+                    "SuppliedMetadata": {source.uri: source.supplied for source in sources if source.supplied},
+                }
+            ]
+        },
+        "soft": {"Software": [{"Id": software, "Label": "psfprep", "Version": psfprep.__version__}]},
+        "env": {
+            "Environments": [
+                {
+                    "Id": environment,
+                    "Label": f"Python {platform.python_version()}",
+                    "OperatingSystem": f"{platform.system()} {platform.release()} {platform.machine()}",
+                    "Dependencies": {library: metadata.version(library) for library in LIBRARIES},
+                }
+            ]
+        },
+        "io": {
+            "Files": [{"Id": uri, "Label": path.name, "Checksum": checksum(path)} for path, uri in inputs.items()]
+            + made
+        },
+    }
+    for suffix, content in records.items():
+        files.json(root / "prov" / f"prov-{label}_{suffix}.json", content)

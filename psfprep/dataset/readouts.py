@@ -1,0 +1,155 @@
+"""From sidecar keys to a Readout."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psfprep.dataset.source import Source
+from psfprep.model.arrays import Array, Shape
+from psfprep.model.readout import DIRECTIONS, PLACEHOLDER_DURATION, Readout
+
+SPACING_RANGE, TOTAL_RANGE = (1e-6, 0.01), (1e-4, 0.5)
+WATER_FAT_PPM, MHZ_PER_TESLA = 3.39941, 42.5775
+LABELS = {"AP": (1, -1), "PA": (1, 1)}  # left and right are labelled both ways in practice
+SUPPLY = "in the sidecar or with --metadata"
+
+
+def read_direction(source: Source) -> str:
+    direction, axis = source.text("PhaseEncodingDirection"), source.text("PhaseEncodingAxis")
+    key = "PhaseEncodingDirection"
+    if direction is None:
+        cause = (
+            f"PhaseEncodingAxis gives the axis but no polarity, and {key} is missing" if axis else f"{key} is missing"
+        )
+        raise source.fault(
+            key, cause, f"Take it from the protocol and give it {SUPPLY}; psfprep does not guess a polarity."
+        )
+    if direction not in DIRECTIONS:
+        raise source.fault(key, f"{key} is {direction!r}", f"Give one of {', '.join(DIRECTIONS)}.")
+    if axis and axis[0] != direction[0]:
+        raise source.fault(
+            key, f"{key} ({direction}) contradicts PhaseEncodingAxis ({axis})", "Mend or remove the wrong one."
+        )
+    return direction
+
+
+def _duration(source: Source, lines: int, warnings: list[str]) -> float | None:
+    """Echo spacing times lines, in seconds: the voxels of shift per Hz."""
+    matrix = round(source.number("ReconMatrixPE") or lines)
+    spacing, total = (
+        source.seconds("EffectiveEchoSpacing", *SPACING_RANGE),
+        source.seconds("TotalReadoutTime", *TOTAL_RANGE),
+    )
+    if spacing and total:
+        for count in (lines, matrix):
+            if abs(total / spacing - (count - 1)) <= max(1.5, 0.02 * count):
+                if count != lines:
+                    warnings.append(
+                        f"{source.path}: it has {lines} lines but ReconMatrixPE is {count}; it was taken as cropped or padded."
+                    )
+                return spacing * count
+        cause = f"TotalReadoutTime ({total:g}) contradicts EffectiveEchoSpacing ({spacing:g}), which over {lines} lines gives {spacing * (lines - 1):g}"
+        raise source.fault(
+            "TotalReadoutTime", cause, f"Give the right one {SUPPLY}, and check the axis of PhaseEncodingDirection."
+        )
+    if spacing or total:
+        return spacing * lines if spacing else (total or 0) * lines / (lines - 1)
+    if (bandwidth := source.number("BandwidthPerPixelPhaseEncode")) and bandwidth > 0:
+        return 1 / bandwidth
+    for keys, duration in _estimates(source, lines):
+        warnings.append(
+            f"{source.path}: the readout time ({duration * 1000:.1f} ms) is estimated from {keys}. Check the best scale in the report."
+        )
+        return duration
+    return None
+
+
+def _estimates(source: Source, lines: int) -> list[tuple[str, float]]:
+    """At most one: the best way to a duration that the vendor's own keys allow."""
+    if total := source.seconds("EstimatedTotalReadoutTime", *TOTAL_RANGE):
+        return [("EstimatedTotalReadoutTime", total * lines / (lines - 1))]
+    if spacing := source.seconds("EstimatedEffectiveEchoSpacing", *SPACING_RANGE):
+        return [("EstimatedEffectiveEchoSpacing", spacing * lines)]
+    megahertz = source.number("ImagingFrequency") or MHZ_PER_TESLA * (source.number("MagneticFieldStrength") or 0)
+    if (pixels := source.number("WaterFatShift")) and pixels > 0 and megahertz > 0:
+        train = source.number("EchoTrainLength") or source.number("EPIFactor")
+        share = train / (train + 1) * lines / (lines - 1) if train and train > 1 else 1
+        return [("WaterFatShift", pixels / (WATER_FAT_PPM * megahertz) * share)]
+    for key in ("DerivedVendorReportedEchoSpacing", "VendorReportedEchoSpacing", "EchoSpacing"):
+        if spacing := source.seconds(key, *SPACING_RANGE):
+            acquired = source.number("AcquisitionMatrixPE") or lines
+            return [(key, spacing * acquired / max(source.number("ParallelReductionFactorInPlane") or 1, 1))]
+    return []
+
+
+def _choice(source: Source, key: str, allowed: tuple[str, ...]) -> str:
+    value = (source.text(key) or allowed[0]).lower().replace("centre", "center")
+    if value not in allowed:
+        raise source.fault(key, f"{key} is {value!r}", f"Give {' or '.join(allowed)}.")
+    return value
+
+
+def _is_spin_echo(source: Source) -> bool:
+    named = " ".join(
+        str(source.metadata.get(key, "")) for key in ("SequenceName", "PulseSequenceName", "PulseSequenceType")
+    ).lower()
+    return (
+        source.suffix == "dwi"
+        or "SE" in str(source.metadata.get("ScanningSequence", ""))
+        or "epse" in named
+        or "spin" in named
+    )
+
+
+def no_readout_time(source: Source) -> Exception:
+    return source.fault(
+        "TotalReadoutTime",
+        "no readout time: TotalReadoutTime and EffectiveEchoSpacing are missing",
+        f"Give one, in seconds, {SUPPLY}.",
+    )
+
+
+def read_readout(source: Source, shape: Shape | None, warnings: list[str]) -> Readout:
+    """`shape` is None for an empty placeholder image. A missing time gives a Readout that is not `timed`."""
+    direction = read_direction(source)
+    axis = "ijk".index(direction[0])
+    if shape is None:
+        spacing, total = (
+            source.seconds("EffectiveEchoSpacing", *SPACING_RANGE),
+            source.seconds("TotalReadoutTime", *TOTAL_RANGE),
+        )
+        lines = max(round(total / spacing) + 1 if spacing and total else 64, 8)
+    elif (lines := shape[axis]) < 8:
+        raise source.fault(
+            "PhaseEncodingDirection",
+            f"the image has only {lines} voxels along {direction[0]}",
+            "Check PhaseEncodingDirection.",
+        )
+    duration = _duration(source, lines, warnings)
+    fraction = source.number("PartialFourier")
+    if fraction is not None and not 0.5 <= fraction <= 1:
+        raise source.fault(
+            "PartialFourier", f"PartialFourier is {fraction:g}", "Give the fraction acquired, from 0.5 to 1."
+        )
+    along_phase = "PHASE" in str(
+        source.metadata.get("PartialFourierDirection", "PHASE")
+    ).upper() or source.metadata.get("PartialFourierDirection") in (direction[0], "COMBINATION")
+    return replace(
+        Readout.from_direction(direction, lines, (duration or PLACEHOLDER_DURATION) / lines),
+        trajectory=_choice(source, "EPITrajectory", ("linear", "center-out")),
+        partial_fourier=fraction if fraction and along_phase else 1.0,
+        filling=_choice(source, "PartialFourierFilling", ("zero", "conjugate")),
+        spin_echo=_is_spin_echo(source),
+        echo_time=0.0 if isinstance(source.metadata.get("EchoTime"), list) else source.seconds("EchoTime", 0, 1) or 0.0,
+        timed=duration is not None,
+    )
+
+
+def label_warnings(source: Source, readout: Readout, affine: Array) -> list[str]:
+    """A `dir` label is free text and the sidecar wins, but a label that says the opposite is worth a word."""
+    label = source.entities.get("dir", "").upper()
+    if label in LABELS and np.dot(readout.world_direction(affine)[LABELS[label][0]], LABELS[label][1]) < -0.7:
+        return [
+            f"{source.path}: PhaseEncodingDirection ({readout.direction}) runs against the label dir-{label}. The sidecar was followed; check it."
+        ]
+    return []

@@ -1,0 +1,139 @@
+"""Inherited sidecars, and the user's --metadata on top of them."""
+
+import os
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from psfprep.dataset.source import Source, as_number, split_name, stamp_of
+from psfprep.errors import BadData, PsfprepError
+from psfprep.files.text import read_json, unreadable
+
+LINK_KEYS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource")
+# A key that the user supplies replaces the others of its family, which would otherwise contradict it.
+FAMILIES = ({"TotalReadoutTime", "EffectiveEchoSpacing"}, {"PhaseEncodingDirection", "PhaseEncodingAxis"})
+NUMERIC_ENDINGS = (
+    "Time",
+    "Time1",
+    "Time2",
+    "Spacing",
+    "Timing",
+    "Fourier",
+    "Strength",
+    "Angle",
+    "Frequency",
+    "InPlane",
+    "Factor",
+    "MatrixPE",
+    "Thickness",
+    "Duration",
+    "Delay",
+    "Preparation",
+)
+COMPANIONS = {"bval": (None, ".bval"), "bvec": (None, ".bvec"), "aslcontext": ("aslcontext", ".tsv")}
+
+
+def _numeric(key: str, value: Any) -> Any:
+    """Numbers that were saved as strings become numbers again, so that they are right in derivatives too."""
+    if isinstance(value, list):
+        return [_numeric(key, item) for item in value]
+    number = (
+        as_number(value)
+        if isinstance(value, str) and key.endswith(NUMERIC_ENDINGS) and key != "AcquisitionTime"
+        else None
+    )
+    return value if number is None else int(number) if number.is_integer() else number
+
+
+class Sidecars:
+    """Reads each file and lists each folder once."""
+
+    def __init__(self, root: Path, metadata_file: Path | None = None) -> None:
+        self.root, self.metadata_file = root, metadata_file
+        self.patterns = read_json(metadata_file) if metadata_file else {}
+        for pattern, keys in self.patterns.items():
+            if not isinstance(keys, dict):
+                remedy = 'Map file patterns to keys: {"*_bold.nii.gz": {"TotalReadoutTime": 0.05}}.'
+                raise BadData(f"{pattern!r} is not given an object of sidecar keys", remedy, metadata_file)
+        self.unused = set(self.patterns)
+        self._listings: dict[Path, list[str]] = {}
+        self._contents: dict[Path, dict[str, Any]] = {}
+
+    def applicable(self, path: Path, suffix: str, extension: str) -> list[Path]:
+        """The files that `path` inherits from, the most general first."""
+        entities, found = split_name(path.name)[0].items(), []
+        for folder in reversed(path.relative_to(self.root).parents):
+            if folder not in self._listings:
+                self._listings[folder] = sorted(name for name in os.listdir(self.root / folder) if name[0] != ".")
+            named = [(name, *split_name(name)) for name in self._listings[folder] if name.endswith(suffix + extension)]
+            fitting = [
+                (len(own), name) for name, own, own_suffix in named if own_suffix == suffix and own.items() <= entities
+            ]
+            found += [self.root / folder / name for _, name in sorted(fitting)]
+        return found
+
+    def source(self, path: Path, supplied: dict[str, Any] | None = None) -> Source:
+        """`supplied` takes the place of what --metadata would give."""
+        suffix, relative = split_name(path.name)[1], path.relative_to(self.root).as_posix()
+        sidecars, metadata, origins, error = self.applicable(path, suffix, ".json"), {}, {}, None
+        own = path.with_name(path.name.removesuffix(".gz").removesuffix(".nii") + ".json")
+        if not path.name.startswith("sub-"):  # no BIDS name, so no inheritance
+            sidecars = [own] if own.exists() else []
+        for sidecar in sidecars:
+            try:
+                if sidecar not in self._contents:
+                    self._contents[sidecar] = read_json(sidecar)
+            except PsfprepError as problem:
+                error = problem
+                continue
+            metadata |= self._contents[sidecar]
+            origins |= dict.fromkeys(self._contents[sidecar], sidecar)
+        supplied = supplied or self._supplied(relative)
+        for family in FAMILIES:
+            if any(supplied.get(key) is not None for key in family):
+                metadata = {key: value for key, value in metadata.items() if key not in family}
+        metadata = {key: _numeric(key, value) for key, value in (metadata | supplied).items() if value is not None}
+        origins |= dict.fromkeys(supplied, self.metadata_file or path)
+        found = {
+            name: self.applicable(path, other or suffix, extension) for name, (other, extension) in COMPANIONS.items()
+        }
+        companions = {
+            name: paths[-1] for name, paths in found.items() if paths and (name != "aslcontext" or suffix == "asl")
+        }
+        stamps = tuple(stamp_of(file) for file in (path, *companions.values()))
+        source = Source(self.root, relative, metadata, origins, supplied, tuple(sidecars), companions, stamps, error)
+        try:
+            for key in LINK_KEYS:
+                source.strings(key)
+        except BadData as problem:
+            unlinked = {key: value for key, value in metadata.items() if key not in LINK_KEYS}
+            return Source(self.root, relative, unlinked, error=problem)
+        return source
+
+    def _supplied(self, relative: str) -> dict[str, Any]:
+        """A pattern may name the path or the file, with the image's ending, the sidecar's, or none."""
+        stem = relative.removesuffix(".gz").removesuffix(".nii")
+        names = [
+            base + ending for base in (stem, stem.rpartition("/")[2]) for ending in ("", ".nii", ".nii.gz", ".json")
+        ]
+        supplied: dict[str, Any] = {}
+        for pattern, keys in self.patterns.items():
+            if any(fnmatchcase(name, pattern.replace("**/", "*")) for name in names):
+                self.unused.discard(pattern)
+                supplied |= keys
+        return supplied
+
+
+def lone_source(file: str | os.PathLike[str], supplied: dict[str, Any] | None = None) -> Source:
+    """A file with the JSON beside it and, inside a BIDS dataset, what it inherits."""
+    path = Path(file).absolute()
+    path = path.parent.resolve() / path.name
+    try:
+        path.stat()
+    except OSError as error:
+        raise unreadable(path, error) from error
+    root = next((folder for folder in path.parents[:4] if (folder / "dataset_description.json").exists()), path.parent)
+    source = Sidecars(root).source(path, supplied)
+    if source.error:
+        raise source.error
+    return source

@@ -1,0 +1,39 @@
+"""The units and sign of field maps."""
+
+import numpy as np
+
+from psfprep.dataset.readouts import SUPPLY
+from psfprep.dataset.source import Source
+from psfprep.model.arrays import Array
+
+GYROMAGNETIC_RATIO = 42.577478e6  # Hz/T
+HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": GYROMAGNETIC_RATIO, "tesla": GYROMAGNETIC_RATIO}
+LARGEST_FIELD = 20_000  # Hz: 20 ppm at 23 T
+
+
+def check_field_size(source: Source, field: Array) -> None:
+    """Refuse a `field` (Hz) that no magnet has, which comes from a wrong unit."""
+    typical, largest = np.percentile(np.abs(field.ravel()[::7]), 90), np.abs(field).max()
+    if typical > LARGEST_FIELD or 0 < largest < 0.01:
+        raise source.fault(
+            "Units", f"in {source.text('Units') or 'Hz'}, the field would reach {largest:.3g} Hz", "Check Units."
+        )
+
+
+def hz_per_unit(source: Source) -> float:
+    units = source.text("Units")
+    if (units or "").lower() not in HZ_PER_UNIT:
+        raise source.fault(
+            "Units",
+            f"Units is {units!r}, which is unknown" if units else "Units is missing",
+            f'Give "Hz", "rad/s" or "T" {SUPPLY}.',
+        )
+    return HZ_PER_UNIT[(units or "").lower()]
+
+
+def phase_sign(source: Source) -> int:
+    """-1 where the user says that the stored phase falls as the field rises."""
+    sign = source.number("PhaseSign")
+    if sign not in (None, 1, -1):
+        raise source.fault("PhaseSign", f"PhaseSign is {sign:g}", "Give 1 or -1.")
+    return int(sign or 1)

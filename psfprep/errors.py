@@ -1,0 +1,49 @@
+"""Errors meant for users: each names a cause and a remedy, and carries an exit status."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+
+
+class PsfprepError(Exception):
+    """A fault that the user can mend. Printed without a traceback."""
+
+    status = 1
+
+    def __init__(self, cause: str, remedy: str = "", path: str | PathLike[str] | None = None) -> None:
+        super().__init__(cause, remedy, path)
+        self.cause, self.remedy, self.path = cause, remedy, path
+
+    def __str__(self) -> str:
+        where = f"{self.path}: " if self.path else ""
+        return f"{where}{self.cause.rstrip('.')}. {self.remedy}".strip()
+
+
+class UsageError(PsfprepError):
+    status = 2
+
+
+class NothingSelected(PsfprepError):
+    status = 18
+
+
+class BadData(PsfprepError):
+    status = 65
+
+
+class MissingInput(PsfprepError):
+    status = 66
+
+
+class CannotWrite(PsfprepError):
+    status = 73
+
+
+@contextmanager
+def blame(path: str | PathLike[str]) -> Iterator[None]:
+    """Name `path` in errors raised by code that sees only arrays."""
+    try:
+        yield
+    except PsfprepError as error:
+        error.path = error.path or path
+        raise

@@ -1,0 +1,1 @@
+"""From the arrays of a reference to a Distortion, and from there to a pose. Arrays only."""

@@ -1,0 +1,124 @@
+"""Rigid alignment of a reference to a distorted run, by mutual information: their contrasts need not match."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from psfprep.estimate.masks import object_mask
+from psfprep.estimate.probe import Probe
+from psfprep.model import geometry
+from psfprep.model.arrays import Array
+from psfprep.model.distortion import Distortion
+from psfprep.model.sampling import blur
+from psfprep.model.scan import Scan
+
+BINS = 32
+BLURS = (1.5, 0.5)  # voxels, coarse to fine
+LARGEST_MOVE = 0.3  # of the object's radius for each parameter: about 20 mm and 17 degrees for a human head
+LEAST_MOVE = 0.2  # voxels: a smaller move is within the method's own error
+LEAST_GAIN = 0.005  # share of the mutual information
+LEAST_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Alignment:
+    pose: Array  # (4, 4): from the reference's world coordinates to the run's
+    outcome: str
+
+
+def _binned(values: Array, top: float) -> tuple[Array, Array]:
+    position = np.clip(values * ((BINS - 1) / top), 0, BINS - 1.001)
+    below = position.astype(np.intp)
+    return below, position - below
+
+
+class _Comparison:
+    """Reference and run at one blur."""
+
+    def __init__(self, probe: Probe, reference: Distortion, scan: Scan, millimetres: float) -> None:
+        self.probe, self.scan = probe, replace(scan, data=blur(scan.data, scan.affine, millimetres))
+        fixed = probe.read(blur(reference.image, reference.affine, millimetres))
+        self.rows = np.rint(sum(_binned(fixed, float(np.percentile(fixed, 99.5)) or 1))).astype(np.intp) * BINS
+        self.top = float(np.percentile(probe.look(self.scan, np.eye(4), 0)[0], 99.5)) or 1
+
+    def information(self, pose: Array, scale: float) -> tuple[float, Array]:
+        """Mutual information in nats, and its derivative (3, M) by the position of each point."""
+        values, gradient = self.probe.look(self.scan, pose, scale)
+        below, share = _binned(values, self.top)
+        cell = self.rows + below
+        counts = np.bincount(cell, 1 - share, BINS**2) + np.bincount(cell + 1, share, BINS**2)
+        joint = ndimage.gaussian_filter(counts.reshape(BINS, BINS), 0.7) / values.size + 1e-12
+        ratio = np.log(joint / joint.sum(0) / joint.sum(1, keepdims=True))
+        pull = np.diff(ndimage.gaussian_filter(ratio, 0.7).ravel())[cell] * ((values > 0) & (values < self.top))
+        return float(np.sum(joint * ratio)), gradient * (pull * (BINS - 1) / self.top / values.size).astype(np.float32)
+
+
+class Registration:
+    """One reference and one run. Poses are given by parameters in millimetres at the object's radius."""
+
+    def __init__(self, reference: Distortion, run: Scan) -> None:
+        self.reference, self.scan = reference.stored_like(np.eye(4)), run.standard()
+        reference = self.reference
+        probe = Probe.around(reference.mask | object_mask(reference.image), reference.field, reference.affine)
+        self.probe = probe.subset(probe.seen_by(self.scan, np.eye(4)))
+        self.voxel = max(float(np.median(geometry.voxel_sizes(affine))) for affine in (reference.affine, run.affine))
+        self.possible = self.probe.field.size >= LEAST_POINTS
+        if self.possible:
+            thinner = min(
+                (self.scan.data.shape, self.scan.affine),
+                (reference.field.shape, reference.affine),
+                key=lambda g: min(g[0]),
+            )
+            self.centre, self.radius = self.probe.centre, self.probe.radius
+            self.basis = geometry.free_motions(*thinner) / np.repeat([1, self.radius], 3)[:, None]
+            self.levels = [_Comparison(self.probe, reference, self.scan, width * self.voxel) for width in BLURS]
+
+    def pose(self, parameters: Array) -> Array:
+        return geometry.rigid(self.basis @ parameters, self.centre)
+
+    def agreement(self, pose: Array, scale: float, other: Scan | None = None) -> float:
+        """sqrt(1 - exp(-2 MI)), which is |r| for linearly related images. `other` stands in for the run."""
+        level = self.levels[-1]
+        if other is not None:
+            level = _Comparison(self.probe, self.reference, other.standard(), BLURS[-1] * self.voxel)
+        return float(np.sqrt(1 - np.exp(-2 * max(level.information(pose, scale)[0], 0))))
+
+    def search(self, scale: float, start: Array | None = None) -> Array:
+        """The best parameters with the field times `scale`; from a `start`, at the finest blur only."""
+        parameters = np.zeros(self.basis.shape[1]) if start is None else start
+        world = np.vstack([self.probe.world, np.ones_like(self.probe.field)])
+        for level in self.levels if start is None else self.levels[-1:]:
+
+            def cost(voxels: Array, level: _Comparison = level) -> tuple[float, Array]:
+                now = voxels * self.voxel
+                information, force = level.information(self.pose(now), scale)
+                moments = (force @ world.T).astype(np.float64)
+                changes = [
+                    (self.pose(now + step) - self.pose(now - step))[:3] / 2e-3 for step in 1e-3 * np.eye(now.size)
+                ]
+                return -information, -self.voxel * np.array([np.sum(change * moments) for change in changes])
+
+            limit = LARGEST_MOVE * self.radius / self.voxel
+            settings = {"maxfun": 40, "ftol": 1e-6, "gtol": 1e-4}
+            bounds = [(-limit, limit)] * parameters.size
+            found = optimize.minimize(
+                cost, parameters / self.voxel, jac=True, method="L-BFGS-B", bounds=bounds, options=settings
+            )
+            parameters = found.x * self.voxel
+        return parameters
+
+    def align(self) -> Alignment:
+        """Search from the headers, and keep the headers unless the result is clearly better."""
+        header = np.eye(4)
+        if not self.possible:
+            return Alignment(header, "headers kept: too little overlap to search")
+        scale = 0.0 if self.scan.readout.centre_out else 1.0  # centre-out signal goes both ways, and on average nowhere
+        parameters = self.search(scale)
+        pose = self.pose(parameters)
+        before, after = (self.levels[-1].information(candidate, scale)[0] for candidate in (header, pose))
+        if np.abs(parameters).max() > 0.99 * LARGEST_MOVE * self.radius:
+            return Alignment(header, "headers kept: the search reached its bounds")
+        if np.linalg.norm(parameters) < LEAST_MOVE * self.voxel or after < before * (1 + LEAST_GAIN):
+            return Alignment(header, "headers kept: no pose fits clearly better")
+        return Alignment(pose, "moved to fit the run")

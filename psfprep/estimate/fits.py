@@ -1,0 +1,71 @@
+"""From a measured field with gaps and noise to a field that is defined everywhere. Fields are volumes in Hz."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from psfprep.estimate.masks import noise_level
+from psfprep.estimate.smoothing import fit_surface
+from psfprep.model.arrays import Array, bright_level, slope
+
+STIFFNESS = 1.0
+REACH = 3.0
+
+
+def fit_adaptive(field: Array, magnitude: Array, mask: Array, spacing: Array) -> Array:
+    """Smooth as far as the noise warrants: much where the field is calm or erratic, little where it bends cleanly."""
+    gain = np.minimum(magnitude / bright_level(magnitude), 1) * mask
+    noise = max(noise_level(field, mask, gain), 1e-4)
+    support = np.maximum(ndimage.gaussian_filter(mask.astype(np.float32), 1.0), 1e-3)
+
+    def local_mean(values: Array) -> Array:
+        return np.asarray(ndimage.gaussian_filter(values * mask, 1.0) / support)
+
+    weights = gain**2
+    fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH)
+    for _ in range(3):
+        # A misfit that neighbours share is real curvature. One that they do not share is fat, flow or a bad turn.
+        misfit = gain * (field - fitted) / noise
+        shared = ndimage.gaussian_filter(misfit, 0.8)
+        erratic = np.maximum(local_mean((misfit - shared) ** 2), 1)
+        real = local_mean(shared**2)
+        weights = np.minimum(weights * np.clip(3 * real / erratic, 1, 30), 300 * gain**2)
+        fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH, fitted)
+    return fitted
+
+
+def fit_polynomial(
+    field: Array, magnitude: Array, mask: Array, slice_axis: int, echo_time: float, restore: bool
+) -> Array:
+    """Jezzard and Balaban (1995): a cubic surface a slice, tapered to zero outside the object.
+
+    Voxels that the field's gradient would dephase by `echo_time` (s) count less. `restore` puts the measured values
+    back where there are any.
+    """
+    steepness = np.sqrt(sum(slope(field, axis) ** 2 for axis in range(3)))
+    weights = mask * magnitude * np.maximum(np.sinc(np.minimum(steepness * echo_time, 1)), 0.05)
+    field, weights, mask = (np.moveaxis(array, slice_axis, 0) for array in (field, weights, mask))
+    x, y = np.meshgrid(*(np.linspace(-1, 1, n) for n in field.shape[1:]), indexing="ij")
+    terms = np.stack([x**p * y**q for p in range(4) for q in range(4 - p)], axis=-1)
+    radius = max(round(0.05 * max(x.shape)), 1)
+    disk = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
+    result = np.zeros(field.shape, np.float32)
+    for k in np.flatnonzero(mask.any(axis=(1, 2))):
+        inside, w = mask[k], weights[k][mask[k]]
+        known = field[k][inside]
+        surface = terms @ np.linalg.lstsq(terms[inside] * w[:, None], known * w, rcond=1e-4)[0]
+        surface = np.clip(surface, known.min(), known.max())
+        taper = ndimage.uniform_filter(ndimage.binary_dilation(inside, disk).astype(float), radius | 1)
+        result[k] = (np.where(inside, field[k], surface) if restore else surface) * taper
+    return np.moveaxis(result, 0, slice_axis)
+
+
+def fit_dct(field: Array, certain: Array, slice_axis: int) -> Array:
+    """Patzig et al. (2020): fill uncertain voxels by DCT smoothing, then a Gaussian of 2 pixels FWHM in plane."""
+    nearest = ndimage.distance_transform_edt(~certain, return_distances=False, return_indices=True)
+    filled = field[tuple(nearest)].astype(np.float32)
+    eigenvalues = sum(np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in field.shape), indexing="ij"))
+    for smoothness in np.geomspace(100, 0.01, 40):
+        response = (1 / (1 + smoothness * eigenvalues**2)).astype(np.float32)
+        filled = np.where(certain, field, fft.idctn(fft.dctn(filled) * response))
+    sigma = [0 if axis == slice_axis else 2 / 2.355 for axis in range(3)]
+    return np.asarray(ndimage.gaussian_filter(filled, sigma, mode="nearest"), np.float32)

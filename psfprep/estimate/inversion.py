@@ -1,0 +1,17 @@
+"""Carrying maps from distorted (y) to true (s) coordinates. Shifts are y - s, in voxels."""
+
+import numpy as np
+
+from psfprep.model.arrays import Array
+from psfprep.model.columnwise import jacobian, pull, push
+
+
+def scatter_shift(shift: Array, weights: Array, axis: int) -> tuple[Array, Array]:
+    """shift(y), with its weights, set down at the true positions that it names: shift(s) and its weights."""
+    total = push(weights, -shift, axis)
+    return push(weights * shift, -shift, axis) / np.maximum(total, 1e-9), total
+
+
+def undistort(image: Array, shift: Array, axis: int) -> Array:
+    """A distorted image put back by shift(s), its intensity scaled."""
+    return pull(image, shift, axis) * np.abs(jacobian(shift, axis))

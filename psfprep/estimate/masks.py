@@ -1,0 +1,58 @@
+"""Telling signal from noise."""
+
+import numpy as np
+from scipy import ndimage
+
+from psfprep.model.arrays import Array, bright_level, phasor
+
+
+def drop_specks(mask: Array, share: float = 0.002) -> Array:
+    """The mask without the pieces that hold less than `share` of it."""
+    labels, _ = ndimage.label(mask)
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    return (sizes >= max(share * sizes.sum(), 1))[labels]
+
+
+def object_mask(image: Array) -> Array:
+    """Where a magnitude volume shows the object. No brain extraction: scalp and phantoms count."""
+    return drop_specks(ndimage.gaussian_filter(np.abs(image), 0.5) > 0.25 * bright_level(image))
+
+
+def phase_curvature(phase: Array, axis: int) -> Array:
+    """Wrapped second differences of a phase in radians; zero at the ends of the axis."""
+    result = np.zeros(phase.shape, np.float32)
+    if phase.shape[axis] > 2:
+        np.moveaxis(result, axis, 0)[1:-1] = np.moveaxis(np.angle(phasor(np.diff(phase, 2, axis))), axis, 0)
+    return result
+
+
+def phase_smoothness(phase: Array) -> Array:
+    """1 where a phase volume (radians) is locally a plane, however steep; about 0 in noise."""
+    bends = [np.cos(phase_curvature(phase, axis)) for axis in range(3) if phase.shape[axis] > 2]
+    return np.asarray(ndimage.uniform_filter(np.mean(bends, axis=0), 3))
+
+
+def phase_mask(phase: Array, magnitude: Array) -> Array:
+    """Where a phase volume (radians) can be trusted: bright voxels, and dim ones whose phase is smooth."""
+    level, smoothness = bright_level(magnitude), phase_smoothness(phase)
+    bright = (magnitude > 0.3 * level) & (smoothness > 0.15)
+    return drop_specks(bright | ((magnitude > 0.1 * level) & (smoothness > 0.5)))
+
+
+def solid_part(mask: Array) -> Array:
+    """The mask without strands and sheets that are under three voxels thick."""
+    return np.asarray(ndimage.maximum_filter(ndimage.minimum_filter(mask, 3), 3))
+
+
+def noise_level(values: Array, mask: Array, gain: Array | float = 1.0) -> float:
+    """The standard deviation of white noise in `gain` x `values`, from mixed differences inside `mask`.
+
+    Differences along every axis at once cancel anything smooth, and most edges.
+    """
+    inside, scale, gain = mask, 1.0, np.broadcast_to(gain, values.shape)
+    for axis in np.flatnonzero(np.array(values.shape) > 2):
+        values, scale = np.diff(values, 2, axis), scale * np.sqrt(6)
+        inner = (slice(None),) * axis + (slice(1, -1),)
+        inside, gain = ndimage.minimum_filter1d(inside, 3, axis)[inner], gain[inner]
+    return float(np.median(np.abs(values * gain)[inside]) / 0.6745 / scale) if inside.any() else 0.0

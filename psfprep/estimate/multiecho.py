@@ -1,0 +1,89 @@
+"""Field, T2* and goodness of fit from a train of gradient echoes (Patzig et al. 2020, section 3.2)."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from psfprep.estimate.fieldmap import Fit, fit_field, unwrap_where_sound
+from psfprep.estimate.inversion import scatter_shift, undistort
+from psfprep.estimate.smoothing import fit_surface
+from psfprep.estimate.unwrap import TURN
+from psfprep.model.arrays import Array, bright_level, phasor, wrap
+from psfprep.model.columnwise import pull
+from psfprep.model.distortion import Distortion
+from psfprep.model.geometry import voxel_sizes
+from psfprep.model.readout import Readout
+
+T2STAR_RANGE = (0.003, 1.0)  # seconds
+BIPOLAR_THRESHOLD = 0.03  # radians of odd-even phase across the object
+
+
+def from_echoes(echoes: Array, times: Array, affine: Array, fit: Fit) -> Distortion:
+    """`echoes` is complex (E, i, j, k), at rising `times` (E,) in seconds; monopolar or bipolar."""
+    magnitudes, gap = np.abs(echoes), times[1] - times[0]
+    difference, mask = unwrap_where_sound(np.angle(echoes[1] * echoes[0].conj()), magnitudes[0], affine)
+    offset = np.zeros_like(difference)
+    if len(times) > 2:
+        offset = _odd_even_phase(echoes, times, difference, mask)
+    bipolar = bool(np.abs(offset[mask]).mean() > BIPOLAR_THRESHOLD)
+    offset = offset[mask] * bipolar
+
+    signal, weights = echoes[:, mask], magnitudes[:, mask].astype(np.float64) ** 2 + 1e-30
+    signal[1::2] *= phasor(-offset)
+    elapsed = (times - times[0])[:, None]
+    phase = np.angle(signal * signal[0].conj()).astype(np.float64)
+    rate, start = (difference[mask] - offset) / gap, np.zeros(offset.size)
+    for echo in range(1, len(times)):
+        expected = start + rate * elapsed[echo]
+        phase[echo] = expected + wrap(phase[echo] - expected)
+        rate, start = _line(elapsed[: echo + 1], phase[: echo + 1], weights[: echo + 1])
+    misfit = phase - start - rate * elapsed
+    decay = -_line(elapsed, np.log(weights) / 2, weights)[0]
+
+    field, goodness, r2star = np.zeros((3, *mask.shape), np.float32)
+    field[mask], r2star[mask] = rate / TURN, decay
+    goodness[mask] = np.abs(np.sum(weights * np.exp(1j * misfit), 0)) / weights.sum(0)
+    distortion = fit_field(field, magnitudes[0], mask, affine, fit, goodness)
+    if len(times) > 2:
+        r2star = ndimage.median_filter(np.where(mask, r2star, np.median(decay)), 3)
+        t2star = 1 / np.clip(r2star, 1 / T2STAR_RANGE[1], 1 / T2STAR_RANGE[0])
+        distortion.maps.update(t2star=t2star.astype(np.float32), goodness=goodness)
+    distortion.details.update(EchoTimes=times.tolist(), BipolarPhaseRemoved=bipolar)
+    return distortion
+
+
+def from_epi_echoes(echoes: Array, times: Array, affine: Array, fit: Fit, readout: Readout) -> Distortion:
+    """As `from_echoes`, for echoes that were read out as EPI and so lie in distorted coordinates."""
+    seen = from_echoes(echoes, times, affine, fit)
+    trust = seen.mask * np.minimum(seen.image / bright_level(seen.image), 1) ** 2
+    values, weights = scatter_shift(readout.shift(seen.field), trust, readout.axis)
+    shift = fit_surface(values, weights, voxel_sizes(affine), 0.01)
+    return replace(
+        seen,
+        field=shift / readout.voxels_per_hz,
+        image=undistort(seen.image, shift, readout.axis),
+        mask=pull(seen.mask, shift, readout.axis) > 0.5,
+        maps={name: pull(values, shift, readout.axis) for name, values in seen.maps.items()},
+    )
+
+
+def _line(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Slope and intercept (M,) of weighted lines through y (E, M) at x (E, 1)."""
+    mean_x, mean_y = (np.sum(weights * values, 0) / weights.sum(0) for values in (x, y))
+    gradient = np.sum(weights * (x - mean_x) * (y - mean_y), 0) / np.sum(weights * (x - mean_x) ** 2, 0)
+    return gradient, mean_y - gradient * mean_x
+
+
+def _odd_even_phase(echoes: Array, times: Array, difference: Array, mask: Array) -> Array:
+    """The plane of phase (radians) that reversed readout gradients add to every second echo."""
+    ratio = (times[2] - times[1]) / (times[1] - times[0])
+    # The field cancels here, and -(1 + ratio) times the odd-even phase is left.
+    left = (echoes[2] * echoes[1].conj() * phasor(-ratio * difference) * mask).astype(np.complex128)
+    plane = np.zeros(mask.shape)
+    for lag in (1, 8):  # the short lag cannot wrap; the long one is precise
+        for axis, index in enumerate(np.indices(mask.shape, sparse=True)):
+            rest = np.moveaxis(left * phasor(-plane), axis, 0)
+            plane = plane + np.angle(np.sum(rest[lag:] * rest[:-lag].conj())) / lag * index
+    plane -= plane[mask].mean()
+    return np.asarray(-(plane + np.angle(np.sum(left * phasor(-plane)))) / (1 + ratio), np.float32)

@@ -1,0 +1,72 @@
+"""Points fixed in the head, at which a distorted image can be read as if it had been corrected."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from psfprep.model import geometry
+from psfprep.model.arrays import Array, slope
+from psfprep.model.sampling import sample_with_gradient, within
+from psfprep.model.scan import Scan
+
+POINTS = 40_000
+# Steps of a low-discrepancy sequence. Points on the grid itself would favour poses that line two grids up.
+JITTER = np.array([[0.8191725134], [0.6710436067], [0.5497004779]])
+
+
+@dataclass(frozen=True)
+class Probe:
+    index: Array  # (3, M) on the reference's grid
+    world: Array  # (3, M) mm
+    field: Array  # (M,) Hz
+    field_gradient: Array  # (3, M) Hz/mm
+
+    @classmethod
+    def around(cls, mask: Array, field: Array, affine: Array) -> "Probe":
+        """Up to POINTS points in the mask and two voxels round it, since edges say most about position."""
+        voxels = np.argwhere(ndimage.maximum_filter(mask, 5)).T
+        count = np.arange(min(POINTS, 4 * voxels.shape[1]))
+        index = voxels[:, count * voxels.shape[1] // count.size] + (JITTER * count) % 1 - 0.5
+        index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32)
+        gradient = np.linalg.inv(affine[:3, :3]).T @ [_read(slope(field, axis), index) for axis in range(3)]
+        return cls(index, geometry.transform(affine, index), _read(field, index), gradient.astype(np.float32))
+
+    @property
+    def centre(self) -> Array:
+        return self.world.mean(1, dtype=np.float64)
+
+    @property
+    def radius(self) -> float:
+        return float(np.sqrt(np.sum(self.world.var(1))))
+
+    def subset(self, keep: Array) -> "Probe":
+        return Probe(self.index[:, keep], self.world[:, keep], self.field[keep], self.field_gradient[:, keep])
+
+    def read(self, volume: Array) -> Array:
+        """Values (M,) of a volume on the reference's grid."""
+        return _read(volume, self.index)
+
+    def seen_by(self, scan: Scan, pose: Array, margin: float = 0.25) -> Array:
+        """Which points (M,) lie in the scan's field of view."""
+        return within(geometry.transform(np.linalg.solve(scan.affine, pose), self.world), scan.data.shape, margin)
+
+    def stretch(self, scan: Scan, pose: Array, scale: float = 1.0) -> Array:
+        """dy/ds (M,): the field turns with the head, and the phase-encoding axis does not."""
+        step = (pose[:3, :3].T @ scan.affine[:3, scan.readout.axis] * scan.readout.voxels_per_hz * scale).astype(
+            np.float32
+        )
+        return 1 + step @ self.field_gradient
+
+    def look(self, scan: Scan, pose: Array, scale: float = 1.0) -> tuple[Array, Array]:
+        """Corrected values (M,) and their world gradients (3, M) in a standard scan, with the field times `scale`."""
+        points = geometry.transform(np.linalg.solve(scan.affine, pose), self.world)
+        points[2] += scan.readout.shift(self.field * scale)
+        values, gradient = sample_with_gradient(scan.data, points)
+        # Piled-up gradient echoes are out of phase with each other: their powers add, not their amplitudes.
+        stretch = np.abs(self.stretch(scan, pose, scale)) ** (1 if scan.readout.spin_echo else 0.5)
+        return values * stretch, np.linalg.inv(scan.affine[:3, :3]).T.astype(np.float32) @ gradient * stretch
+
+
+def _read(volume: Array, index: Array) -> Array:
+    return np.asarray(ndimage.map_coordinates(volume, index, order=1, mode="nearest"), np.float32)

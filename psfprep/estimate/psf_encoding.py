@@ -1,0 +1,72 @@
+"""Checking a PSF scan's stated encoding against its data, and finding the encoding's sign."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from psfprep.errors import BadData
+from psfprep.model.arrays import Array, bright_level, phasor
+from psfprep.model.readout import Readout
+from psfprep.model.steps import StepPattern
+
+
+def remove_nominal_phase(signal: Array, steps: Array, sign: int, centre: float) -> Array:
+    """From `signal` (X, N, L), take out the phase that each step would give an undistorted image."""
+    lines = signal.shape[1]
+    nominal = phasor(-2 * np.pi * (np.outer(np.arange(lines) - centre, steps) / lines % 1))
+    return (signal if sign > 0 else signal.conj()) * nominal
+
+
+def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:
+    """+1 if the phase of a step rises with the index, from slabs (X, N, L) in the order of the distinct steps."""
+    gaps, lines = np.diff(pattern.distinct), pattern.lines
+    pairs = np.flatnonzero(gaps == gaps.min())
+    slope, size, energy = 0j, 0.0, 0.0
+    for slab in slabs:
+        slab = slab.astype(np.complex128)
+        between_steps = np.sum(slab[..., pairs + 1] * slab[..., pairs].conj(), -1)
+        along = between_steps[:, 1:] * between_steps[:, :-1].conj()
+        along /= np.sqrt(np.abs(along)) + 1e-30
+        slope, size, energy = (
+            slope + along.sum(),
+            size + np.abs(along).sum(),
+            energy + np.sum(np.abs(slab[..., pairs]) ** 2),
+        )
+    measured = np.angle(slope) * lines / (2 * np.pi)
+    if not energy or abs(slope) < 0.2 * energy or not 0.6 < abs(measured) / gaps.min() < 1.6:
+        raise BadData(
+            f"the phase does not follow PSFEncodingSteps: steps {gaps.min()} apart differ by {abs(measured):.1f} turns over "
+            f"the field of view, with coherence {abs(slope) / (energy or 1):.2f}",
+            "List one step a volume, in the volumes' order and in units of 1/FOV; check the axis of "
+            "PhaseEncodingDirection, and that coil combination kept the phase.",
+        )
+    return 1 if measured > 0 else -1
+
+
+def check_resolved(shift: Array, image: Array, pattern: StepPattern) -> None:
+    """Refuse a pattern whose ambiguity tears shift(y) apart between neighbouring columns. Volumes are (slices, X, N)."""
+    if pattern.period >= pattern.lines / 2:
+        limit, allowed = pattern.lines / 8, 0.05
+    else:
+        limit, allowed = 0.7 * pattern.period, 0.001
+    bright = image > 0.4 * bright_level(image)
+    torn = (np.abs(np.diff(shift, axis=1)) > limit)[bright[:, 1:] & bright[:, :-1]]
+    if torn.size and torn.mean() > allowed:
+        raise BadData(
+            f"these PSFEncodingSteps ({pattern.name}) cannot resolve the shifts present: they tell shifts apart only within "
+            f"±{pattern.period / 2:.1f} voxels, and {torn.mean():.1%} of the object jumps from one replica to another",
+            "Check the steps' order, or acquire a few closely spaced central steps as well (such as ±2 and ±4).",
+        )
+
+
+def check_centre(shifts: Array, readout: Readout) -> list[str]:
+    """A wrong centre adds a constant to the object's `shifts` (voxels), whose median the scanner tunes to zero."""
+    median = float(np.median(shifts))
+    cause = f"the whole object is shifted by {median:+.1f} voxels ({median / readout.voxels_per_hz:+.0f} Hz)"
+    if abs(median) > readout.lines / 8 and abs(median / readout.voxels_per_hz) > 100:
+        raise BadData(
+            cause + ", so PSFEncodingCenter is wrong", "Give the index whose phase no step changes, usually N // 2."
+        )
+    if abs(median) > 0.75 and abs(median / readout.voxels_per_hz) > 15:
+        return [cause + ". Check PSFEncodingCenter: a wrong one moves every corrected image by its error."]
+    return []

@@ -1,0 +1,118 @@
+"""Smooth surfaces through weighted data, and the linear solver that the pair estimator shares."""
+
+import numpy as np
+
+from psfprep.model.arrays import Array, Shape
+from psfprep.model.compiled import compiled
+from psfprep.model.sampling import coarser_shape, resize
+
+
+@compiled
+def _multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) -> float:
+    """out = A x. Returns x . A x."""
+    rows, cols, n = x.shape
+    energy = 0.0
+    for i in range(rows):
+        for j in range(cols):
+            line, own, near, result = x[i, j], diagonal[i, j], upper[i, j], out[i, j]
+            for k in range(n):
+                result[k] = own[k] * line[k]
+            for step in (-2, -1, 1, 2):
+                a, b = bands[0, step + 2, i], bands[1, step + 2, j]
+                across, beside = x[min(max(i + step, 0), rows - 1), j], x[i, min(max(j + step, 0), cols - 1)]
+                for k in range(n):
+                    result[k] += a * across[k] + b * beside[k]
+            first, second = bands[2, 3], bands[2, 4]
+            for k in range(n - 1):
+                result[k] += (first[k] + near[k]) * line[k + 1]
+            for k in range(n - 1):
+                result[k + 1] += (first[k] + near[k]) * line[k]
+            for k in range(n - 2):
+                result[k] += second[k] * line[k + 2]
+            for k in range(n - 2):
+                result[k + 2] += second[k] * line[k]
+            for k in range(n):
+                energy += result[k] * line[k]
+    return energy
+
+
+@compiled
+def _advance(
+    x: Array, residual: Array, direction: Array, product: Array, inverse: Array, step: float, size: float
+) -> float:
+    """One update of preconditioned conjugate gradients, on flat arrays. Returns the new size of the residual."""
+    new_size = 0.0
+    for m in range(x.size):
+        x[m] += np.float32(step) * direction[m]
+        residual[m] -= np.float32(step) * product[m]
+        new_size += residual[m] * residual[m] * inverse[m]
+    keep = np.float32(new_size / size)
+    for m in range(x.size):
+        direction[m] = residual[m] * inverse[m] + keep * direction[m]
+    return new_size
+
+
+class Penalty:
+    """`stiffness` x squared second differences + `tension` x squared first differences, with free edges.
+
+    `spacing` (3,) is the voxel size in the unit of length for which the weights are meant.
+    """
+
+    def __init__(self, shape: Shape, spacing: Array, stiffness: float, tension: float) -> None:
+        self.bands = np.zeros((3, 5, max(shape)), np.float32)
+        self.diagonal = np.zeros(shape, np.float32)
+        for axis, (n, h) in enumerate(zip(shape, spacing, strict=True)):
+            first, second = np.diff(np.eye(n), 1, axis=0), np.diff(np.eye(n), 2, axis=0)
+            matrix = stiffness / h**4 * second.T @ second + tension / h**2 * first.T @ first
+            for step in (-2, -1, 1, 2):
+                band = np.diagonal(matrix, step)
+                self.bands[axis, step + 2, max(-step, 0) :][: band.size] = band
+            self.diagonal += np.diagonal(matrix).reshape([-1 if a == axis else 1 for a in range(3)])
+
+    def gradient(self, values: Array) -> Array:
+        """Half the derivative of the penalty at `values`."""
+        out = np.empty_like(self.diagonal)
+        _multiply(np.ascontiguousarray(values, np.float32), self.diagonal, np.zeros_like(out), self.bands, out)
+        return out
+
+    def solve(self, diagonal: Array, upper: Array, rhs: Array, iterations: int) -> Array:
+        """Approach x in (T + penalty) x = rhs, where T is tridiagonal along the last axis. All are volumes."""
+        diagonal = np.ascontiguousarray(diagonal + self.diagonal + 1e-12, np.float32)
+        upper, residual = np.ascontiguousarray(upper, np.float32), np.array(rhs, np.float32, order="C")
+        inverse, x, product = 1 / diagonal, np.zeros_like(diagonal), np.empty_like(diagonal)
+        direction = residual * inverse
+        size = start = float(np.sum(residual * direction, dtype=np.float64))
+        for _ in range(iterations):
+            curvature = _multiply(direction, diagonal, upper, self.bands, product)
+            if size <= 1e-10 * start or curvature <= 0:
+                break
+            flat = (array.ravel() for array in (x, residual, direction, product, inverse))
+            size = _advance(*flat, size / curvature, size)  # type: ignore[call-arg]
+        return x
+
+
+def fit_surface(
+    values: Array, weights: Array, spacing: Array, stiffness: float, reach: float = 2.0, start: Array | None = None
+) -> Array:
+    """The volume that minimises sum(weights (x - values)^2) plus a bending penalty, lengths in finest voxels.
+
+    Where the weights are zero, slopes carry on for about `reach` voxels and then level off, so the result is bounded.
+    """
+    return _fit(values, weights, spacing / spacing.min(), stiffness, stiffness / reach**2, start)
+
+
+def _fit(values: Array, weights: Array, spacing: Array, stiffness: float, tension: float, start: Array | None) -> Array:
+    weights = weights.astype(np.float32)
+    if start is None:
+        # Iterations carry information a few voxels only: wide gaps are filled on coarser grids.
+        shape = coarser_shape(values.shape, spacing, 2 * spacing[np.array(values.shape) > 4].min(initial=np.inf))
+        if max(values.shape) > 8:
+            coarse_weights = resize(weights, shape)
+            coarse = resize(weights * values, shape) / np.maximum(coarse_weights, 1e-20)
+            coarse_spacing = spacing * values.shape / shape
+            start = resize(_fit(coarse, coarse_weights, coarse_spacing, stiffness, tension, None), values.shape)
+        else:
+            start = np.full(values.shape, np.sum(weights * values) / (weights.sum() or 1), np.float32)
+    penalty = Penalty(values.shape, spacing, stiffness, tension)
+    rhs = weights * (values - start) - penalty.gradient(start)
+    return start + penalty.solve(weights, np.zeros_like(weights), rhs, 80)

@@ -1,0 +1,1 @@
+"""Files in and out: NIfTI streams, text, atomic writes and the stored formats."""

@@ -1,0 +1,73 @@
+"""A series of real or complex volumes, kept in one file or in two."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from psfprep.errors import BadData
+from psfprep.files.nifti import Image, open_image
+from psfprep.files.phase import PhaseScale, check_not_swapped, phase_scale
+from psfprep.model.arrays import Array, phasor
+from psfprep.model.geometry import same_grid
+
+Raw = tuple[bytes, ...]
+
+
+def check_parts_match(images: Sequence[Image]) -> None:
+    first = images[0]
+    for other in images[1:]:
+        if other.count != first.count or not same_grid(first.shape, first.affine, other.shape, other.affine):
+            raise BadData(
+                f"its grid or number of volumes differs from that of {first.path.name}",
+                "Convert both from the same scan.",
+                other.path,
+            )
+
+
+class SeriesReader:
+    """One magnitude file, or magnitude and phase, or (with `cartesian`) the real and imaginary parts."""
+
+    def __init__(
+        self, paths: Sequence[Path], cartesian: bool = False, units: str | None = None, conjugate: bool = False
+    ) -> None:
+        self.images = [open_image(path) for path in paths]
+        check_parts_match(self.images)
+        self.image, self.cartesian, self.conjugate, self.scale = self.images[0], cartesian, conjugate, PhaseScale()
+        if self.image.header.get_data_dtype().kind == "c":
+            raise BadData(
+                "complex voxels in one file are not BIDS",
+                "Store magnitude and phase as part-mag and part-phase.",
+                self.image.path,
+            )
+        if len(paths) == 2 and not cartesian:
+            magnitude, phase = (image.first_volume() for image in self.images)
+            check_not_swapped(magnitude, phase, *paths)
+            self.scale = phase_scale(phase, units, paths[1])
+
+    @property
+    def warnings(self) -> list[str]:
+        return [self.scale.warning] if self.scale.warning else []
+
+    def raw_volumes(self) -> Iterator[Raw]:
+        return zip(*(image.raw_volumes() for image in self.images), strict=True)
+
+    def decode(self, raw: Raw) -> Array:
+        first, *rest = (image.decode(part) for image, part in zip(self.images, raw, strict=True))
+        if not rest:
+            return first
+        volume = first + 1j * rest[0] if self.cartesian else first * phasor(self.scale(rest[0]))
+        return volume.conj() if self.conjugate else volume
+
+    def volumes(self) -> Iterator[Array]:
+        return map(self.decode, self.raw_volumes())
+
+    def volume(self, index: int) -> Array:
+        return self.decode(next(islice(self.raw_volumes(), index, None)))
+
+    def parts(self, volume: Array) -> tuple[Array, ...]:
+        """A volume split as the source's files split it; phase in radians."""
+        if len(self.images) == 1:
+            return (volume,)
+        return (volume.real, volume.imag) if self.cartesian else (np.abs(volume), np.angle(volume))

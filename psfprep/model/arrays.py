@@ -1,0 +1,58 @@
+"""Array conventions. A volume is indexed [i, j, k] and a series [i, j, k, volume], as in the file."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def columns(array: Array, axis: int) -> Array:
+    """A view ([volume,] slow, fast, N) of a volume or series, with the columns along `axis` last."""
+    return np.moveaxis(array.T, -1 - axis, -1)
+
+
+def from_columns(array: Array, axis: int) -> Array:
+    """Undo `columns`."""
+    return np.moveaxis(array, -1, -1 - axis).T
+
+
+def wrap(values: Array, period: float = 2 * np.pi) -> Array:
+    """The equivalent of each value that lies within half a period of zero."""
+    return values - period * np.round(values / period)
+
+
+def phasor(angle: Array) -> Array:
+    """exp(i angle) as complex64; several times quicker than numpy's complex exponential."""
+    angle = np.asarray(angle, np.float32)
+    result = np.empty_like(angle, np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def slope(values: Array, axis: int) -> Array:
+    """Central differences per voxel; zero along an axis of one voxel."""
+    return np.gradient(values, axis=axis) if values.shape[axis] > 1 else np.zeros_like(values)
+
+
+def bright_level(image: Array) -> float:
+    """The intensity of typical tissue, however much of the image is background."""
+    values = np.sort(np.abs(image).ravel()).astype(np.float64)
+    total = np.cumsum(np.minimum(values, values[int(0.999 * (values.size - 1))] or values[-1]))
+    return float(values[np.searchsorted(total, total[-1] / 2)])
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values, axis=None)
+    total = np.cumsum(weights.ravel()[order], dtype=np.float64)
+    return float(values.ravel()[order[np.searchsorted(total, total[-1] / 2)]])
+
+
+def correlation(first: Array, second: Array) -> float:
+    """Pearson's r; zero when either side is constant or empty."""
+    if first.size < 2:
+        return 0.0
+    a, b = first - first.mean(dtype=np.float64), second - second.mean(dtype=np.float64)
+    return float(np.sum(a * b) / (np.sqrt(np.sum(a * a) * np.sum(b * b)) or 1))

@@ -1,0 +1,96 @@
+"""Grids and rigid poses. Affines map voxel indices to RAS millimetres."""
+
+import numpy as np
+from nibabel import orientations
+
+from psfprep.model.arrays import Array, Shape
+
+GRID_TOLERANCE = 0.02  # voxels: more than rounding in a header, less than any real difference
+
+
+def voxel_sizes(affine: Array) -> Array:
+    return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def transform(matrix: Array, points: Array) -> Array:
+    """Apply a (4, 4) matrix to points (3, ...), in float32."""
+    matrix = matrix.astype(np.float32)
+    return (matrix[:3, :3] @ points.reshape(3, -1).astype(np.float32, copy=False) + matrix[:3, 3:]).reshape(
+        points.shape
+    )
+
+
+def grid_points(shape: Shape, matrix: Array) -> Array:
+    """Every index of a grid, carried through `matrix`: (3, *shape)."""
+    return transform(matrix, np.indices(shape, np.float32))
+
+
+def grid_centre(shape: Shape, affine: Array) -> Array:
+    return affine[:3, :3] @ ((np.array(shape[:3]) - 1) / 2) + affine[:3, 3]
+
+
+def largest_move(matrix: Array, shape: Shape) -> float:
+    """How far, in voxels, a voxel-to-voxel matrix moves the corner of a grid that it moves most."""
+    corners = np.indices((2, 2, 2)).reshape(3, -1) * (np.array(shape[:3])[:, None] - 1)
+    return float(np.linalg.norm(transform(matrix, corners) - corners, axis=0).max())
+
+
+def same_grid(shape: Shape, affine: Array, other_shape: Shape, other_affine: Array) -> bool:
+    return tuple(shape[:3]) == tuple(other_shape[:3]) and (
+        largest_move(np.linalg.solve(other_affine, affine), shape) < GRID_TOLERANCE
+    )
+
+
+def orientation_to(affine: Array, target: Array) -> Array:
+    """The axis order and flips (3, 2) that store a grid as nearly as possible like `target`."""
+    return np.asarray(orientations.io_orientation(np.linalg.solve(target, affine)))
+
+
+def reorient(array: Array, orientation: Array) -> Array:
+    return np.asarray(orientations.apply_orientation(array, orientation))
+
+
+def reorient_affine(affine: Array, shape: Shape, orientation: Array) -> Array:
+    return np.asarray(affine @ orientations.inv_ornt_aff(orientation, shape[:3]))
+
+
+def rigid(parameters: Array, centre: Array) -> Array:
+    """The (4, 4) pose for three translations (mm) and rotations about x, y, z (radians) through `centre`."""
+    (cx, cy, cz), (sx, sy, sz) = np.cos(parameters[3:]), np.sin(parameters[3:])
+    pose = np.eye(4)
+    pose[:3, :3] = (
+        np.array([[cz, -sz, 0], [sz, cz, 0], [0, 0, 1]])
+        @ np.array([[cy, 0, sy], [0, 1, 0], [-sy, 0, cy]])
+        @ np.array([[1, 0, 0], [0, cx, -sx], [0, sx, cx]])
+    )
+    pose[:3, 3] = parameters[:3] + centre - pose[:3, :3] @ centre
+    return pose
+
+
+def rigid_parameters(pose: Array, centre: Array) -> Array:
+    """Undo `rigid`."""
+    r = pose[:3, :3]
+    angles = np.arctan2(r[2, 1], r[2, 2]), -np.arcsin(np.clip(r[2, 0], -1, 1)), np.arctan2(r[1, 0], r[0, 0])
+    return np.array([*(r @ centre + pose[:3, 3] - centre), *angles])
+
+
+def pose_size(pose: Array, centre: Array) -> tuple[float, float]:
+    """Millimetres that `centre` moves, and degrees of rotation."""
+    angle = np.arccos(np.clip((np.trace(pose[:3, :3]) - 1) / 2, -1, 1))
+    return float(np.linalg.norm(rigid_parameters(pose, centre)[:3])), float(np.degrees(angle))
+
+
+def rigid_derivatives(offsets: Array, gradient: Array) -> Array:
+    """Change (6, M) of an image with a small motion, from offsets to the centre and world gradients (3, M)."""
+    return np.concatenate([gradient, np.cross(offsets, gradient, axis=0)])
+
+
+def free_motions(shape: Shape, affine: Array) -> Array:
+    """A basis (6, P) of the motions that a grid can show: in-plane only if it has under four slices."""
+    thinnest = int(np.argmin(shape[:3]))
+    if shape[thinnest] >= 4:
+        return np.eye(6)
+    axes = affine[:3, :3] / voxel_sizes(affine)
+    basis = np.zeros((6, 3))
+    basis[:3, :2], basis[3:, 2] = np.delete(axes, thinnest, axis=1), axes[:, thinnest]
+    return basis

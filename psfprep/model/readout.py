@@ -1,0 +1,67 @@
+"""How an EPI image was read out: the only place where the sign of the distortion lives."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psfprep.model.arrays import Array
+
+DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
+PLACEHOLDER_DURATION = 0.05  # seconds
+
+
+@dataclass(frozen=True)
+class Readout:
+    """Signal from index y of array axis `axis` appears at y + field[Hz] * `voxels_per_hz`."""
+
+    axis: int
+    polarity: int
+    lines: int
+    echo_spacing: float  # seconds; effective, so parallel imaging is already in it
+    trajectory: str = "linear"
+    partial_fourier: float = 1.0
+    filling: str = "zero"
+    spin_echo: bool = False
+    echo_time: float = 0.0  # seconds; 0 when unknown
+    timed: bool = True  # False: echo_spacing is a placeholder, and fields are not in Hz
+
+    @classmethod
+    def from_direction(cls, direction: str, lines: int, echo_spacing: float) -> "Readout":
+        """From a BIDS PhaseEncodingDirection, the voxels along it, and EffectiveEchoSpacing in seconds."""
+        if direction not in DIRECTIONS:
+            raise ValueError(f"direction must be one of {', '.join(DIRECTIONS)}, not {direction!r}")
+        return cls("ijk".index(direction[0]), -1 if direction.endswith("-") else 1, lines, echo_spacing)
+
+    @property
+    def direction(self) -> str:
+        return "ijk"[self.axis] + ("-" if self.polarity < 0 else "")
+
+    @property
+    def voxels_per_hz(self) -> float:
+        return self.polarity * self.echo_spacing * self.lines
+
+    @property
+    def centre_out(self) -> bool:
+        return self.trajectory == "center-out"
+
+    def shift(self, field: Array) -> Array:
+        """Voxels of displacement along the axis, for a field in Hz."""
+        return np.asarray(field * self.voxels_per_hz, np.float32)
+
+    def line_times(self, lines: Array) -> Array:
+        """Seconds after the echo time at which each k-space line (0 is the centre) is sampled."""
+        return (np.abs(lines) if self.centre_out else self.polarity * lines) * self.echo_spacing
+
+    def world_direction(self, affine: Array) -> Array:
+        """The unit vector (3,) in RAS along which a positive field moves signal."""
+        step = affine[:3, self.axis] * self.polarity
+        return step / np.linalg.norm(step)
+
+    def without_time(self) -> "Readout":
+        """With the placeholder that all untimed readouts share, which cancels between a pair and its own runs."""
+        return replace(self, echo_spacing=PLACEHOLDER_DURATION / self.lines, timed=False)
+
+    def reoriented(self, orientation: Array) -> "Readout":
+        """The same readout after nibabel's orientation (3, 2) has been applied to the array."""
+        axis, flip = orientation[self.axis]
+        return replace(self, axis=int(axis), polarity=self.polarity * int(flip))

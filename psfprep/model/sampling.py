@@ -1,0 +1,92 @@
+"""Reading volumes between their voxels."""
+
+import numpy as np
+from scipy import ndimage
+
+from psfprep.model.arrays import Array, Shape
+from psfprep.model.compiled import compiled
+from psfprep.model.geometry import grid_points, same_grid, transform, voxel_sizes
+
+
+@compiled
+def _sample(volume: Array, points: Array, out: Array) -> None:
+    rows, cols, lines = volume.shape
+    for m in range(points.shape[1]):
+        p, q = min(max(points[0, m], 0.0), rows - 1.0), min(max(points[1, m], 0.0), cols - 1.0)
+        i, j, k = int(p), int(q), int(np.floor(points[2, m]))
+        u, v, t = p - i, q - j, points[2, m] - k
+        k0 = k - 1 if 1 <= k <= lines else (k - 1) % lines
+        k1 = k0 + 1 if k0 + 1 < lines else 0
+        k2 = k1 + 1 if k1 + 1 < lines else 0
+        k3 = k2 + 1 if k2 + 1 < lines else 0
+        value = du = dv = dt = 0.0
+        for di in range(2):
+            for dj in range(2):
+                x, y = min(i + di, rows - 1), min(j + dj, cols - 1)
+                a, b, c, d = volume[x, y, k0], volume[x, y, k1], volume[x, y, k2], volume[x, y, k3]
+                linear, square, cube = 0.5 * (c - a), a - 2.5 * b + 2 * c - 0.5 * d, 1.5 * (b - c) + 0.5 * (d - a)
+                along = b + t * (linear + t * (square + t * cube))
+                wu, wv = u if di else 1 - u, v if dj else 1 - v
+                value += wu * wv * along
+                du += (2 * di - 1) * wv * along
+                dv += (2 * dj - 1) * wu * along
+                dt += wu * wv * (linear + t * (2 * square + 3 * t * cube))
+        out[0, m], out[3, m] = value, dt
+        out[1, m], out[2, m] = du if points[0, m] >= 0 else 0.0, dv if points[1, m] >= 0 else 0.0
+
+
+def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
+    """Values (...) and gradients per voxel (3, ...) at index points (3, ...).
+
+    Cubic and periodic along the last axis, which is taken to be phase encoding; linear and clamped across it.
+    """
+    out = np.empty((4, points[0].size), np.float32)
+    _sample(np.ascontiguousarray(volume, np.float32), np.ascontiguousarray(points.reshape(3, -1), np.float32), out)
+    return out[0].reshape(points.shape[1:]), out[1:].reshape(points.shape)
+
+
+def regrid(volume: Array, affine: Array, shape: Shape, target: Array, order: int = 3) -> Array:
+    """`volume` on the grid (`shape`, `target`) by a spline, its edge values continued outwards."""
+    if same_grid(volume.shape, affine, shape, target):
+        return volume
+    points = grid_points(shape, np.linalg.solve(affine, target))
+    return np.asarray(ndimage.map_coordinates(volume, points, order=order, mode="nearest"))
+
+
+def within(points: Array, shape: Shape, margin: float = 0.5) -> Array:
+    """Which index points (3, ...) lie no more than `margin` voxels beyond the outermost voxel centres."""
+    return np.all([(p >= -margin) & (p <= n - 1 + margin) for p, n in zip(points, shape, strict=False)], axis=0)
+
+
+def overlap(shape: Shape, affine: Array, other_shape: Shape, other_affine: Array) -> float:
+    """The share of one grid's field of view that lies in another's."""
+    lattice = (np.indices((16, 16, 16)).reshape(3, -1) + 0.5) / 16 * np.array(shape)[:, None] - 0.5
+    return float(within(transform(np.linalg.solve(other_affine, affine), lattice), other_shape, 1.0).mean())
+
+
+def resize(volume: Array, shape: Shape) -> Array:
+    """The same field of view with another number of voxels; averaged going down, interpolated going up."""
+    for axis, (old, new) in enumerate(zip(volume.shape, shape, strict=True)):
+        if old != new:
+            centres = (np.arange(new) + 0.5) * old / new - 0.5
+            weights = np.maximum(1 - np.abs(centres[:, None] - np.arange(old)) / max(old / new, 1), 0)
+            weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+            volume = np.moveaxis(np.tensordot(weights, volume, (1, axis)), 0, axis)
+    return np.ascontiguousarray(volume, np.float32)
+
+
+def resized_affine(affine: Array, old: Shape, new: Shape) -> Array:
+    ratio = np.divide(old, new)
+    step = np.diag([*ratio, 1.0])
+    step[:3, 3] = (ratio - 1) / 2
+    return affine @ step
+
+
+def coarser_shape(shape: Shape, spacing: Array, size: float) -> Shape:
+    """The shape whose voxels are about `size` wide, never finer than now nor under four along an axis."""
+    return tuple(min(n, max(4, round(n * h / size))) for n, h in zip(shape, spacing, strict=True))
+
+
+def blur(volume: Array, affine: Array, millimetres: float) -> Array:
+    """Gaussian smoothing with one standard deviation in all directions."""
+    return np.asarray(ndimage.gaussian_filter(volume, millimetres / voxel_sizes(affine), mode="nearest", truncate=3))

@@ -1,0 +1,31 @@
+"""One distorted volume with all that is needed to place its signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psfprep.model import geometry
+from psfprep.model.arrays import Array
+from psfprep.model.readout import Readout
+
+
+@dataclass(frozen=True)
+class Scan:
+    data: Array  # (i, j, k), magnitude
+    affine: Array
+    readout: Readout
+
+    def reoriented(self, orientation: Array) -> "Scan":
+        return Scan(
+            np.ascontiguousarray(geometry.reorient(self.data, orientation), np.float32),
+            geometry.reorient_affine(self.affine, self.data.shape, orientation),
+            self.readout.reoriented(orientation),
+        )
+
+    def standard(self) -> "Scan":
+        """Stored with phase encoding last, and the same way whatever the file's order, so results cannot differ."""
+        orientation = geometry.orientation_to(self.affine, np.eye(4))
+        encoding = orientation[self.readout.axis, 0]
+        orientation[:, 0] -= orientation[:, 0] > encoding
+        orientation[self.readout.axis, 0] = 2
+        return self.reoriented(orientation)

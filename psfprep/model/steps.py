@@ -1,0 +1,65 @@
+"""The pattern of a PSF scan's extra phase-encoding steps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psfprep.errors import BadData
+from psfprep.model.arrays import Array
+
+KERNEL_WIDTH = 6
+
+
+@dataclass(frozen=True)
+class StepPattern:
+    steps: tuple[int, ...]  # one a volume, in units of 1/FOV
+    lines: int
+
+    @cached_property
+    def distinct(self) -> Array:
+        return np.unique(self.steps)
+
+    @property
+    def period(self) -> float:
+        """Sources this many voxels apart give the same signal at every step."""
+        return self.lines / int(np.gcd.reduce(np.diff(self.distinct)))
+
+    @cached_property
+    def lattice(self) -> Array:
+        """The densest evenly spaced steps that cover half of k-space and its centre; empty if there are none."""
+        present = set(self.steps)
+        for gap in range(1, self.lines // KERNEL_WIDTH + 1):
+            for origin in self.distinct[np.argsort(np.abs(self.distinct), kind="stable")][:3]:
+                first = last = int(origin)
+                while first - gap in present:
+                    first -= gap
+                while last + gap in present:
+                    last += gap
+                if last - first + gap >= self.lines / 2 and last - first >= 3 * gap and first <= 0 <= last:
+                    return np.arange(first, last + 1, gap)
+        return np.zeros(0, int)
+
+    @property
+    def reduction(self) -> int:
+        """The reduction factor of the PSF field of view; 0 without a lattice."""
+        return int(self.lattice[1] - self.lattice[0]) if self.lattice.size else 0
+
+    @property
+    def name(self) -> str:
+        if not self.reduction:
+            return "two steps (PLACE)" if self.distinct.size == 2 else "sparse"
+        partial = self.lattice.size * self.reduction < 0.95 * self.lines - self.reduction + 1
+        if self.reduction == 1:
+            return "partial Fourier" if partial else "full"
+        return f"PSF-FOV reduced {self.reduction}-fold" + (", partial Fourier" if partial else "")
+
+    def check(self, method: str) -> None:
+        """Refuse a method that needs the PSF's profile when the steps give only its position."""
+        if method in ("kernel", "shift-combined") and not self.reduction:
+            raise BadData(
+                f"--method {method} needs the profile of the PSF, and these PSFEncodingSteps ({self.name}) give only "
+                f"its position: that takes evenly spaced steps, at most {self.lines // KERNEL_WIDTH} apart, over half "
+                "of k-space",
+                "Use --method auto, shift, shift-distorted or fourier.",
+            )

@@ -1,0 +1,107 @@
+"""The group table: one row a run."""
+
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+COLUMNS = {
+    "participant_id": "The subject",
+    "run": "The run, with all its echoes and parts",
+    "status": "corrected, flagged, skipped or failed",
+    "flags": "What the quality figures object to",
+    "outliers": "The figures in which this run lies far from the others",
+    "reference": "The form of the reference",
+    "method": "The method of correction",
+    "agreement_before": "Agreement with the reference before correction",
+    "agreement_after": "Agreement with the reference after correction",
+    "agreement_gain": "Gain in agreement",
+    "best_scale": "Scale of the field that fits best",
+    "shift_median_mm": "Median shift (mm)",
+    "shift_p99_mm": "99th percentile of the shift (mm)",
+    "piled_up_fraction": "Share of the object that is piled up",
+    "coverage": "Share of the object that the reference covers",
+    "translation_mm": "Translation of the reference (mm)",
+    "rotation_deg": "Rotation of the reference (degrees)",
+}
+# The figures that are compared between runs, each with the least spread that is taken as real.
+COMPARED = {
+    "agreement_gain": 0.01,
+    "best_scale": 0.08,
+    "shift_p99_mm": 0.7,
+    "piled_up_fraction": 0.005,
+    "coverage": 0.02,
+    "translation_mm": 0.7,
+}
+OUTLIER = 3.5  # robust standard deviations
+
+
+def row(subject: str, record: dict[str, Any]) -> Row:
+    before, after = record.get("AgreementBefore"), record.get("AgreementAfter")
+    return dict.fromkeys(COLUMNS) | {
+        "participant_id": subject,
+        "run": record["Run"],
+        "status": "flagged" if record["Flags"] else "corrected",
+        "flags": ",".join(record["Flags"]) or None,
+        "reference": record["Reference"]["Form"],
+        "method": record["Method"],
+        "agreement_before": before,
+        "agreement_after": after,
+        "agreement_gain": None if before is None or after is None else round(after - before, 4),
+        "best_scale": record.get("BestScale"),
+        "shift_median_mm": record["ShiftPercentiles"]["50"],
+        "shift_p99_mm": record["ShiftPercentiles"]["99"],
+        "piled_up_fraction": record["PiledUpFraction"],
+        "coverage": record["ReferenceCoverage"],
+        "translation_mm": record["Alignment"]["Translation"],
+        "rotation_deg": record["Alignment"]["Rotation"],
+    }
+
+
+def omitted_row(subject: str, name: str, outcome: dict[str, Any]) -> Row:
+    return dict.fromkeys(COLUMNS) | {
+        "participant_id": subject,
+        "run": name,
+        "status": "failed" if outcome["status"] else "skipped",
+    }
+
+
+def mark_outliers(rows: list[Row]) -> None:
+    """Runs are compared with those of their own suffix, since a DWI and a BOLD run are distorted differently."""
+    for suffix in {entry["run"].rpartition("_")[2] for entry in rows}:
+        for column, least in COMPARED.items():
+            known = [entry for entry in rows if entry[column] is not None and entry["run"].endswith(f"_{suffix}")]
+            if len(known) >= 3:
+                distance = np.abs((values := np.array([entry[column] for entry in known])) - np.median(values))
+                for index in np.flatnonzero(distance > OUTLIER * max(1.4826 * float(np.median(distance)), least)):
+                    known[index]["outliers"] = ",".join(filter(None, [known[index]["outliers"], column]))
+
+
+def strips(rows: list[Row]) -> list[dict[str, Any]]:
+    """For each compared figure, its range and each run's place in it from 0 to 1."""
+    result = []
+    for column, least in COMPARED.items():
+        if known := [entry for entry in rows if entry[column] is not None]:
+            low, high = min(entry[column] for entry in known) - least, max(entry[column] for entry in known) + least
+            dots = [
+                {
+                    "row": entry,
+                    "place": (entry[column] - low) / (high - low),
+                    "value": entry[column],
+                    "far": column in (entry["outliers"] or ""),
+                }
+                for entry in known
+            ]
+            result.append({"title": COLUMNS[column], "low": low, "high": high, "dots": dots})
+    return result
+
+
+def table(rows: list[Row]) -> str:
+    cells = [
+        list(COLUMNS),
+        *(
+            ["n/a" if entry[column] is None else " ".join(str(entry[column]).split()) for column in COLUMNS]
+            for entry in rows
+        ),
+    ]
+    return "".join("\t".join(line) + "\n" for line in cells)

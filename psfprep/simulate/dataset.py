@@ -1,0 +1,267 @@
+"""Writing simulated runs, references and their truth as BIDS."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from psfprep.simulate import markers
+from psfprep.simulate.objects import Head, RodPhantom, Values
+from psfprep.simulate.scanner import Grid, Protocol, Scanner, coil_sensitivities, head_pose, psf_encoding, with_noise
+from psfprep.simulate.study import Study, psf_steps
+
+FIELD_OF_VIEW = (176, 208, 128)  # mm
+Keys = dict[str, Any]
+
+
+def _write_json(path: Path, content: Keys) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(content, indent=2) + "\n")
+
+
+class _Session:
+    """One subject's visit to the scanner."""
+
+    def __init__(self, root: Path, study: Study, number: int) -> None:
+        self.root, self.study, self.name = root, study, f"sub-{number:02d}"
+        self.random = np.random.default_rng([study.seed, number])
+        subject = RodPhantom(study.size) if study.phantom == "rods" else Head(study.seed + number, study.size)
+        self.scanner = Scanner(subject, study.tesla)
+        move = study.reference_motion
+        self.moved = replace(
+            self.scanner,
+            pose=head_pose(np.multiply((0.6, 0, 0.8), move * study.size).tolist(), (0.8 * move, 0, 0.6 * move)),
+        )
+        axis = "ijk".index(study.direction[0])
+        self.lines = study.shape[axis]
+        extent = np.array(FIELD_OF_VIEW, float)
+        extent[axis] = max(FIELD_OF_VIEW)
+        voxel = np.minimum(extent / study.shape, (np.inf, np.inf, np.inf if axis == 2 else 8)) * study.size
+        self.grid = Grid.centred(study.shape, voxel, centre=(0, 0, -5 * study.size))
+        # The field map lies on a grid of its own: coarser in plane, tilted, and stored as RPS.
+        shape = [max(round(0.85 * n), 1) for n in study.shape[:2]] + [study.shape[2] + 4]
+        self.map_grid = Grid.centred(shape, voxel * (-1 / 0.85, -1 / 0.85, 1), 4, (0, 0, -5 * study.size))
+        echo_time = 0.06 if study.spin_echo else 0.005 if study.centre_out else 0.025
+        self.protocol = Protocol(
+            study.direction,
+            study.readout_time / (self.lines - 1),
+            echo_time,
+            study.spin_echo,
+            study.partial_fourier,
+            study.filling,
+            study.centre_out,
+        )
+        self.targets: list[str] = []
+
+    def save(self, name: str, data: Values, grid: Grid, keys: Keys, folder: Path | None = None) -> None:
+        """`name` is the datatype and what follows the subject, as in func/task-rest_bold."""
+        datatype, _, stem = name.rpartition("/")
+        path = (folder or self.root) / self.name / datatype / f"{self.name}_{stem}"
+        _write_json(path.with_name(path.name + ".json"), keys)
+        image = nib.Nifti1Image(data, grid.affine)
+        image.set_qform(grid.affine, "scanner")
+        image.header.set_xyzt_units("mm", "sec")
+        image.header.set_zooms((*image.header.get_zooms()[:3], 2.0)[: data.ndim])
+        image.to_filename(f"{path}.nii.gz")
+        if datatype == "func":
+            self.targets.append(f"bids::{self.name}/func/{path.name}.nii.gz")
+
+    def save_magnitude(self, name: str, data: Values, grid: Grid, keys: Keys) -> None:
+        self.save(name, np.rint(np.minimum(np.abs(data) * 4, 32767)).astype(np.int16), grid, keys)
+
+    def save_phase(self, name: str, data: Values, grid: Grid, keys: Keys) -> None:
+        self.save(
+            name,
+            np.minimum(np.rint(np.angle(data) / np.pi * 4096), 4095).astype(np.int16),
+            grid,
+            keys | {"Units": "arbitrary"},
+        )
+
+    def save_complex(self, stem: str, suffix: str, data: Values, grid: Grid, keys: Keys) -> None:
+        self.save_magnitude(f"{stem}part-mag_{suffix}", data, grid, keys)
+        self.save_phase(f"{stem}part-phase_{suffix}", data, grid, keys)
+
+    def noisy(self, images: Values) -> Values:
+        return with_noise(images, self.study.snr, self.random)
+
+    def epi_keys(self, protocol: Protocol) -> Keys:
+        keys = {
+            "PhaseEncodingDirection": protocol.direction,
+            "EffectiveEchoSpacing": protocol.echo_spacing,
+            "TotalReadoutTime": self.study.readout_time,
+            "EchoTime": protocol.echo_time,
+            "RepetitionTime": 2.0,
+            "MagneticFieldStrength": self.study.tesla,
+            "ScanningSequence": "SE\\EP" if protocol.spin_echo else "EP",
+        }
+        if protocol.partial_fourier < 1:
+            keys |= {"PartialFourier": protocol.partial_fourier, "PartialFourierFilling": protocol.filling}
+        return keys | ({"EPITrajectory": "center-out"} if protocol.centre_out else {})
+
+    def motion(self) -> Values:
+        """(volumes, 6): millimetres and degrees, drifting to the study's largest."""
+        time = np.linspace(0, 1, self.study.volumes)[:, None]
+        return (
+            self.study.motion
+            * np.sin(time * np.pi * np.array([0.5, 1.0, 1.5, 0.7, 1.2, 0.9]))
+            * np.array([1, -1, 1, 1, -1, 1])
+        )
+
+    def series(self, protocol: Protocol) -> Values:
+        if self.study.markers:
+            images = self.scanner.acquire(self.grid, protocol, markers.markers(self.lines))
+            images[..., :1] = self.noisy(images[..., :1])
+            return images
+        if not self.study.motion:
+            return self.noisy(self.scanner.acquire(self.grid, protocol).repeat(self.study.volumes, -1))
+        poses = (head_pose(row[:3] * self.study.size, row[3:]) for row in self.motion())
+        return self.noisy(
+            np.concatenate([replace(self.scanner, pose=pose).acquire(self.grid, protocol) for pose in poses], -1)
+        )
+
+    def write_runs(self) -> None:
+        study, protocols = self.study, {"": self.protocol}
+        if study.both_ways:
+            protocols = {"dir-forward_": self.protocol, "dir-reverse_": self.protocol.reversed()}
+        if "epi-echoes" in study.references:
+            protocols = {
+                f"{label}echo-{n + 1}_": replace(p, echo_time=p.echo_time + 0.002 * n)
+                for label, p in protocols.items()
+                for n in range(3)
+            }
+        for label, protocol in protocols.items():
+            images, keys = self.series(protocol), self.epi_keys(protocol) | {"TaskName": "rest"}
+            if study.complex or "epi-echoes" in study.references:
+                self.save_complex(f"func/task-rest_{label}", "bold", images, self.grid, keys)
+            else:
+                self.save_magnitude(f"func/task-rest_{label}bold", images, self.grid, keys)
+
+    def gradient_echo(self, echo_time: float) -> Values:
+        protocol = Protocol(echo_spacing=0, echo_time=echo_time, proton_density=True)
+        receive_phase = np.exp(2j * np.linspace(-1, 1, self.map_grid.shape[1]) ** 2)[:, None]
+        return self.noisy(self.moved.acquire(self.map_grid, protocol))[..., 0] * receive_phase
+
+    def write_field_map(self, kind: str, link: Keys) -> None:
+        grid, first = self.map_grid, 0.004
+        gap = round(0.0074 / self.study.tesla, 6)
+        if kind == "megre":
+            for n in range(6):
+                odd_even = np.exp(1j * (n % 2) * self.study.bipolar * np.linspace(-0.6, 1, grid.shape[0]))[
+                    :, None, None
+                ]
+                time = round(first + n * gap, 6)
+                self.save_complex(
+                    f"anat/echo-{n + 1}_", "MEGRE", self.gradient_echo(time) * odd_even, grid, link | {"EchoTime": time}
+                )
+        elif kind == "fieldmap":
+            self.save("fmap/fieldmap", self.moved.true_field(grid).astype(np.float32), grid, link | {"Units": "Hz"})
+            self.save_magnitude("fmap/magnitude", self.gradient_echo(first), grid, {})
+        else:
+            times, label = (
+                (first, round(first + gap, 6)),
+                "acq-two_" * (kind == "phases" and "phasediff" in self.study.references),
+            )
+            echoes = [self.gradient_echo(time) for time in times]
+            for n, (echo, time) in enumerate(zip(echoes, times, strict=True), 1):
+                self.save_magnitude(f"fmap/{label}magnitude{n}", echo, grid, {"EchoTime": time})
+                if kind == "phases":
+                    self.save_phase(f"fmap/{label}phase{n}", echo, grid, link | {"EchoTime": time})
+            if kind == "phasediff":
+                self.save_phase(
+                    "fmap/phasediff",
+                    echoes[1] * echoes[0].conj(),
+                    grid,
+                    link | {"EchoTime1": times[0], "EchoTime2": times[1]},
+                )
+
+    def write_pair(self, link: Keys) -> None:
+        """With reference motion, the head moves between the two."""
+        protocol = replace(self.protocol, spin_echo=True, echo_time=0.06, centre_out=False)
+        for label, scanner, member in (
+            ("forward", self.scanner, protocol),
+            ("reverse", self.moved, protocol.reversed()),
+        ):
+            self.save_magnitude(
+                f"fmap/dir-{label}_epi",
+                self.noisy(scanner.acquire(self.grid, member))[..., 0],
+                self.grid,
+                self.epi_keys(member) | link,
+            )
+
+    def write_psf(self, link: Keys) -> None:
+        """With several coils, their separate images go to sourcedata, as input for `import-psf`."""
+        study, protocol = self.study, replace(self.protocol, centre_out=False, filling="zero")
+        steps = sorted(psf_steps(study.psf_pattern, self.lines, study.psf_reduction), key=abs)  # centre first
+        images = self.moved.acquire(self.grid, protocol, psf_encoding(steps, self.lines, study.ghosts))
+        keys = self.epi_keys(protocol) | link | {"PSFEncodingSteps": steps, "PSFEncodingCenter": self.lines // 2}
+        self.save_complex("fmap/", "psf", self.noisy(images), self.grid, keys)
+        if study.coils > 1:
+            channels = []
+            for sensitivity in np.moveaxis(coil_sensitivities(self.grid, study.coils), -1, 0):
+                channels.append(self.noisy(images * sensitivity[..., None]))
+            _write_json(self.root / "sourcedata" / f"{self.name}_psf.json", {"Axes": "i,j,k,step,coil", "Steps": steps})
+            np.save(self.root / "sourcedata" / f"{self.name}_psf.npy", np.stack(channels, -1))
+
+    def write_truth(self) -> None:
+        folder, flat = self.root / "derivatives" / "truth", replace(self.scanner, tesla=0)
+        self.save(
+            "func/desc-true_fieldmap",
+            self.scanner.true_field(self.grid).astype(np.float32),
+            self.grid,
+            {"Units": "Hz"},
+            folder,
+        )
+        self.save(
+            "func/desc-true_bold",
+            4 * np.abs(flat.acquire(self.grid, self.protocol))[..., 0],
+            self.grid,
+            {"Description": "The run with no field"},
+            folder,
+        )
+        self.save(
+            "func/desc-true_mask",
+            self.scanner.true_mask(self.grid).astype(np.uint8),
+            self.grid,
+            {"Type": "Brain"},
+            folder,
+        )
+        if self.study.motion:
+            motion = self.motion() * np.repeat([self.study.size, np.pi / 180], 3)
+            header = "trans_x\ttrans_y\ttrans_z\trot_x\trot_y\trot_z"
+            np.savetxt(
+                folder / self.name / "func" / f"{self.name}_desc-true_timeseries.tsv",
+                motion,
+                "%.6f",
+                "\t",
+                header=header,
+                comments="",
+            )
+
+
+def write_dataset(root: Path, study: Study) -> None:
+    """The truth goes to derivatives/truth, on the runs' grid; true motion turns about the world's origin."""
+    description = {"Name": "Simulated by psfprep", "BIDSVersion": "1.10.0", "DatasetType": "raw", "License": "CC0"}
+    _write_json(root / "dataset_description.json", description)
+    _write_json(
+        root / "derivatives/truth/dataset_description.json",
+        description | {"DatasetType": "derivative", "GeneratedBy": [{"Name": "psfprep-tools simulate"}]},
+    )
+    (root / ".bidsignore").write_text("*_psf.*\n")
+    (root / "README").write_text(
+        "Made by `psfprep-tools simulate`; nobody was scanned. The true field, image and mask are in derivatives/truth.\n"
+    )
+    for number in range(1, study.subjects + 1):
+        session = _Session(root, study, number)
+        session.write_runs()
+        link = {"IntendedFor": list(session.targets)}
+        for kind in study.references:
+            if kind == "psf":
+                session.write_psf(link)
+            elif kind == "pepolar":
+                session.write_pair(link)
+            elif kind != "epi-echoes":
+                session.write_field_map(kind, link)
+        session.write_truth()

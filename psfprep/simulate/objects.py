@@ -1,0 +1,90 @@
+"""What is scanned. Objects are functions of position, so they can be sampled on any grid and in any pose."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values: TypeAlias = NDArray[Any]
+HZ_PER_PPM_PER_TESLA = 42.577
+
+
+class Tissue(NamedTuple):
+    """Properties at some points."""
+
+    density: Values
+    t2_weight: Values  # the extra contrast of a long echo
+    fluid: Values  # 0 to 1
+    inside: Values  # 0 to 1: the brain, or the phantom's liquid
+
+
+class Subject(Protocol):
+    def tissue(self, points: Values) -> Tissue:
+        """At `points` (3, ...) in RAS millimetres."""
+
+    def ppm(self, points: Values) -> Values:
+        """The field's deviation there."""
+
+
+def _ellipsoid(points: Values, centre: tuple[float, ...], radii: tuple[float, ...], edge: float = 1.0) -> Values:
+    """1 inside and 0 outside, over about `edge` millimetres."""
+    distance = np.sqrt(sum(((p - c) / r) ** 2 for p, c, r in zip(points, centre, radii, strict=True)))
+    return 0.5 - 0.5 * np.tanh((distance - 1) * min(radii) / edge)
+
+
+def _cavity(points: Values, centre: tuple[float, ...], radius: float) -> Values:
+    """The dipole field of a sphere of air in tissue, softened inside. 9 ppm is their difference in susceptibility."""
+    x, y, z = (p - c for p, c in zip(points, centre, strict=True))
+    squared = x * x + y * y + z * z
+    soft = squared + (0.6 * radius) ** 2
+    return 9 / 3 * radius**3 * (3 * z * z - squared) / (soft * soft * np.sqrt(soft))
+
+
+@dataclass(frozen=True)
+class Head:
+    """A brain with folds and ventricles, above a sinus and between two ear canals. `size` 0.1 is about a mouse."""
+
+    seed: int = 0
+    size: float = 1.0
+
+    def tissue(self, points: Values) -> Tissue:
+        points = points / np.float32(self.size)
+        random = np.random.default_rng(self.seed)
+        waves = random.normal(size=(14, 3))
+        waves *= 2 * np.pi / random.uniform(14, 45, (14, 1)) / np.linalg.norm(waves, axis=1, keepdims=True)
+        phases = np.tensordot(waves.astype(np.float32), points, 1).T + random.uniform(0, 7, 14).astype(np.float32)
+        folds = np.sin(phases).sum(-1).T / 2.6
+        inside = _ellipsoid(points, (0, 0, 5), (66, 82, 56))
+        ventricles = sum(_ellipsoid(points, (side * 11, 2, 8), (7, 26, 11)) for side in (-1, 1))
+        fluid = np.minimum(ventricles + 0.5 + 0.5 * np.tanh(4 * (folds - 1.5)), 1)
+        grey = 0.5 + 0.5 * np.tanh(2.5 * folds)
+        return Tissue(inside * (0.72 + 0.14 * grey + 0.1 * fluid), 0.8 + 0.25 * grey + 0.7 * fluid, ventricles, inside)
+
+    def ppm(self, points: Values) -> Values:
+        points = points / np.float32(self.size)
+        x, y, z = points / 100
+        shift = np.random.default_rng(self.seed).uniform(-4, 4, 2).tolist()
+        ears = sum(_cavity(points, (side * 56, -6 + shift[1], -44), 14) for side in (-1, 1))
+        return _cavity(points, (shift[0], 52, -46), 19) + ears + 0.25 * (y * y - x * x) + 0.1 * x * y + 0.15 * z - 0.06
+
+
+@dataclass(frozen=True)
+class RodPhantom:
+    """A cylinder of liquid with rows of solid rods, and an air bubble under it, after Patzig et al. (2020)."""
+
+    size: float = 1.0
+
+    def tissue(self, points: Values) -> Tissue:
+        points = points / np.float32(self.size)
+        liquid = _ellipsoid(points, (0, 0, 0), (72, 72, 1e4), 0.5) * (np.abs(points[2]) < 34)
+        rods = sum(
+            _ellipsoid(points, (x, y, 0), (r, r, 1e4), 0.4)
+            for y in (-36, -12, 12, 36)
+            for x, r in zip(range(-45, 46, 18), (2, 2.5, 3, 4, 5, 6), strict=True)
+        )
+        return Tissue(liquid * (1 - rods), np.ones_like(liquid), np.zeros_like(liquid), liquid)
+
+    def ppm(self, points: Values) -> Values:
+        points = points / np.float32(self.size)
+        return _cavity(points, (10, 25, -52), 18) + 0.2 * (points[1] / 100) ** 2 + 0.15 * points[0] / 100 - 0.05

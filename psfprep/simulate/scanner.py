@@ -1,0 +1,157 @@
+"""Sums sub-voxel spins into k-space lines, each at its own time, and reconstructs them as a scanner would."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from psfprep.simulate.objects import HZ_PER_PPM_PER_TESLA, Subject, Values
+
+SPINS = 5  # a voxel, along phase encoding
+FULL_SCALE = 1000.0
+# From the spins' true index (S,), their position in the head (3, X, S) and their fluid share (X, S) to factors (X, S, V).
+Modulation = Callable[[Values, Values, Values], Values]
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, ...]
+    affine: Values
+
+    @classmethod
+    def centred(
+        cls, shape: Sequence[int], voxel: Sequence[float], tilt: float = 0.0, centre: Sequence[float] = (0, 0, 0)
+    ) -> "Grid":
+        """Stored as LAS, turned by `tilt` degrees about the left-right axis."""
+        affine = np.eye(4)
+        affine[:3, :3] = Rotation.from_euler("x", tilt, degrees=True).as_matrix() * np.multiply(voxel, (-1, 1, 1))
+        affine[:3, 3] = np.array(centre) - affine[:3, :3] @ (np.array(shape) - 1) / 2
+        return cls(tuple(shape), affine)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """An echo spacing of zero gives an undistorted image, as a conventional gradient echo does."""
+
+    direction: str = "j"
+    echo_spacing: float = 0.0005
+    echo_time: float = 0.025
+    spin_echo: bool = False
+    partial_fourier: float = 1.0
+    filling: str = "zero"
+    centre_out: bool = False
+    t2star: float = 0.04
+    t2: float = 0.07
+    proton_density: bool = False
+
+    @property
+    def axis(self) -> int:
+        return "ijk".index(self.direction[0])
+
+    def reversed(self) -> "Protocol":
+        return replace(self, direction=self.direction[0] + "-" * (len(self.direction) == 1))
+
+
+def head_pose(translation: Sequence[float] = (0, 0, 0), degrees: Sequence[float] = (0, 0, 0)) -> Values:
+    """(4, 4): turned about the origin by x, then y, then z, and moved by millimetres."""
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix(), translation
+    return pose
+
+
+@dataclass(frozen=True)
+class Scanner:
+    subject: Subject
+    tesla: float = 3.0
+    pose: Values = field(default_factory=lambda: np.eye(4))  # the head's; its field moves with it
+    offset: float = 0.0  # Hz off the centre frequency
+    handedness: int = 1  # +1: image phase rises with the field, as on Siemens scanners
+
+    def _in_head(self, grid: Grid, index: Values) -> Values:
+        matrix = np.linalg.inv(self.pose) @ grid.affine
+        return (
+            (np.tensordot(index, matrix[:3, :3], (0, 1)) + matrix[:3, 3])
+            .transpose(-1, *range(index.ndim - 1))
+            .astype(np.float32)
+        )
+
+    def _hertz(self, points: Values) -> Values:
+        return self.subject.ppm(points) * HZ_PER_PPM_PER_TESLA * self.tesla + self.offset
+
+    def true_field(self, grid: Grid) -> Values:
+        return self._hertz(self._in_head(grid, np.indices(grid.shape)))
+
+    def true_mask(self, grid: Grid) -> Values:
+        return self.subject.tissue(self._in_head(grid, np.indices(grid.shape))).inside > 0.9
+
+    def acquire(self, grid: Grid, protocol: Protocol, modulation: Modulation | None = None) -> Values:
+        """Complex images (i, j, k, V), without noise: one, or one for each factor of the `modulation`."""
+        axis, lines = protocol.axis, grid.shape[protocol.axis]
+        across, through = (a for a in range(3) if a != axis)
+        position = (np.arange(lines * SPINS) + 0.5) / SPINS - 0.5
+        # The train always starts at the edge of k-space; reversed blips run through the lines the other way.
+        train = np.arange(lines) - lines // 2
+        numbers = -train if protocol.direction.endswith("-") else train
+        times = (np.abs(train) if protocol.centre_out else train) * protocol.echo_spacing
+        skipped = train < -(protocol.partial_fourier - 0.5) * lines - 1e-6
+        if protocol.spin_echo:
+            decay = np.exp(
+                -(protocol.echo_time + times) / protocol.t2 - np.abs(times) * (1 / protocol.t2star - 1 / protocol.t2)
+            )
+        else:
+            times = times + protocol.echo_time
+            decay = np.exp(-times / protocol.t2star)
+        encoding = (np.outer(numbers, position) / lines % 1).astype(np.float32)
+        transform = np.exp(2j * np.pi * np.outer(np.arange(lines), numbers) / lines).astype(np.complex64) / (
+            lines * SPINS
+        )
+        slabs = []
+        for slab in range(grid.shape[through]):
+            index = np.empty((3, grid.shape[across], position.size))
+            index[axis], index[across], index[through] = position, np.arange(grid.shape[across])[:, None], slab
+            points = self._in_head(grid, index)
+            tissue = self.subject.tissue(points)
+            spins = (FULL_SCALE * tissue.density * (1 if protocol.proton_density else tissue.t2_weight))[..., None]
+            spins = spins * modulation(position, points, tissue.fluid) if modulation else spins
+            turns = (
+                encoding + times.astype(np.float32)[:, None] * self._hertz(points)[:, None, :].astype(np.float32)
+            ) * np.float32(2 * np.pi)
+            spins = spins.astype(np.complex64)
+            kspace = (np.cos(turns) @ spins.view(np.float32)).view(np.complex64) - 1j * (
+                np.sin(turns) @ spins.view(np.float32)
+            ).view(np.complex64)
+            kspace *= (decay * ~skipped).astype(np.float32)[:, None]
+            if protocol.filling == "conjugate":
+                missing = np.flatnonzero(skipped & np.isin(-train, train))
+                kspace[:, missing] = kspace[:, 2 * (lines // 2) - missing].conj()
+            slabs.append(transform @ kspace)
+        images = np.moveaxis(np.stack(slabs), (0, 1, 2), (through, across, axis))
+        return images.conj() if self.handedness > 0 else images
+
+
+def psf_encoding(steps: Sequence[int], lines: int, ghosts: float = 0.0) -> Modulation:
+    """The extra phase encoding of a PSF scan. `ghosts` is how deeply pulsing fluid changes from shot to shot."""
+    numbers = np.array(steps)
+
+    def modulation(position: Values, points: Values, fluid: Values) -> Values:
+        pulse = 1 + ghosts * fluid[..., None] * np.cos(2 * np.pi * 0.37 * numbers)
+        return pulse * np.exp(-2j * np.pi * np.outer(position - lines // 2, numbers) / lines)
+
+    return modulation
+
+
+def coil_sensitivities(grid: Grid, coils: int) -> Values:
+    """(i, j, k, coils): a ring of loops, each with its own smooth phase."""
+    x, y, _ = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid.shape), indexing="ij")
+    offset = (x + 1j * y)[..., None] - 1.3 * np.exp(2j * np.pi * np.arange(coils) / coils)
+    return (offset / np.abs(offset) ** 2).astype(np.complex64)
+
+
+def with_noise(images: Values, snr: float, random: np.random.Generator) -> Values:
+    """Complex Gaussian noise; `snr` is the mean of the first volume's tissue over the deviation of each channel."""
+    first = np.abs(images[..., 0])
+    sigma = first[first > 0.3 * np.percentile(first, 95)].mean() / snr
+    return (images + sigma * random.standard_normal((*images.shape, 2), np.float32).view(np.complex64)[..., 0]).astype(
+        np.complex64
+    )

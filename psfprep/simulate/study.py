@@ -1,0 +1,76 @@
+"""What to simulate. Kept free of heavy imports, since the command line is built from it."""
+
+from dataclasses import dataclass
+
+from psfprep.errors import UsageError
+
+REFERENCES = ("phasediff", "phases", "fieldmap", "megre", "pepolar", "psf", "epi-echoes")
+PATTERNS = ("full", "reduced", "partial", "sparse", "place")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """Each field is the option of `psfprep-tools simulate` with the same name."""
+
+    phantom: str = "head"
+    references: tuple[str, ...] = ("phasediff",)
+    subjects: int = 1
+    shape: tuple[int, ...] = (48, 64, 16)
+    size: float = 1.0
+    tesla: float = 3.0
+    direction: str = "j-"
+    readout_time: float = 0.04
+    volumes: int = 3
+    markers: bool = False
+    spin_echo: bool = False
+    centre_out: bool = False
+    partial_fourier: float = 1.0
+    filling: str = "zero"
+    complex: bool = False
+    both_ways: bool = False
+    motion: float = 0.0
+    reference_motion: float = 0.0
+    psf_pattern: str = "full"
+    psf_reduction: int = 8
+    coils: int = 1
+    ghosts: float = 0.0
+    bipolar: bool = False
+    snr: float = 50.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if min(self.shape) < 1 or self.shape["ijk".index(self.direction[0])] < 8:
+            raise UsageError("--shape needs at least 8 voxels along phase encoding", "Give a larger one.")
+        if (
+            not all(
+                value > 0
+                for value in (
+                    self.size,
+                    self.tesla,
+                    self.snr,
+                    self.volumes,
+                    self.subjects,
+                    self.coils,
+                    self.psf_reduction,
+                )
+            )
+            or self.seed < 0
+        ):
+            raise UsageError("a size, count, field strength or SNR is not positive", "Give positive numbers.")
+        if not 0.5 <= self.partial_fourier <= 1 or not 0 < self.readout_time < 0.5:
+            raise UsageError(
+                "--partial-fourier or --readout-time is out of range",
+                "Give a fraction from 0.5 to 1, and a time in seconds.",
+            )
+        if self.markers and self.motion:
+            raise UsageError("marked volumes show one pose", "Leave out --markers or --motion.")
+
+
+def psf_steps(pattern: str, lines: int, reduction: int = 8) -> list[int]:
+    """The steps of In (2012) and, scaled from 128 lines, ten uneven ones in the manner of Dragonu et al."""
+    full = range(-(lines // 2), lines - lines // 2)
+    if pattern == "reduced":
+        return sorted({step for step in full if step % reduction == 0} | {-4, -2, 2, 4})
+    if pattern == "sparse":
+        return sorted({-3, -1, 0, 1, 3} | {round(step * lines / 128) for step in (8, 14, 22, 32, 44)})
+    return {"full": list(full), "partial": list(full[lines // 4 :]), "place": [0, 1]}[pattern]

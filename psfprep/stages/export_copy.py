@@ -1,0 +1,121 @@
+"""A copy of a raw dataset, one subject at a time, with its field-map links taken out and chosen images replaced."""
+
+import os
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from psfprep.dataset.index import EXTENSIONS, RUN_SUFFIXES
+from psfprep.dataset.links import link_target
+from psfprep.dataset.sidecars import LINK_KEYS, Sidecars
+from psfprep.dataset.source import Source, split_name
+from psfprep.files.atomic import json_text, transaction, update_text
+from psfprep.files.text import read_json, read_text
+
+FIELD_SUFFIXES = ("epi", "psf", "phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
+TOP_FOLDERS = ("stimuli", "phenotype")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What stands for one image in the copy."""
+
+    image: Path
+    keys: dict[str, Any] = field(default_factory=dict)  # added to its sidecar
+    companions: dict[str, Path] = field(default_factory=dict)  # in place of its own
+
+
+def _walk(folder: Path) -> list[Path]:
+    found = (Path(base) / name for base, _, names in os.walk(folder, followlinks=True) for name in names)
+    return sorted(path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts))
+
+
+def _stem(path: Path) -> str:
+    return path.name.split(".")[0]
+
+
+class DatasetCopy:
+    def __init__(self, sidecars: Sidecars, target: Path) -> None:
+        self.sidecars, self.root, self.target = sidecars, sidecars.root, target
+        self.written: set[Path] = set()
+        self.warnings: list[str] = []
+
+    def copy(self, source: Path, relative: Path) -> None:
+        """Copied, never linked: a tool that edits the copy must not reach the input."""
+        target = self.target / relative
+        if not os.access(source, os.R_OK):
+            self.warnings.append(f"{source}: cannot be read, so it is not in the export. Fetch it and run again.")
+            return
+        self.written.add(target)
+        status = source.stat()
+        with suppress(OSError):
+            if (target.stat().st_size, target.stat().st_mtime_ns) == (status.st_size, status.st_mtime_ns):
+                return
+        with transaction(target) as files:
+            os.utime(shutil.copyfile(source, files.stage(target)), ns=(status.st_atime_ns, status.st_mtime_ns))
+
+    def text(self, relative: Path, text: str) -> None:
+        self.written.add(self.target / relative)
+        update_text(self.target / relative, text)
+
+    def subject(self, subject: str, choose: Callable[[Source], Entry | None]) -> None:
+        """Each image gets one whole sidecar, since an inherited one may carry links. `choose` may leave an image out."""
+        paths = _walk(self.root / subject)
+        sources = [self.sidecars.source(path) for path in paths if path.name.endswith(EXTENSIONS)]
+        chosen = {source.relative: entry for source in sources if not source.error and (entry := choose(source))}
+        renamed = {
+            old: old.removesuffix(".gz") + ".gz" * (entry.image.suffix == ".gz") for old, entry in chosen.items()
+        }
+        for source in sources:
+            if source.relative in chosen:
+                self._image(source, chosen[source.relative], renamed)
+        suffixes = {*RUN_SUFFIXES, *FIELD_SUFFIXES, *(source.suffix for source in sources)}
+        gone = [source for source in sources if source.relative not in chosen]
+        top = [path for path in sorted(self.root.iterdir()) if not path.is_dir() and not path.name.startswith("sub-")]
+        for path in (*paths, *top, *(path for name in TOP_FOLDERS for path in _walk(self.root / name))):
+            relative, suffix = path.relative_to(self.root), split_name(path.name)[1]
+            hidden = path.name.startswith(".") and path.name != ".bidsignore"
+            if hidden or (suffix in suffixes and path.name.endswith((*EXTENSIONS, ".json", ".bval", ".bvec"))):
+                continue
+            if path.name.endswith("_scans.tsv"):
+                self.text(relative, self._scans(path, renamed, {source.relative for source in gone}))
+            elif path.suffix == ".json" and path.exists() and path.read_bytes()[:1] not in b"{ \n":
+                self.text(relative, json_text(read_json(path)))
+            else:
+                self.copy(path, relative)
+
+    def _image(self, source: Source, entry: Entry, renamed: dict[str, str]) -> None:
+        relative = Path(renamed[source.relative])
+        self.copy(entry.image, relative)
+        keys = {key: value for key, value in source.metadata.items() if key not in LINK_KEYS} | entry.keys
+        if source.suffix == "m0scan" and source.datatype == "perf":
+            targets = [link_target(link, relative.parts[0]) for link in source.strings("IntendedFor")]
+            keys["IntendedFor"] = [new.partition("/")[2] for new in renamed.values() if new.split(".nii")[0] in targets]
+        sidecar = relative.with_name(_stem(relative) + ".json")
+        if (
+            source.sidecars == (self.root / sidecar,)
+            and keys == read_json(source.sidecars[0])
+            and source.sidecars[0].read_bytes()[:2] in (b"{\n", b'{"', b"{\r")
+        ):
+            self.copy(source.sidecars[0], sidecar)
+        elif keys:
+            self.text(sidecar, json_text(keys))
+        for kind, path in (source.companions | entry.companions).items():
+            if kind != "aslcontext":
+                self.copy(path, sidecar.with_suffix(f".{kind}"))
+
+    def _scans(self, path: Path, renamed: dict[str, str], gone: set[str]) -> str:
+        folder, rows = path.parent.relative_to(self.root).as_posix() + "/", []
+        for line in read_text(path).splitlines():
+            name, tab, rest = line.partition("\t")
+            if folder + name not in gone:
+                rows.append(renamed.get(folder + name, name).removeprefix(folder) + tab + rest + "\n")
+        return "".join(rows)
+
+    def prune(self, subject: str) -> None:
+        """Remove what an earlier export of the subject left and this one did not write."""
+        for path in set(_walk(self.target / subject)) - self.written:
+            path.unlink()

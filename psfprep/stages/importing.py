@@ -1,0 +1,240 @@
+"""Bringing a lab's reconstructed PSF arrays into a BIDS dataset."""
+
+import itertools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from psfprep.dataset.plan import folder_of
+from psfprep.dataset.readouts import no_readout_time, read_readout
+from psfprep.dataset.sidecars import lone_source
+from psfprep.dataset.source import Source, join_name
+from psfprep.errors import BadData, CannotWrite, UsageError, blame
+from psfprep.estimate.coils import combine_coils
+from psfprep.estimate.psf_encoding import find_sign
+from psfprep.files.atomic import transaction
+from psfprep.files.lab_arrays import LabArray, open_lab_array
+from psfprep.files.nifti import Image, open_image
+from psfprep.files.phase import phase_scale
+from psfprep.files.text import read_text
+from psfprep.files.writer import Writer, float_header
+from psfprep.model.arrays import Array, columns, correlation, phasor
+from psfprep.model.readout import Readout
+from psfprep.model.steps import StepPattern
+
+AXES = ("i", "j", "k", "step", "coil")
+ALIASES = {"x": "i", "y": "j", "z": "k", "s": "step", "steps": "step", "c": "coil", "coils": "coil"}
+FORMAT_VERSION = 1
+IGNORE = "*_psf.*"
+BRIGHTEST = 4000.0
+COPIED_KEYS = (
+    "EchoTime", "RepetitionTime", "PartialFourier", "PartialFourierFilling", "ParallelReductionFactorInPlane", "MagneticFieldStrength", "Manufacturer", "ScanningSequence",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class Import:
+    """Each field is the option of `psfprep-tools import-psf` with the same name."""
+
+    files: list[Path]
+    epi: Path
+    axes: str
+    stack: str = "step"
+    parts: str = "complex"
+    variable: str | None = None
+    kspace: str | None = None
+    flip: str = ""
+    steps: list[int] | None = None
+    center: float | None = None
+    intended_for: list[Path] | None = None
+    acq: str | None = None
+    run: int | None = None
+    overwrite: bool = False
+
+
+def _axes(text: str) -> list[str]:
+    names = [ALIASES.get(name, name) for name in re.split(r"[\s,]+", text.strip().lower())]
+    if set(names) - set(AXES) or len(set(names)) < len(names):
+        raise UsageError(f"--axes is {text!r}", f"Name each axis of the array once, from {','.join(AXES)}.")
+    return names
+
+
+def _slab(array: LabArray, names: list[str], axis: str | None, span: slice) -> Array:
+    """Part of one file as (i, j, k, step, coil)."""
+    if len(array.shape) > len(names):
+        raise BadData(
+            f"the array has the shape {array.shape}, but --axes names {len(names)} axes", "Name them all.", array.path
+        )
+    values = array.read(tuple(span if name == axis else slice(None) for name in names))
+    order = [*names, *(name for name in AXES if name not in names)]
+    return values.reshape(values.shape + (1,) * (5 - values.ndim)).transpose([order.index(name) for name in AXES])
+
+
+def _assemble(request: Import, image: Image, readout: Readout, warnings: list[str]) -> Array:
+    """The scan as complex images (i, j, k, step) on the EPI's grid, coils combined."""
+    names, arrays = _axes(request.axes), [open_lab_array(path, request.variable) for path in request.files]
+    if request.parts != "complex" and len(arrays) % 2:
+        raise UsageError(f"--parts {request.parts} takes the files two by two", "Give each file's other part after it.")
+    per_stack = 1 if request.parts == "complex" else 2
+    sizes = [dict.fromkeys(AXES, 1) | dict(zip(names, array.shape, strict=False)) for array in arrays]
+    total = sizes[0] | {request.stack: sum(size[request.stack] for size in sizes[::per_stack])}
+    for array, size in zip(arrays, sizes, strict=True):
+        if tuple(total[name] for name in "ijk") != image.shape or size != sizes[0]:
+            cause = f"read as {','.join(names)}, its shape {array.shape} does not fit the EPI's {image.shape}, or the other files'"
+            raise BadData(
+                cause, "Check --axes; crop any oversampling; give the run that has the PSF scan's grid.", array.path
+            )
+    free = [
+        name
+        for name in "kji"
+        if name != readout.direction[0]
+        and name not in (request.kspace or "")
+        and name in names
+        and name != request.stack
+    ]
+    slab_axis = "ijk".index(free[0]) if free else None
+    scales = [
+        phase_scale(array.read((slice(None),) * len(array.shape)), None, array.path)
+        for array in arrays[1::2]
+        if request.parts == "mag-phase"
+    ]
+    warnings += [scale.warning for scale in scales if scale.warning]
+    result = np.empty((*image.shape, total["step"]), np.complex64, order="F")
+    for span in (slice(n, n + 1) for n in range(image.shape[slab_axis])) if slab_axis is not None else [slice(None)]:
+        pieces = [_slab(array, names, free[0] if free else None, span) for array in arrays]
+        if request.parts == "real-imag":
+            pieces = [a + 1j * b for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+        elif request.parts == "mag-phase":
+            pieces = [a * phasor(scale(b)) for a, b, scale in zip(pieces[::2], pieces[1::2], scales, strict=True)]
+        elif not np.iscomplexobj(pieces[0]):
+            raise BadData(
+                "the array is not complex, and a PSF scan needs its phase",
+                "Give both parts, with --parts.",
+                arrays[0].path,
+            )
+        values = np.concatenate(pieces, AXES.index(request.stack))
+        if axes := ["ijk".index(name) for name in request.kspace or ""]:
+            values = fft.fftshift(fft.ifftn(fft.ifftshift(values, axes), axes=axes), axes)
+        peak = float(np.abs(values).max()) or 1  # raw data can be so small that its squares underflow
+        place = tuple(span if axis == slab_axis else slice(None) for axis in range(3))
+        result[place] = combine_coils((values / peak).astype(np.complex64)) * peak
+    result *= BRIGHTEST / (float(np.abs(result[..., :: max(total["step"] // 8, 1)]).max()) or 1)
+    return np.flip(result, ["ijk".index(name) for name in request.flip])
+
+
+def _check_orientation(plain: Array, image: Image, flip: str, warnings: list[str]) -> None:
+    """The step with the least extra encoding looks like the run, unless an axis is reversed."""
+    run = image.first_volume()
+    options = [axes for count in range(4) for axes in itertools.combinations(range(3), count)]
+    fits = [correlation(np.flip(plain, axes), run) for axes in options]
+    if 1 - max(fits) < 0.7 * (1 - fits[0]) and max(fits) > fits[0] + 0.005:
+        better = "".join(sorted(set(flip) ^ {"ijk"[axis] for axis in options[int(np.argmax(fits))]}))
+        raise BadData(
+            f"the scan matches the EPI better with other flips (r = {max(fits):.3f} against {fits[0]:.3f})",
+            f"Give --flip {better}." if better else "Leave out --flip.",
+        )
+    if fits[0] < 0.6:
+        warnings.append(
+            f"{image.path}: the imported scan hardly looks like it (r = {fits[0]:.2f}). Check --axes and --kspace."
+        )
+
+
+def _targets(request: Import, epi: Source) -> list[str]:
+    """Every echo and part of each run, as BIDS URIs."""
+    uris = []
+    for source in (lone_source(path) for path in request.intended_for) if request.intended_for else [epi]:
+        if source.root != epi.root or source.entities.get("sub") != epi.entities["sub"]:
+            raise UsageError(
+                "--intended-for names a run of another dataset or subject",
+                "Name runs of the EPI's subject.",
+                source.path,
+            )
+        alike = (lone_source(path) for path in sorted(source.path.parent.glob(f"sub-*_{source.suffix}.nii*")))
+        uris += [
+            f"bids::{other.relative}"
+            for other in alike
+            if join_name(other.entities, "echo", "part") == join_name(source.entities, "echo", "part")
+        ]
+    return list(dict.fromkeys(uris))
+
+
+def import_psf(request: Import) -> tuple[list[Path], list[str]]:
+    """Returns the files written, and warnings."""
+    epi, image, warnings = lone_source(request.epi), open_image(request.epi), list[str]()
+    if "sub" not in epi.entities or not (epi.root / "dataset_description.json").exists():
+        raise UsageError(
+            "--epi is not a run in a BIDS dataset",
+            "Give the run in its place, such as sub-01/func/..._bold.nii.gz.",
+            request.epi,
+        )
+    if request.acq is not None and not re.fullmatch(r"[A-Za-z0-9+]+", request.acq):
+        raise UsageError(f"--acq is {request.acq!r}", "Use letters and digits only.")
+    readout = read_readout(epi, image.shape, warnings)
+    if not readout.timed:
+        raise no_readout_time(epi)
+    entities = {
+        "sub": epi.entities["sub"],
+        "ses": epi.entities.get("ses"),
+        "acq": request.acq,
+        "run": request.run and str(request.run),
+    }
+    named = {key: str(value) for key, value in entities.items() if value}
+    stem = epi.root / folder_of(named) / "fmap" / join_name(named)
+    existing = sorted(path for tail in ("part-*_psf.*", "psf.*") for path in stem.parent.glob(f"{stem.name}_{tail}"))
+    if existing and not request.overwrite:
+        raise CannotWrite(
+            "a PSF scan of this name exists already",
+            "Choose another with --acq or --run, or pass --overwrite.",
+            existing[0],
+        )
+
+    scan, lines, targets = _assemble(request, image, readout, warnings), readout.lines, _targets(request, epi)
+    steps = request.steps or list(range(-(lines // 2), lines - lines // 2))
+    with blame(request.files[0]):
+        if len(steps) != scan.shape[3] or len(set(steps)) < 2:
+            raise BadData(
+                f"it has {scan.shape[3]} steps, and {len(steps)} are {'listed' if request.steps else 'a full scan'}",
+                "List each one with --steps.",
+            )
+        _check_orientation(np.abs(scan[..., int(np.argmin(np.abs(steps)))]), image, request.flip, warnings)
+        first_of_each, view = np.unique(steps, return_index=True)[1], columns(scan, readout.axis)
+        find_sign(
+            (view[first_of_each, index].transpose(1, 2, 0) for index in range(view.shape[1])),
+            StepPattern(tuple(steps), lines),
+        )
+    if not request.steps:
+        warnings.append(
+            f"{request.files[0]}: the steps were taken as {steps[0]} to {steps[-1]} in order. Give --steps if they were not."
+        )
+    centre = lines // 2 if request.center is None else request.center
+    if request.center is None and readout.direction[0] not in (request.kspace or ""):
+        warnings.append(
+            f"{request.files[0]}: the encoding's centre was taken as index {centre} of the array, as after fftshift. Give --center if it is not."
+        )
+    keys = {key: epi.metadata[key] for key in COPIED_KEYS if key in epi.metadata} | {
+        "PhaseEncodingDirection": readout.direction,
+        "EffectiveEchoSpacing": readout.echo_spacing,
+        "TotalReadoutTime": readout.echo_spacing * (lines - 1),
+        "PSFEncodingSteps": steps,
+        "PSFEncodingCenter": lines - 1 - centre if readout.direction[0] in request.flip else centre,
+        "PSFFormatVersion": FORMAT_VERSION,
+        "IntendedFor": targets,
+    }
+    ignore = epi.root / ".bidsignore"
+    ignored = read_text(ignore).splitlines() if ignore.exists() else []
+    with transaction(stem.parent) as files:
+        for part, take, more in (("mag", np.abs, {}), ("phase", np.angle, {"Units": "rad"})):
+            files.json(Path(f"{stem}_part-{part}_psf.json"), keys | more)
+            with Writer(
+                files, Path(f"{stem}_part-{part}_psf.nii.gz"), float_header(image.header, scan.shape)
+            ) as writer:
+                for index in range(scan.shape[3]):
+                    writer.add(writer.pack(take(scan[..., index])))
+        if IGNORE not in ignored:
+            files.text(ignore, "\n".join([*ignored, IGNORE]) + "\n")
+    for replaced in set(existing) - set(files.paths):
+        replaced.unlink()
+    return files.paths, warnings

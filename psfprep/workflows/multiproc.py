@@ -1,0 +1,55 @@
+"""Nipype's MultiProc plugin, made to survive the death of a worker or of its parent."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+from nipype.pipeline.plugins.multiproc import MultiProcPlugin
+
+
+def _start_worker(parent: int) -> None:
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+class SturdyMultiProc(MultiProcPlugin):
+    """The stock plugin waits for ever when the system kills a worker, and leaves workers behind when it is killed."""
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__(plugin_args={"raise_insufficient": False} | plugin_args)
+        self._renew_pool()
+
+    def _renew_pool(self) -> None:
+        self.pool.shutdown(wait=False)
+        # Forked workers start with the libraries loaded.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.pool: ProcessPoolExecutor = ProcessPoolExecutor(self.processors, context, _start_worker, (os.getpid(),))
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> Any:
+        try:
+            return super()._submit_job(node, updatehash)
+        except BrokenProcessPool:
+            self._renew_pool()
+            return super()._submit_job(node, updatehash)
+
+    def _async_callback(self, args: Future[Any]) -> None:
+        """Results are fetched in `_get_result` instead."""
+
+    def _get_result(self, taskid: int) -> Any:
+        future = self._task_obj[taskid]
+        self.plugin_args.get("heartbeat", lambda: None)()
+        if not future.done():
+            return None
+        error = future.exception()
+        return {"result": None, "traceback": [repr(error)], "taskid": taskid} if error else future.result()
