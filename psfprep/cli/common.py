@@ -1,5 +1,7 @@
 """What the commands share."""
 
+import atexit
+import gc
 import math
 import os
 import re
@@ -42,6 +44,9 @@ def guarded(action: Callable[[], int], verbose: bool = False) -> int:
     """Run a command, and turn whatever goes wrong into a message and an exit status."""
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"  # psfprep threads by itself; a library's threads would exceed --nprocs
+    # Searching the libraries' objects for cycles, while they load and again at exit, takes a quarter of a short run.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     try:
         return action()
     except PsfprepError as error:

@@ -12,9 +12,10 @@ BLOCK = 8  # taps that one vector instruction handles
 
 @compiled
 def _apply(source: Array, first: Array, starts: Array, weights: Array, out: Array) -> None:
+    # Flat weights and unsigned indices spare the inner loop all index arithmetic.
     slow, fast, lines = out.shape
     line = np.empty(lines + BLOCK, np.float32)
-    voxel = 0
+    block, voxel, one = np.uint64(0), np.uint64(0), np.uint64(1)
     for a in range(slow):
         for b in range(fast):
             for y in range(lines):
@@ -22,12 +23,14 @@ def _apply(source: Array, first: Array, starts: Array, weights: Array, out: Arra
             for y in range(BLOCK):
                 line[lines + y] = line[y]
             for s in range(lines):
+                voxel += one
                 total = np.float32(0)
-                for block in range(first[voxel], first[voxel + 1]):
+                while block < first[voxel]:
+                    start, row = np.uint64(starts[block]), block * np.uint64(BLOCK)
                     for tap in range(BLOCK):
-                        total += weights[np.uint32(block), tap] * line[np.uint32(starts[np.uint32(block)] + tap)]
+                        total += weights[row + np.uint64(tap)] * line[start + np.uint64(tap)]
+                    block += one
                 out[a, b, s] = total
-                voxel += 1
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class BandedOperator:
         out = np.empty(series.shape, np.float32, order="F")
         source = columns(np.asarray(series, np.float32), self.axis)
         for volume, result in zip(source, columns(out, self.axis), strict=True):
-            _apply(volume, self.first, self.starts, self.weights, result)
+            _apply(volume, self.first, self.starts, self.weights.ravel(), result)
         return out
 
     def noise_gain(self) -> Array:

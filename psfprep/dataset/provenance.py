@@ -21,6 +21,7 @@ LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nipype", "pybids", "isal")
 NOT_YET_BIDS = (
     "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures", "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*",
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*",
+    "*.bval", "*.bvec",  # the validator finds them, but refuses their names when they have desc-
 )  # fmt: skip
 
 

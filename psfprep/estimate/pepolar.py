@@ -14,21 +14,22 @@ from psfprep.errors import BadData
 from psfprep.estimate.masks import object_mask
 from psfprep.estimate.smoothing import Penalty
 from psfprep.model import geometry
-from psfprep.model.arrays import Array, Shape, bright_level, correlation
+from psfprep.model.arrays import Array, Shape, bright_level, correlation, slope
 from psfprep.model.columnwise import jacobian
 from psfprep.model.distortion import Distortion
 from psfprep.model.sampling import coarser_shape, resize, resized_affine, sample_with_gradient, within
 from psfprep.model.scan import Scan
 from psfprep.model.threads import thread_map
 
-STIFFNESS = 0.05
-TENSION = 0.002
-ROBUST = 0.1
-COARSEST_LINES = 14
-MOTION_VOXELS = 300_000  # larger grids keep the motion found on the one before
-LEVELS = ((8, 0.7, 8), (4, 0.7, 8), (2, 0.7, 6), (1, 0.8, 3), (1, 0.0, 4))  # shrink, blur in voxels, steps
-CG = 30
-FLOOR = 0.3
+# Intensities are in units of tissue's and lengths in voxels, so these hold at any scale. They were chosen on
+# simulated fields: a softer penalty raises the pair's own agreement, and the error with it.
+STIFFNESS, TENSION = 0.05, 0.002
+ROBUST = 0.1  # residuals beyond this count linearly
+ITERATIONS = 60  # of conjugate gradients, in each step
+COARSEST_LINES = 10
+MOTION_VOXELS = 1_200_000  # larger grids keep the motion found on the one before
+# Shrink, blur in voxels, steps. Motion is solved on blurred levels only, where interpolation cannot bias it.
+LEVELS = ((8, 0.7, 8), (4, 0.5, 8), (2, 0.4, 8), (1, 0.0, 3), (1, 0.6, 3), (1, 0.0, 5))
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class _Level:
             else scan.data.shape
         )
 
-    def linearise(self, shift: Array, pose: Array, gain: float, threads: int) -> "_Terms":
+    def linearise(self, shift: Array, pose: Array, gain: float, moving: bool, threads: int) -> "_Terms":
         middle, change = (shift[..., 1:] + shift[..., :-1]) / 2, np.diff(shift)
         second = geometry.transform(np.linalg.solve(self.members[1].affine, pose @ self.affine), self.points)
         ratios = [float(m.rate * geometry.voxel_sizes(m.affine)[2] / self.spacing[2]) for m in self.members]
@@ -94,6 +95,11 @@ class _Level:
         )
         by_middle = (a_gradient[2] * self.members[0].rate - b_gradient[2] * (gain * self.members[1].rate)) / 2
         by_change = a_raw * ratios[0] - b_raw * (gain * ratios[1])
+        if moving:
+            # The interpolant's own gradient shares its noise with the residual, and would pull the pose off the grid.
+            for axis in (0, 1):
+                member = replace(self.members[1], data=slope(self.members[1].data, axis))
+                b_gradient[axis] = member.corrected(second, middle, 1 + ratios[1] * change)[0]
         seen = within(second[:2], self.members[1].data.shape)
         return _Terms(
             a,
@@ -140,15 +146,15 @@ def _step(
     level: _Level, shift: Array, pose: Array, gain: float, basis: Array | None, threads: int
 ) -> tuple[Array, Array, float]:
     """One Gauss-Newton update of the shift and, given a `basis` of motions, of pose and gain with it."""
-    terms = level.linearise(shift, pose, gain, threads)
+    terms = level.linearise(shift, pose, gain, basis is not None, threads)
     residual = terms.first - terms.second
-    scale = 1 / (FLOOR + (1 - FLOOR) * np.abs(terms.brightness))
+    scale = 2 / (1 + np.abs(terms.brightness))  # the model errs more in bright voxels
     weights = terms.seen * scale**2 / np.sqrt(1 + (residual * scale / ROBUST) ** 2)
     diagonal = _to_nodes(weights * terms.by_lower**2, weights * terms.by_upper**2)
     upper = _to_nodes(weights * terms.by_lower * terms.by_upper, np.zeros_like(weights))
     sides = [terms.gather(weights * residual) + level.penalty.gradient(shift)]
     if basis is None:
-        return shift - np.clip(level.penalty.solve(diagonal, upper, sides[0], CG), -1, 1), pose, gain
+        return shift - np.clip(level.penalty.solve(diagonal, upper, sides[0], ITERATIONS), -1, 1), pose, gain
 
     centre = geometry.grid_centre(level.shape, pose @ level.affine)
     offsets = geometry.transform(pose @ level.affine, level.points).reshape(3, -1) - centre[:, None].astype(np.float32)
@@ -159,17 +165,18 @@ def _step(
         [basis.T.astype(np.float32) @ geometry.rigid_derivatives(offsets, gradient), terms.second.ravel()]
     )
     sides += [terms.gather(weights * row.reshape(weights.shape)) for row in extra]
-    solved = np.array(
-        list(thread_map(lambda side: level.penalty.solve(diagonal, upper, side, CG).ravel(), sides, threads))
-    )
+    # The motions' own solutions only steer the step, and need less accuracy than the field's.
+    counts = [ITERATIONS] + [ITERATIONS if shift.size < MOTION_VOXELS / 4 else ITERATIONS // 2] * len(extra)
+    jobs = zip(sides, counts, strict=True)
+    solved = np.array(list(thread_map(lambda job: level.penalty.solve(diagonal, upper, *job).ravel(), jobs, threads)))
     # Eliminating the field leaves a small system for the motion, which so accounts for what the field can explain.
-    coupling, weighted = (
-        np.reshape(sides[1:], (len(extra), -1)).astype(np.float64),
-        (extra * weights.ravel()).astype(np.float64),
-    )
-    normal = weighted @ extra.T
+    coupling, weighted = np.reshape(sides[1:], (len(extra), -1)), extra * weights.ravel()
+    normal = (weighted @ extra.T).astype(np.float64)
     reduced = normal - coupling @ solved[1:].T + 1e-3 * np.diag(np.diag(normal))
     update = -np.linalg.lstsq(reduced, weighted @ residual.ravel() - coupling @ solved[0], rcond=None)[0]
+    move = basis @ update[:-1]
+    distance = (np.linalg.norm(move[:3]) + np.linalg.norm(move[3:]) * np.abs(offsets).max()) / level.spacing[2]
+    update /= max(1, distance, abs(update[-1]) / 0.2)  # the linearisation holds for about a voxel
     change = (solved[0] + update @ solved[1:]).reshape(shift.shape).astype(np.float32)
     return (
         shift - np.clip(change, -1, 1),
@@ -197,7 +204,7 @@ def from_pair(first: Scan, second: Scan, threads: int = 1) -> tuple[Distortion, 
     basis, pose, gain = _motion_basis(first), np.eye(4), 1.0
     field = np.zeros((1, 1, 1), np.float32)
     for shrink, blur, steps in LEVELS:
-        if shrink > 1 and first.data.shape[2] / shrink < COARSEST_LINES * 0.7:
+        if shrink > 1 and first.data.shape[2] / shrink < COARSEST_LINES:
             continue
         level = _Level(scans, shrink, blur)
         shift = resize(field, level.shape) / level.hz_per_unit

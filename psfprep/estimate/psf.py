@@ -145,5 +145,9 @@ def _ridge_view(scan: PsfScan, sign: int, shift: Array, weight: Array) -> dict[s
     steps, lines = scan.pattern.distinct, scan.pattern.lines
     signal = remove_nominal_phase(_signal(scan, int(index))[column][None], steps, sign, scan.centre)
     position = np.arange(lines)
-    plane = np.abs(psf_columns.profile(signal, steps, lines, (position - position[:, None])[None]))[0]
-    return {"psf_plane": plane, "psf_ridge": (position + shift[index, column]) % lines}
+    if (lattice := scan.pattern.lattice).size:
+        peak = psf_columns.locate_peak(signal, steps, scan.pattern)[0]
+        plane = psf_columns.unfold(signal[..., np.isin(steps, lattice)], lattice, lines, peak)
+    else:
+        plane = psf_columns.profile(signal, steps, lines, (position - position[:, None])[None])
+    return {"psf_plane": np.abs(plane[0]), "psf_ridge": (position + shift[index, column]) % lines}

@@ -1,9 +1,11 @@
 """Evidence that a correction helped, and the verdicts that follow from it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from psfprep.estimate.alignment import Registration
 from psfprep.estimate.masks import object_mask
@@ -29,9 +31,16 @@ def coverage(reference: Distortion, pose: Array, run: Scan) -> float:
     return float(within(points, reference.field.shape, 1.0).mean()) if index.size else 0.0
 
 
+def imaged_object(corrected: Array, measured: Array) -> Array:
+    """Where the field was measured and the corrected run has signal. In a head, EPI shows little but the brain."""
+    for mask in (measured & ndimage.maximum_filter(object_mask(corrected), 3), measured):
+        if mask.any():
+            return mask
+    return ~measured
+
+
 def shift_figures(shift: Array, mask: Array, run: Scan) -> dict[str, Any]:
     """From shift(s) in voxels and the object's mask, on the run's grid."""
-    mask = mask if mask.any() else ~mask
     size = np.abs(shift[mask]) * geometry.voxel_sizes(run.affine)[run.readout.axis]
     return {
         "ShiftPercentiles": {str(p): round(float(np.percentile(size, p)), 3) for p in (50, 95, 99, 100)},
@@ -74,7 +83,11 @@ def scale_figures(registration: Registration, pose: Array, opposite: Scan | None
 
 
 def _pair_agreement(registration: Registration, pose: Array, opposite: Scan) -> Callable[[float], float]:
-    probe = registration.probe.subset(registration.probe.seen_by(opposite, pose))
+    # Inside the brain: scalp and face differ between the two for reasons other than the field.
+    scan, probe = registration.scan, registration.probe
+    core = replace(scan, data=ndimage.minimum_filter(object_mask(scan.data), 5).astype(np.float32))
+    seen, inner = probe.seen_by(opposite, pose), probe.look(core, pose, 0)[0] > 0.5
+    probe = probe.subset(seen & inner if np.sum(seen & inner) > 500 else seen)
     along = opposite.readout.world_direction(opposite.affine) * registration.voxel
 
     def agreement(scale: float) -> float:

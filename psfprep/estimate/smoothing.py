@@ -10,29 +10,32 @@ from psfprep.model.sampling import coarser_shape, resize
 @compiled
 def _multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) -> float:
     """out = A x. Returns x . A x."""
+    # Several short loops with plain indices, because these are what the compiler turns into vector code.
     rows, cols, n = x.shape
     energy = 0.0
     for i in range(rows):
+        i0, i1, i3, i4 = max(i - 2, 0), max(i - 1, 0), min(i + 1, rows - 1), min(i + 2, rows - 1)
+        a0, a1, a3, a4 = bands[0, 0, i], bands[0, 1, i], bands[0, 3, i], bands[0, 4, i]
         for j in range(cols):
-            line, own, near, result = x[i, j], diagonal[i, j], upper[i, j], out[i, j]
+            j0, j1, j3, j4 = max(j - 2, 0), max(j - 1, 0), min(j + 1, cols - 1), min(j + 2, cols - 1)
+            b0, b1, b3, b4 = bands[1, 0, j], bands[1, 1, j], bands[1, 3, j], bands[1, 4, j]
             for k in range(n):
-                result[k] = own[k] * line[k]
-            for step in (-2, -1, 1, 2):
-                a, b = bands[0, step + 2, i], bands[1, step + 2, j]
-                across, beside = x[min(max(i + step, 0), rows - 1), j], x[i, min(max(j + step, 0), cols - 1)]
-                for k in range(n):
-                    result[k] += a * across[k] + b * beside[k]
-            first, second = bands[2, 3], bands[2, 4]
-            for k in range(n - 1):
-                result[k] += (first[k] + near[k]) * line[k + 1]
-            for k in range(n - 1):
-                result[k + 1] += (first[k] + near[k]) * line[k]
-            for k in range(n - 2):
-                result[k] += second[k] * line[k + 2]
-            for k in range(n - 2):
-                result[k + 2] += second[k] * line[k]
+                out[i, j, k] = a0 * x[i0, j, k] + a1 * x[i1, j, k] + a3 * x[i3, j, k] + a4 * x[i4, j, k]
             for k in range(n):
-                energy += result[k] * line[k]
+                out[i, j, k] += b0 * x[i, j0, k] + b1 * x[i, j1, k] + b3 * x[i, j3, k] + b4 * x[i, j4, k]
+            for k in range(n - 1):
+                out[i, j, k] += (bands[2, 3, k] + upper[i, j, k]) * x[i, j, k + 1]
+            for k in range(n - 1):
+                out[i, j, k + 1] += (bands[2, 3, k] + upper[i, j, k]) * x[i, j, k]
+            for k in range(n - 2):
+                out[i, j, k] += bands[2, 4, k] * x[i, j, k + 2]
+            for k in range(n - 2):
+                out[i, j, k + 2] += bands[2, 4, k] * x[i, j, k]
+            total = np.float32(0)
+            for k in range(n):
+                out[i, j, k] += diagonal[i, j, k] * x[i, j, k]
+                total += out[i, j, k] * x[i, j, k]
+            energy += float(total)
     return energy
 
 

@@ -5,7 +5,7 @@ Scanners of the other handedness give the complex conjugate of every image.
 """
 
 import numpy as np
-from scipy import fft
+import scipy  # loads its subpackages on first use, which keeps the start of `apply` quick
 
 from psfprep.model.arrays import Array, phasor
 from psfprep.model.readout import Readout
@@ -51,7 +51,7 @@ def reconstruct(signal: Array, lines: int) -> Array:
     spectrum = np.concatenate([signal[..., lines // 2 : lines], signal[..., : lines // 2]], axis=-1)
     if lines % 2 == 0:
         spectrum[..., lines // 2] += signal[..., -1]
-    return np.asarray(fft.ifft(spectrum, overwrite_x=True))
+    return np.asarray(scipy.fft.ifft(spectrum, overwrite_x=True))
 
 
 def point_spread(readout: Readout, field: Array, rates: tuple[Array, Array] | None = None) -> Array:

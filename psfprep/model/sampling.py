@@ -1,7 +1,7 @@
 """Reading volumes between their voxels."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # loads its subpackages on first use, which keeps the start of `apply` quick
 
 from psfprep.model.arrays import Array, Shape
 from psfprep.model.compiled import compiled
@@ -50,7 +50,7 @@ def regrid(volume: Array, affine: Array, shape: Shape, target: Array, order: int
     if same_grid(volume.shape, affine, shape, target):
         return volume
     points = grid_points(shape, np.linalg.solve(affine, target))
-    return np.asarray(ndimage.map_coordinates(volume, points, order=order, mode="nearest"))
+    return np.asarray(scipy.ndimage.map_coordinates(volume, points, order=order, mode="nearest"))
 
 
 def within(points: Array, shape: Shape, margin: float = 0.5) -> Array:
@@ -89,4 +89,6 @@ def coarser_shape(shape: Shape, spacing: Array, size: float) -> Shape:
 
 def blur(volume: Array, affine: Array, millimetres: float) -> Array:
     """Gaussian smoothing with one standard deviation in all directions."""
-    return np.asarray(ndimage.gaussian_filter(volume, millimetres / voxel_sizes(affine), mode="nearest", truncate=3))
+    return np.asarray(
+        scipy.ndimage.gaussian_filter(volume, millimetres / voxel_sizes(affine), mode="nearest", truncate=3)
+    )

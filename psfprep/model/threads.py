@@ -24,7 +24,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], thread
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > threads:
+            if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -104,9 +104,8 @@ def _coloured(mosaic: Mosaic, values: Array, mask: Array, title: str, units: str
     return {"title": title, "units": units, "limit": limit, "png": _png(colours)}
 
 
-def run_figures(scan: Scan, corrected: Array, distortion: Distortion, shift: Array) -> dict[str, Any]:
-    """All volumes are on the run's grid; `shift` is in voxels."""
-    mask = distortion.mask if distortion.mask.any() else ~distortion.mask
+def run_figures(scan: Scan, corrected: Array, distortion: Distortion, mask: Array, shift: Array) -> dict[str, Any]:
+    """All volumes are on the run's grid; `mask` is where maps are shown, and `shift` is in voxels."""
     mosaic, words = Mosaic(scan, mask, shift), direction_in_words(scan)
     before = mosaic(scan.data)
     white = float(np.percentile(before[before > 0.1 * bright_level(before)], 98)) if before.any() else 1

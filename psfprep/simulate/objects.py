@@ -56,6 +56,8 @@ class Head:
         phases = np.tensordot(waves.astype(np.float32), points, 1).T + random.uniform(0, 7, 14).astype(np.float32)
         folds = np.sin(phases).sum(-1).T / 2.6
         inside = _ellipsoid(points, (0, 0, 5), (66, 82, 56))
+        for centre, radius in self._cavities():
+            inside *= 1 - _ellipsoid(points, centre, (radius + 5,) * 3)  # the air and the bone round it
         ventricles = sum(_ellipsoid(points, (side * 11, 2, 8), (7, 26, 11)) for side in (-1, 1))
         fluid = np.minimum(ventricles + 0.5 + 0.5 * np.tanh(4 * (folds - 1.5)), 1)
         grey = 0.5 + 0.5 * np.tanh(2.5 * folds)
@@ -64,9 +66,12 @@ class Head:
     def ppm(self, points: Values) -> Values:
         points = points / np.float32(self.size)
         x, y, z = points / 100
-        shift = np.random.default_rng(self.seed).uniform(-4, 4, 2).tolist()
-        ears = sum(_cavity(points, (side * 56, -6 + shift[1], -44), 14) for side in (-1, 1))
-        return _cavity(points, (shift[0], 52, -46), 19) + ears + 0.25 * (y * y - x * x) + 0.1 * x * y + 0.15 * z - 0.06
+        air = sum(_cavity(points, centre, radius) for centre, radius in self._cavities())
+        return air + 0.25 * (y * y - x * x) + 0.1 * x * y + 0.15 * z - 0.06
+
+    def _cavities(self) -> list[tuple[tuple[float, ...], float]]:
+        x, y = np.random.default_rng(self.seed).uniform(-4, 4, 2).tolist()
+        return [((x, 52, -46), 19), ((-56, y - 6, -44), 14), ((56, y - 6, -44), 14)]
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,8 @@ class Correction:
                 self._write_echo(files, *each, threads, scratch)
                 for each in zip(run.echoes, readers, self.recipes, strict=True)
             ]
-            record = self._assess(examples[0], [text for reader in readers for text in reader.warnings])
+            shown = quality.imaged_object(examples[0], self.aligned.distortion.mask)
+            record = self._assess(examples[0], shown, [text for reader in readers for text in reader.warnings])
             for echo, reader, recipe in zip(run.echoes, readers, self.recipes, strict=True):
                 self._write_sidecars(files, echo, reader, recipe, record)
             self._write_map(
@@ -65,7 +66,9 @@ class Correction:
             files.json(self.names.of_run(run, "quality.json"), record)
             files.json(
                 self.names.figures(run.name),
-                run_figures(self.aligned.scan, examples[0], self.aligned.distortion, self.recipes[0].arrays["shift"]),
+                run_figures(
+                    self.aligned.scan, examples[0], self.aligned.distortion, shown, self.recipes[0].arrays["shift"]
+                ),
             )
             provenance.write_records(
                 files, self.names.root, run.name, run.sources + run.reference.sources, command, started
@@ -142,9 +145,9 @@ class Correction:
         write_image(files, path, values, reader.image.header)
         files.json(sidecar_of(path), self._derived(description, Units=units))
 
-    def _assess(self, corrected: Array, warnings: list[str]) -> dict[str, Any]:
+    def _assess(self, corrected: Array, shown: Array, warnings: list[str]) -> dict[str, Any]:
         run, aligned, recipe = self.run, self.aligned, self.recipes[0]
-        figures = aligned.figures | quality.shift_figures(recipe.arrays["shift"], aligned.distortion.mask, aligned.scan)
+        figures = aligned.figures | quality.shift_figures(recipe.arrays["shift"], shown, aligned.scan)
         if aligned.registration and aligned.registration.possible:
             figures["AgreementAfter"] = round(
                 aligned.registration.agreement(aligned.pose, 0, replace(aligned.scan, data=corrected)), 4

@@ -1,5 +1,6 @@
 """Nipype's MultiProc plugin, made to survive the death of a worker or of its parent."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -29,6 +30,7 @@ class SturdyMultiProc(MultiProcPlugin):
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args={"raise_insufficient": False} | plugin_args)
         self._renew_pool()
+        gc.freeze()  # the plugin collects garbage at every poll, which would keep a core busy
 
     def _renew_pool(self) -> None:
         self.pool.shutdown(wait=False)
