@@ -170,7 +170,9 @@ def deconvolution(data: Path, peers: Path, scratch: Path) -> None:
     ours, svd = (
         measure(sys.executable, "-m", "benchmarks.stages", how, dataset, repeats=1) for how in ("deconvolve", "svd")
     )
-    figure = f"{ours}; an SVD a column on the same two cores {svd.seconds:.0f} s: {svd.seconds / ours.seconds:.1f}×"
+    figure = (
+        f"{ours}; an SVD a column, also spread over both cores, {svd.seconds:.0f} s: {svd.seconds / ours.seconds:.1f}×"
+    )
     row(
         "Building and applying the complex sub-voxel operator, 192×192×36",
         figure,

@@ -87,8 +87,9 @@ def _run(arguments: Namespace) -> int:
     options_from(arguments)
     check_places(arguments)
     try:
-        import docker
         from requests import RequestException
+
+        import docker
     except ImportError as error:
         raise PsfprepError("psfprep-docker needs the Docker SDK", "Install it with: pip install docker") from error
     try:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from psfprep.correct.dense import Chunk, chunks
+from psfprep.correct.ridge import ridge_inverse
 from psfprep.model import psf
 from psfprep.model.arrays import Array, columns, phasor
-from psfprep.model.columnwise import sinc_matrix, spline_matrix
+from psfprep.model.columnwise import spline_matrix
 from psfprep.model.recipe import Recipe
 
 SPINS = 3  # a voxel, in the sub-voxel model
@@ -32,7 +33,6 @@ class ColumnModel:
         spins = SPINS if self.subvoxel else 1
         self.position = (np.arange(lines * spins) - spins // 2) / spins
         self.at_spins = spline_matrix(self.position, lines).T
-        self.from_spins = np.ascontiguousarray(sinc_matrix(self.position, lines).T / spins)
         identity = np.eye(lines, dtype=np.float32)
         difference = identity - np.roll(identity, 1, 0)
         self.penalty = difference.T @ difference + RIDGE * identity if self.subvoxel else identity
@@ -48,7 +48,7 @@ class ColumnModel:
             self.subvoxel,
         )
         if self.subvoxel:
-            signal = (self.from_spins @ signal.view(np.float32)).view(np.complex64)
+            signal = _from_spins(signal, self.readout.lines)
         images = psf.reconstruct(signal, self.readout.lines)
         if self.is_complex:
             return images if self.phase_sign > 0 else images.conj()
@@ -64,20 +64,23 @@ class ColumnModel:
         return phasor(-2 * np.pi * self.phase_sign * self.readout.echo_time * self.field[chunk])
 
 
-def _normal_matrix(images: Sequence[Array], model: ColumnModel) -> Array:
-    return sum(image.conj() @ image.swapaxes(1, 2) for image in images) + model.alpha * model.penalty
+def _from_spins(signal: Array, lines: int) -> Array:
+    """From what each spin adds (C, SPINS x N, K) to what each voxel of a sinc-interpolated object adds (C, N, K)."""
+    numbers, share = psf.line_numbers(lines)
+    spectrum = scipy.fft.fft(signal, axis=1, overwrite_x=True)[:, numbers]
+    spectrum *= (share / SPINS * phasor(2 * np.pi * numbers / lines * (SPINS // 2) / SPINS))[:, None]
+    return psf.reconstruct(spectrum, lines, axis=1)
 
 
 def inverse(models: Sequence[ColumnModel], chunk: Chunk) -> Array:
     """(C, N, runs x N): from the columns of one run, or of several side by side, to the one object behind them."""
     first, images = models[0], [model.images(chunk) for model in models]
-    result = linalg.solve(
-        _normal_matrix(images, first), np.concatenate(images, 2).conj(), assume_a="pos", check_finite=False
-    )
+    result = ridge_inverse(np.concatenate(images, 2) if images[1:] else images[0], first.alpha * first.penalty)
     if not first.subvoxel:
         result *= 1 + first.alpha / len(models)  # ridge regression dims the image by this much
-    phase = first.echo_phase(chunk)
-    return np.asarray(result if phase is None else result * phase[..., None])
+    if (phase := first.echo_phase(chunk)) is not None:
+        result *= phase[..., None]
+    return result
 
 
 def find_phase_sign(recipe: Recipe, volume: Array) -> int:
@@ -93,7 +96,6 @@ def find_phase_sign(recipe: Recipe, volume: Array) -> int:
     misfit = np.zeros(2)
     for chunk in ranked[: max(len(ranked) // 3, 1) : max(len(ranked) // 24, 1)]:
         images, both = model.images(chunk), np.stack([data[chunk], data[chunk].conj()], -1).astype(np.complex128)
-        projected = images.conj() @ both
-        explained = np.sum(projected.conj() * np.linalg.solve(_normal_matrix([images], model), projected), (0, 1)).real
-        misfit += np.sum(np.abs(both) ** 2, (0, 1)) - explained
+        explained = images.swapaxes(1, 2) @ (ridge_inverse(images.copy(), model.alpha * model.penalty) @ both)
+        misfit += np.sum(both.conj() * (both - explained), (0, 1)).real
     return 1 if misfit[0] <= misfit[1] else -1

@@ -7,7 +7,8 @@ Scanners of the other handedness give the complex conjugate of every image.
 import numpy as np
 import scipy  # loads its subpackages on first use, which keeps the start of `apply` quick
 
-from psfprep.model.arrays import Array, phasor
+from psfprep.model.arrays import Array
+from psfprep.model.compiled import compiled
 from psfprep.model.readout import Readout
 
 
@@ -18,6 +19,25 @@ def line_numbers(lines: int) -> tuple[Array, Array]:
     """
     numbers = np.arange(-(lines // 2), lines // 2 + 1)
     return numbers, np.where(2 * np.abs(numbers) == lines, 0.5, 1.0).astype(np.float32)
+
+
+@compiled
+def _precess(field: Array, place: Array, numbers: Array, times: Array, weights: Array, out: Array) -> None:
+    """out[c, s] = weights exp(-2 pi i (numbers place[s] + times field[c, s])), real and imaginary parts in turn."""
+    f = np.float32
+    for c in range(field.shape[0]):
+        for s in range(field.shape[1]):
+            for k in range(numbers.size):
+                turns = numbers[k] * place[s] + times[k] * field[c, s]
+                # Taylor series of the half angle, good to 4e-6: unlike calls to sin and cos, they vectorise.
+                x = (turns - np.rint(turns)) * f(-np.pi)
+                q = x * x
+                sin = x * (f(1) + q * (f(-1 / 6) + q * (f(1 / 120) + q * (f(-1 / 5040) + q * f(1 / 362880)))))
+                cos = f(1) + q * (
+                    f(-1 / 2) + q * (f(1 / 24) + q * (f(-1 / 720) + q * (f(1 / 40320) - q * f(1 / 3628800))))
+                )
+                out[c, s, 2 * k] = weights[k] * (cos * cos - sin * sin)
+                out[c, s, 2 * k + 1] = weights[k] * f(2) * sin * cos
 
 
 def line_signal(
@@ -35,23 +55,24 @@ def line_signal(
     times = np.where(mirrored, -times, times)
     precession = times + (readout.echo_time if echo_phase and not readout.spin_echo else 0)
     precession = np.where(mirrored, -precession, precession)
-    angle = field[..., None].astype(np.float32) * (-2 * np.pi * precession).astype(np.float32)
-    angle -= (2 * np.pi * (np.outer(position, numbers) / readout.lines % 1)).astype(np.float32)
-    signal = phasor(angle)
-    weight = share * (mirrored | ~skipped)
+    fields = np.ascontiguousarray(field, np.float32).reshape(-1, position.size)
+    signal = np.empty((len(fields), position.size, numbers.size), np.complex64)
+    per_line = (values.astype(np.float32) for values in (numbers, precession, share * (mirrored | ~skipped)))
+    _precess(fields, (position / readout.lines).astype(np.float32), *per_line, signal.view(np.float32))  # type: ignore[call-arg]
+    signal = signal.reshape(*field.shape, -1)
     if rates is not None:
         t, (r2star, r2) = times.astype(np.float32), (rate[..., None].astype(np.float32) for rate in rates)
-        weight = weight * np.exp(-r2 * t - np.maximum(r2star - r2, 0) * np.abs(t) if readout.spin_echo else -r2star * t)
-    signal *= weight
+        signal *= np.exp(-r2 * t - np.maximum(r2star - r2, 0) * np.abs(t) if readout.spin_echo else -r2star * t)
     return signal
 
 
-def reconstruct(signal: Array, lines: int) -> Array:
-    """The inverse Fourier transform from the lines of `line_numbers` (..., K) to voxels (..., N)."""
-    spectrum = np.concatenate([signal[..., lines // 2 : lines], signal[..., : lines // 2]], axis=-1)
-    if lines % 2 == 0:
-        spectrum[..., lines // 2] += signal[..., -1]
-    return np.asarray(scipy.fft.ifft(spectrum, overwrite_x=True))
+def reconstruct(signal: Array, lines: int, axis: int = -1) -> Array:
+    """The inverse Fourier transform along `axis`, from the K lines of `line_numbers` to N voxels."""
+    negative, positive, unpaired = np.split(signal, [lines // 2, lines], axis)
+    spectrum = np.concatenate([positive, negative], axis)
+    if unpaired.size:
+        np.moveaxis(spectrum, axis, 0)[lines // 2] += unpaired.squeeze(axis)
+    return np.asarray(scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True))
 
 
 def point_spread(readout: Readout, field: Array, rates: tuple[Array, Array] | None = None) -> Array:

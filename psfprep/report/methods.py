@@ -7,7 +7,7 @@ import psfprep
 REFERENCES = {
     "Jezzard and Balaban 1995": "Jezzard P, Balaban RS (1995). Correction for geometric distortion in echo planar images from B0 field variations. Magn Reson Med 34:65-73.",
     "In 2012": "In M-H (2012). Geometric distortion correction in EPI at ultra high field. Doctoral thesis, Otto von Guericke University Magdeburg.",
-    "Oh et al.": "Oh S-H et al. Combined distorted and non-distorted dimension PSF shift map. Conference abstract.",
+    "Oh et al. 2011": "Oh S-H, Chung J-Y, In M-H, Zaitsev M, Kim Y-B, Speck O, Cho Z-H (2011). Distortion correction in EPI at ultra-high-field MRI using PSF mapping with optimal combination of shift detection dimension. Magn Reson Med, doi:10.1002/mrm.23317.",
     "Dragonu et al.": "Dragonu I, Lange T, Baxan N, Hennig J, Zaitsev M. Accelerated point spread function mapping using signal modelling for accurate EPI geometric distortion correction. Conference abstract.",
     "Patzig et al. 2020": "Patzig F, Mildner T, Schlumm T, Müller R, Möller HE (2020). Deconvolution-based distortion correction of EPI using analytic single-voxel point-spread functions. Magn Reson Med.",
 }
@@ -28,7 +28,7 @@ FITS = {
 METHODS = {
     "shift": "Each volume was resampled along the phase-encoding axis",
     "shift-fused": "Each volume was resampled along the phase-encoding axis with a fusion of the shifts in distorted and undistorted coordinates",
-    "shift-combined": "Each volume was resampled along the phase-encoding axis with a shift map that combines both coordinates (Oh et al.)",
+    "shift-combined": "Each volume was resampled along the phase-encoding axis with a shift map that combines both coordinates (Oh et al. 2011)",
     "shift-distorted": "The signal of each distorted voxel was spread to its source by a quadratic B-spline (In 2012)",
     "kernel": "The signal of each distorted voxel was spread to its source by the measured kernel (In 2012)",
     "fourier": "The shifts in distorted coordinates were undone by a non-uniform Fourier transform (In 2012)",

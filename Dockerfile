@@ -1,0 +1,22 @@
+# Any Debian-like base with Python 3.11 and venv will do.
+ARG BASE_IMAGE=python:3.11-slim-bookworm
+
+FROM ${BASE_IMAGE} AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /src
+COPY docker/requirements.txt ./
+RUN python3 -m venv /opt/psfprep && /opt/psfprep/bin/pip install --only-binary :all: --no-binary docopt -r requirements.txt
+COPY setup.cfg pyproject.toml README.md LICENSE ./
+COPY psfprep psfprep
+RUN /opt/psfprep/bin/pip install --no-deps . && /opt/psfprep/bin/pip check
+
+FROM ${BASE_IMAGE}
+LABEL org.opencontainers.image.title="psfprep" \
+      org.opencontainers.image.description="Distortion correction for echo-planar MRI" \
+      org.opencontainers.image.version="0.1.0" \
+      org.opencontainers.image.licenses="MIT"
+COPY --from=build /opt/psfprep /opt/psfprep
+# Apptainer mounts the user's home, whose Python packages must not shadow these.
+ENV PATH=/opt/psfprep/bin:/usr/local/bin:/usr/bin:/bin PYTHONNOUSERSITE=1 LANG=C.UTF-8 NO_ET=1 NIPYPE_NO_ET=1
+WORKDIR /tmp
+ENTRYPOINT ["psfprep"]

@@ -1,0 +1,68 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-peers
+BIN := $(VENV)/bin
+SIMULATE := $(BIN)/psfprep-tools simulate
+
+.PHONY: demo test lint test-image test-slurm test-handover bench claims examples descriptor pins
+
+demo: $(VENV)/installed
+	$(BIN)/psfprep bids_examples/psf demo participant
+
+test: $(VENV)/test-installed
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/test-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# These two need root on Debian, and install what they lack.
+test-image: $(VENV)/test-installed
+	.ci/apt-install buildah crun mmdebstrap
+	$(BIN)/pytest -m slow -rP --show-capture=stdout tests/slow/test_image.py
+
+test-slurm: $(VENV)/test-installed
+	.ci/apt-install slurm-wlm munge
+	$(BIN)/pytest -m slow tests/slow/test_slurm.py
+
+test-handover: $(VENV)/test-installed $(PEERS)/installed
+	PEERS=$(PEERS) $(BIN)/pytest -m slow -rP tests/slow/test_handover.py
+
+bench: $(VENV)/test-installed $(PEERS)/installed
+	$(BIN)/python -m benchmarks.speed $(PEERS) build/benchmarks
+
+claims: $(VENV)/installed
+	$(BIN)/python -m benchmarks.claims
+
+examples: $(VENV)/installed
+	rm -rf bids_examples/psf bids_examples/fieldmap bids_examples/pepolar
+	$(SIMULATE) bids_examples/psf --references psf --psf-pattern reduced --shape 56 72 10 --tesla 7 --readout-time 0.03
+	$(SIMULATE) bids_examples/fieldmap --references phasediff --subjects 2 --shape 44 56 12 --reference-motion 2
+	$(SIMULATE) bids_examples/pepolar --references pepolar --both-ways --spin-echo --shape 44 56 12 --volumes 2
+
+descriptor: $(VENV)/installed
+	$(BIN)/python -m psfprep.cli.descriptor > boutiques.json
+
+# The image's exact versions. Run with Python 3.11, which the image has.
+pins:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/pip install --quiet '.[validator]'
+	build/pins/bin/pip list --format freeze --exclude psfprep --exclude pip --exclude setuptools > docker/requirements.txt
+
+$(VENV)/installed: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/test-installed: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@
+
+# The peers, some under the GPL, live apart from psfprep and are only ever run as programs.
+$(PEERS)/installed:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet torch==2.13.0
+	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4
+	touch $@

@@ -1,0 +1,83 @@
+"""Accuracy on the reference cases, which come from a simulator that shares no code with psfprep: FOLDER.
+
+FOLDER holds data/simulated and tools/score.py. It is not part of the repository.
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.measure import BIN
+
+DECONVOLVE = "--method deconvolve"
+PSF_DEFAULT, PSF_METHOD = {"error": 1.3, "nrmse": 1.15, "detail": 1.1}, {"error": 1.8, "nrmse": 1.2}
+
+
+class Case(NamedTuple):
+    name: str
+    options: str
+    targets: dict[str, float]  # multiples of the classic row: the most allowed, but for detail the least
+
+    def misses(self, ratios: dict[str, float]) -> list[str]:
+        return [
+            key
+            for key, target in self.targets.items()
+            if (ratios[key] < target if key == "detail" else ratios[key] > target)
+        ]
+
+
+CASES = [
+    Case("phasediff", "", {"error": 1.3, "detail": 1.1}),
+    Case("phasediff-moved", "", {"error": 1.6}),
+    Case("megre", "", {"error": 1.4}),
+    Case("pepolar", "", {"error": 1.4, "detail": 1.1}),
+    *(Case(name, "", PSF_DEFAULT) for name in ("psf-full", "psf-14-of-160", "psf-10-of-128")),
+    *(
+        Case("psf-full", f"--method {name}", PSF_METHOD)
+        for name in ("shift", "shift-distorted", "shift-combined", "kernel", "fourier")
+    ),
+    Case("psf-14-of-160", "--method kernel", PSF_METHOD),
+    Case("spin-echo", DECONVOLVE, {"nrmse": 0.5, "strong": 0.9, "detail": 1.05}),
+    Case("spin-echo-complex", DECONVOLVE, {"nrmse": 0.42, "strong": 0.65, "detail": 1.05}),
+    Case("megre", DECONVOLVE, {"nrmse": 0.95, "strong": 0.9, "detail": 1.05}),
+    Case("centre-out", "", {"nrmse": 0.45, "error": 0.15, "detail": 1.05}),
+    Case("both-ways", f"{DECONVOLVE} --combine joint", {"nrmse": 0.25, "detail": 1.05}),
+    Case("both-ways-complex", f"{DECONVOLVE} --combine joint", {"nrmse": 0.17, "detail": 1.05}),
+    Case("both-ways", f"{DECONVOLVE} --combine weighted", {"nrmse": 0.45, "detail": 1.05}),
+]
+
+
+def ratios(shared: Path, case: Case, output: Path) -> dict[str, float]:
+    """Correct a case with the command, and score it as multiples of the true field applied the classic way."""
+    folder = shared / "data/simulated" / case.name
+    subprocess.run(
+        [BIN / "psfprep", folder / "bids", output, "participant", "--skip-bids-validation", *case.options.split()],
+        check=True,
+        capture_output=True,
+    )
+    desc = "combined" if "--combine " in case.options else "preproc"
+    result = next(
+        path for path in sorted(output.glob(f"sub-01/func/*_desc-{desc}_bold.nii.gz")) if "part-phase" not in path.name
+    )
+    lines = subprocess.run(
+        [sys.executable, shared / "tools/score.py", folder, result], check=True, capture_output=True, text=True
+    ).stdout.splitlines()
+    classic, ours = (dict(re.findall(r"(error|strong|nrmse|detail) (\d+\.\d+)", line)) for line in lines[1:])
+    return {key: float(ours[key]) / float(classic[key]) for key in classic}
+
+
+if __name__ == "__main__":
+    print("| Case | Options | error | strong | nrmse | detail |\n| --- | --- | --- | --- | --- | --- |")
+    for case in CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            found = ratios(Path(sys.argv[1]), case, Path(scratch))
+        cells = [
+            f"{value:.2f}"
+            + (f" ({case.targets[key]})" if key in case.targets else "")
+            + " **missed**" * (key in case.misses(found))
+            for key, value in found.items()
+        ]
+        print(f"| {case.name} | {case.options and f'`{case.options}`'} | {' | '.join(cells)} |", flush=True)

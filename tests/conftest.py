@@ -1,0 +1,54 @@
+import os
+import shutil
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import pytest
+from hypothesis import settings
+
+from psfprep.simulate.dataset import write_dataset
+from psfprep.simulate.study import Study
+from tests.helpers import CORRECTED, correct_in_process, data
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def simulations(tmp_path_factory):
+    """Each study is simulated once. Tests must not change what this returns."""
+    made = {}
+
+    def get(**choices):
+        study = Study(**{"shape": (36, 48, 12)} | choices)
+        if study not in made:
+            made[study] = tmp_path_factory.mktemp("study")
+            write_dataset(made[study], study)
+        return made[study]
+
+    return get
+
+
+@pytest.fixture
+def simulate(simulations, tmp_path):
+    """A private copy of a simulated dataset."""
+    return lambda name="bids", **choices: shutil.copytree(simulations(**choices), tmp_path / name)
+
+
+@pytest.fixture
+def bids(simulate):
+    """One BOLD run and a phasediff map."""
+    return simulate()
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture(scope="session")
+def clean(simulations, tmp_path_factory):
+    """The corrected run of the untouched `bids` dataset."""
+    output = tmp_path_factory.mktemp("clean")
+    correct_in_process(simulations(), output)
+    return data(output / CORRECTED)

@@ -1,0 +1,154 @@
+"""Running the commands, and reading and editing datasets."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from psfprep.simulate.markers import accuracy
+
+REPOSITORY = Path(__file__).resolve().parents[1]
+SHARED = REPOSITORY.parent / "shared"
+BIN = Path(sys.executable).parent
+BOLD = "sub-01/func/sub-01_task-rest_bold"
+CORRECTED = "sub-01/func/sub-01_task-rest_desc-preproc_bold.nii.gz"
+PHASEDIFF = "sub-01/fmap/sub-01_phasediff"
+
+needs_shared = pytest.mark.skipif(
+    not (SHARED / "data").is_dir(), reason="the reference data in ../shared/data are not here"
+)
+
+
+class Result(NamedTuple):
+    status: int
+    text: str
+
+
+def command(*words, env=None, **settings):
+    done = subprocess.run(
+        [str(word) for word in words],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=400,
+        **settings,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    return Result(done.returncode, done.stdout + done.stderr)
+
+
+def app_words(bids, output, *options):
+    return [str(word) for word in (BIN / "psfprep", bids, output, "participant", "--skip-bids-validation", *options)]
+
+
+def app(bids, output, *options, status=0, **settings):
+    result = command(*app_words(bids, output, *options), **settings)
+    assert result.status == status, result.text
+    return result.text
+
+
+def tools(*words, status=0):
+    result = command(BIN / "psfprep-tools", *words)
+    assert result.status == status, result.text
+    return result.text
+
+
+def correct_in_process(bids, output, metadata_file=None, **options):
+    """The stages without Nipype: quick enough to run by the hundred. Returns the plan."""
+    import psfprep
+    from psfprep.dataset.names import Names
+    from psfprep.stages import aligning, building, correcting, estimating
+
+    plan = psfprep.plan_dataset(bids, psfprep.Options(**options), metadata_file=metadata_file)
+    assert plan.runs, plan.omissions
+    fields = {reference.name: estimating.estimate_reference(reference, plan.options) for reference in plan.references}
+    for run in plan.runs:
+        aligned = aligning.align_run(run, fields[run.reference.name], plan.options)
+        recipes = building.build_recipes(run, aligned.distortion, plan.options)
+        motion = building.estimate_motion(run, aligned) if plan.options.motion != "none" else None
+        correcting.Correction(run, aligned, recipes, motion, plan.options, Names(output)).write("test")
+    return plan
+
+
+def data(path):
+    return nib.load(path).get_fdata()
+
+
+def one(folder, pattern):
+    (path,) = Path(folder).glob(f"**/{pattern}")
+    return path
+
+
+def read(path):
+    return json.loads(Path(path).read_text())
+
+
+def quality(output):
+    return read(one(output, "*_quality.json"))
+
+
+def edit(path, **keys):
+    """Set sidecar keys; None removes one."""
+    path = Path(f"{path}.json")
+    content = (read(path) if path.exists() else {}) | keys
+    path.write_text(json.dumps({key: value for key, value in content.items() if value is not None}))
+
+
+def rewrite(path, change):
+    """Replace an image's values by `change(values)`, as float32."""
+    image = nib.load(f"{path}.nii.gz")
+    nib.Nifti1Image(change(image.get_fdata()).astype(np.float32), image.affine).to_filename(f"{path}.nii.gz")
+
+
+def duplicate(bids, source, target):
+    for ending in (".nii.gz", ".json"):
+        (bids / f"{target}{ending}").parent.mkdir(parents=True, exist_ok=True)
+        (bids / f"{target}{ending}").write_bytes((bids / f"{source}{ending}").read_bytes())
+
+
+def truth(bids, what):
+    return data(one(bids / "derivatives", f"sub-01_desc-true_{what}.nii.gz"))
+
+
+def score(bids, path, axis=1):
+    return accuracy(data(path), truth(bids, "bold"), truth(bids, "mask") > 0, axis)
+
+
+def difference(first, second):
+    return np.linalg.norm(first - second) / np.linalg.norm(second)
+
+
+def validator_errors(folder):
+    report = subprocess.run(
+        [BIN / "bids-validator-deno", folder, "--format", "json"],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
+    )
+    return [
+        (issue["code"], issue.get("subCode"), issue.get("location"))
+        for issue in json.loads(report.stdout)["issues"]["issues"]
+        if issue["severity"] == "error"
+    ]
+
+
+def stamps(folder):
+    return {
+        path: path.stat().st_mtime_ns for path in Path(folder).rglob("*") if path.is_file() and "logs" not in path.parts
+    }
+
+
+def as_dwi(bids, source, name, bvals, bvecs):
+    """Copy a run to dwi/, with these gradients."""
+    target = f"sub-01/dwi/sub-01_{name}"
+    duplicate(bids, source, target)
+    if not name.endswith("phase_dwi"):
+        np.savetxt(bids / f"{target.replace('part-mag_', '')}.bval", [bvals], "%g")
+        np.savetxt(bids / f"{target.replace('part-mag_', '')}.bvec", np.transpose(bvecs), "%g")
+    return target

@@ -1,0 +1,95 @@
+"""Builds the image with buildah and corrects the example in it. Needs root on Debian: `make test-image`."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import CORRECTED, REPOSITORY, app, data, difference
+
+pytestmark = pytest.mark.slow
+
+
+def pip_settings():
+    """Options that let pip in the build reach what the host's pip reaches, and leave nothing of it in the image."""
+    listed = subprocess.run([sys.executable, "-m", "pip", "config", "debug"], capture_output=True, text=True).stdout
+    files = [
+        line.strip().partition(", exists: True")[0] for line in listed.splitlines() if line.endswith("exists: True")
+    ]
+    return [*(f"--volume={name}:/etc/pip.conf:ro" for name in files[-1:]), "--volume=/etc/ssl/certs:/etc/ssl/certs:ro"]
+
+
+def test_the_image_corrects_the_example_as_any_user(tmp_path):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        (folder / "storage.conf").write_text(
+            f'[storage]\ndriver = "vfs"\nrunroot = "{folder}/run"\ngraphroot = "{folder}/graph"\n'
+        )
+        environment = os.environ | {
+            "BUILDAH_ISOLATION": "chroot",
+            "CONTAINERS_STORAGE_CONF": str(folder / "storage.conf"),
+        }
+
+        def buildah(*words):
+            return subprocess.run(
+                ["buildah", *map(str, words)], check=True, stdout=subprocess.PIPE, text=True, env=environment
+            ).stdout.strip()
+
+        sources = next(
+            path
+            for path in (Path("/etc/apt/sources.list"), *Path("/etc/apt/sources.list.d").glob("debian*"))
+            if path.exists()
+        )
+        subprocess.run(
+            [
+                "mmdebstrap",
+                "--quiet",
+                "--variant=minbase",
+                "--include=python3,python3-venv,ca-certificates",
+                "bookworm",
+                folder / "base.tar",
+                sources,
+            ],
+            check=True,
+        )
+        base = buildah("from", "scratch")
+        buildah("add", "-q", base, folder / "base.tar", "/")
+        buildah("commit", "-q", "--rm", base, "localhost/base")
+        buildah(
+            "build",
+            "--pull-never",
+            "--format=docker",
+            "--build-arg=BASE_IMAGE=localhost/base",
+            *pip_settings(),
+            "-t",
+            "localhost/psfprep",
+            REPOSITORY,
+        )
+        print("Image size:", json.loads(buildah("images", "--json", "localhost/psfprep"))[0]["size"])
+
+        config = json.loads(buildah("inspect", "--type=image", "localhost/psfprep"))["OCIv1"]["config"]
+        assert config["Entrypoint"] == ["psfprep"] and config["Labels"]["org.opencontainers.image.licenses"] == "MIT"
+        example, out = REPOSITORY / "bids_examples/psf", folder / "out"
+        out.mkdir()
+        os.chown(out, 1234, 1234)
+        run = (
+            "run",
+            "--user=1234:1234",
+            f"--volume={example}:/data:ro",
+            f"--volume={out}:/out",
+            buildah("from", "localhost/psfprep"),
+            "--",
+        )
+        assert buildah(*run, "sh", "-c", 'test -w "$HOME" || command -v bids-validator-deno')
+        text = buildah(*run, "sh", "-c", '"$@" 2>&1', "-", *config["Entrypoint"], "/data", "/out", "participant")
+        assert "1 corrected" in text and "warning" not in text.lower(), text
+        app(example, tmp_path)
+        assert (
+            difference(data(out / CORRECTED), data(tmp_path / CORRECTED)) < 1e-4
+            and (out / CORRECTED).stat().st_uid == 1234
+        )

@@ -1,0 +1,165 @@
+"""The field from opposite polarities."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import psfprep
+from benchmarks.lab import Experiment
+from psfprep.estimate.pepolar import from_pair
+from psfprep.model.geometry import pose_size
+from psfprep.simulate.objects import Head
+from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
+from tests.helpers import (
+    BOLD,
+    CORRECTED,
+    app,
+    as_dwi,
+    correct_in_process,
+    data,
+    difference,
+    duplicate,
+    edit,
+    one,
+    quality,
+    rewrite,
+    score,
+)
+
+FORWARD, REVERSE = (f"sub-01/fmap/sub-01_dir-{name}_epi" for name in ("forward", "reverse"))
+PAIR = {"references": ("pepolar",), "markers": True, "spin_echo": True}
+
+
+def experiment(direction="j", shape=(50, 64, 20), size=1.0, tesla=3.0):
+    voxel = np.array((200, 210, 90)) / shape * size
+    return Experiment(
+        Grid.centred(shape, voxel, centre=(0, 0, -5 * size)),
+        Protocol(direction, 0.0005, 0.06, True),
+        Scanner(Head(3, size), tesla),
+    )
+
+
+def field_error(lab, found):
+    """Voxels, in the brain."""
+    return lab.readout.shift(found.field - lab.truth.field)[lab.truth.mask]
+
+
+def test_encoding_along_i_comes_within_1_4_times_the_true_field():
+    lab = experiment("i", (88, 80, 28), tesla=7)
+    result = lab.score(lab.correct("shift", from_pair(lab.scan, lab.reversed().scan)[0]))
+    assert result.error <= 1.4 * lab.classic.error and result.detail >= 1.1 * lab.classic.detail
+
+
+def test_motion_offset_brightness_and_readout_time_may_all_differ():
+    lab, pose = experiment(), head_pose((2, 0, -1.5), (1.5, -1, 2))
+    other = replace(
+        lab,
+        protocol=replace(lab.protocol.reversed(), echo_spacing=0.0008),
+        scanner=replace(lab.scanner, pose=pose, offset=12),
+    )
+    found, found_pose = from_pair(lab.scan, replace(other.scan, data=other.scan.data * 3))
+    error = field_error(lab, found)
+    assert np.abs(error - np.median(error)).mean() < 0.08
+    assert max(pose_size(found_pose @ np.linalg.inv(pose), np.zeros(3))) < 0.4
+    assert found.details["PairAgreementAfter"] > 0.98
+
+
+def test_a_mouse_gives_the_same_field_as_a_human_and_so_does_a_second_try():
+    human, again, mouse = (
+        from_pair(lab.scan, lab.reversed().scan, threads)[0].field
+        for lab, threads in ((experiment(), 1), (experiment(), 2), (experiment(size=0.08), 1))
+    )
+    assert np.array_equal(human, again)
+    assert np.abs(mouse - human)[experiment().truth.mask].mean() < 0.2
+
+
+@pytest.mark.parametrize("shape", [(37, 53, 1), (41, 47, 3)])
+def test_odd_shapes_and_single_slices(shape):
+    lab = replace(experiment(), grid=Grid.centred(shape, (4, 4, 4)))
+    assert np.abs(field_error(lab, from_pair(lab.scan, lab.reversed().scan)[0])).mean() < 0.06
+
+
+def test_members_on_different_grids():
+    lab = experiment()
+    other = replace(lab.reversed(), grid=Grid.centred((44, 56, 24), (4.4, 3.9, 4.2), centre=(1, 2, -4)))
+    assert np.abs(field_error(lab, from_pair(lab.scan, other.scan)[0])).mean() < 0.1
+
+
+def remove(bids, stem):
+    for path in bids.glob(f"{stem}.*"):
+        path.unlink()
+
+
+def test_one_reversed_scan_pairs_with_the_run_itself(simulate, out):
+    bids = simulate(**PAIR)
+    remove(bids, FORWARD)
+    plan = correct_in_process(bids, out)
+    assert {series.source.suffix for series in plan.references[0].series} == {"epi", "bold"}
+    assert score(bids, out / CORRECTED).error < 0.08
+
+
+def test_a_4d_member_with_trailing_noise_volumes(simulate, tmp_path):
+    bids = simulate(**PAIR)
+    correct_in_process(bids, tmp_path / "clean")
+    rewrite(bids / REVERSE, lambda v: np.stack([v, v, *np.random.default_rng(0).rayleigh(40, (2, *v.shape))], -1))
+    correct_in_process(bids, tmp_path / "noisy")
+    assert difference(data(tmp_path / "noisy" / CORRECTED), data(tmp_path / "clean" / CORRECTED)) < 1e-3
+
+
+def test_a_dwi_member_gives_only_its_low_b_volumes(simulate, out):
+    bids = simulate(**PAIR)
+    rewrite(bids / REVERSE, lambda v: np.stack([v[::-1, ::-1], v], -1))
+    member = as_dwi(bids, REVERSE, "dwi", [1000, 5], [[1, 0, 0], [0, 0, 0]])
+    remove(bids, REVERSE)
+    for stem in (member, FORWARD):
+        edit(bids / stem, IntendedFor=None, B0FieldIdentifier="pair")
+    edit(bids / BOLD, B0FieldSource="pair")
+    correct_in_process(bids, out)
+    assert score(bids, out / CORRECTED).error < 0.08
+
+
+def test_a_pair_with_no_readout_time_corrects_its_own_runs_and_calls_nothing_hz(simulate, out):
+    bids = simulate(**PAIR)
+    remove(bids, FORWARD)
+    for stem in (BOLD, REVERSE):
+        edit(bids / stem, TotalReadoutTime=None, EffectiveEchoSpacing=None)
+    assert "no readout time" in app(bids, out)
+    assert score(bids, out / CORRECTED).error < 0.08
+    assert not list(out.glob("**/*fieldmap*")) and data(one(out / "sub-01/fmap", "*_shiftmap.nii.gz")).any()
+    assert "Hz</figcaption>" not in (out / "sub-01.html").read_text()
+
+
+def test_an_untimed_pair_does_not_correct_a_run_with_another_readout(simulate):
+    bids = simulate(**PAIR)
+    for stem in (FORWARD, REVERSE):
+        edit(bids / stem, TotalReadoutTime=None, EffectiveEchoSpacing=None)
+    (omission,) = psfprep.plan_dataset(bids).omissions
+    assert omission.status == 65 and "_epi.json: no readout time" in omission.message
+
+
+@pytest.mark.parametrize(("direction", "words"), [("j-", "the same"), ("i", "perpendicular")])
+def test_scans_that_make_no_pair_are_refused(simulate, direction, words):
+    bids = simulate(**PAIR)
+    edit(bids / REVERSE, PhaseEncodingDirection=direction, TotalReadoutTime=None)
+    remove(bids, FORWARD)
+    (omission,) = psfprep.plan_dataset(bids).omissions
+    assert (
+        omission.status == 65
+        and "not distorted in opposite directions" in omission.message
+        and words in omission.message
+    )
+
+
+def test_two_images_of_one_polarity_are_refused_whatever_the_sidecars_say(simulate, out):
+    bids = simulate(**PAIR)
+    duplicate(bids, FORWARD, REVERSE)
+    rewrite(bids / REVERSE, lambda v: np.abs(v + np.random.default_rng(0).normal(0, 25, v.shape)))
+    edit(bids / REVERSE, PhaseEncodingDirection="j")
+    assert "not distorted in opposite directions" in app(bids, out, status=65)
+    assert not list(out.glob("**/*.nii.gz"))
+
+
+def test_the_pair_agreement_is_recorded(simulate, out):
+    correct_in_process(simulate(**PAIR), out)
+    assert quality(out)["PairAgreementBefore"] < 0.9 < 0.97 < quality(out)["PairAgreementAfter"]

@@ -1,0 +1,159 @@
+"""An independent simulator's cases, public scanner data and public layouts, where they are at hand."""
+
+import json
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import psfprep
+from benchmarks.accuracy import CASES, ratios
+from psfprep.estimate import fieldmap, multiecho
+from tests.helpers import SHARED, app, command, correct_in_process, data, needs_shared, one, quality, read
+
+pytestmark = needs_shared
+REAL, SIMULATED, LAYOUTS = (SHARED / "data" / name for name in ("real", "simulated", "layouts"))
+
+
+def records(output):
+    return [read(path) for path in sorted(output.glob("**/*_quality.json"))]
+
+
+def reversing(folder, bids):
+    """A --metadata file that turns every run's polarity round."""
+    turned = {}
+    for path in (*bids.glob("sub-01/func/*.json"), *bids.glob("sub-01/dwi/*.json")):
+        direction = read(path)["PhaseEncodingDirection"]
+        turned[path.name] = {"PhaseEncodingDirection": direction[0] + "-" * (len(direction) == 1)}
+    (folder / "reversed.json").write_text(json.dumps(turned))
+    return folder / "reversed.json"
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name} {case.options}")
+def test_the_accuracy_targets(case, out):
+    found = ratios(SHARED, case, out)
+    assert not case.misses(found), found
+    assert not any(record["Flags"] for record in records(out))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "phasediff",
+        "phasediff-moved",
+        "megre",
+        "spin-echo",
+        "spin-echo-complex",
+        "both-ways",
+        "psf-full",
+        "psf-14-of-160",
+        "psf-10-of-128",
+    ],
+)
+def test_a_reversed_polarity_is_flagged(case, out, tmp_path):
+    correct_in_process(SIMULATED / case / "bids", out, reversing(tmp_path, SIMULATED / case / "bids"))
+    assert all("opposite-sign" in record["Flags"] for record in records(out))
+
+
+@pytest.mark.parametrize(("reference", "least"), [("fieldmap", 0.82), ("pepolar", 0.965)])
+def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
+    correct_in_process(REAL / "siemens_fmap_pepolar", out, reference=reference)
+    assert (
+        float(command(sys.executable, SHARED / "tools/agree.py", *out.glob("**/*_desc-preproc_dwi.nii.gz")).text)
+        >= least
+    )
+    assert not any(record["Flags"] for record in records(out))
+    for path in out.glob("**/*_desc-preproc_dwi.nii.gz"):  # specks: lone voxels far brighter than any in the source are
+        source = REAL / "siemens_fmap_pepolar/sub-01/dwi" / path.name.replace("desc-preproc_", "")
+        after, before = (
+            np.sum(v - ndimage.median_filter(v, 3) > 800) for v in (data(path)[..., 0], data(source)[..., 0])
+        )
+        assert after <= before
+
+
+def test_the_siemens_runs_are_flagged_when_reversed(out, tmp_path):
+    bids = REAL / "siemens_fmap_pepolar"
+    correct_in_process(bids, out, reversing(tmp_path, bids), reference="fieldmap")
+    assert ["opposite-sign" in record["Flags"] for record in records(out)] == [True] * 3
+
+
+def test_the_philips_field_fits_best_at_about_half_its_scale(out):
+    correct_in_process(REAL / "philips_phase12_pepolar", out, reference="fieldmap")
+    dwi = quality(out / "sub-01/dwi")
+    assert "wrong-scale" in dwi["Flags"] and dwi["BestScale"] == pytest.approx(0.55, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "canon_pepolar_dwi",
+        "pulseq_complex_epi_megre",
+        "siemens_gre_epi_4dir_phantom",
+        "siemens_phasediff_mebold",
+        "uih_pepolar_dwi",
+    ],
+)
+def test_the_other_scanners_runs_improve(out, name):
+    plan = correct_in_process(REAL / name, out)
+    assert not plan.omissions and all(
+        not r["Flags"] and r["AgreementAfter"] > r["AgreementBefore"] for r in records(out)
+    )
+
+
+def test_perpendicular_encodings_are_refused(out):
+    assert "perpendicular" in app(REAL / "siemens_sagittal_orthogonal", out, status=65)
+
+
+@pytest.mark.parametrize(("vendor", "period"), [("ge", 434), ("philips", None)])
+def test_scanner_made_maps_come_out_continuous(vendor, period):
+    image, magnitude = (
+        nib.load(one(REAL / "direct_hz_fieldmaps", f"*{vendor}_{suffix}.nii.gz"))
+        for suffix in ("fieldmap", "magnitude")
+    )
+    found = fieldmap.from_map(
+        image.get_fdata(dtype="f4"), magnitude.get_fdata(dtype="f4"), image.affine, fieldmap.Fit()
+    )
+    assert period is None or found.details["UnwrappedWithPeriod"] == period
+    assert np.percentile(np.abs(np.diff(found.field, axis=1))[found.mask[:, 1:]], 99.9) < 100
+
+
+def test_a_real_echo_train_fits_a_line():
+    parts = [
+        [data(path) for path in sorted(REAL.glob(f"romeo_megre_crop/**/*{part}_MEGRE.nii.gz"))]
+        for part in ("mag", "phase")
+    ]
+    found = multiecho.from_echoes(
+        (parts[0] * np.exp(1j * np.array(parts[1]))).astype("c8"),
+        np.array([4, 8, 12]) / 1e3,
+        np.diag([0.5, 0.5, 1, 1]),
+        fieldmap.Fit(),
+    )
+    assert (
+        found.mask.mean() > 0.95
+        and np.median(found.maps["goodness"]) > 0.99
+        and 0.015 < np.median(found.maps["t2star"]) < 0.06
+    )
+
+
+@pytest.mark.parametrize(
+    ("layout", "corrected", "skipped"),
+    [
+        ("ds000117", {"phasediff": 18}, 2),
+        ("eyetracking_fmri", {"pair": 2}, 0),
+        ("ieeg_visual_multimodal", {"pair": 24}, 0),
+        ("asl004", {"pair": 1}, 1),
+    ],
+)
+def test_the_plans_of_public_layouts(out, layout, corrected, skipped):
+    assert "empty" in app(LAYOUTS / layout, out, "--dry-run") and not out.exists()
+    plan = psfprep.plan_dataset(LAYOUTS / layout, dry_run=True)
+    forms = [run.reference.form for run in plan.runs]
+    assert {form: forms.count(form) for form in forms} == corrected and [o.status for o in plan.omissions] == [
+        0
+    ] * skipped
+
+
+def test_a_layout_without_epi(out):
+    assert "no bold" in app(LAYOUTS / "qmri_mp2rageme", out, "--dry-run", status=65)

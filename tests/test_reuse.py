@@ -1,0 +1,213 @@
+"""`psfprep-tools apply`, saved operators, displacement fields, exports and the public names."""
+
+import inspect
+import json
+import sys
+
+import nibabel as nib
+import nitransforms
+import numpy as np
+import pytest
+from nitransforms.io.itk import ITKDisplacementsField
+from nitransforms.resampling import apply as resample
+
+import psfprep
+from psfprep.cli.tools import main
+from psfprep.errors import BadData
+from psfprep.simulate.scanner import head_pose
+from tests.helpers import (
+    BOLD,
+    CORRECTED,
+    PHASEDIFF,
+    REPOSITORY,
+    app,
+    as_dwi,
+    command,
+    correct_in_process,
+    data,
+    difference,
+    duplicate,
+    edit,
+    one,
+    read,
+    score,
+    stamps,
+    tools,
+    truth,
+    validator_errors,
+)
+from tests.test_geometry import ORIENTATIONS, restore
+
+STORED = REPOSITORY / "tests/stored"
+
+
+def test_apply_corrects_one_file_without_nipype(simulations, tmp_path):
+    bids, output = simulations(markers=True), tmp_path / "a.nii.gz"
+    script = "import sys; from psfprep.cli.tools import main; assert main() == 0; assert not {'nipype', 'bids'} & set(sys.modules)"
+    assert (
+        command(
+            sys.executable,
+            "-c",
+            script,
+            "apply",
+            bids / f"{BOLD}.nii.gz",
+            "--fieldmap",
+            one(bids, "*true_fieldmap.nii.gz"),
+            "-o",
+            output,
+        ).status
+        == 0
+    )
+    assert score(bids, output).error < 0.06
+
+
+def test_apply_takes_flags_for_a_file_with_no_sidecar_and_a_map_on_another_grid(simulations, tmp_path):
+    bids, epi = simulations(markers=True, references=("fieldmap",)), tmp_path / "my scan.v2.nii.gz"
+    epi.write_bytes((bids / f"{BOLD}.nii.gz").read_bytes())
+    words = "apply", epi, "--fieldmap", bids / "sub-01/fmap/sub-01_fieldmap.nii.gz", "-o", tmp_path / "a.nii"
+    assert "--pe-dir" in tools(*words, status=65) and not (tmp_path / "a.nii").exists()
+    tools(*words, "--pe-dir", "j-", "--readout-time", 0.04)
+    assert score(bids, tmp_path / "a.nii").error < 0.06
+    assert "replace an input" in tools(*words[:-1], epi, status=2)
+
+
+@pytest.mark.parametrize("method", ["shift", "shift-distorted", "kernel", "fourier", "deconvolve", "mfr"])
+def test_a_saved_operator_gives_the_runs_own_result(simulations, out, tmp_path, method):
+    bids = simulations(references=("psf",))
+    correct_in_process(bids, out, method=method)
+    assert psfprep.apply_operator(bids / f"{BOLD}.nii.gz", one(out, "*.npz"), tmp_path / "a.nii.gz") == []
+    assert difference(data(tmp_path / "a.nii.gz"), data(out / CORRECTED)) < 1e-6
+
+
+def test_a_complex_operator_takes_a_phase_or_a_statistical_map(simulations, out, tmp_path):
+    bids = simulations(complex=True)
+    correct_in_process(bids, out, method="deconvolve")
+    magnitude, phase = (one(bids / "sub-01/func", f"*{part}_bold.nii.gz") for part in ("mag", "phase"))
+    psfprep.apply_operator(
+        magnitude, one(out, "*.npz"), tmp_path / "m.nii.gz", phase=phase, phase_output=tmp_path / "p.nii.gz"
+    )
+    assert difference(data(tmp_path / "m.nii.gz"), data(one(out, "*mag_desc-preproc_bold.nii.gz"))) < 1e-6
+    nib.Nifti1Image(np.full((36, 48, 12), -3.5, "f4"), nib.load(magnitude).affine).to_filename(tmp_path / "z.nii.gz")
+    assert (
+        main(
+            [
+                str(word)
+                for word in (
+                    "apply",
+                    tmp_path / "z.nii.gz",
+                    "--operator",
+                    one(out, "*.npz"),
+                    "--no-jacobian",
+                    "-o",
+                    tmp_path / "zc.nii.gz",
+                )
+            ]
+        )
+        == 0
+    )
+    assert np.allclose(data(tmp_path / "zc.nii.gz"), -3.5)
+
+
+def test_an_operator_refuses_what_it_does_not_fit(bids, out, tmp_path):
+    correct_in_process(bids, out)
+    operator, output = one(out, "*.npz"), tmp_path / "a.nii.gz"
+    with pytest.raises(BadData, match="grid"):
+        psfprep.apply_operator(bids / f"{PHASEDIFF}.nii.gz", operator, output)
+    arrays = dict(np.load(operator))
+    np.savez(
+        tmp_path / "new.npz",
+        **arrays | {"description": json.dumps(json.loads(str(arrays["description"])) | {"version": 2})},
+    )
+    np.savez(tmp_path / "pickled.npz", **arrays | {"shift": np.array([{}])})
+    for path, words in (
+        (tmp_path / "new.npz", "newer psfprep"),
+        (tmp_path / "pickled.npz", "not a psfprep operator"),
+        (bids / "README", "not a psfprep operator"),
+    ):
+        with pytest.raises(BadData, match=words):
+            psfprep.apply_operator(bids / f"{BOLD}.nii.gz", path, output)
+    edit(bids / BOLD, PhaseEncodingDirection="j")
+    with pytest.raises(BadData, match="PhaseEncodingDirection"):
+        psfprep.apply_operator(bids / f"{BOLD}.nii.gz", operator, output)
+
+
+@pytest.mark.parametrize("method", ["shift", "kernel", "fourier", "deconvolve", "mfr"])
+def test_operators_of_format_version_1_still_give_what_they_gave(tmp_path, method):
+    psfprep.apply_operator(STORED / "operator-1/run.nii.gz", STORED / f"operator-1/{method}.npz", tmp_path / "a.nii.gz")
+    assert difference(data(tmp_path / "a.nii.gz"), data(STORED / f"operator-1/{method}.nii.gz")) < 1e-4
+
+
+@pytest.mark.parametrize("orientation", [0, 13, 46])
+def test_nitransforms_applies_the_displacement_field_as_we_do(bids, out, orientation):
+    for path in sorted(bids.glob("sub-01/*/*.nii.gz")):
+        stem = str(path).removesuffix(".nii.gz")
+        restore(stem, stem, ORIENTATIONS[orientation], head_pose(degrees=(10, 5, -8)))
+    correct_in_process(bids, out, jacobian=False)
+    field = nitransforms.nonlinear.DenseFieldTransform(ITKDisplacementsField.from_filename(one(out, "*_xfm.nii.gz")))
+    source = nib.load(bids / f"{BOLD}.nii.gz").slicer[..., 0]
+    theirs = np.asarray(resample(field, source, reference=source, mode="nearest", output_dtype="f4").dataobj)
+    ours = data(out / CORRECTED)[..., 0]
+    assert (
+        difference(theirs[ours > 500], ours[ours > 500])
+        < 0.01
+        < 0.05
+        < difference(source.get_fdata()[ours > 500], ours[ours > 500])
+    )
+
+
+def test_the_raw_export_is_valid_corrected_and_free_of_links(simulate, out):
+    bids = simulate(references=("psf", "phasediff"), psf_pattern="place")
+    duplicate(bids, "sub-01/fmap/sub-01_magnitude1", "sub-01/anat/sub-01_T1w")
+    duplicate(bids, BOLD, "sub-01/func/sub-01_task-bad_bold")
+    dwi = as_dwi(bids, BOLD, "dwi", [0, 0, 1000], np.eye(3))
+    edit(bids / PHASEDIFF, B0FieldIdentifier="gre")
+    edit(bids / dwi, B0FieldSource="gre", TaskName=None)
+    edit(bids / "bold", B0FieldSource="gre")
+    edit(bids / "sub-01/func/sub-01_task-bad_bold", PhaseEncodingDirection=None)
+    (bids / "sub-01/func/sub-01_task-rest_events.tsv").write_text("onset\tduration\n1\t1\n")
+    (bids / "sub-01/sub-01_scans.tsv").write_text(
+        "filename\nfunc/sub-01_task-rest_bold.nii.gz\nfunc/sub-01_task-bad_bold.nii.gz\n"
+    )
+    app(bids, out, "--export", "raw", status=65)
+    export = out / "export/raw"
+    assert validator_errors(export) == validator_errors(out) == []
+    assert (export / f"{BOLD}.nii.gz").read_bytes() == (out / CORRECTED).read_bytes() and not list(
+        export.rglob("*task-bad*")
+    )
+    for name in (
+        "sub-01/anat/sub-01_T1w.nii.gz",
+        "sub-01/anat/sub-01_T1w.json",
+        "sub-01/func/sub-01_task-rest_events.tsv",
+        "README",
+    ):
+        assert (export / name).read_bytes() == (bids / name).read_bytes() and not (export / name).samefile(bids / name)
+    assert not any(
+        {"IntendedFor", "B0FieldSource", "B0FieldIdentifier"} & set(read(path)) for path in export.rglob("*.json")
+    )
+
+
+def test_the_fmriprep_export_links_each_run_to_its_field_scaled_for_sdcflows(simulate, out):
+    bids = simulate(references=("psf",))
+    before = stamps(bids)
+    app(bids, out, "--export", "fmriprep")
+    export, keys = out / "export/fmriprep", read(out / f"export/fmriprep/bids/{BOLD}.json")
+    assert validator_errors(export / "bids") == [] and stamps(bids) == before
+    assert read(one(export / "bids", "*_fieldmap.json"))["B0FieldIdentifier"] == keys["B0FieldSource"]
+    shift = -data(one(export / "bids", "*_fieldmap.nii.gz")) * keys["TotalReadoutTime"]
+    assert np.allclose(shift, data(one(out / "sub-01/func", "*_shiftmap.nii.gz")), atol=1e-4)
+    assert np.abs(shift + truth(bids, "fieldmap") * 0.04 * 48 / 47)[truth(bids, "mask") > 0].mean() < 0.05
+    # fMRIPrep 25.2 mirrors the field if it finds the grids parallel, which it judges by this measure.
+    turn = nitransforms.linear.load(
+        one(export / "derivatives", f"*_from-boldref_to-{keys['B0FieldSource']}_mode-image_xfm.txt"), fmt="itk"
+    ).matrix
+    axes = nib.load(one(export / "derivatives", "*_desc-coeff_fieldmap.nii.gz")).affine[:3, :3]
+    assert 1e-3 < np.linalg.norm(np.cross(axes.T, (turn[:3, :3] @ axes).T), axis=1).max() < 3e-3
+
+
+def test_the_public_names_are_those_of_the_manual():
+    import psfprep.workflows
+
+    manual = (REPOSITORY / "docs/api.md").read_text()
+    for module in (psfprep, psfprep.workflows):
+        for name in module.__all__:
+            assert inspect.getdoc(getattr(module, name)) and f"`{name}" in manual
