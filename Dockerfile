@@ -4,8 +4,8 @@ ARG BASE_IMAGE=python:3.11-slim-bookworm
 FROM ${BASE_IMAGE} AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /src
-COPY docker/requirements.txt ./
-RUN python3 -m venv /opt/psfprep && /opt/psfprep/bin/pip install --only-binary :all: --no-binary docopt -r requirements.txt
+COPY requirements-image.txt ./
+RUN python3 -m venv /opt/psfprep && /opt/psfprep/bin/pip install --only-binary :all: --no-binary docopt -r requirements-image.txt
 COPY setup.cfg pyproject.toml README.md LICENSE ./
 COPY psfprep psfprep
 RUN /opt/psfprep/bin/pip install --no-deps . && /opt/psfprep/bin/pip check

@@ -49,7 +49,7 @@ descriptor: $(VENV)/installed
 pins:
 	$(PYTHON) -m venv --clear build/pins
 	build/pins/bin/pip install --quiet '.[validator]'
-	build/pins/bin/pip list --format freeze --exclude psfprep --exclude pip --exclude setuptools > docker/requirements.txt
+	build/pins/bin/pip list --format freeze --exclude psfprep --exclude pip --exclude setuptools > requirements-image.txt
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)

@@ -63,7 +63,7 @@ def simulated(folder: Path, *options: object) -> Path:
 
 
 def lengthen(source: Path, target: Path, volumes: int) -> None:
-    """A run of `volumes`: the source's own, then its first with fresh noise, so that it compresses as a real run does."""
+    """A run of `volumes`: the source's own, then its first with noise, to compress as a real run does."""
     image = nib.load(source)
     data, header, random = np.asarray(image.dataobj), image.header.copy(), np.random.default_rng(0)
     header.set_data_shape((*image.shape[:3], volumes))

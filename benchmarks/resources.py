@@ -34,7 +34,8 @@ def main(dataset: str, method: str = "auto") -> None:
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                     memory, cores = pool.submit(_use, node).result()
                 print(
-                    f"node {node.name:9} declares {node.mem_gb:.2f} GB, {node.n_procs} threads; uses {memory:.2f} GB, {cores:.1f} cores"
+                    f"node {node.name:9} declares {node.mem_gb:.2f} GB, {node.n_procs} threads; uses {memory:.2f} GB, "
+                    f"{cores:.1f} cores"
                 )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from psfprep.simulate.markers import accuracy
 
@@ -118,6 +119,22 @@ def truth(bids, what):
 
 def score(bids, path, axis=1):
     return accuracy(data(path), truth(bids, "bold"), truth(bids, "mask") > 0, axis)
+
+
+def times_classic(bids, path, axis=1):
+    """A result's error as a multiple of the true field's, applied by linear interpolation and the Jacobian."""
+    source = next(path for path in sorted(bids.glob("sub-01/func/*.nii.gz")))
+    keys, run, field = read(str(source).replace(".nii.gz", ".json")), data(source), truth(bids, "fieldmap")
+    duration = keys.get("TotalReadoutTime", 0.04)  # the simulator's default
+    shift = field * duration * len(field.swapaxes(0, axis)) / (field.shape[axis] - 1)
+    shift *= -1 if keys["PhaseEncodingDirection"].endswith("-") else 1
+    points = np.indices(shift.shape, float)
+    points[axis] += shift
+    classic = np.stack(
+        [ndimage.map_coordinates(v, points, order=1, mode="grid-wrap") for v in np.moveaxis(run, -1, 0)], -1
+    )
+    classic *= np.abs(1 + np.gradient(shift, axis=axis))[..., None]
+    return score(bids, path, axis).error / accuracy(classic, truth(bids, "bold"), truth(bids, "mask") > 0, axis).error
 
 
 def difference(first, second):

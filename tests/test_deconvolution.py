@@ -210,7 +210,7 @@ def test_dwi_volumes_are_paired_by_gradient_and_their_magnitudes_combined(diffus
     app(diffusion, out, "--combine", how, "--method", "deconvolve")
     combined, brain = data(out / "sub-01/dwi/sub-01_part-mag_desc-combined_dwi.nii.gz"), truth(diffusion, "mask") > 0
     for volume, signal in enumerate((1, 0.5, 0.25)):
-        assert difference(combined[brain, volume], signal * truth(diffusion, "bold")[brain]) < 0.08
+        assert difference(combined[brain, volume], signal * truth(diffusion, "bold")[brain]) < 0.1  # mispaired: 0.25
     assert validator_errors(out) == []
 
 

@@ -21,6 +21,7 @@ from tests.helpers import (
     read,
     rewrite,
     score,
+    times_classic,
 )
 
 GRID = Grid.centred((56, 68, 26), (3, 3, 3.5), centre=(0, 0, -5))
@@ -104,7 +105,7 @@ def test_dct_smoothing_fills_uncertain_voxels():
 def test_the_published_fits_correct_a_run_and_write_their_residual(simulations, out, fit):
     bids = simulations(markers=True)
     app(bids, out, "--fieldmap-fit", fit)
-    assert score(bids, out / CORRECTED).error < 0.1
+    assert times_classic(bids, out / CORRECTED) < 1.8
     assert data(one(out, "*_desc-residual_map.nii.gz")).any()
     assert read(one(out, "*_fieldmap.json"))["Estimation"]["FieldmapFit"] == fit
 

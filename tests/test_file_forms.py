@@ -23,7 +23,7 @@ from tests.helpers import (
     quality,
     read,
     rewrite,
-    score,
+    times_classic,
 )
 
 
@@ -178,7 +178,7 @@ def test_one_volume_stays_3d_and_noise_volumes_change_nothing(bids, tmp_path, cl
 def test_single_slices_slabs_and_odd_sizes(simulations, out, shape, reference):
     bids = simulations(shape=shape, references=(reference,), markers=True)
     correct_in_process(bids, out)
-    assert score(bids, out / CORRECTED).error < 0.08 and not quality(out)["Flags"]
+    assert times_classic(bids, out / CORRECTED) < 1.4 and not quality(out)["Flags"]
 
 
 @pytest.mark.parametrize("missing", ["1", "*"])

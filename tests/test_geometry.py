@@ -32,7 +32,7 @@ def restore(source, target, orientation, tilt):
     if direction := keys.get("PhaseEncodingDirection"):
         old = "ijk".index(direction[0])
         axis, flip = orientation[old]
-        edit(target, PhaseEncodingDirection="ijk"[axis] + "-" * ((flip < 0) != direction.endswith("-")))
+        edit(target, PhaseEncodingDirection="ijk"[axis] + "-" * int((flip < 0) != direction.endswith("-")))
         if "PSFEncodingCenter" in keys:
             edit(
                 target,

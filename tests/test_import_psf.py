@@ -7,7 +7,18 @@ import pytest
 from scipy import fft, io
 
 from psfprep.cli.tools import main
-from tests.helpers import BOLD, CORRECTED, correct_in_process, data, one, read, score, stamps, tools, validator_errors
+from tests.helpers import (
+    BOLD,
+    CORRECTED,
+    correct_in_process,
+    data,
+    one,
+    read,
+    stamps,
+    times_classic,
+    tools,
+    validator_errors,
+)
 
 
 @pytest.fixture
@@ -74,7 +85,7 @@ def test_each_form_corrects_the_run(lab, tmp_path, out, form):
     assert run_import(lab, *form(tmp_path, lab[1])) == 0
     for method in ("auto", "shift"):  # shift(s) also needs the phase along y to have survived the coils
         correct_in_process(lab[0], out, method=method)
-        assert score(lab[0], out / CORRECTED).error < 0.08
+        assert times_classic(lab[0], out / CORRECTED) < 1.4
 
 
 def test_the_result_is_valid_bids_and_nothing_is_overwritten_unasked(lab, tmp_path, capsys):

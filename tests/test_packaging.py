@@ -102,7 +102,10 @@ def test_simulate_writes_a_rod_phantom_and_overwrites_nothing(tmp_path):
 
 
 def test_help_loads_no_heavy_library():
-    script = "import sys, psfprep.cli.app, psfprep.cli.tools, psfprep.cli.container; assert not {'numpy', 'nipype', 'bids'} & set(sys.modules)"
+    script = (
+        "import sys, psfprep.cli.app, psfprep.cli.tools, psfprep.cli.container; assert not "
+        "{'numpy', 'nipype', 'bids'} & set(sys.modules)"
+    )
     assert command(sys.executable, "-c", script).status == 0
 
 

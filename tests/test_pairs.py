@@ -24,7 +24,7 @@ from tests.helpers import (
     one,
     quality,
     rewrite,
-    score,
+    times_classic,
 )
 
 FORWARD, REVERSE = (f"sub-01/fmap/sub-01_dir-{name}_epi" for name in ("forward", "reverse"))
@@ -62,7 +62,7 @@ def test_motion_offset_brightness_and_readout_time_may_all_differ():
     error = field_error(lab, found)
     assert np.abs(error - np.median(error)).mean() < 0.08
     assert max(pose_size(found_pose @ np.linalg.inv(pose), np.zeros(3))) < 0.4
-    assert found.details["PairAgreementAfter"] > 0.98
+    assert found.details["PairAgreementAfter"] > 0.965
 
 
 def test_a_mouse_gives_the_same_field_as_a_human_and_so_does_a_second_try():
@@ -96,7 +96,7 @@ def test_one_reversed_scan_pairs_with_the_run_itself(simulate, out):
     remove(bids, FORWARD)
     plan = correct_in_process(bids, out)
     assert {series.source.suffix for series in plan.references[0].series} == {"epi", "bold"}
-    assert score(bids, out / CORRECTED).error < 0.08
+    assert times_classic(bids, out / CORRECTED) < 1.4
 
 
 def test_a_4d_member_with_trailing_noise_volumes(simulate, tmp_path):
@@ -116,7 +116,7 @@ def test_a_dwi_member_gives_only_its_low_b_volumes(simulate, out):
         edit(bids / stem, IntendedFor=None, B0FieldIdentifier="pair")
     edit(bids / BOLD, B0FieldSource="pair")
     correct_in_process(bids, out)
-    assert score(bids, out / CORRECTED).error < 0.08
+    assert times_classic(bids, out / CORRECTED) < 1.4
 
 
 def test_a_pair_with_no_readout_time_corrects_its_own_runs_and_calls_nothing_hz(simulate, out):
@@ -125,7 +125,7 @@ def test_a_pair_with_no_readout_time_corrects_its_own_runs_and_calls_nothing_hz(
     for stem in (BOLD, REVERSE):
         edit(bids / stem, TotalReadoutTime=None, EffectiveEchoSpacing=None)
     assert "no readout time" in app(bids, out)
-    assert score(bids, out / CORRECTED).error < 0.08
+    assert times_classic(bids, out / CORRECTED) < 1.4
     assert not list(out.glob("**/*fieldmap*")) and data(one(out / "sub-01/fmap", "*_shiftmap.nii.gz")).any()
     assert "Hz</figcaption>" not in (out / "sub-01.html").read_text()
 

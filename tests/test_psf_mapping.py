@@ -27,7 +27,7 @@ from tests.helpers import (
     one,
     quality,
     read,
-    score,
+    times_classic,
 )
 
 LINES = 96
@@ -199,7 +199,7 @@ def test_a_run_unlike_the_psf_scan_is_corrected_through_hz(simulate, simulations
     record = quality(out)
     assert record["Reference"]["Form"] == "psf" and record["Parameters"]["through_field"]
     assert method != "kernel" or (record["Method"] == "shift" and "kernel does not fit" in record["Warnings"][-1])
-    assert score(bids, out / CORRECTED, 0 if other.get("direction") == "i" else 1).error < 0.1
+    assert times_classic(bids, out / CORRECTED, 0 if other.get("direction") == "i" else 1) < 1.4
 
 
 def test_missing_keys_are_assumed_with_a_warning(simulate):

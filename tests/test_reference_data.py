@@ -97,9 +97,10 @@ def test_the_philips_field_fits_best_at_about_half_its_scale(out):
 )
 def test_the_other_scanners_runs_improve(out, name):
     plan = correct_in_process(REAL / name, out)
-    assert not plan.omissions and all(
-        not r["Flags"] and r["AgreementAfter"] > r["AgreementBefore"] for r in records(out)
-    )
+    assert not plan.omissions and not any(record["Flags"] for record in records(out))
+    for record in records(out):
+        kind = "PairAgreement" if "PairAgreementAfter" in record else "Agreement"
+        assert record[f"{kind}After"] > record[f"{kind}Before"]
 
 
 def test_perpendicular_encodings_are_refused(out):

@@ -30,8 +30,8 @@ from tests.helpers import (
     edit,
     one,
     read,
-    score,
     stamps,
+    times_classic,
     tools,
     truth,
     validator_errors,
@@ -43,7 +43,10 @@ STORED = REPOSITORY / "tests/stored"
 
 def test_apply_corrects_one_file_without_nipype(simulations, tmp_path):
     bids, output = simulations(markers=True), tmp_path / "a.nii.gz"
-    script = "import sys; from psfprep.cli.tools import main; assert main() == 0; assert not {'nipype', 'bids'} & set(sys.modules)"
+    script = (
+        "import sys; from psfprep.cli.tools import main; assert main() == 0; assert not {'nipype', 'bids'} & "
+        "set(sys.modules)"
+    )
     assert (
         command(
             sys.executable,
@@ -58,7 +61,7 @@ def test_apply_corrects_one_file_without_nipype(simulations, tmp_path):
         ).status
         == 0
     )
-    assert score(bids, output).error < 0.06
+    assert times_classic(bids, output) < 1.1
 
 
 def test_apply_takes_flags_for_a_file_with_no_sidecar_and_a_map_on_another_grid(simulations, tmp_path):
@@ -67,7 +70,7 @@ def test_apply_takes_flags_for_a_file_with_no_sidecar_and_a_map_on_another_grid(
     words = "apply", epi, "--fieldmap", bids / "sub-01/fmap/sub-01_fieldmap.nii.gz", "-o", tmp_path / "a.nii"
     assert "--pe-dir" in tools(*words, status=65) and not (tmp_path / "a.nii").exists()
     tools(*words, "--pe-dir", "j-", "--readout-time", 0.04)
-    assert score(bids, tmp_path / "a.nii").error < 0.06
+    assert times_classic(bids, tmp_path / "a.nii") < 1.1
     assert "replace an input" in tools(*words[:-1], epi, status=2)
 
 

@@ -57,7 +57,7 @@ def command_line(arguments: Namespace) -> list[str]:
         )
         flag = next((name for name in action.option_strings if name.startswith("--")), None)
         if flag and action.nargs == 0:
-            words += [flag] * (value if action.dest == "verbose" else 1)
+            words += [flag] * (arguments.verbose if action.dest == "verbose" else 1)
         else:
             words += [
                 f"{flag}={item}" if flag else str(item) for item in (value if isinstance(value, list) else [value])
@@ -87,9 +87,8 @@ def _run(arguments: Namespace) -> int:
     options_from(arguments)
     check_places(arguments)
     try:
-        from requests import RequestException
-
         import docker
+        from requests import RequestException
     except ImportError as error:
         raise PsfprepError("psfprep-docker needs the Docker SDK", "Install it with: pip install docker") from error
     try:

@@ -32,8 +32,14 @@ def _t2star(text: str) -> str | float:
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="psfprep",
-        description="Correct the EPI runs of a BIDS dataset for B0 distortion, from PSF scans, opposite-polarity scans or field maps.",
-        epilog="Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data or no reference; 66 input missing; 73 output not writable; 1 other.",
+        description=(
+            "Correct the EPI runs of a BIDS dataset for B0 distortion, from PSF scans, opposite-polarity scans or "
+            "field maps."
+        ),
+        epilog=(
+            "Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data or no reference; "
+            "66 input missing; 73 output not writable; 1 other."
+        ),
     )
     parser._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf$)")  # lets --combine-exponent take -inf
     parser.add_argument("bids_dir", type=Path, help="the raw BIDS dataset; never written to")

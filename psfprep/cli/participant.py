@@ -61,7 +61,7 @@ def _export(plan: Plan, arguments: Namespace, subject: str, omissions: list[Omis
 
 def run_plan(plan: Plan, arguments: Namespace) -> int:
     output, names = arguments.output_dir, Names(arguments.output_dir)
-    subjects = sorted({subject_of(job.name) for job in (*plan.runs, *plan.omissions)})
+    subjects = sorted({subject_of(name) for name in (*plan.names, *(omission.name for omission in plan.omissions))})
     logs = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
     with ExitStack() as stack, writing(output):
         write_description(output, plan.root)

@@ -41,11 +41,13 @@ def show_plan(plan: "Plan") -> None:
         say(f"    why        {run.why}")
     for pairing in plan.pairings:
         say(
-            f"\n  {pairing.name}\n    combines   {' and '.join(run.name for run in pairing.runs)} ({plan.options.combine})"
+            f"\n  {pairing.name}\n    combines   {' and '.join(run.name for run in pairing.runs)} "
+            f"({plan.options.combine})"
         )
     for omission in plan.omissions:
         say(
-            f"\n  {omission.name}\n    {'refused' if omission.status else 'skipped'}    {_short(plan, omission.message)}"
+            f"\n  {omission.name}\n    {'refused' if omission.status else 'skipped'}    "
+            f"{_short(plan, omission.message)}"
         )
     say()
     for text in planned_warnings(plan):
@@ -93,13 +95,12 @@ def show_summary(
         {omission.name for omission in omissions},
         [omission for omission in omissions if not omission.status],
     )
-    corrected = [job.name for job in (*plan.runs, *plan.pairings) if job.name not in omitted]
+    corrected = [name for name in plan.names if name not in omitted]
     flagged = {name: records[name]["Flags"] for name in corrected if records.get(name, {}).get("Flags")}
     for text in warnings:
         say(f"warning: {_short(plan, text)}", error=True)
-    say(
-        f"\nSummary: {len(corrected)} corrected{f' ({len(flagged)} flagged)' * bool(flagged)}, {len(skipped)} skipped, {len(omissions) - len(skipped)} failed"
-    )
+    note, failed = f" ({len(flagged)} flagged)" if flagged else "", len(omissions) - len(skipped)
+    say(f"\nSummary: {len(corrected)} corrected{note}, {len(skipped)} skipped, {failed} failed")
     for name in corrected:
         record = records.get(name, {})
         evidence = (

@@ -23,7 +23,8 @@ def _apply(given: dict[str, Any]) -> list[str]:
         )
         if given["fieldmap"]:
             del given["operator"]
-            return apply_fieldmap(**given | {"interpolation": given["interpolation"] or "cubic"})
+            given["interpolation"] = given["interpolation"] or "cubic"
+            return apply_fieldmap(**given)
         if any([given.pop(name) is not None for name in ("fieldmap", "direction", "readout_time", "echo_spacing")]):  # noqa: C419
             raise UsageError(
                 "a saved operator has its own direction and readout time", "Leave them out, or use --fieldmap."
@@ -35,7 +36,8 @@ def _simulate(given: dict[str, Any]) -> list[str]:
     from psfprep.simulate.dataset import write_dataset
 
     root = given.pop("out_dir")
-    study = Study(**given | {name: tuple(given[name]) for name in ("references", "shape")})
+    given.update(references=tuple(given["references"]), shape=tuple(given["shape"]))
+    study = Study(**given)
     with writing(root):
         if root.exists() and any(root.iterdir()):
             raise CannotWrite("this folder is not empty", "Give a new one.", root)
@@ -51,8 +53,8 @@ def _simulate(given: dict[str, Any]) -> list[str]:
 def _import_psf(given: dict[str, Any]) -> list[str]:
     from psfprep.stages.importing import Import, import_psf
 
-    steps = given["steps"] and [step for word in given["steps"] for step in word]
-    paths, warnings = import_psf(Import(**given | {"steps": steps}))
+    given["steps"] = given["steps"] and [step for word in given["steps"] for step in word]
+    paths, warnings = import_psf(Import(**given))
     for path in paths:
         say(f"Wrote {path}")
     return warnings

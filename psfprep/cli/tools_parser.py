@@ -109,7 +109,8 @@ def _simulate(parser: ArgumentParser) -> None:
             if default is False
             else {"default": default, "help": f"{given['help']} (default: {shown})"}
         )
-        parser.add_argument(f"--{name.replace('_', '-')}", **(given | more))
+        given.update(more)
+        parser.add_argument(f"--{name.replace('_', '-')}", **given)
 
 
 def _import_psf(parser: ArgumentParser) -> None:

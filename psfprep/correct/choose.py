@@ -80,11 +80,8 @@ def _relaxation(distortion: Distortion, readout: Readout, options: Options) -> d
             "--t2star map needs a reference with three or more echoes", "Give a time instead, such as --t2star 0.04."
         )
     ones = np.ones_like(distortion.field, np.float32)
-    seconds = (
-        distortion.maps["t2star"]
-        if options.t2star == "map"
-        else ones * (options.t2 if options.t2star == "none" else options.t2star)
-    )
+    constant = options.t2 if isinstance(options.t2star, str) else options.t2star
+    seconds = distortion.maps["t2star"] if options.t2star == "map" else ones * (constant or 1)
     # Undoing a decay of more than e^3 over half the readout would only amplify noise.
     r2star = np.minimum(1 / np.maximum(seconds, 1e-4), 6 / abs(readout.voxels_per_hz)).astype(np.float32)
     return {"r2star": r2star, "r2": np.minimum(ones / options.t2, r2star) if options.t2 else r2star / 2}

@@ -28,7 +28,7 @@ def nonuniform_fourier(shift: Array) -> Array:
 
 
 def multifrequency(readout: Readout, field: Array, phase_sign: int, is_complex: bool) -> Array:
-    """Demodulate k-space at a ladder of frequencies, and take each voxel from the rung nearest its `field` (C, N), Hz."""
+    """Demodulate at a ladder of frequencies; each voxel takes the rung nearest its `field` (C, N) in Hz."""
     rung = 1 / abs(readout.voxels_per_hz) / FREQUENCIES_PER_VOXEL
     spread = psf.point_spread(replace(readout, partial_fourier=1.0), np.round(field / rung) * rung)
     if not is_complex:

@@ -13,7 +13,7 @@ PADDING = 8  # voxels of wrap-round that a spline needs at each end of the phase
 
 
 class MovingCorrection:
-    """From a recipe of the kind `resample`, and the motion (T, 6) as `geometry.rigid` has it about the grid's centre."""
+    """From a recipe of the kind `resample`, and the motion (T, 6) for `geometry.rigid` about the grid's centre."""
 
     def __init__(self, recipe: Recipe, motion: Array) -> None:
         self.recipe, self.shift, self.axis = recipe, recipe.arrays["shift"], recipe.readout.axis

@@ -6,7 +6,9 @@ from psfprep.model.arrays import Array
 
 
 class Operator(Protocol):
-    dense: bool  # dense operators want many volumes at a time, and do their own threading
+    @property
+    def dense(self) -> bool:
+        """Dense operators want many volumes at a time, and do their own threading."""
 
     def apply(self, series: Array) -> Array:
         """Correct a series (i, j, k, volumes), float32 or complex64. Returns the same shape and type."""

@@ -68,12 +68,13 @@ class Headers:
                 first,
                 metadata={key: other.metadata[key] for key in SHARED_KEYS if key in other.metadata} | first.metadata,
             )
-        readout = read_readout(first, image and image.shape, warnings)
+        readout = read_readout(first, image.shape if image else None, warnings)
         if image:
             warnings += label_warnings(first, readout, image.affine)
             if not (image.header["sform_code"] or image.header["qform_code"]):
                 warnings.append(
-                    f"{first.path}: the header gives no position (no sform or qform). Check the alignment in the report."
+                    f"{first.path}: the header gives no position (no sform or qform). Check the alignment in the "
+                    "report."
                 )
             if "bvec" in first.companions:
                 read_bvecs(first.companions["bvec"], image.count)
@@ -114,12 +115,14 @@ def scanner_warnings(run: Source, reference: Source) -> list[str]:
         and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1
     ):
         warnings.append(
-            f"{run.path}: its ShimSetting differs from that of {reference.path.name}, so the field may have changed. Check the report, or use a reference with the same shim."
+            f"{run.path}: its ShimSetting differs from that of {reference.path.name}, so the field may have changed. "
+            "Check the report, or use a reference with the same shim."
         )
     a, b = (as_number(source.metadata.get("ImagingFrequency")) for source in (run, reference))
     if a and b and abs(a - b) * 1e6 > FREQUENCY_TOLERANCE:
         warnings.append(
-            f"{run.path}: its centre frequency (ImagingFrequency) is {(a - b) * 1e6:+.0f} Hz from that of {reference.path.name}, which can leave it displaced as a whole. Register it to the anatomy afterwards."
+            f"{run.path}: its centre frequency (ImagingFrequency) is {(a - b) * 1e6:+.0f} Hz from that of "
+            f"{reference.path.name}, which can leave it displaced as a whole. Register it to the anatomy afterwards."
         )
     return warnings
 

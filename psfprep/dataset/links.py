@@ -35,7 +35,8 @@ class Link:
 class Links:
     def __init__(self, subject: str, groups: list[Group], images: list[str]) -> None:
         """`images` are the paths of all the subject's images from the dataset's top: a link may rightly name any."""
-        self.groups, self.warnings = groups, []
+        self.groups = groups
+        self.warnings: list[str] = []
         self.hints: dict[str, str] = {}  # a run's name -> the link that nearly names it
         self._intended: dict[str, list[Group]] = {}
         self._identified: dict[str, list[Group]] = {}

@@ -34,7 +34,8 @@ def choose_method(echoes: list[Series], reference: Reference, options: Options, 
     if method == "deconvolve" or options.combine == "joint":
         if not readout.spin_echo and not series.is_complex:
             warnings.append(
-                f"{path}: deconvolving gradient-echo magnitudes can do worse than resampling, because the phase is missing. Add part-phase, or use --method shift."
+                f"{path}: deconvolving gradient-echo magnitudes can do worse than resampling, because the phase is "
+                "missing. Add part-phase, or use --method shift."
             )
         for echo in echoes:
             if not readout.spin_echo and not echo.epi.echo_time and options.deconvolution_model == "subvoxel":

@@ -73,7 +73,8 @@ def find_pairings(runs: list[Run], headers: Headers) -> tuple[list[Pairing], lis
             omissions.append(
                 Omission(
                     name,
-                    f"{alike[0].source.path}: nothing to combine it with. That takes a run of the opposite polarity whose name differs only in dir.",
+                    f"{alike[0].source.path}: nothing to combine it with. That takes a run of the opposite polarity "
+                    "whose name differs only in dir.",
                 )
             )
             continue

@@ -118,6 +118,11 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def names(self) -> list[str]:
+        """Of the runs and combinations that are to be written."""
+        return [run.name for run in self.runs] + [pairing.name for pairing in self.pairings]
+
+    @property
     def references(self) -> list[Reference]:
         return list({run.reference.name: run.reference for run in self.runs}.values())
 

@@ -74,7 +74,8 @@ def plan_dataset(
     ]
     if headers.empty:
         plan.warnings.append(
-            f"{headers.empty[0]}: this image is empty ({len(headers.empty)} are). The plan rests on the sidecars; a real run refuses empty images."
+            f"{headers.empty[0]}: this image is empty ({len(headers.empty)} are). The plan rests on the sidecars; a "
+            "real run refuses empty images."
         )
     return plan
 
@@ -83,7 +84,10 @@ def _unlinked(group: Group) -> str:
     error = next((source.error for source in group.sources if source.error), None)
     return str(
         error
-        or f"{group.lead.path}: this reference is linked to no run. Give it IntendedFor, or a B0FieldIdentifier that runs name in B0FieldSource."
+        or (
+            f"{group.lead.path}: this reference is linked to no run. Give it IntendedFor, or a B0FieldIdentifier that "
+            "runs name in B0FieldSource."
+        )
     )
 
 
@@ -92,7 +96,8 @@ def _plan_run(group: Group, links: Links, headers: Headers, options: Options) ->
     if corrected_on_scanner(group.lead):
         return Omission(
             group.name,
-            f"{group.lead.path}: the scanner has corrected this run already (DICO). Use the uncorrected series to have psfprep do it.",
+            f"{group.lead.path}: the scanner has corrected this run already (DICO). Use the uncorrected series to "
+            "have psfprep do it.",
         )
     offered = candidates(group, links, headers)
     wanted = [candidate for candidate in offered if options.reference in ("auto", kind_of(candidate.form))]
@@ -117,7 +122,8 @@ def _plan_run(group: Group, links: Links, headers: Headers, options: Options) ->
         )
     if chosen.form == "psf" and chosen.how.startswith("B0FieldSource"):
         warnings.append(
-            f"{group.lead.path}: its B0FieldSource names a PSF scan, which fMRIPrep and QSIPrep cannot use. Link PSF scans by IntendedFor."
+            f"{group.lead.path}: its B0FieldSource names a PSF scan, which fMRIPrep and QSIPrep cannot use. Link PSF "
+            "scans by IntendedFor."
         )
     opposite = None if chosen.form == "pair" else _opposite(group, echoes[0], offered, headers)
     return Run(group.name, tuple(echoes), reference, method, why, opposite, tuple(dict.fromkeys(warnings)))
@@ -129,7 +135,8 @@ def _without_reference(group: Group, links: Links, offered: list[Candidate], opt
         kinds = ", ".join(sorted({kind_of(candidate.form) for candidate in offered}))
         return Omission(
             group.name,
-            f"{group.lead.path}: it has no {options.reference} reference, only {kinds}. Use --reference auto to correct it.",
+            f"{group.lead.path}: it has no {options.reference} reference, only {kinds}. Use --reference auto to "
+            "correct it.",
         )
     for other in links.groups:
         if other.form != "run" and other.session == group.session:
@@ -165,7 +172,8 @@ def _check_run(echoes: list[Series], reference: Reference, headers: Headers, war
             )
         if not member:
             warnings.append(
-                f"{first.source.path}: no readout time; it was taken to be the pair's. Check the best scale in the report."
+                f"{first.source.path}: no readout time; it was taken to be the pair's. Check the best scale in the "
+                "report."
             )
         return [replace(echo, readout=echo.epi.without_time()) for echo in echoes]
     for echo in echoes:

@@ -19,7 +19,8 @@ BIDS_VERSION = "1.10.0"
 LAYOUT_VERSION = 1
 LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nipype", "pybids", "isal")
 NOT_YET_BIDS = (
-    "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures", "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*",
+    "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures",
+    "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*",
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*",
     "*.bval", "*.bvec",  # the validator finds them, but refuses their names when they have desc-
 )  # fmt: skip
@@ -31,7 +32,7 @@ def now() -> str:
 
 def write_description(output: Path, raw: Path) -> None:
     path = output / "dataset_description.json"
-    if path.exists() and "psfprep" not in str(read_json(path).get("GeneratedBy")):
+    if path.exists() and "PsfprepLayoutVersion" not in read_json(path):
         raise CannotWrite("this folder holds another dataset", "Give a new folder, or one that psfprep made.", output)
     link = Path(os.path.relpath(raw, output)).as_posix()
     description = {

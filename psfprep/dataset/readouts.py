@@ -45,10 +45,14 @@ def _duration(source: Source, lines: int, warnings: list[str]) -> float | None:
             if abs(total / spacing - (count - 1)) <= max(1.5, 0.02 * count):
                 if count != lines:
                     warnings.append(
-                        f"{source.path}: it has {lines} lines but ReconMatrixPE is {count}; it was taken as cropped or padded."
+                        f"{source.path}: it has {lines} lines but ReconMatrixPE is {count}; it was taken as cropped "
+                        "or padded."
                     )
                 return spacing * count
-        cause = f"TotalReadoutTime ({total:g}) contradicts EffectiveEchoSpacing ({spacing:g}), which over {lines} lines gives {spacing * (lines - 1):g}"
+        cause = (
+            f"TotalReadoutTime ({total:g}) contradicts EffectiveEchoSpacing ({spacing:g}), which over {lines} lines "
+            f"gives {spacing * (lines - 1):g}"
+        )
         raise source.fault(
             "TotalReadoutTime", cause, f"Give the right one {SUPPLY}, and check the axis of PhaseEncodingDirection."
         )
@@ -58,7 +62,8 @@ def _duration(source: Source, lines: int, warnings: list[str]) -> float | None:
         return 1 / bandwidth
     for keys, duration in _estimates(source, lines):
         warnings.append(
-            f"{source.path}: the readout time ({duration * 1000:.1f} ms) is estimated from {keys}. Check the best scale in the report."
+            f"{source.path}: the readout time ({duration * 1000:.1f} ms) is estimated from {keys}. Check the best "
+            "scale in the report."
         )
         return duration
     return None
@@ -150,6 +155,7 @@ def label_warnings(source: Source, readout: Readout, affine: Array) -> list[str]
     label = source.entities.get("dir", "").upper()
     if label in LABELS and np.dot(readout.world_direction(affine)[LABELS[label][0]], LABELS[label][1]) < -0.7:
         return [
-            f"{source.path}: PhaseEncodingDirection ({readout.direction}) runs against the label dir-{label}. The sidecar was followed; check it."
+            f"{source.path}: PhaseEncodingDirection ({readout.direction}) runs against the label dir-{label}. The "
+            "sidecar was followed; check it."
         ]
     return []

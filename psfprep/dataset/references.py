@@ -74,7 +74,8 @@ def _field_map(group: Group, headers: Headers, warnings: list[str]) -> tuple[lis
         headers.image(magnitude)
     if not magnitudes:
         warnings.append(
-            f"{maps[0].path}: it has no magnitude image, so it cannot be aligned to the run or checked against it. Add one."
+            f"{maps[0].path}: it has no magnitude image, so it cannot be aligned to the run or checked against it. "
+            "Add one."
         )
     return [Series((source,)) for source in (*maps, *magnitudes[:1])], times
 
@@ -93,7 +94,8 @@ def _echo_train(group: Group, headers: Headers, warnings: list[str]) -> tuple[li
             raise no_readout_time(echoes[0].source)
         if "PhaseSign" not in echoes[0].source.metadata:
             warnings.append(
-                f"{group.lead.path}: the phase was taken to rise with the field, as on Siemens scanners, and the run cannot check its own map. Compare with the anatomy, and state PhaseSign (1 or -1) with --metadata."
+                f"{group.lead.path}: the phase was taken to rise with the field, as on Siemens scanners, and the run "
+                "cannot check its own map. Compare with the anatomy, and state PhaseSign (1 or -1) with --metadata."
             )
     headers.check_match([part for echo in echoes for part in echo.parts])
     times = _echo_times(
@@ -131,7 +133,8 @@ def _psf(group: Group, headers: Headers, warnings: list[str]) -> Reference:
             )
         listed = list(range(-(lines // 2), lines - lines // 2))
         warnings.append(
-            f"{source.path}: {key} is missing; {listed[0]} to {listed[-1]} in order was assumed. State it in the sidecar."
+            f"{source.path}: {key} is missing; {listed[0]} to {listed[-1]} in order was assumed. State it in the "
+            "sidecar."
         )
     steps = [as_number(step) for step in listed] if isinstance(listed, list) else [None]
     if not all(step is not None and step.is_integer() and abs(step) <= lines for step in steps) or len(set(steps)) < 2:
@@ -152,7 +155,8 @@ def _psf(group: Group, headers: Headers, warnings: list[str]) -> Reference:
     if centre is None:
         centre = lines // 2
         warnings.append(
-            f"{source.path}: PSFEncodingCenter is missing; {centre} was assumed. If the converter flipped this axis it is {lines - 1 - centre}, and the results lie one voxel off. State it in the sidecar."
+            f"{source.path}: PSFEncodingCenter is missing; {centre} was assumed. If the converter flipped this axis "
+            f"it is {lines - 1 - centre}, and the results lie one voxel off. State it in the sidecar."
         )
     elif not 0 <= centre < lines:
         raise source.fault(
@@ -180,7 +184,8 @@ def _pair(groups: tuple[Group, ...], headers: Headers, warnings: list[str]) -> l
             )
     if untimed := [member for member in members if not member.epi.timed]:
         warnings.append(
-            f"{untimed[0].source.path}: no readout time. The pair was taken to share one, which corrects its own runs but gives no field in Hz. Give TotalReadoutTime to get one."
+            f"{untimed[0].source.path}: no readout time. The pair was taken to share one, which corrects its own runs "
+            "but gives no field in Hz. Give TotalReadoutTime to get one."
         )
         members = [replace(member, readout=member.epi.without_time()) for member in members]
     headers.check_overlap(members[0].source, members[1].source)

@@ -75,7 +75,9 @@ class Sidecars:
     def source(self, path: Path, supplied: dict[str, Any] | None = None) -> Source:
         """`supplied` takes the place of what --metadata would give."""
         suffix, relative = split_name(path.name)[1], path.relative_to(self.root).as_posix()
-        sidecars, metadata, origins, error = self.applicable(path, suffix, ".json"), {}, {}, None
+        sidecars, error = self.applicable(path, suffix, ".json"), None
+        metadata: dict[str, Any] = {}
+        origins: dict[str, Path] = {}
         own = path.with_name(path.name.removesuffix(".gz").removesuffix(".nii") + ".json")
         if not path.name.startswith("sub-"):  # no BIDS name, so no inheritance
             sidecars = [own] if own.exists() else []

@@ -84,29 +84,38 @@ class Registration:
             level = _Comparison(self.probe, self.reference, other.standard(), BLURS[-1] * self.voxel)
         return float(np.sqrt(1 - np.exp(-2 * max(level.information(pose, scale)[0], 0))))
 
+    def _cost(self, voxels: Array, level: _Comparison, scale: float) -> tuple[float, Array]:
+        """Minus the mutual information, and its gradient, for parameters in voxels."""
+        now = voxels * self.voxel
+        information, force = level.information(self.pose(now), scale)
+        moments = np.column_stack([force @ self.probe.world.T, force.sum(1)]).astype(np.float64)
+        changes = [(self.pose(now + step) - self.pose(now - step))[:3] / 2e-3 for step in 1e-3 * np.eye(now.size)]
+        return -information, -self.voxel * np.array([np.sum(change * moments) for change in changes])
+
     def search(self, scale: float, start: Array | None = None) -> Array:
         """The best parameters with the field times `scale`; from a `start`, at the finest blur only."""
-        parameters = np.zeros(self.basis.shape[1]) if start is None else start
-        world = np.vstack([self.probe.world, np.ones_like(self.probe.field)])
+        voxels = np.zeros(self.basis.shape[1]) if start is None else start / self.voxel
+        limit = LARGEST_MOVE * self.radius / self.voxel
+        bounds, settings = [(-limit, limit)] * voxels.size, {"maxfun": 40, "ftol": 1e-6, "gtol": 1e-4}
         for level in self.levels if start is None else self.levels[-1:]:
+            voxels = optimize.minimize(
+                self._cost, voxels, (level, scale), "L-BFGS-B", True, bounds=bounds, options=settings
+            ).x
+        return voxels * self.voxel
 
-            def cost(voxels: Array, level: _Comparison = level) -> tuple[float, Array]:
-                now = voxels * self.voxel
-                information, force = level.information(self.pose(now), scale)
-                moments = (force @ world.T).astype(np.float64)
-                changes = [
-                    (self.pose(now + step) - self.pose(now - step))[:3] / 2e-3 for step in 1e-3 * np.eye(now.size)
-                ]
-                return -information, -self.voxel * np.array([np.sum(change * moments) for change in changes])
+    def _settle(self, parameters: Array, scale: float) -> Array:
+        """Newton's steps to where the gradient vanishes. A line search stops wherever rounding trips it first."""
 
-            limit = LARGEST_MOVE * self.radius / self.voxel
-            settings = {"maxfun": 40, "ftol": 1e-6, "gtol": 1e-4}
-            bounds = [(-limit, limit)] * parameters.size
-            found = optimize.minimize(
-                cost, parameters / self.voxel, jac=True, method="L-BFGS-B", bounds=bounds, options=settings
-            )
-            parameters = found.x * self.voxel
-        return parameters
+        def gradient(voxels: Array) -> Array:
+            return self._cost(voxels, self.levels[-1], scale)[1]
+
+        voxels = start = parameters / self.voxel
+        hessian = np.array([gradient(start + step) - gradient(start - step) for step in 0.1 * np.eye(start.size)]) / 0.2
+        if np.linalg.eigvalsh(hessian + hessian.T).min() <= 0:
+            return parameters
+        for _ in range(16):
+            voxels = voxels - 0.6 * np.linalg.solve(hessian, gradient(voxels))
+        return voxels * self.voxel if np.linalg.norm(voxels - start) < 0.3 else parameters
 
     def align(self) -> Alignment:
         """Search from the headers, and keep the headers unless the result is clearly better."""
@@ -114,7 +123,7 @@ class Registration:
         if not self.possible:
             return Alignment(header, "headers kept: too little overlap to search")
         scale = 0.0 if self.scan.readout.centre_out else 1.0  # centre-out signal goes both ways, and on average nowhere
-        parameters = self.search(scale)
+        parameters = self._settle(self.search(scale), scale)
         pose = self.pose(parameters)
         before, after = (self.levels[-1].information(candidate, scale)[0] for candidate in (header, pose))
         if np.abs(parameters).max() > 0.99 * LARGEST_MOVE * self.radius:

@@ -82,7 +82,7 @@ def _odd_even_phase(echoes: Array, times: Array, difference: Array, mask: Array)
     left = (echoes[2] * echoes[1].conj() * phasor(-ratio * difference) * mask).astype(np.complex128)
     plane = np.zeros(mask.shape)
     for lag in (1, 8):  # the short lag cannot wrap; the long one is precise
-        for axis, index in enumerate(np.indices(mask.shape, sparse=True)):
+        for axis, index in enumerate(np.ix_(*(np.arange(n) for n in mask.shape))):
             rest = np.moveaxis(left * phasor(-plane), axis, 0)
             plane = plane + np.angle(np.sum(rest[lag:] * rest[:-lag].conj())) / lag * index
     plane -= plane[mask].mean()

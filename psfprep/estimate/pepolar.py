@@ -202,7 +202,7 @@ def from_pair(first: Scan, second: Scan, threads: int = 1) -> tuple[Distortion, 
         replace(second, data=second.data * float(totals[0] / totals[1] / level_first)),
     )
     basis, pose, gain = _motion_basis(first), np.eye(4), 1.0
-    field = np.zeros((1, 1, 1), np.float32)
+    field: Array = np.zeros((1, 1, 1), np.float32)
     for shrink, blur, steps in LEVELS:
         if shrink > 1 and first.data.shape[2] / shrink < COARSEST_LINES:
             continue

@@ -59,7 +59,10 @@ def _measure(scan: PsfScan, sign: int, index: int) -> dict[str, Array]:
         signal = signal[..., np.isin(steps, lattice)]
         found["kernel"] = psf_columns.kernel_samples(signal, lattice, lines, shift)
         psf = psf_columns.unfold(signal, lattice, lines, shift)
-        found["s_shift"], found["s_coherence"], found["s_image"] = psf_columns.shift_in_true_coordinates(psf)
+        without_ghosts = psf_columns.near_ridge(psf, shift, max(lines / 8, 4))
+        for name, part in (("s", psf), ("ridge", without_ghosts)):
+            results = psf_columns.shift_in_true_coordinates(part)
+            found |= zip((f"{name}_shift", f"{name}_coherence", f"{name}_image"), results, strict=True)
     return {name: values.astype(np.float32) for name, values in found.items()}
 
 
@@ -81,6 +84,8 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     sign = find_sign((_signal(scan, index) for index in probes), pattern)
     slabs = list(thread_map(lambda index: _measure(scan, sign, index), range(scan.slabs), threads))
     found = {name: np.stack([slab.pop(name) for slab in slabs]) for name in list(slabs[0])}
+    for name in {"s_image", "ridge_image"} & set(found):  # sums of squares, in which noise does not cancel
+        found[name] = np.sqrt(np.maximum(found[name] ** 2 - np.percentile(found[name], 5) ** 2, 0))
     spacing = np.append(np.delete(voxel_sizes(scan.affine), axis)[::-1], voxel_sizes(scan.affine)[axis])
 
     y_shift, y_image = found["y_shift"], found["y_image"]
@@ -99,14 +104,16 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     image, confidence = undistort(y_image, carried, ALONG), pull(found["y_coherence"] * y_mask, carried, ALONG)
 
     if pattern.reduction:
-        power = found["s_image"] ** 2
-        image = np.sqrt(np.maximum(power - np.percentile(power, 5), 0))
-        s_mask = _sound(found["s_shift"], found["s_coherence"], image, 0.8)
+        image = found["ridge_image"]
+        s_mask, ridge_mask = (
+            _sound(found[f"{name}_shift"], found[f"{name}_coherence"], found[f"{name}_image"], 0.8)
+            for name in ("s", "ridge")
+        )
         maps["shift"] = _as_published(found["s_shift"], s_mask, spacing) if s_mask.any() else carried
-        piled = s_mask * np.clip(1 - jacobian(maps["shift"], ALONG) / 0.6, 0, 1) * found["s_coherence"] ** 8
-        share = piled / np.maximum(piled + weights * (1 - piled), 1e-9)
-        total = np.maximum(weights, piled)
-        fused = fit_adaptive(share * found["s_shift"] + (1 - share) * values, np.sqrt(total), total > 0.01, spacing)
+        ridge = _as_published(found["ridge_shift"], ridge_mask, spacing) if ridge_mask.any() else carried
+        piled = ridge_mask * np.clip(1 - jacobian(ridge, ALONG) / 0.6, 0, 1) * found["ridge_coherence"] ** 8
+        share, total = piled / np.maximum(piled + weights * (1 - piled), 1e-9), np.maximum(weights, piled)
+        fused = fit_adaptive(share * found["ridge_shift"] + (1 - share) * values, np.sqrt(total), total > 0.01, spacing)
         # Oh et al.: the slope of the fitted ridge chooses the map that has more samples there.
         stretched = jacobian(ndimage.gaussian_filter1d(fused, 1, ALONG), ALONG) > 1
         blend = ndimage.gaussian_filter1d(stretched.astype(np.float32), 0.7, ALONG)
@@ -114,7 +121,7 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
         maps["selection"] = stretched.astype(np.float32)
         maps["shift_kernel"] = np.where(y_mask, y_shift, maps["shift_distorted"])
         maps["kernel"] = found["kernel"] * y_mask[..., None]
-        confidence = np.maximum(confidence, found["s_coherence"] * s_mask * (piled > 0))
+        confidence = np.maximum(confidence, found["ridge_coherence"] * (piled > 0))
     maps["confidence"] = confidence
     stored = {name: from_columns(values, axis) for name, values in maps.items() if name != "kernel"}
     if "kernel" in maps:

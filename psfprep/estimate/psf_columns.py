@@ -63,9 +63,13 @@ def unfold(signal: Array, lattice: Array, lines: int, shift: Array) -> Array:
     offsets = np.broadcast_to(y - y[:, None], (len(signal), lines, lines))
     whole = profile(signal, lattice, lines, offsets)
     gap = int(lattice[1] - lattice[0])
-    if gap > 1:
-        whole *= np.abs(wrap(offsets.astype(np.float32) + shift[..., None], lines)) < lines / gap / 2
-    return whole
+    return whole if gap == 1 else near_ridge(whole, shift, lines / gap / 2)
+
+
+def near_ridge(psf: Array, shift: Array, reach: float) -> Array:
+    """A PSF (X, y, s) without what lies more than `reach` voxels from the source that shift(y) names."""
+    y = np.arange(psf.shape[1], dtype=np.float32)
+    return psf * (np.abs(wrap(y - y[:, None] + shift[..., None], psf.shape[1])) < reach)
 
 
 def shift_in_true_coordinates(psf: Array) -> tuple[Array, Array, Array]:

@@ -35,7 +35,8 @@ def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:
     measured = np.angle(slope) * lines / (2 * np.pi)
     if not energy or abs(slope) < 0.2 * energy or not 0.6 < abs(measured) / gaps.min() < 1.6:
         raise BadData(
-            f"the phase does not follow PSFEncodingSteps: steps {gaps.min()} apart differ by {abs(measured):.1f} turns over "
+            f"the phase does not follow PSFEncodingSteps: steps {gaps.min()} apart differ by {abs(measured):.1f} "
+            "turns over "
             f"the field of view, with coherence {abs(slope) / (energy or 1):.2f}",
             "List one step a volume, in the volumes' order and in units of 1/FOV; check the axis of "
             "PhaseEncodingDirection, and that coil combination kept the phase.",
@@ -44,7 +45,7 @@ def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:
 
 
 def check_resolved(shift: Array, image: Array, pattern: StepPattern) -> None:
-    """Refuse a pattern whose ambiguity tears shift(y) apart between neighbouring columns. Volumes are (slices, X, N)."""
+    """Refuse a pattern whose ambiguity tears shift(y) (slices, X, N) apart between neighbouring columns."""
     if pattern.period >= pattern.lines / 2:
         limit, allowed = pattern.lines / 8, 0.05
     else:
@@ -53,7 +54,8 @@ def check_resolved(shift: Array, image: Array, pattern: StepPattern) -> None:
     torn = (np.abs(np.diff(shift, axis=1)) > limit)[bright[:, 1:] & bright[:, :-1]]
     if torn.size and torn.mean() > allowed:
         raise BadData(
-            f"these PSFEncodingSteps ({pattern.name}) cannot resolve the shifts present: they tell shifts apart only within "
+            f"these PSFEncodingSteps ({pattern.name}) cannot resolve the shifts present: they tell shifts apart only "
+            "within "
             f"±{pattern.period / 2:.1f} voxels, and {torn.mean():.1%} of the object jumps from one replica to another",
             "Check the steps' order, or acquire a few closely spaced central steps as well (such as ±2 and ±4).",
         )

@@ -119,7 +119,8 @@ def verdicts(figures: dict[str, Any]) -> dict[str, str]:
         allowed = 0.03 if fits and fits["1"] > fits["0"] + MARGIN else MARGIN
         if after < before - allowed:
             flags["worse"] = (
-                f"Agreement with the reference fell from {before:.3f} to {after:.3f}: the correction made the run worse. "
+                f"Agreement with the reference fell from {before:.3f} to {after:.3f}: the correction made the run "
+                "worse. "
                 "Look at the report, and check that the reference belongs to this run."
             )
     if figures["ReferenceCoverage"] < LEAST_COVERAGE:

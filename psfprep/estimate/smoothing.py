@@ -89,8 +89,9 @@ class Penalty:
             curvature = _multiply(direction, diagonal, upper, self.bands, product)
             if size <= 1e-10 * start or curvature <= 0:
                 break
-            flat = (array.ravel() for array in (x, residual, direction, product, inverse))
-            size = _advance(*flat, size / curvature, size)  # type: ignore[call-arg]
+            size = _advance(
+                x.ravel(), residual.ravel(), direction.ravel(), product.ravel(), inverse.ravel(), size / curvature, size
+            )
         return x
 
 

@@ -24,4 +24,7 @@ def affine_text(matrix: Array) -> str:
     """A RAS matrix (4, 4) as an ITK text transform."""
     lps = TO_LPS @ matrix @ TO_LPS
     parameters = " ".join(f"{value:.10g}" for value in (*lps[:3, :3].ravel(), *lps[:3, 3]))
-    return f"#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_float_3_3\nParameters: {parameters}\nFixedParameters: 0 0 0\n"
+    return (
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_float_3_3\nParameters: "
+        f"{parameters}\nFixedParameters: 0 0 0\n"
+    )

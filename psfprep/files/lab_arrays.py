@@ -1,4 +1,4 @@
-"""The arrays that a lab's reconstruction saves: MATLAB (to v7.3), NumPy and NIfTI. Read a slab at a time where possible."""
+"""The arrays that a lab's reconstruction saves: MATLAB (to v7.3), NumPy and NIfTI. Read in slabs."""
 
 import zlib
 from dataclasses import dataclass

@@ -1,5 +1,6 @@
 """Reading NIfTI files one volume at a time."""
 
+import gzip
 import logging
 import math
 import struct
@@ -32,7 +33,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
         with path.open("rb") as raw:
             zipped = raw.peek(2)[:2] == b"\x1f\x8b"
             yield cast(IO[bytes], igzip.IGzipFile(fileobj=raw)) if zipped else raw
-    except (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:
+    except (EOFError, gzip.BadGzipFile, isal_zlib.IsalError, zlib.error) as error:
         raise BadData(f"the image is cut off or damaged ({error})", CONVERT_AGAIN, path) from error
     except OSError as error:
         raise unreadable(path, error) from error
@@ -141,7 +142,10 @@ def open_image(path: Path) -> Image:
             raise BadData(f"the NIfTI header is damaged ({error})", CONVERT_AGAIN, path) from error
     claimed = " x ".join(str(n) for n in shape[:-3])
     if math.prod(shape[:3]) > MOST_VOXELS or math.prod(shape) > MOST_VALUES:
-        cause = f"the header claims {claimed} values, over the size limit of {MOST_VOXELS:,} a volume and {MOST_VALUES:,} in all"
+        cause = (
+            f"the header claims {claimed} values, over the size limit of {MOST_VOXELS:,} a volume and {MOST_VALUES:,} "
+            "in all"
+        )
         raise BadData(cause, "It is probably damaged. " + CONVERT_AGAIN, path)
     if min(shape) < 1 or math.prod(shape[4:]) > 1 or header.get_data_dtype().kind not in "iufc":
         raise BadData(f"the image is empty, or no 3D or 4D array of numbers ({claimed})", CONVERT_AGAIN, path)

@@ -22,7 +22,7 @@ def push(volume: Array, shift: Array, axis: int) -> Array:
     """Each value of `volume` moved by its shift and summed where it lands: the transpose of `pull`."""
     below, above, share = _targets(shift, axis)
     total = np.zeros(shift.size)
-    index = list(np.indices(shift.shape, sparse=True))
+    index: list[Array] = list(np.indices(shift.shape, sparse=True))
     for index[axis], weight in ((below, 1 - share), (above, share)):
         total += np.bincount(np.ravel_multi_index(index, shift.shape).ravel(), (volume * weight).ravel(), shift.size)
     return total.reshape(shift.shape).astype(np.float32)

@@ -146,7 +146,7 @@ class _Session:
 
     def write_field_map(self, kind: str, link: Keys) -> None:
         grid, first = self.map_grid, 0.004
-        gap = round(0.0074 / self.study.tesla, 6)
+        gap = round(min(0.0074 / self.study.tesla, 0.005), 6)
         if kind == "megre":
             for n in range(6):
                 odd_even = np.exp(1j * (n % 2) * self.study.bipolar * np.linspace(-0.6, 1, grid.shape[0]))[
@@ -251,7 +251,8 @@ def write_dataset(root: Path, study: Study) -> None:
     )
     (root / ".bidsignore").write_text("*_psf.*\n")
     (root / "README").write_text(
-        "Made by `psfprep-tools simulate`; nobody was scanned. The true field, image and mask are in derivatives/truth.\n"
+        "Made by `psfprep-tools simulate`; nobody was scanned. The true field, image and mask are in "
+        "derivatives/truth.\n"
     )
     for number in range(1, study.subjects + 1):
         session = _Session(root, study, number)

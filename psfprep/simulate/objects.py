@@ -58,7 +58,7 @@ class Head:
         inside = _ellipsoid(points, (0, 0, 5), (66, 82, 56))
         for centre, radius in self._cavities():
             inside *= 1 - _ellipsoid(points, centre, (radius + 5,) * 3)  # the air and the bone round it
-        ventricles = sum(_ellipsoid(points, (side * 11, 2, 8), (7, 26, 11)) for side in (-1, 1))
+        ventricles = np.sum([_ellipsoid(points, (side * 11, 2, 8), (7, 26, 11)) for side in (-1, 1)], 0)
         fluid = np.minimum(ventricles + 0.5 + 0.5 * np.tanh(4 * (folds - 1.5)), 1)
         grey = 0.5 + 0.5 * np.tanh(2.5 * folds)
         return Tissue(inside * (0.72 + 0.14 * grey + 0.1 * fluid), 0.8 + 0.25 * grey + 0.7 * fluid, ventricles, inside)

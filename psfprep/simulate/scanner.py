@@ -10,7 +10,7 @@ from psfprep.simulate.objects import HZ_PER_PPM_PER_TESLA, Subject, Values
 
 SPINS = 5  # a voxel, along phase encoding
 FULL_SCALE = 1000.0
-# From the spins' true index (S,), their position in the head (3, X, S) and their fluid share (X, S) to factors (X, S, V).
+# From the spins' true index (S,), position in the head (3, X, S) and fluid share (X, S) to factors (X, S, V).
 Modulation = Callable[[Values, Values, Values], Values]
 
 

@@ -132,7 +132,10 @@ class Correction:
                 recipe.affine,
                 float_header(reader.image.header, shift.shape),
             )
-            about = "ITK displacement field in LPS: from each corrected position to where it is read in the run. It scales no intensity."
+            about = (
+                "ITK displacement field in LPS: from each corrected position to where it is read in the run. It "
+                "scales no intensity."
+            )
             files.json(names.displacements(source, ".json"), self._derived(about, Units="mm"))
         return example[0]
 
@@ -154,7 +157,8 @@ class Correction:
             )
         if run.method != recipe.settings["method"]:
             warnings.append(
-                f"{run.source.path}: its grid, pose or readout differs from the PSF scan's, so the kernel does not fit. It was corrected by --method shift, through the field in Hz."
+                f"{run.source.path}: its grid, pose or readout differs from the PSF scan's, so the kernel does not "
+                "fit. It was corrected by --method shift, through the field in Hz."
             )
         if self.motion:
             figures["MeanFramewiseDisplacement"] = round(
@@ -162,7 +166,8 @@ class Correction:
             )
             if unmeasured := int(np.sum(~self.motion[1])):
                 warnings.append(
-                    f"{run.source.path}: motion was not measured in {unmeasured} diffusion-weighted or empty volumes, but interpolated from their neighbours. Eddy currents are not corrected."
+                    f"{run.source.path}: motion was not measured in {unmeasured} diffusion-weighted or empty volumes, "
+                    "but interpolated from their neighbours. Eddy currents are not corrected."
                 )
         return {
             "Run": run.name,
@@ -202,7 +207,10 @@ class Correction:
         for index, (row, step, known) in enumerate(zip(motion, _framewise(motion), measured, strict=True)):
             rows.append([*(f"{value:.6f}" for value in row), f"{step:.6f}" if index else "n/a", str(int(known))])
         files.text(self.names.motion(self.run, ".tsv"), "".join("\t".join(row) + "\n" for row in rows))
-        about = "The head's move from the first plain volume, in RAS; rotations about x, then y, then z, through the grid's centre"
+        about = (
+            "The head's move from the first plain volume, in RAS; rotations about x, then y, then z, through the "
+            "grid's centre"
+        )
         columns = {name: {"Description": about, "Units": "mm" if "trans" in name else "rad"} for name in MOTION_COLUMNS}
         columns["framewise_displacement"] = {"Description": "Power et al. (2012)", "Units": "mm"}
         columns["motion_estimated"] = {"Description": "1 if measured in this volume, 0 if interpolated from others"}

@@ -56,19 +56,27 @@ def estimate_reference(
 
 def _psf(reference: Reference, threads: int, folder: Path | None, warnings: list[str]) -> Distortion:
     series = reference.series[0]
-    reader, store, readout = open_series(series), Scratch(folder), series.epi
+    reader, store = open_series(series), Scratch(folder)
     warnings += reader.warnings
+    # Slabs are to be the acquired slices, whichever axis the file has them on: the thickest, or else the fewest.
+    image, axis, sizes = reader.image, series.epi.axis, geometry.voxel_sizes(reader.image.affine)
+    across, through = sorted({0, 1, 2} - {axis}, key=lambda a: (round(sizes[a] / sizes[axis], 2), -image.shape[a]))
+    orientation = np.column_stack([np.argsort([across, axis, through]), np.ones(3)])
     for number, volume in enumerate(reader.volumes()):
-        for index, slab in enumerate(columns(volume, readout.axis)):
+        for index, slab in enumerate(columns(geometry.reorient(volume, orientation), 1)):
             store[number, index] = slab.copy()
 
     def read_slab(index: int) -> Array:
-        return np.stack([store[number, index] for number in range(reader.image.count)], -1)
+        return np.stack([store[number, index] for number in range(image.count)], -1)
 
-    pattern = StepPattern(reference.steps, readout.lines)
-    return from_psf_scan(
-        PsfScan(read_slab, index + 1, reader.image.affine, readout, pattern, reference.centre), threads
+    affine, readout = (
+        geometry.reorient_affine(image.affine, image.shape, orientation),
+        series.epi.reoriented(orientation),
     )
+    scan = PsfScan(
+        read_slab, image.shape[through], affine, readout, StepPattern(reference.steps, readout.lines), reference.centre
+    )
+    return from_psf_scan(scan, threads).stored_like(image.affine)
 
 
 def _member(series: Series) -> Scan:
@@ -95,8 +103,10 @@ def _pair(reference: Reference, threads: int) -> Distortion:
     spread = float(np.percentile(np.abs(inside - np.median(inside)), 98))
     if spread < 5 and abs(spread * first.readout.voxels_per_hz) < 0.2:
         raise BadData(
-            f"it and {reference.series[1].source.path.name} are not distorted in opposite directions: the two images have the same shape",
-            "They were probably acquired with one polarity. Check the protocol and PhaseEncodingDirection, or use another reference.",
+            f"it and {reference.series[1].source.path.name} are not distorted in opposite directions: the two images "
+            "have the same shape",
+            "They were probably acquired with one polarity. Check the protocol and PhaseEncodingDirection, or use "
+            "another reference.",
         )
     uris = [series.source.uri for series in reference.series]
     distortion.details["MemberPoses"] = {uris[0]: np.eye(4).tolist(), uris[1]: pose.round(9).tolist()}

@@ -62,7 +62,7 @@ class DatasetCopy:
         update_text(self.target / relative, text)
 
     def subject(self, subject: str, choose: Callable[[Source], Entry | None]) -> None:
-        """Each image gets one whole sidecar, since an inherited one may carry links. `choose` may leave an image out."""
+        """Each image gets one whole sidecar, since an inherited one may carry links. `choose` may omit one."""
         paths = _walk(self.root / subject)
         sources = [self.sidecars.source(path) for path in paths if path.name.endswith(EXTENSIONS)]
         chosen = {source.relative: entry for source in sources if not source.error and (entry := choose(source))}

@@ -102,13 +102,15 @@ def _export_field(run: Run, names: Names, identifier: str, copy: DatasetCopy, de
 def export_fmriprep(sidecars: Sidecars, names: Names, subject: str, runs: list[Run]) -> list[str]:
     """The uncorrected runs, each linked to its own aligned field; and those fields as precomputed derivatives."""
     top = names.root / "export" / "fmriprep"
-    copy, keys = DatasetCopy(sidecars, top / "bids"), {}
+    copy = DatasetCopy(sidecars, top / "bids")
+    keys: dict[str, dict[str, object]] = {}
     provenance.write_description(top / "derivatives", top / "bids")
     for run in runs:
         readout = run.echoes[0].epi
         if readout.centre_out or not readout.timed:
             copy.warnings.append(
-                f"{run.source.path}: fMRIPrep cannot apply its correction, which has no field in Hz or no single shift. Use --export raw."
+                f"{run.source.path}: fMRIPrep cannot apply its correction, which has no field in Hz or no single "
+                "shift. Use --export raw."
             )
             continue
         identifier = "psfprep" + hashlib.sha256(run.name.encode()).hexdigest()[:8]

@@ -31,7 +31,8 @@ FORMAT_VERSION = 1
 IGNORE = "*_psf.*"
 BRIGHTEST = 4000.0
 COPIED_KEYS = (
-    "EchoTime", "RepetitionTime", "PartialFourier", "PartialFourierFilling", "ParallelReductionFactorInPlane", "MagneticFieldStrength", "Manufacturer", "ScanningSequence",
+    "EchoTime", "RepetitionTime", "PartialFourier", "PartialFourierFilling", "ParallelReductionFactorInPlane",
+    "MagneticFieldStrength", "Manufacturer", "ScanningSequence",
 )  # fmt: skip
 
 
@@ -83,7 +84,10 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
     total = sizes[0] | {request.stack: sum(size[request.stack] for size in sizes[::per_stack])}
     for array, size in zip(arrays, sizes, strict=True):
         if tuple(total[name] for name in "ijk") != image.shape or size != sizes[0]:
-            cause = f"read as {','.join(names)}, its shape {array.shape} does not fit the EPI's {image.shape}, or the other files'"
+            cause = (
+                f"read as {','.join(names)}, its shape {array.shape} does not fit the EPI's {image.shape}, or the "
+                "other files'"
+            )
             raise BadData(
                 cause, "Check --axes; crop any oversampling; give the run that has the PSF scan's grid.", array.path
             )
@@ -122,7 +126,7 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
         place = tuple(span if axis == slab_axis else slice(None) for axis in range(3))
         result[place] = combine_coils((values / peak).astype(np.complex64)) * peak
     result *= BRIGHTEST / (float(np.abs(result[..., :: max(total["step"] // 8, 1)]).max()) or 1)
-    return np.flip(result, ["ijk".index(name) for name in request.flip])
+    return np.flip(result, tuple("ijk".index(name) for name in request.flip))
 
 
 def _check_orientation(plain: Array, image: Image, flip: str, warnings: list[str]) -> None:
@@ -207,12 +211,14 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         )
     if not request.steps:
         warnings.append(
-            f"{request.files[0]}: the steps were taken as {steps[0]} to {steps[-1]} in order. Give --steps if they were not."
+            f"{request.files[0]}: the steps were taken as {steps[0]} to {steps[-1]} in order. Give --steps if they "
+            "were not."
         )
     centre = lines // 2 if request.center is None else request.center
     if request.center is None and readout.direction[0] not in (request.kspace or ""):
         warnings.append(
-            f"{request.files[0]}: the encoding's centre was taken as index {centre} of the array, as after fftshift. Give --center if it is not."
+            f"{request.files[0]}: the encoding's centre was taken as index {centre} of the array, as after fftshift. "
+            "Give --center if it is not."
         )
     keys = {key: epi.metadata[key] for key in COPIED_KEYS if key in epi.metadata} | {
         "PhaseEncodingDirection": readout.direction,

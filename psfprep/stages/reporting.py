@@ -28,8 +28,8 @@ def read_records(names: Names, subject: str) -> list[Record]:
 def write_subject_report(names: Names, plan: Plan, subject: str, omissions: list[Omission]) -> Path:
     """`omissions` are this call's, from planning and from computing."""
     outcomes = _outcomes(names, subject)
-    for done in (*plan.runs, *plan.pairings):
-        outcomes["Omitted"].pop(done.name, None)
+    for name in plan.names:
+        outcomes["Omitted"].pop(name, None)
     outcomes["Omitted"] |= {
         o.name: {"message": o.message, "status": o.status} for o in omissions if subject_of(o.name) == subject
     }

@@ -213,7 +213,8 @@ def apply_operator(
         )
     elif phase is None and recipe.settings.get("complex"):
         warnings.append(
-            f"{operator}: made for complex data; its form for magnitudes was used. Give --phase for the same result as the run's."
+            f"{operator}: made for complex data; its form for magnitudes was used. Give --phase for the same result "
+            "as the run's."
         )
         recipe = for_magnitudes(recipe)
     _apply(reader, outputs, recipe, threads, progress)

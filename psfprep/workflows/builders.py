@@ -80,7 +80,7 @@ def init_reference_wf(
 def init_run_wf(
     run: Run, options: Options, output_dir: Folder, *, omp_nthreads: int = 1, name: str | None = None
 ) -> Any:
-    """Align, correct and write one run. Input: `inputnode.distortion`. Outputs: `outputnode.corrected` and `.written`."""
+    """Correct and write one run. Input: `inputnode.distortion`. Outputs: `outputnode.corrected` and `.written`."""
     workflow = LiterateWorkflow(name or workflow_name(run.name))
     workflow.__desc__ = methods.METHODS[run.method] + ". "
     inputs, outputs = _ports("inputnode", "distortion"), _ports("outputnode", "corrected", "written", "aligned")

@@ -142,6 +142,7 @@ def _failure(node: Any, logs: Path) -> tuple[str, int]:
     if shutil.disk_usage(existing).free < 2**20:
         return f"{existing}: the disk is full. Free some space and run again.", 73
     return (
-        f"The step {node.name} stopped: it was killed, perhaps for its memory or time, or met a fault in psfprep. See {logs}, and run again.",
+        f"The step {node.name} stopped: it was killed, perhaps for its memory or time, or met a fault in psfprep. See "
+        f"{logs}, and run again.",
         1,
     )

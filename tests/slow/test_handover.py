@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from psfprep.simulate.markers import misplacement
-from tests.helpers import BOLD, CORRECTED, app, command, data, truth
+from tests.helpers import BOLD, CORRECTED, REPOSITORY, app, command, data, truth
 from tests.test_geometry import restore
 
 pytestmark = pytest.mark.slow
@@ -32,7 +32,7 @@ def test_sdcflows_reproduces_our_geometry(simulate, out, tmp_path, order, direct
     app(bids, out, "--export", "fmriprep")
     python = Path(os.environ["PEERS"]).absolute() / "bin/python"
     result = command(
-        python, Path(__file__).with_name("sdcflows_handover.py"), out / "export/fmriprep", tmp_path, env={"NO_ET": "1"}
+        python, REPOSITORY / "benchmarks/sdcflows_handover.py", out / "export/fmriprep", tmp_path, env={"NO_ET": "1"}
     )
     assert result.status == 0, result.text
     for route in ("map", "coefficients"):
