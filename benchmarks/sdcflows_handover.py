@@ -16,6 +16,10 @@ if __name__ == "__main__":
     (bold,) = layout.get(suffix="bold", extension=".nii.gz")
     keys = bold.get_metadata()
     assert keys["B0FieldSource"] == estimator.bids_id and estimator.method.name == "MAPPED"
+    stored = nib.load(bold.path)
+    epi = nib.Nifti1Image(
+        stored.get_fdata(dtype="f4"), stored.affine, stored.header
+    )  # sdcflows needs RAS data in memory
     mapped = B0FieldTransform()
     mapped.mapped = ensure_positive_cosines(
         nib.load(next(s.path for s in estimator.sources if s.suffix == "fieldmap"))
@@ -23,6 +27,6 @@ if __name__ == "__main__":
     (coefficients,) = export.glob(f"derivatives/sub-01/fmap/*_fmapid-{estimator.bids_id}_desc-coeff_fieldmap.nii.gz")
     for name, transform in (("map", mapped), ("coefficients", B0FieldTransform(coeffs=[nib.load(coefficients)]))):
         corrected = transform.apply(
-            bold.path, keys["PhaseEncodingDirection"], keys["TotalReadoutTime"], output_dtype="float32"
+            epi, keys["PhaseEncodingDirection"], keys["TotalReadoutTime"], output_dtype="float32"
         )
         corrected.to_filename(output / f"{name}.nii.gz")

@@ -188,6 +188,7 @@ def test_a_phase_part_is_never_a_member_of_a_pair(simulate):
             duplicate(bids, f"{stem}epi", f"{stem}part-{part}_epi")
         for path in bids.glob(f"{stem}epi.*"):
             path.unlink()
+    duplicate(bids, f"{stem}part-phase_epi", "sub-01/fmap/sub-01_acq-alone_dir-reverse_part-phase_epi")
     assert references(bids)["sub-01_task-rest_bold"] == [
         "sub-01_dir-forward_part-mag_epi.nii.gz",
         "sub-01_dir-reverse_part-mag_epi.nii.gz",

@@ -73,8 +73,12 @@ def test_a_flag_reaches_terminal_sidecar_and_group_table(study):
     assert "best_scale" in rows[0]["outliers"] and "best_scale" not in rows[1]["outliers"]
 
 
-def test_group_needs_participants(bids, out):
+def test_group_needs_participants_and_lists_those_without_results(simulations, out):
+    bids = simulations(subjects=3)
     assert command(BIN / "psfprep", bids, out, "group").status == 66
+    app(bids, out, "--participant-label", "02")
+    assert command(BIN / "psfprep", bids, out, "group").status == 0
+    assert (out / "group.tsv").read_text().count("\tmissing\t") == 2
 
 
 @pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="Chromium is not installed")

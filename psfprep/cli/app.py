@@ -17,7 +17,8 @@ def _run(arguments: Namespace) -> int:
         if arguments.dry_run:
             say(f"Would write group.html and group.tsv in {arguments.output_dir}")
         else:
-            say(f"Group report: {write_group_report(arguments.output_dir, tuple(arguments.participant_label))}")
+            page = write_group_report(arguments.bids_dir, arguments.output_dir, tuple(arguments.participant_label))
+            say(f"Group report: {page}")
         return 0
 
     from psfprep.cli import terminal

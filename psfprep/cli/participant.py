@@ -1,10 +1,11 @@
 """The participant level, once there is a plan: compute, report, export."""
 
+import hashlib
 import logging
 import os
 import shlex
+import shutil
 import sys
-import tempfile
 import time
 import uuid
 from argparse import Namespace
@@ -47,6 +48,18 @@ def _logging_to(path: Path, verbose: int) -> Iterator[None]:
             handlers[0].close()
 
 
+@contextmanager
+def _scratch(parent: Path, output: Path, subjects: list[str]) -> Iterator[Path]:
+    """A folder for this call alone, named after the locks that it holds: a rerun so clears what a killed call left."""
+    folder = parent / f".scratch-{hashlib.sha256(ascii((output, subjects)).encode()).hexdigest()[:12]}"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def _export(plan: Plan, arguments: Namespace, subject: str, omissions: list[Omission]) -> list[str]:
     names, warnings = Names(arguments.output_dir), []
     if "raw" in arguments.export:
@@ -65,11 +78,9 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
     logs = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
     with ExitStack() as stack, writing(output):
         write_description(output, plan.root)
-        work = arguments.work_dir or output / "logs"
-        work.mkdir(parents=True, exist_ok=True)
-        scratch = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix=".scratch-", dir=work, ignore_cleanup_errors=True))
-        )
+        waiting = "Waiting for another psfprep that works on the same subject."
+        stack.enter_context(locked(output / "logs" / ".lock", subjects, lambda: say(waiting)))
+        scratch = stack.enter_context(_scratch(arguments.work_dir or output / "logs", output, subjects))
         findings = stack.enter_context(validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation))
         os.environ.setdefault("MPLCONFIGDIR", str(scratch))  # niworkflows loads Matplotlib, which would write to HOME
         from psfprep.workflows import execution
@@ -81,14 +92,9 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
             raise UsageError(
                 f"the {machine.plugin} plugin needs a work directory that all nodes can reach", "Give one with -w."
             )
+        if processes == 1:
+            findings()  # the validator must not run beside the work
         stack.enter_context(_logging_to(logs / "psfprep.log", arguments.verbose))
-        stack.enter_context(
-            locked(
-                output / "logs" / ".lock",
-                subjects,
-                lambda: say("Waiting for another psfprep that works on the same subject."),
-            )
-        )
         for subject in subjects:
             for pattern in (
                 f"{subject}/**/.*",

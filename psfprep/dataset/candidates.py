@@ -55,13 +55,13 @@ def _has_complex_echoes(group: Group) -> bool:
 
 def _pairs(run: Group, link: Link, links: Links, headers: Headers) -> list[Candidate]:
     """Every two linked EPI scans of opposite polarity, best first; failing those, one of them with the run itself."""
-    linked = [group for group in link.groups if group.form in ("epi", "run")]
+    linked = [group for group in link.groups if group.form in ("epi", "run") and group.has_magnitude]
     if not any(group is not run for group in linked):
         return []
     own = [group for group in (links.sibling(run, ("sbref",)), run) if group and group not in linked][:1]
     try:
         directions = {
-            id(group): headers.direction(headers.with_readout(group.echoes()[0], [])) for group in (*linked, *own, run)
+            id(group): headers.direction(headers.with_readout(group.member(), [])) for group in (*linked, *own, run)
         }
     except PsfprepError as error:
         return [Candidate("pair", tuple(linked), link.how, error)]

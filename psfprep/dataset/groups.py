@@ -1,6 +1,6 @@
 """Gathering the files of one acquisition: its echoes and parts, or a field map and its magnitudes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from psfprep.dataset.index import RUN_SUFFIXES
 from psfprep.dataset.plan import Series
@@ -40,6 +40,15 @@ class Group:
                 raise source.error
             if seen.setdefault(source.relative.removesuffix(".gz"), source) is not source:
                 raise BadData("the image is there both as .nii and as .nii.gz", "Remove one of the two.", source.path)
+
+    @property
+    def has_magnitude(self) -> bool:
+        return any(source.entities.get("part") not in ("phase", "imag") for source in self.sources)
+
+    def member(self) -> Series:
+        """What stands for the acquisition in a pair: its first echo, of which a phase is of no use."""
+        sources = tuple(source for source in self.sources if source.entities.get("part") != "phase")
+        return replace(self, sources=sources or self.sources).echoes()[0]
 
     def echoes(self) -> list[Series]:
         self.check_readable()

@@ -170,7 +170,7 @@ def _psf(group: Group, headers: Headers, warnings: list[str]) -> Reference:
 
 
 def _pair(groups: tuple[Group, ...], headers: Headers, warnings: list[str]) -> list[Series]:
-    members = [headers.with_readout(group.echoes()[0], warnings) for group in groups]
+    members = [headers.with_readout(group.member(), warnings) for group in groups]
     for member in members:
         if (image := headers.image(member.source)) and not low_b_volumes(member.source, image.count):
             raise BadData(

@@ -1,6 +1,5 @@
 """Reading NIfTI files one volume at a time."""
 
-import gzip
 import logging
 import math
 import struct
@@ -33,7 +32,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
         with path.open("rb") as raw:
             zipped = raw.peek(2)[:2] == b"\x1f\x8b"
             yield cast(IO[bytes], igzip.IGzipFile(fileobj=raw)) if zipped else raw
-    except (EOFError, gzip.BadGzipFile, isal_zlib.IsalError, zlib.error) as error:
+    except (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:  # type: ignore[misc]
         raise BadData(f"the image is cut off or damaged ({error})", CONVERT_AGAIN, path) from error
     except OSError as error:
         raise unreadable(path, error) from error

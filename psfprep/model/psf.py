@@ -57,9 +57,9 @@ def line_signal(
     precession = np.where(mirrored, -precession, precession)
     fields = np.ascontiguousarray(field, np.float32).reshape(-1, position.size)
     signal = np.empty((len(fields), position.size, numbers.size), np.complex64)
-    place, weights = position / readout.lines, share * (mirrored | ~skipped)
-    place, numbers, precession, weights = (a.astype(np.float32) for a in (place, numbers, precession, weights))
-    _precess(fields, place, numbers, precession, weights, signal.view(np.float32))
+    per_line = np.array([numbers, precession, share * (mirrored | ~skipped)], np.float32)
+    place = (position / readout.lines).astype(np.float32)
+    _precess(fields, place, per_line[0], per_line[1], per_line[2], signal.view(np.float32))
     signal = signal.reshape(*field.shape, -1)
     if rates is not None:
         t, (r2star, r2) = times.astype(np.float32), (rate[..., None].astype(np.float32) for rate in rates)

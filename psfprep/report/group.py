@@ -8,7 +8,7 @@ Row = dict[str, Any]
 COLUMNS = {
     "participant_id": "The subject",
     "run": "The run, with all its echoes and parts",
-    "status": "corrected, flagged, skipped or failed",
+    "status": "corrected, flagged, skipped, failed, or missing for a subject with no results",
     "flags": "What the quality figures object to",
     "outliers": "The figures in which this run lies far from the others",
     "reference": "The form of the reference",
@@ -64,6 +64,10 @@ def omitted_row(subject: str, name: str, outcome: dict[str, Any]) -> Row:
         "run": name,
         "status": "failed" if outcome["status"] else "skipped",
     }
+
+
+def missing_row(subject: str) -> Row:
+    return dict.fromkeys(COLUMNS) | {"participant_id": subject, "run": subject, "status": "missing"}
 
 
 def mark_outliers(rows: list[Row]) -> None:

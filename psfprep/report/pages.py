@@ -9,7 +9,7 @@ from psfprep.report import group, methods
 from psfprep.report.figures import DIVERGING
 
 Record = dict[str, Any]
-ORDER = ("failed", "flagged", "skipped", "corrected")
+ORDER = ("failed", "flagged", "missing", "skipped", "corrected")
 
 
 def _render(template: str, **values: Any) -> str:

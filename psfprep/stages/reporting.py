@@ -48,11 +48,11 @@ def write_subject_report(names: Names, plan: Plan, subject: str, omissions: list
     return page
 
 
-def write_group_report(output: Path, participants: tuple[str, ...] = ()) -> Path:
+def write_group_report(bids_dir: Path, output: Path, participants: tuple[str, ...] = ()) -> Path:
+    """A subject of the dataset that has no results gets a row too, so that it cannot go missing unseen."""
     names, wanted = Names(output), {f"sub-{label.removeprefix('sub-')}" for label in participants}
-    subjects = [
-        path.name for path in sorted(output.glob("sub-*")) if path.is_dir() and (not wanted or path.name in wanted)
-    ]
+    done, present = ({path.name for path in top.glob("sub-*") if path.is_dir()} for top in (output, bids_dir))
+    subjects = sorted(done & wanted if wanted else done)
     rows = []
     for subject in subjects:
         records = read_records(names, subject)
@@ -69,6 +69,10 @@ def write_group_report(output: Path, participants: tuple[str, ...] = ()) -> Path
             "Run the participant level first, with the same output folder.",
             output,
         )
+    rows += [
+        group.missing_row(subject)
+        for subject in sorted((present & (wanted or present)) - {row["participant_id"] for row in rows})
+    ]
     group.mark_outliers(rows)
     update_text(output / "group.tsv", group.table(rows))
     update_text(output / "group.json", json_text({name: {"Description": text} for name, text in group.COLUMNS.items()}))
