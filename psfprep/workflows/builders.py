@@ -96,8 +96,10 @@ def init_run_wf(
         "motion",
         *(("fieldmap_fit", "polynomial_only") * (run.reference.kind == "fieldmap")),
     )
-    memory = resources.correct(run, omp_nthreads, run.method in resources.DENSE)
-    correct = _node(stages.CorrectRun, "correct", run, used, memory, omp_nthreads, output_dir)
+    dense = run.method in resources.DENSE
+    threads = resources.threads(run, omp_nthreads, dense or options.motion != "none")
+    memory = resources.correct(run, threads, dense)
+    correct = _node(stages.CorrectRun, "correct", run, used, memory, threads, output_dir)
     workflow.connect(
         [
             (inputs, align, [("distortion", "distortion_file")]),

@@ -1,4 +1,4 @@
-"""The memory that each stage declares, in GB. benchmarks/resources.py compares these with what is used."""
+"""The threads and GB of memory that each stage declares. benchmarks/resources.py compares these with what is used."""
 
 import math
 
@@ -27,8 +27,13 @@ def estimate(reference: Reference) -> float:
     source = reference.sources[0]
     voxels, count = _size(source)
     if reference.form == "psf":
-        return per_voxel(source, 260 + min(8 * count, BUDGET / voxels))
-    return per_voxel(source, 200 + 40 * len(reference.echo_times))
+        return per_voxel(source, 330 + min(8 * count, BUDGET / voxels))
+    return per_voxel(source, 450 if reference.form == "pair" else 90 + 30 * len(reference.echo_times))
+
+
+def threads(run: Run, most: int, heavy: bool) -> int:
+    """Resampling is threaded over volumes, and a few of them keep only one thread busy."""
+    return most if heavy else min(most, math.ceil(_size(run.source)[1] / 16))
 
 
 def correct(run: Run, threads: int, dense: bool) -> float:
