@@ -11,7 +11,7 @@ BLOCK = 8  # taps that one vector instruction handles
 
 
 @compiled
-def _apply(source: Array, first: Array, starts: Array, weights: Array, out: Array) -> None:
+def _apply(source: Array, first: Array, starts: Array, rows: Array, weights: Array, gains: Array, out: Array) -> None:
     # Flat weights and unsigned indices spare the inner loop all index arithmetic.
     slow, fast, lines = out.shape
     line = np.empty(lines + BLOCK, np.float32)
@@ -23,28 +23,31 @@ def _apply(source: Array, first: Array, starts: Array, weights: Array, out: Arra
             for y in range(BLOCK):
                 line[lines + y] = line[y]
             for s in range(lines):
-                voxel += one
-                total = np.float32(0)
-                while block < first[voxel]:
-                    start, row = np.uint64(starts[block]), block * np.uint64(BLOCK)
+                total, end = np.float32(0), first[voxel + one]
+                while block < end:
+                    start, row = np.uint64(starts[block]), np.uint64(rows[block]) * np.uint64(BLOCK)
                     for tap in range(BLOCK):
                         total += weights[row + np.uint64(tap)] * line[start + np.uint64(tap)]
                     block += one
-                out[a, b, s] = total
+                out[a, b, s] = total * gains[voxel]
+                voxel += one
 
 
 @dataclass(frozen=True)
 class BandedOperator:
-    """Output voxel v, counted in the order of `columns`, sums blocks first[v]:first[v + 1].
+    """Output voxel v, in the order of `columns`, is gains[v] times the sum of blocks first[v]:first[v + 1].
 
-    A block is BLOCK weights for the inputs from `starts[block]` on, round the end of the column if need be.
+    A block is one row of `weights`, for the inputs from its start on, round the end of the column if need be.
+    Blocks can share rows, so that an interpolation's weights stay in the processor's cache.
     """
 
     axis: int
     column_shape: tuple[int, ...]
     first: Array  # (voxels + 1,) uint32
-    starts: Array  # (blocks,) uint32
-    weights: Array  # (blocks, BLOCK) float32
+    starts: Array  # (blocks,) uint16
+    rows: Array  # (blocks,) uint32
+    weights: Array  # (rows, BLOCK) float32
+    gains: Array  # (voxels,) float32
     dense: bool = False
 
     def apply(self, series: Array) -> Array:
@@ -53,11 +56,10 @@ class BandedOperator:
         out = np.empty(series.shape, np.float32, order="F")
         source = columns(np.asarray(series, np.float32), self.axis)
         for volume, result in zip(source, columns(out, self.axis), strict=True):
-            _apply(volume, self.first, self.starts, self.weights.ravel(), result)
+            _apply(volume, self.first, self.starts, self.rows, self.weights.ravel(), self.gains, result)
         return out
 
     def noise_gain(self) -> Array:
-        total = np.concatenate([[0], np.cumsum(np.sum(self.weights**2, axis=1), dtype=np.float64)])
-        return from_columns(np.sqrt(np.diff(total[self.first])).reshape(self.column_shape), self.axis).astype(
-            np.float32
-        )
+        total = np.concatenate([[0], np.cumsum(np.sum(self.weights**2, axis=1)[self.rows], dtype=np.float64)])
+        gain = np.sqrt(np.diff(total[self.first])) * self.gains
+        return from_columns(gain.reshape(self.column_shape), self.axis).astype(np.float32)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psfprep.correct.banded import BLOCK, BandedOperator
+from psfprep.correct.banded import BandedOperator
 from psfprep.model.arrays import Array, columns
 from psfprep.model.columnwise import jacobian
 
@@ -28,10 +28,9 @@ def resampling_operator(shift: Array, axis: int, interpolation: str = "cubic", s
     lines = shift.shape[axis]
     shift = np.ascontiguousarray(columns(shift, axis), np.float32)
     below = np.floor(shift)
-    weights = interpolation_table(interpolation).take(np.rint((shift - below) * TABLE_STEPS).astype(np.intp).ravel(), 0)
-    if scale:
-        # Where the image folds, dy/ds is negative but the signal is there: clipping it would leave holes.
-        weights *= np.abs(jacobian(shift, 2)).reshape(-1, 1)
-    starts = (below.astype(np.int32) + np.arange(-3, lines - 3, dtype=np.int32)) % lines
+    rows = np.rint((shift - below) * TABLE_STEPS).astype(np.uint32).ravel()
+    starts = ((below.astype(np.int32) + np.arange(-3, lines - 3, dtype=np.int32)) % lines).astype(np.uint16).ravel()
+    # Where the image folds, dy/ds is negative but the signal is there: clipping it would leave holes.
+    gains = np.abs(jacobian(shift, 2)).ravel() if scale else np.ones(shift.size, np.float32)
     first = np.arange(shift.size + 1, dtype=np.uint32)
-    return BandedOperator(axis, shift.shape, first, starts.astype(np.uint32).ravel(), weights.reshape(-1, BLOCK))
+    return BandedOperator(axis, shift.shape, first, starts, rows, interpolation_table(interpolation), gains)

@@ -41,6 +41,6 @@ def spreading_operator(shift: Array, axis: int, kernel: Array | None = None) -> 
         starts.append(keys % per_line * BLOCK)
         counts.append(np.bincount(keys // per_line, minlength=fast * lines))
     first = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
-    return BandedOperator(
-        axis, shift.shape, first, np.concatenate(starts).astype(np.uint32), np.concatenate(blocks).reshape(-1, BLOCK)
-    )
+    table, gains = np.concatenate(blocks).reshape(-1, BLOCK), np.ones(shift.size, np.float32)
+    rows = np.arange(len(table), dtype=np.uint32)
+    return BandedOperator(axis, shift.shape, first, np.concatenate(starts).astype(np.uint16), rows, table, gains)

@@ -63,7 +63,7 @@ class Writer:
         if not self._zipped:
             return Piece(bytes(raw), 0, len(raw))
         # A flushed deflate stream ends on a byte, so streams made apart can be laid end to end.
-        deflate = isal_zlib.compressobj(1, wbits=-15)
+        deflate = isal_zlib.compressobj(1, wbits=-15, memLevel=9)
         return Piece(deflate.compress(raw) + deflate.flush(isal_zlib.Z_FULL_FLUSH), isal_zlib.crc32(raw), len(raw))
 
     def add(self, piece: Piece) -> None:
