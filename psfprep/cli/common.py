@@ -1,6 +1,7 @@
 """What the commands share."""
 
 import atexit
+import ctypes
 import gc
 import math
 import os
@@ -12,6 +13,7 @@ from collections.abc import Callable
 
 from psfprep.errors import PsfprepError
 
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -40,13 +42,22 @@ def gigabytes(text: str) -> float:
     return float(match[1]) * 1024.0 ** ("KMGT".index(match[2] or "M") - 2)
 
 
-def guarded(action: Callable[[], int], verbose: bool = False) -> int:
-    """Run a command, and turn whatever goes wrong into a message and an exit status."""
+def _tune_process() -> None:
+    """Settings that suit a command, and that a library must not force on its host."""
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"  # psfprep threads by itself; a library's threads would exceed --nprocs
     # Searching the libraries' objects for cycles, while they load and again at exit, takes a quarter of a short run.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
+    # glibc would hand each volume's buffer back to the kernel, and fault the next one in page by page.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, 2**24)
+        mallopt(M_TRIM_THRESHOLD, 2**26)
+
+
+def guarded(action: Callable[[], int], verbose: bool = False) -> int:
+    """Run a command, and turn whatever goes wrong into a message and an exit status."""
+    _tune_process()
     try:
         return action()
     except PsfprepError as error:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psfprep.correct.simd import BLOCK, block_dot
 from psfprep.model.arrays import Array, columns, from_columns
 from psfprep.model.compiled import compiled
-
-BLOCK = 8  # taps that one vector instruction handles
 
 
 @compiled
@@ -26,8 +25,7 @@ def _apply(source: Array, first: Array, starts: Array, rows: Array, weights: Arr
                 total, end = np.float32(0), first[voxel + one]
                 while block < end:
                     start, row = np.uint64(starts[block]), np.uint64(rows[block]) * np.uint64(BLOCK)
-                    for tap in range(BLOCK):
-                        total += weights[row + np.uint64(tap)] * line[start + np.uint64(tap)]
+                    total += block_dot(weights, row, line, start)  # type: ignore[call-arg]
                     block += one
                 out[a, b, s] = total * gains[voxel]
                 voxel += one

@@ -10,7 +10,7 @@ TABLE_STEPS = 2048  # fractions of a voxel at which the interpolation kernel is 
 
 
 def interpolation_table(name: str) -> Array:
-    """Weights (TABLE_STEPS + 1, BLOCK) of the inputs from 3 before to 4 after a fractional position."""
+    """Weights (TABLE_STEPS + 1, 8) of the inputs from 3 before to 4 after a fractional position."""
     x = np.abs(np.linspace(0, 1, TABLE_STEPS + 1)[:, None] - np.arange(-3, 5))
     if name == "linear":
         weights = np.maximum(1 - x, 0)
