@@ -58,7 +58,9 @@ class Options:
             raise UsageError("--combine-exponent is not a number", "Give a number, such as -4.")
         for name, value, words in (("t2star", self.t2star, ("none", "map")), ("t2", self.t2, (None,))):
             if value not in words and not (isinstance(value, int | float) and 0.001 <= value <= 3):
-                raise UsageError(f"--{name} is {value}", "Give a time in seconds between 0.001 and 3, such as 0.04.")
+                raise UsageError(
+                    f"--{name} is {value!r}", "Give a number of seconds between 0.001 and 3, such as 0.04."
+                )
         if self.motion != "none" and self.method not in ("auto", "shift"):
             raise UsageError(f"--motion {self.motion} resamples each volume", "Use it with --method auto or shift.")
         if self.motion != "none" and self.combine != "none":

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -13,7 +14,7 @@ from psfprep.correct.choose import default_alpha
 from psfprep.files.scratch import Scratch
 from psfprep.model.psf import point_spread
 from psfprep.simulate.objects import Head
-from psfprep.simulate.scanner import Grid, Protocol, Scanner
+from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
 from psfprep.stages import streaming
 from tests.helpers import (
     CORRECTED,
@@ -218,3 +219,36 @@ def test_a_dwi_mismatch_is_refused_and_the_single_runs_still_written(diffusion, 
     (diffusion / "sub-01/dwi/sub-01_dir-reverse_dwi.bval").write_text("2000 0 1000")
     assert "b-value and direction" in app(diffusion, out, "--combine", "joint", status=65)
     assert len(list(out.glob("**/*_desc-preproc_dwi.nii.gz"))) == 4 and not list(out.glob("**/*combined*"))
+
+
+def test_real_and_imaginary_runs_are_written_as_such(simulate, tmp_path):
+    bids = simulate(complex=True)
+    correct_in_process(bids, tmp_path / "polar", method="deconvolve")
+    stem = "sub-01/func/sub-01_task-rest_part-{}_bold"
+    values = data(bids / f"{stem.format('mag')}.nii.gz") * np.exp(
+        1j * np.pi / 4096 * data(bids / f"{stem.format('phase')}.nii.gz")
+    )
+    for old, new, part in (("mag", "real", values.real), ("phase", "imag", values.imag)):
+        for ending in (".json", ".nii.gz"):
+            (bids / (stem.format(old) + ending)).rename(bids / (stem.format(new) + ending))
+        rewrite(bids / stem.format(new), lambda _, part=part: part)
+    edit(bids / "sub-01/fmap/sub-01_phasediff", IntendedFor=f"bids::{stem.format('real')}.nii.gz")
+    correct_in_process(bids, tmp_path / "cartesian", method="deconvolve")
+    real, imaginary = (
+        data(one(tmp_path / "cartesian", f"*{part}_desc-preproc_bold.nii.gz")) for part in ("real", "imag")
+    )
+    assert difference(np.hypot(real, imaginary), data(one(tmp_path / "polar", "*mag_desc-preproc_bold.nii.gz"))) < 1e-3
+
+
+def test_a_head_that_moved_between_the_polarities_is_brought_back(simulate, out):
+    bids = simulate(**BOTH | {"tesla": 3.0, "shape": (44, 56, 28), "volumes": 1})
+    stem = bids / "sub-01/func/sub-01_task-rest_dir-reverse_bold"
+    grid, moved = (
+        Grid((44, 56, 28), nib.load(f"{stem}.nii.gz").affine),
+        Scanner(Head(1), pose=head_pose((3, 2, 0), (0, 0, 2))),
+    )
+    rewrite(stem, lambda _: 4 * np.abs(moved.acquire(grid, Protocol("j", 0.04 / 55, 0.06, True))))
+    app(bids, out, "--combine", "joint")
+    combined, brain = data(one(out, "*_desc-combined_bold.nii.gz"))[..., 0], truth(bids, "mask") > 0
+    assert read(one(out, "*_desc-combined_bold.json"))["DistortionCorrection"]["SecondRunMoved"]
+    assert difference(combined[brain], truth(bids, "bold")[brain]) < 0.04

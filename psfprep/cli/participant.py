@@ -19,12 +19,13 @@ from psfprep.cli.common import say
 from psfprep.cli.validator import validation
 from psfprep.dataset.names import Names
 from psfprep.dataset.plan import Omission, Plan, subject_of
-from psfprep.dataset.provenance import write_description
+from psfprep.dataset.provenance import other_source, write_description
 from psfprep.dataset.sidecars import Sidecars
 from psfprep.errors import UsageError
 from psfprep.files.atomic import locked, remove_partials, writing
 from psfprep.model.threads import available_cores
 from psfprep.stages import exporting, reporting
+from psfprep.stages.records import read_records, update_outcomes
 
 
 @contextmanager
@@ -60,23 +61,44 @@ def _scratch(parent: Path, output: Path, subjects: list[str]) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _export(plan: Plan, arguments: Namespace, subject: str, omissions: list[Omission]) -> list[str]:
+def _export(plan: Plan, arguments: Namespace, subject: str) -> list[str]:
+    """An export that an earlier call made is brought up to date too, so that it never holds an old correction."""
     names, warnings = Names(arguments.output_dir), []
-    if "raw" in arguments.export:
-        warnings += exporting.export_raw(Sidecars(plan.root, arguments.metadata), names, subject, omissions)
-    if "fmriprep" in arguments.export:
-        runs = [
-            run for run in plan.runs if subject_of(run.name) == subject and run.name not in {o.name for o in omissions}
-        ]
-        warnings += exporting.export_fmriprep(Sidecars(plan.root, arguments.metadata), names, subject, runs)
+    for kind, folder, export in (
+        ("raw", "raw", exporting.export_raw),
+        ("fmriprep", "fmriprep/bids", exporting.export_fmriprep),
+    ):
+        if kind in arguments.export or (names.root / "export" / folder / subject).exists():
+            warnings += export(Sidecars(plan.root, arguments.metadata), names, subject)
     return warnings
 
 
+def _conclude(
+    plan: Plan, arguments: Namespace, subjects: list[str], omissions: list[Omission], warnings: list[str]
+) -> None:
+    """Reports, exports and the summary, which is printed even if an export fails."""
+    names = Names(arguments.output_dir)
+    warnings += [text for subject in subjects for text in update_outcomes(names, plan, subject, omissions)]
+    reports = [reporting.write_subject_report(names, subject) for subject in subjects]
+    records = {record["Run"]: record for subject in subjects for record in read_records(names, subject)}
+    warnings += [text for run in plan.runs for text in records.get(run.name, {}).get("Warnings", ())]
+    try:
+        warnings += [text for subject in subjects for text in _export(plan, arguments, subject)]
+    finally:
+        shown = set(terminal.planned_warnings(plan))
+        terminal.show_summary(
+            plan, omissions, records, [text for text in dict.fromkeys(warnings) if text not in shown], reports
+        )
+
+
 def run_plan(plan: Plan, arguments: Namespace) -> int:
-    output, names = arguments.output_dir, Names(arguments.output_dir)
+    output = arguments.output_dir
     subjects = sorted({subject_of(name) for name in (*plan.names, *(omission.name for omission in plan.omissions))})
     logs = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
     with ExitStack() as stack, writing(output):
+        if earlier := other_source(output, plan.root):
+            cause = f"it was made from {earlier}, and now takes results from {plan.root}"
+            say(f"warning: {output}: {cause}. Unless one is a copy of the other, use another folder.", error=True)
         write_description(output, plan.root)
         waiting = "Waiting for another psfprep that works on the same subject."
         stack.enter_context(locked(output / "logs" / ".lock", subjects, lambda: say(waiting)))
@@ -108,12 +130,5 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
         if plan.runs:
             with terminal.progress_display("Correcting") as progress:
                 omissions += execution.execute(plan, output, arguments.work_dir or scratch, logs, machine, progress)
-        reports = [reporting.write_subject_report(names, plan, subject, omissions) for subject in subjects]
-        records = {record["Run"]: record for subject in subjects for record in reporting.read_records(names, subject)}
-        warnings = [text for run in plan.runs for text in records.get(run.name, {}).get("Warnings", ())]
-        warnings += [text for subject in subjects for text in _export(plan, arguments, subject, omissions)] + findings()
-        shown = set(terminal.planned_warnings(plan))
-        terminal.show_summary(
-            plan, omissions, records, [text for text in dict.fromkeys(warnings) if text not in shown], reports
-        )
+        _conclude(plan, arguments, subjects, omissions, findings())
     return terminal.exit_status(plan, omissions)

@@ -1,14 +1,17 @@
 """Finding the selected subjects' images with PyBIDS."""
 
 import difflib
+import os
 import re
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bids import BIDSLayout, BIDSLayoutIndexer
 from bids.layout import Query
+from sqlalchemy.exc import SQLAlchemyError
 
 from psfprep.dataset.source import split_name
 from psfprep.errors import BadData, MissingInput, NothingSelected, UsageError
@@ -30,6 +33,13 @@ class Selection:
     tasks: tuple[str, ...] = ()
     filter_file: Path | None = None
     database_dir: Path | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("participants", "sessions", "tasks"):
+            labels = getattr(self, name)
+            object.__setattr__(self, name, (labels,) if isinstance(labels, str) else tuple(labels))
+        for name in ("filter_file", "database_dir"):
+            object.__setattr__(self, name, getattr(self, name) and Path(getattr(self, name)))
 
     @property
     def narrows(self) -> bool:
@@ -60,14 +70,26 @@ class Index:
     def __init__(self, root: Path, subjects: list[str], selection: Selection, read_only: bool = False) -> None:
         self.root, self.selection = root, selection
         self.filters = read_json(selection.filter_file) if selection.filter_file else {}
+        if not all(isinstance(query, dict) for query in self.filters.values()):
+            raise BadData(
+                "a filter is not an object", 'Write filters as {"bold": {"task": "rest"}}.', selection.filter_file
+            )
+        self.unmatched = {f"ses-{label.removeprefix('ses-')}" for label in selection.sessions}
+        self.unmatched |= {f"task-{label.removeprefix('task-')}" for label in selection.tasks}
         database = selection.database_dir
-        if database and (database / "layout_index.sqlite").exists():
-            self.layout = _layout(root, None, database)
-        elif database and not read_only:
-            with locked(database / ".lock"), writing(database):
-                self.layout = _layout(root, None, database)
-        else:
+        exists = database is not None and (database / "layout_index.sqlite").exists()
+        if database is None or (read_only and not exists):
             self.layout = _layout(root, subjects, None)
+        else:
+            # Another job may be making it. One that came ready-made has no lock, and is not written to.
+            shared = not exists or (not read_only and os.access(database / ".lock", os.W_OK))
+            with locked(database / ".lock") if shared else nullcontext(), writing(database):
+                try:
+                    self.layout = _layout(root, None, database)
+                except (SQLAlchemyError, AttributeError) as error:
+                    raise BadData(
+                        "this PyBIDS database is damaged", "Delete the folder; psfprep makes it again.", database
+                    ) from error
         if Path(self.layout.root).resolve() != root.resolve():
             raise UsageError(f"this database indexes {self.layout.root}", "Give another --bids-database-dir.", database)
 
@@ -100,18 +122,33 @@ class Index:
             return path.name in {file.filename for file in self.layout.get(**{"subject": subject} | terms)}
         except (AttributeError, TypeError, ValueError) as error:
             raise BadData(
-                f"the filter for {key!r} cannot be used ({error})",
-                "Map entity names to values.",
+                f"the filter for {key!r} cannot be used ({str(error).partition('If you')[0].strip()})",
+                "Map PyBIDS' entity names, such as session or acquisition, to values.",
                 self.selection.filter_file,
             ) from error
 
     def selected(self, subject: str, path: Path) -> bool:
         """Whether a run is among those asked for."""
         entities = split_name(path.name)[0]
+        self.unmatched -= {f"{key}-{value}" for key, value in entities.items()}
         for key, labels in (("ses", self.selection.sessions), ("task", self.selection.tasks)):
             if labels and entities.get(key) not in [label.removeprefix(f"{key}-") for label in labels]:
                 return False
         return self.allowed(subject, path)
+
+    def warnings(self) -> list[str]:
+        """Labels and filters that had no effect."""
+        labels = [
+            f"{self.root}: no run of the chosen subjects has {label}. Check its spelling."
+            for label in sorted(self.unmatched)
+        ]
+        unknown = sorted(
+            set(self.filters) - {*RUN_SUFFIXES, "fmap", "t1w", "t2w", "flair", "roi", "pet"}
+        )  # the rest are fMRIPrep's
+        return labels + [
+            f"{self.selection.filter_file}: {key!r} filters nothing. Use {', '.join(RUN_SUFFIXES)} or fmap."
+            for key in unknown
+        ]
 
 
 def _term(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """What the derivatives are called."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from psfprep.dataset.plan import Reference, Run, folder_of, subject_of
@@ -10,9 +10,6 @@ from psfprep.dataset.source import Source, join_name, split_name
 @dataclass(frozen=True)
 class Names:
     root: Path
-
-    def uri(self, path: Path) -> str:
-        return f"bids::{path.relative_to(self.root).as_posix()}"
 
     def _beside(self, source: Source, tail: str, *without: str) -> Path:
         return self.root / Path(source.relative).parent / f"{join_name(source.entities, 'desc', *without)}_{tail}"
@@ -32,8 +29,25 @@ class Names:
     def displacements(self, source: Source, ending: str = ".nii.gz") -> Path:
         return self._beside(source, f"from-{source.suffix}_to-corrected_mode-image_xfm{ending}", "part")
 
-    def of_run(self, run: Run, what: str) -> Path:
-        return self._beside(run.source, f"desc-{run.source.suffix}_{what}", "part", "echo")
+    def of_run(self, source: Source, what: str, *, combined: bool = False) -> Path:
+        """As `of_echo`, for what all echoes share."""
+        entities = join_name(source.entities, "echo")
+        return self.of_echo(
+            replace(source, relative=str(Path(source.relative).with_name(f"{entities}_{source.suffix}"))),
+            what,
+            combined=combined,
+        )
+
+    def combinations(self, run: Run) -> list[Path]:
+        """Every file that combining this run with another can have written."""
+        endings = (".nii.gz", ".json", ".bval", ".bvec")
+        paths = [self.image(source, ending, combined=True) for source in run.sources for ending in endings]
+        paths += [
+            self.of_echo(source, f"noisegain{ending}", combined=True)
+            for source in run.sources
+            for ending in endings[:2]
+        ]
+        return [*paths, self.of_run(run.source, "quality.json", combined=True)]
 
     def motion(self, run: Run, ending: str) -> Path:
         desc = "motion" + (run.source.suffix.title() if run.source.suffix in ("sbref", "m0scan") else "")

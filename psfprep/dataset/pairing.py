@@ -46,8 +46,13 @@ def _order(first: Run, second: Run, headers: Headers) -> tuple[int, ...]:
     if not a or not b:
         return ()
     layouts = [[(echo.is_complex, echo.epi.axis) for echo in run.echoes] for run in (first, second)]
-    if a.count != b.count or layouts[0] != layouts[1] or not same_grid(a.shape, a.affine, b.shape, b.affine):
-        cause = f"it cannot be combined with {a.path.name}: their grids, volumes, echoes or parts differ"
+    differences = {
+        f"volumes ({a.count} and {b.count})": a.count != b.count,
+        "echoes, parts or axes": layouts[0] != layouts[1],
+        "grids": not same_grid(a.shape, a.affine, b.shape, b.affine),
+    }
+    if what := next((name for name, differs in differences.items() if differs), None):
+        cause = f"it cannot be combined with {a.path.name}: their {what} differ"
         raise BadData(cause, "Combine runs of one protocol, or leave out --combine.", b.path)
     return (
         match_volumes(first.source, second.source, a.count) if first.source.suffix == "dwi" else tuple(range(a.count))

@@ -68,10 +68,7 @@ def plan_dataset(
     if plan.options.combine != "none":
         plan.pairings, omissions = find_pairings(plan.runs, headers)
         plan.omissions += omissions
-    plan.warnings += [
-        f"{metadata_file}: the pattern {pattern!r} matches no image. Check its spelling."
-        for pattern in sorted(sidecars.unused)
-    ]
+    plan.warnings += index.warnings() + sidecars.warnings()
     if headers.empty:
         plan.warnings.append(
             f"{headers.empty[0]}: this image is empty ({len(headers.empty)} are). The plan rests on the sidecars; a "

@@ -21,7 +21,7 @@ LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nipype", "pybids", "isal")
 NOT_YET_BIDS = (
     "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures",
     "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*",
-    "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*",
+    "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*", "*_fmapid-*",
     "*.bval", "*.bvec",  # the validator finds them, but refuses their names when they have desc-
 )  # fmt: skip
 
@@ -115,3 +115,22 @@ def write_records(files: Transaction, root: Path, name: str, sources: list[Sourc
     }
     for suffix, content in records.items():
         files.json(root / "prov" / f"prov-{label}_{suffix}.json", content)
+
+
+def changed_input(root: Path, name: str, raw: Path) -> Path | None:
+    """A file of the dataset at `raw` that is no longer what `name` was made from, if there is one."""
+    record = root / "prov" / f"prov-{_label(name)}_io.json"
+    for entry in read_json(record)["Files"] if record.exists() else ():
+        path = raw / entry["Id"].removeprefix("bids:raw:")
+        # A dangling link is a file that DataLad has dropped for now, not one that is gone.
+        if "Checksum" in entry and not (checksum(path) == entry["Checksum"] if path.exists() else path.is_symlink()):
+            return path
+    return None
+
+
+def other_source(output: Path, raw: Path) -> Path | None:
+    """The dataset that `output` was made from, if that still exists and is not `raw`."""
+    path = output / "dataset_description.json"
+    link = read_json(path).get("DatasetLinks", {}).get("raw") if path.exists() else None
+    earlier = (output / link).resolve() if isinstance(link, str) else raw
+    return earlier if earlier.is_dir() and not earlier.samefile(raw) else None

@@ -1,5 +1,6 @@
 """Inherited sidecars, and the user's --metadata on top of them."""
 
+import difflib
 import os
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -12,6 +13,10 @@ from psfprep.files.text import read_json, unreadable
 LINK_KEYS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource")
 # A key that the user supplies replaces the others of its family, which would otherwise contradict it.
 FAMILIES = ({"TotalReadoutTime", "EffectiveEchoSpacing"}, {"PhaseEncodingDirection", "PhaseEncodingAxis"})
+USED_KEYS = (
+    *LINK_KEYS, *FAMILIES[0], *FAMILIES[1], "EchoTime", "EchoTime1", "EchoTime2", "Units", "PSFEncodingSteps",
+    "PSFEncodingCenter", "EPITrajectory", "PartialFourier", "PartialFourierFilling", "PhaseSign", "ScanningSequence",
+)  # fmt: skip
 NUMERIC_ENDINGS = (
     "Time",
     "Time1",
@@ -58,6 +63,16 @@ class Sidecars:
         self.unused = set(self.patterns)
         self._listings: dict[Path, list[str]] = {}
         self._contents: dict[Path, dict[str, Any]] = {}
+
+    def warnings(self) -> list[str]:
+        """Patterns of --metadata that matched nothing so far, and keys that look misspelt."""
+        found = [f"the pattern {pattern!r} matches no image. Check its spelling." for pattern in sorted(self.unused)]
+        for key in sorted({key for keys in self.patterns.values() for key in keys} - set(USED_KEYS)):
+            found += [
+                f'{key!r} has no effect. Did you mean "{close}"?'
+                for close in difflib.get_close_matches(key, USED_KEYS, 1, 0.9)
+            ]
+        return [f"{self.metadata_file}: {text}" for text in found]
 
     def applicable(self, path: Path, suffix: str, extension: str) -> list[Path]:
         """The files that `path` inherits from, the most general first."""

@@ -7,7 +7,7 @@ from psfprep.estimate.masks import noise_level
 from psfprep.estimate.smoothing import fit_surface
 from psfprep.model.arrays import Array, bright_level, slope
 
-STIFFNESS = 1.0
+STIFFNESS = 3.0
 REACH = 3.0
 
 

@@ -57,7 +57,8 @@ def check_resolved(shift: Array, image: Array, pattern: StepPattern) -> None:
             f"these PSFEncodingSteps ({pattern.name}) cannot resolve the shifts present: they tell shifts apart only "
             "within "
             f"±{pattern.period / 2:.1f} voxels, and {torn.mean():.1%} of the object jumps from one replica to another",
-            "Check the steps' order, or acquire a few closely spaced central steps as well (such as ±2 and ±4).",
+            "Check the steps' order and PSFEncodingCenter, or acquire a few closely spaced central steps as well "
+            "(such as ±2 and ±4).",
         )
 
 

@@ -123,6 +123,10 @@ def verdicts(figures: dict[str, Any]) -> dict[str, str]:
                 "worse. "
                 "Look at the report, and check that the reference belongs to this run."
             )
+    if figures["ShiftPercentiles"]["100"] == 0:
+        flags["no-field"] = (
+            "The field is zero everywhere, so nothing was corrected. Check that the reference is not empty."
+        )
     if figures["ReferenceCoverage"] < LEAST_COVERAGE:
         flags["coverage"] = (
             f"The reference covers only {figures['ReferenceCoverage']:.0%} of the object; beyond it the field is "

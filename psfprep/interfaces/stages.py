@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File
+from nipype.interfaces.base import File, traits
 
 from psfprep.dataset.names import Names
 from psfprep.interfaces.base import Stage, StageInputs, load
@@ -30,6 +30,8 @@ class _CorrectInputs(_WithAligned):
 
 class _CombineInputs(_WithAligned):
     other_aligned_file = File(exists=True, mandatory=True)
+    written = traits.List(File, desc="the first run's files, whose flags the combination takes on")
+    other_written = traits.List(File, desc="the second run's")
 
 
 class EstimateReference(Stage):

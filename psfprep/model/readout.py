@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from psfprep.errors import UsageError
 from psfprep.model.arrays import Array
 
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
@@ -29,7 +30,7 @@ class Readout:
     def from_direction(cls, direction: str, lines: int, echo_spacing: float) -> "Readout":
         """From a BIDS PhaseEncodingDirection, the voxels along it, and EffectiveEchoSpacing in seconds."""
         if direction not in DIRECTIONS:
-            raise ValueError(f"direction must be one of {', '.join(DIRECTIONS)}, not {direction!r}")
+            raise UsageError(f"the direction is {direction!r}", f"Give one of {', '.join(DIRECTIONS)}.")
         return cls("ijk".index(direction[0]), -1 if direction.endswith("-") else 1, lines, echo_spacing)
 
     @property

@@ -125,6 +125,7 @@ def describe(record: dict[str, Any]) -> str:
             f"{used['alpha']:.2g}){decay}"
         )
     sentences += [METHODS[method] + detail + ".", MOTION.get(used["motion"], "")]
+    sentences.append(COMBINATIONS.get(used["combine"], "").format(used["combine_exponent"]))
     return " ".join(sentence for sentence in sentences if sentence)
 
 

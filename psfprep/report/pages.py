@@ -28,8 +28,6 @@ def subject_page(subject: str, records: list[Record], figures: list[Record | Non
     paragraphs: dict[str, list[str]] = {}
     for record in records:
         paragraphs.setdefault(methods.opening() + methods.describe(record), []).append(record["Run"])
-    for name, (how, exponent) in outcomes["Combined"].items():
-        paragraphs.setdefault(methods.COMBINATIONS[how].format(exponent), []).append(name)
     return _render(
         "subject.html",
         title=subject,

@@ -88,7 +88,7 @@ class RodPhantom:
             for y in (-36, -12, 12, 36)
             for x, r in zip(range(-45, 46, 18), (2, 2.5, 3, 4, 5, 6), strict=True)
         )
-        return Tissue(liquid * (1 - rods), np.ones_like(liquid), np.zeros_like(liquid), liquid)
+        return Tissue(liquid * (1 - rods), np.ones_like(liquid), np.zeros_like(liquid), liquid * (1 - rods))
 
     def ppm(self, points: Values) -> Values:
         points = points / np.float32(self.size)

@@ -1,9 +1,9 @@
 """Writing the combination of two runs of opposite polarity."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -14,10 +14,13 @@ from psfprep.dataset import provenance
 from psfprep.dataset.headers import low_b_volumes
 from psfprep.dataset.names import Names, sidecar_of
 from psfprep.dataset.plan import Pairing
+from psfprep.estimate.inversion import undistort
+from psfprep.estimate.masks import object_mask
 from psfprep.estimate.motion import Tracker
 from psfprep.files.atomic import transaction
 from psfprep.files.scratch import BUDGET, Scratch
 from psfprep.files.series import SeriesReader
+from psfprep.files.text import read_json
 from psfprep.files.writer import write_image
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
@@ -29,6 +32,7 @@ from psfprep.stages.building import build_recipes
 from psfprep.stages.reading import open_series
 from psfprep.stages.streaming import BATCH_BYTES, batch_size, each_volume, take, write_series
 
+LEAST_GAIN = 0.02
 LEAST_MOVE = 0.25  # voxels at the object's edge: under this, resampling the second run costs more than it gains
 
 
@@ -44,6 +48,37 @@ def _relative_move(first: Aligned, second: Aligned, options: Options) -> Array |
     if moved + np.radians(turned) * tracker.probes[-1].radius < LEAST_MOVE * tracker.voxel:
         return None
     return np.linalg.solve(first.scan.affine, pose @ first.scan.affine)
+
+
+def _relative_gain(first: Aligned, second: Aligned) -> float:
+    """What brings the second run to the first's brightness. Receiver gain and scaling can differ between series."""
+    a, b = (
+        undistort(run.scan.data, run.scan.readout.shift(run.distortion.field), run.scan.readout.axis)
+        for run in (first, second)
+    )
+    both = object_mask(a) & object_mask(b)
+    gain = float(np.median(a[both] / np.maximum(b[both], 1e-30))) if both.any() else 1.0
+    return gain if abs(gain - 1) > LEAST_GAIN else 1.0
+
+
+def _record(pairing: Pairing, names: Names, recipe: Recipe, options: Options) -> dict[str, Any]:
+    """The first run's figures of the field, with what is flagged in either run."""
+    records = [read_json(names.of_run(run.source, "quality.json")) for run in pairing.runs]
+    flags = {
+        flag: f"{record['Run']}, which it combines: {text}"
+        for record in records
+        for flag, text in record["Flags"].items()
+    }
+    kept = ("Alignment", "ReferenceCoverage", "ShiftPercentiles", "PiledUpFraction", "Reference", "Estimation")
+    return {
+        "Run": pairing.name,
+        "Combines": [run.name for run in pairing.runs],
+        "Flags": flags,
+        **{key: records[0][key] for key in kept},
+        "Method": recipe.settings["method"],
+        "Parameters": sidecars.parameters(recipe, options),
+        "Warnings": [],
+    }
 
 
 def _in_order(reader: SeriesReader, order: tuple[int, ...], store: Scratch) -> Iterator[Array]:
@@ -109,14 +144,16 @@ def combine_runs(
     # The second run is brought to the first's pose, so the first's field serves both.
     recipes = [build_recipes(run, aligned[0].distortion, options, method) for run in pairing.runs]
     everything = [source for run in pairing.runs for source in (*run.sources, *run.reference.sources)]
+    gain, record = _relative_gain(*aligned), _record(pairing, names, recipes[0][0], options)
     with transaction(names.root) as files:
+        files.json(names.of_run(pairing.runs[0].source, "quality.json", combined=True), record)
         for number, echoes in enumerate(zip(*(run.echoes for run in pairing.runs), strict=True)):
             readers, echo = [open_series(series) for series in echoes], echoes[0]
             image, recipe = readers[0].image, recipes[0][number]
             batched = batch_size(readers[0], BATCH_BYTES // 2) < image.count
             store = partial(Scratch, scratch, BUDGET // 3) if batched else lambda: None
             combination = _combiner((recipe, recipes[1][number]), options, threads, store)
-            seconds = _in_order(readers[1], pairing.order, Scratch(scratch, BUDGET // 3))
+            seconds = (volume * gain for volume in _in_order(readers[1], pairing.order, Scratch(scratch, BUDGET // 3)))
             if move is not None:
                 seconds = (ndimage.affine_transform(volume, move, mode="nearest") for volume in seconds)
             volumes = _combined(readers, seconds, low_b_volumes(echo.source, image.count), combination)
@@ -133,9 +170,11 @@ def combine_runs(
             about = {
                 "Method": recipe.settings["method"],
                 "Combination": options.combine,
+                "Flags": record["Flags"],
+                "SecondRunGain": round(gain, 4),
                 "SecondRunMoved": move is not None,
                 "SecondRunVolumes": list(pairing.order),
-                "Parameters": sidecars.parameters(recipe, replace(options, reference="auto")),
+                "Parameters": sidecars.parameters(recipe, options),
                 "SuppliedMetadata": sidecars.supplied(sources),
             }
             for part in echo.parts:

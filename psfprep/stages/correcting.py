@@ -1,5 +1,6 @@
 """Correcting a run, and writing it with all that belongs to it. The files appear together or not at all."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ from psfprep.correct.moving import MovingCorrection
 from psfprep.dataset import provenance
 from psfprep.dataset.names import Names, sidecar_of
 from psfprep.dataset.plan import Run, Series
+from psfprep.errors import MissingInput
 from psfprep.estimate import quality
 from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.itk import write_displacements
 from psfprep.files.scratch import Scratch
 from psfprep.files.series import SeriesReader
 from psfprep.files.stored import save_recipe
+from psfprep.files.text import read_json
 from psfprep.files.writer import float_header, write_image
 from psfprep.model.arrays import Array
 from psfprep.model.recipe import Recipe
@@ -55,7 +58,7 @@ class Correction:
                 self._write_sidecars(files, echo, reader, recipe, record)
             self._write_map(
                 files,
-                self.names.of_run(run, "reference.nii.gz"),
+                self.names.of_run(run.source, "reference.nii.gz"),
                 self.aligned.distortion.image,
                 readers[0],
                 "arbitrary",
@@ -63,7 +66,7 @@ class Correction:
             )
             if self.motion:
                 self._write_motion(files, *self.motion)
-            files.json(self.names.of_run(run, "quality.json"), record)
+            files.json(self.names.of_run(run.source, "quality.json"), record)
             files.json(
                 self.names.figures(run.name),
                 run_figures(
@@ -219,6 +222,10 @@ class Correction:
     def _remove_outdated(self, written: list[Path]) -> None:
         """Files that only some options write would otherwise be taken for this correction's."""
         optional = [self.names.motion(self.run, ending) for ending in (".tsv", ".json")]
+        combined = self.names.of_run(self.run.source, "quality.json", combined=True)
+        with suppress(MissingInput):  # there is none, or the other run has just removed it
+            if self.run.name in read_json(combined)["Combines"]:
+                optional += self.names.combinations(self.run)
         for echo in self.run.echoes:
             for ending in (".nii.gz", ".json"):
                 optional += [

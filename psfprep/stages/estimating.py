@@ -84,7 +84,7 @@ def _member(series: Series) -> Scan:
     reader = open_series(series)
     volumes = [np.abs(volume) for _, volume in islice(plain_volumes(series, reader), AVERAGED_VOLUMES)]
     if not volumes:
-        raise BadData("the image holds only zeros", "Convert the scan again.", series.source.path)
+        raise BadData("the image holds only zeros or NaN", "Convert the scan again.", series.source.path)
     scan, kept = Scan(volumes[0], reader.image.affine, series.epi), volumes[:1]
     tracker = Tracker(scan, np.zeros_like(scan.data)) if volumes[1:] else None
     for volume in volumes[1:]:
@@ -102,12 +102,15 @@ def _pair(reference: Reference, threads: int) -> Distortion:
     inside = distortion.field[distortion.mask]
     spread = float(np.percentile(np.abs(inside - np.median(inside)), 98))
     if spread < 5 and abs(spread * first.readout.voxels_per_hz) < 0.2:
-        raise BadData(
-            f"it and {reference.series[1].source.path.name} are not distorted in opposite directions: the two images "
-            "have the same shape",
+        other = reference.series[1].source.path.name
+        doubt = BadData(
+            f"it and {other} are not distorted in opposite directions: the two images have the same shape",
             "They were probably acquired with one polarity. Check the protocol and PhaseEncodingDirection, or use "
             "another reference.",
         )
+        if abs(np.median(inside) * first.readout.voxels_per_hz) < 0.5:
+            raise doubt
+        distortion.warnings.append(f"{doubt} Their displacement was taken for a uniform field.")
     uris = [series.source.uri for series in reference.series]
     distortion.details["MemberPoses"] = {uris[0]: np.eye(4).tolist(), uris[1]: pose.round(9).tolist()}
     return distortion
@@ -148,6 +151,8 @@ def _single_map(reference: Reference, fit: fieldmap.Fit, warnings: list[str]) ->
     if len(maps) < len(reference.sources):
         other = open_image(reference.sources[-1].path)
         magnitude = regrid(other.first_volume(), other.affine, image.shape, image.affine, order=1), other.path
+        if not magnitude[0].any():
+            raise BadData("the magnitude has no signal where its field map lies", "Convert the scan again.", other.path)
     values, gaps = image.first_volume_with_gaps()
     if reference.form == "map":
         if magnitude:

@@ -10,12 +10,15 @@ from typing import Any
 
 from psfprep.dataset.index import EXTENSIONS, RUN_SUFFIXES
 from psfprep.dataset.links import link_target
+from psfprep.dataset.provenance import BIDS_VERSION
 from psfprep.dataset.sidecars import LINK_KEYS, Sidecars
 from psfprep.dataset.source import Source, split_name
+from psfprep.errors import BadData, MissingInput, PsfprepError
 from psfprep.files.atomic import json_text, transaction, update_text
 from psfprep.files.text import read_json, read_text
 
 FIELD_SUFFIXES = ("epi", "psf", "phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
+DESCRIPTION = "dataset_description.json"
 TOP_FOLDERS = ("stimuli", "phenotype")
 
 
@@ -61,10 +64,22 @@ class DatasetCopy:
         self.written.add(self.target / relative)
         update_text(self.target / relative, text)
 
+    def sources(self, subject: str) -> list[Source]:
+        return [self.sidecars.source(path) for path in _walk(self.root / subject) if path.name.endswith(EXTENSIONS)]
+
+    def _description(self) -> None:
+        try:
+            content = read_json(self.root / DESCRIPTION)
+        except PsfprepError as error:
+            content = {}
+            self.warnings.append(f"{error} The export has a minimal one.")
+        self.text(Path(DESCRIPTION), json_text({"Name": self.root.name, "BIDSVersion": BIDS_VERSION} | content))
+
     def subject(self, subject: str, choose: Callable[[Source], Entry | None]) -> None:
         """Each image gets one whole sidecar, since an inherited one may carry links. `choose` may omit one."""
-        paths = _walk(self.root / subject)
-        sources = [self.sidecars.source(path) for path in paths if path.name.endswith(EXTENSIONS)]
+        paths, sources = _walk(self.root / subject), self.sources(subject)
+        self._description()
+        self.warnings += [f"{source.error} Its image is left out of the export." for source in sources if source.error]
         chosen = {source.relative: entry for source in sources if not source.error and (entry := choose(source))}
         renamed = {
             old: old.removesuffix(".gz") + ".gz" * (entry.image.suffix == ".gz") for old, entry in chosen.items()
@@ -77,14 +92,18 @@ class DatasetCopy:
         top = [path for path in sorted(self.root.iterdir()) if not path.is_dir() and not path.name.startswith("sub-")]
         for path in (*paths, *top, *(path for name in TOP_FOLDERS for path in _walk(self.root / name))):
             relative, suffix = path.relative_to(self.root), split_name(path.name)[1]
-            hidden = path.name.startswith(".") and path.name != ".bidsignore"
+            hidden = (path.name.startswith(".") and path.name != ".bidsignore") or relative == Path(DESCRIPTION)
             if hidden or (suffix in suffixes and path.name.endswith((*EXTENSIONS, ".json", ".bval", ".bvec"))):
                 continue
-            if path.name.endswith("_scans.tsv"):
-                self.text(relative, self._scans(path, renamed, {source.relative for source in gone}))
-            elif path.suffix == ".json" and path.exists() and path.read_bytes()[:1] not in b"{ \n":
-                self.text(relative, json_text(read_json(path)))
-            else:
+            try:
+                if path.name.endswith("_scans.tsv"):
+                    self.text(relative, self._scans(path, renamed, {source.relative for source in gone}))
+                elif path.suffix == ".json" and path.exists() and path.read_bytes()[:1] not in b"{ \n":
+                    self.text(relative, json_text(read_json(path)))
+                else:
+                    self.copy(path, relative)
+            except (BadData, MissingInput) as error:
+                self.warnings.append(f"{error} It is copied to the export as it is.")
                 self.copy(path, relative)
 
     def _image(self, source: Source, entry: Entry, renamed: dict[str, str]) -> None:
@@ -115,7 +134,7 @@ class DatasetCopy:
                 rows.append(renamed.get(folder + name, name).removeprefix(folder) + tab + rest + "\n")
         return "".join(rows)
 
-    def prune(self, subject: str) -> None:
+    def prune(self, subject: str, top: Path | None = None) -> None:
         """Remove what an earlier export of the subject left and this one did not write."""
-        for path in set(_walk(self.target / subject)) - self.written:
+        for path in set(_walk((top or self.target) / subject)) - self.written:
             path.unlink()

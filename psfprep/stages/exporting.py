@@ -1,15 +1,16 @@
 """Handing over to fMRIPrep and QSIPrep: the corrected runs as a raw dataset, or the field for fMRIPrep to apply."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from psfprep.dataset import provenance
-from psfprep.dataset.index import RUN_SUFFIXES
+from psfprep.dataset.groups import Group, gather
 from psfprep.dataset.names import Names, sidecar_of
-from psfprep.dataset.plan import Omission, Run, folder_of
+from psfprep.dataset.plan import folder_of
 from psfprep.dataset.sidecars import Sidecars
 from psfprep.dataset.source import Source, join_name
 from psfprep.files.atomic import transaction
@@ -19,42 +20,64 @@ from psfprep.files.stored import load_recipe
 from psfprep.files.writer import header_for, write_image
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
+from psfprep.model.recipe import Recipe
 from psfprep.stages.export_copy import DatasetCopy, Entry
+from psfprep.stages.records import Record, read_outcomes, read_records
 
 KNOT_MARGIN = 3  # knots beyond each edge, which a cubic B-spline reaches
 
 
-def _run_name(source: Source) -> str:
-    return f"{join_name(source.entities, 'echo', 'part')}_{source.suffix}"
+Stand = Callable[[Group, Record], dict[str, Entry]]  # what stands for a corrected run's files, by their paths
 
 
-def _is_run(source: Source) -> bool:
-    return source.suffix in RUN_SUFFIXES and source.datatype != "fmap"
-
-
-def export_raw(sidecars: Sidecars, names: Names, subject: str, omissions: list[Omission]) -> list[str]:
-    """Corrected runs replace their sources. A run that should have been corrected and was not is left out."""
-    copy, status = (
-        DatasetCopy(sidecars, names.root / "export" / "raw"),
-        {omission.name: omission.status for omission in omissions},
-    )
+def _export(copy: DatasetCopy, names: Names, subject: str, stand: Stand, keep_maps: bool) -> list[str]:
+    """Skipped runs are copied as they came. Runs that failed, are outdated or were never tried are left out."""
+    records = {record["Run"]: record for record in read_records(names, subject)}
+    omitted = read_outcomes(names, subject)["Omitted"]
+    entries: dict[str, Entry] = {}
+    runs: set[str] = set()
+    for run in (group for group in gather(copy.sources(subject)) if group.form == "run"):
+        runs |= {source.relative for source in run.sources}
+        outcome = omitted.get(run.name, {"status": 1})
+        if run.name in records and all(names.image(part).exists() for echo in run.echoes() for part in echo.parts):
+            entries |= stand(run, records[run.name])
+        elif not outcome["status"] and not outcome.get("outdated"):
+            copy.warnings.append(f"{run.lead.path}: it is in the export as it came, without correction.")
+            entries |= {source.relative: Entry(source.path) for source in run.sources}
+        else:
+            copy.warnings.append(f"{run.lead.path}: it has no current correction, so it is left out of the export.")
 
     def choose(source: Source) -> Entry | None:
-        if not _is_run(source):
-            return Entry(source.path)
-        if status.get(_run_name(source)) == 0:
-            copy.warnings.append(f"{source.path}: it is in the export as it came, without correction.")
-            return Entry(source.path)
-        if _run_name(source) in status or not names.image(source).exists():
-            return None
-        keys = {"B0DistortionCorrectedBy": "psfprep"} | (
-            {"Units": "rad"} if source.entities.get("part") == "phase" else {}
+        if source.relative in runs:
+            return entries.get(source.relative)
+        return (
+            Entry(source.path)
+            if keep_maps or source.datatype != "fmap" or source.suffix[:3] in ("TB1", "RB1")
+            else None
         )
-        return Entry(names.image(source), keys, {kind: names.image(source, f".{kind}") for kind in source.companions})
 
     copy.subject(subject, choose)
     copy.prune(subject)
     return copy.warnings
+
+
+def _flags(record: Record) -> Record:
+    return {"B0DistortionFlags": record["Flags"]} if record["Flags"] else {}
+
+
+def export_raw(sidecars: Sidecars, names: Names, subject: str) -> list[str]:
+    """Corrected runs replace their sources. Returns warnings."""
+
+    def stand(run: Group, record: Record) -> dict[str, Entry]:
+        entries = {}
+        for source in (part for echo in run.echoes() for part in echo.parts):
+            keys = {"B0DistortionCorrectedBy": "psfprep", **_flags(record)}
+            keys |= {"Units": "rad"} if source.entities.get("part") == "phase" else {}
+            companions = {kind: names.image(source, f".{kind}") for kind in source.companions}
+            entries[source.relative] = Entry(names.image(source), keys, companions)
+        return entries
+
+    return _export(DatasetCopy(sidecars, names.root / "export" / "raw"), names, subject, stand, keep_maps=True)
 
 
 def _slightly_turned(shape: tuple[int, ...], affine: Array) -> Array:
@@ -67,9 +90,11 @@ def _slightly_turned(shape: tuple[int, ...], affine: Array) -> Array:
     return geometry.rigid(np.array([0, 0, 0, *(axis * 2e-3 / sizes.max() ** 2)]), geometry.grid_centre(shape, affine))
 
 
-def _export_field(run: Run, names: Names, identifier: str, copy: DatasetCopy, derivatives: Path) -> None:
-    recipe, folder = load_recipe(names.of_echo(run.source, "operator.npz")), folder_of(run.source.entities)
-    readout, magnitude = recipe.readout, open_image(names.of_run(run, "reference.nii.gz")).first_volume()
+def _export_field(
+    run: Group, recipe: Recipe, names: Names, identifier: str, copy: DatasetCopy, derivatives: Path
+) -> None:
+    folder = folder_of(run.lead.entities)
+    readout, magnitude = recipe.readout, open_image(names.of_run(run.lead, "reference.nii.gz")).first_volume()
     # sdcflows multiplies by TotalReadoutTime, which is short by one line.
     field = recipe.arrays["shift"] / (readout.voxels_per_hz * (readout.lines - 1) / readout.lines)
     header, prefix = header_for(field.shape, recipe.affine), "_".join(folder.parts)
@@ -93,45 +118,37 @@ def _export_field(run: Run, names: Names, identifier: str, copy: DatasetCopy, de
                 files.json(sidecar_of(Path(f"{stem}.nii.gz")), sidecar)
         # fMRIPrep 25.2 looks for the transform under a series' echo and part; 26 without them.
         stems = {join_name(source.entities, *without) for source in run.sources for without in ((), ("echo", "part"))}
-        for stem in sorted(stems) if run.source.suffix == "bold" else ():
+        for stem in sorted(stems) if run.lead.suffix == "bold" else ():
             path = derivatives / folder / "func" / f"{stem}_from-boldref_to-{identifier}_mode-image_xfm.txt"
             files.text(path, affine_text(_slightly_turned(field.shape, recipe.affine)))
     copy.written.update(files.paths)
 
 
-def export_fmriprep(sidecars: Sidecars, names: Names, subject: str, runs: list[Run]) -> list[str]:
+def export_fmriprep(sidecars: Sidecars, names: Names, subject: str) -> list[str]:
     """The uncorrected runs, each linked to its own aligned field; and those fields as precomputed derivatives."""
     top = names.root / "export" / "fmriprep"
     copy = DatasetCopy(sidecars, top / "bids")
-    keys: dict[str, dict[str, object]] = {}
     provenance.write_description(top / "derivatives", top / "bids")
-    for run in runs:
-        readout = run.echoes[0].epi
+
+    def stand(run: Group, record: Record) -> dict[str, Entry]:
+        recipe = load_recipe(names.of_echo(run.echoes()[0].source, "operator.npz"))
+        readout = recipe.readout
         if readout.centre_out or not readout.timed:
             copy.warnings.append(
-                f"{run.source.path}: fMRIPrep cannot apply its correction, which has no field in Hz or no single "
+                f"{run.lead.path}: it is left out of the export, since fMRIPrep needs a field in Hz and a single "
                 "shift. Use --export raw."
             )
-            continue
+            return {}
         identifier = "psfprep" + hashlib.sha256(run.name.encode()).hexdigest()[:8]
-        _export_field(run, names, identifier, copy, top / "derivatives")
-        for echo in run.echoes:
-            timing = {
-                "EffectiveEchoSpacing": echo.epi.echo_spacing,
-                "TotalReadoutTime": echo.epi.echo_spacing * (echo.epi.lines - 1),
-            }
-            keys |= {
-                part.relative: timing | {"B0FieldSource": identifier, "PhaseEncodingDirection": readout.direction}
-                for part in echo.parts
-            }
+        _export_field(run, recipe, names, identifier, copy, top / "derivatives")
+        keys = {
+            "B0FieldSource": identifier,
+            "PhaseEncodingDirection": readout.direction,
+            "EffectiveEchoSpacing": readout.echo_spacing,
+            "TotalReadoutTime": readout.echo_spacing * (readout.lines - 1),
+        }
+        return {source.relative: Entry(source.path, keys | _flags(record)) for source in run.sources}
 
-    def choose(source: Source) -> Entry | None:
-        if source.datatype == "fmap" and source.suffix[:3] not in ("TB1", "RB1"):
-            return None
-        if _is_run(source) and source.relative not in keys:
-            copy.warnings.append(f"{source.path}: it is in the export with no field, so fMRIPrep will not correct it.")
-        return Entry(source.path, keys.get(source.relative, {}))
-
-    copy.subject(subject, choose)
-    copy.prune(subject)
-    return copy.warnings
+    warnings = _export(copy, names, subject, stand, keep_maps=False)
+    copy.prune(subject, top / "derivatives")
+    return warnings

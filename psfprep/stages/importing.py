@@ -179,6 +179,10 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
     readout = read_readout(epi, image.shape, warnings)
     if not readout.timed:
         raise no_readout_time(epi)
+    if request.center is not None and not 0 <= request.center < readout.lines:
+        raise UsageError(
+            f"--center is {request.center:g}, outside the {readout.lines} lines", "Give an index, usually N // 2."
+        )
     entities = {
         "sub": epi.entities["sub"],
         "ses": epi.entities.get("ses"),

@@ -23,7 +23,7 @@ MAPS = {
         "voxels",
         "shift(y): how far each distorted voxel lies from its source, as y - s",
     ),
-    "shift_combined": ("desc-combined_shiftmap", "voxels", "Oh's combination of both shift maps, at true positions"),
+    "shift_combined": ("desc-selected_shiftmap", "voxels", "Oh's combination of both shift maps, at true positions"),
     "selection": (
         "desc-selection_map",
         "arbitrary",

@@ -28,7 +28,7 @@ def first_plain_volume(series: Series, reader: SeriesReader) -> tuple[int, Array
     """The volume that stands for a run in alignment, motion and quality figures."""
     for found in plain_volumes(series, reader):
         return found
-    raise BadData("the image holds only zeros", "Convert the scan again.", series.source.path)
+    raise BadData("the image holds only zeros or NaN", "Convert the scan again.", series.source.path)
 
 
 def read_scan(series: Series) -> Scan:

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from psfprep.correct.build import build_operator
 from psfprep.correct.choose import for_magnitudes
 from psfprep.correct.resample import resampling_operator
-from psfprep.dataset.readouts import no_readout_time, read_readout
+from psfprep.dataset.readouts import SPACING_RANGE, no_readout_time, read_readout
 from psfprep.dataset.sidecars import lone_source
 from psfprep.dataset.units import check_field_size, hz_per_unit
 from psfprep.errors import BadData, UsageError
@@ -30,6 +30,7 @@ from psfprep.options import Options
 from psfprep.stages.streaming import apply_to_series, batch_size
 
 File = str | PathLike[str]
+NOT_FIELDS = ("phasediff", "phase1", "phase2", "magnitude", "magnitude1", "magnitude2", "epi", "psf", "shiftmap")
 Progress = Callable[[int, int], None]
 
 
@@ -55,6 +56,8 @@ def unwarp(
             f"data {data.shape}, field {field.shape} and {readout.lines} lines do not fit together",
             "Give them on one grid, with at least 8 lines.",
         )
+    if not SPACING_RANGE[0] <= readout.echo_spacing <= SPACING_RANGE[1]:
+        raise BadData(f"the echo spacing is {readout.echo_spacing:g}", "Give it in seconds, such as 0.0005.")
     if not np.isfinite(field).all() or readout.centre_out:
         raise BadData(
             "the field is not finite, or the readout is centre-out",
@@ -136,6 +139,14 @@ def apply_fieldmap(
         )
     described, hz = lone_source(fieldmap), open_image(Path(fieldmap))
     hz.check_whole()
+    if described.suffix in NOT_FIELDS or described.metadata.get("Units") in ("arbitrary", "rad", "voxels"):
+        raise BadData(
+            "this is not a field in Hz", "Give a *_fieldmap, such as psfprep writes from a phase or PSF scan.", hz.path
+        )
+    if "DistortionCorrection" in source.metadata:
+        warnings.append(
+            f"{image.path}: psfprep has corrected it already. Give the raw run, unless you mean to correct twice."
+        )
     if hz.count > 1:
         raise BadData(f"the field map has {hz.count} volumes", "Give one.", hz.path)
     covered = overlap(image.shape, image.affine, hz.shape, hz.affine)

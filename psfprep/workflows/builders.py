@@ -140,8 +140,9 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         node = _node(
             stages.CombineRuns, workflow_name(pairing.name), pairing, plan.options, memory, omp_nthreads, output_dir
         )
-        for run, port in zip(pairing.runs, ("aligned_file", "other_aligned_file"), strict=True):
-            links.append((runs[run.name], node, [("outputnode.aligned", port)]))
+        for run, which in zip(pairing.runs, ("", "other_"), strict=True):
+            ports = [("outputnode.aligned", f"{which}aligned_file"), ("outputnode.written", f"{which}written")]
+            links.append((runs[run.name], node, ports))
         results.append((node, "corrected"))
     # Named after its runs: jobs for different subjects share the work directory, and must not share a node's folder.
     gather = Node(Merge(max(len(results), 1)), f"gather_{fingerprint(*runs)[:12]}", run_without_submitting=True)
