@@ -37,6 +37,7 @@ def measure(*command: object, repeats: int = 3, output: Path | None = None, **en
     for _ in range(repeats):
         if output:
             output.unlink(missing_ok=True)
+        os.sync()  # or this run would share the machine with the writing of the one before
         done = subprocess.run(
             [sys.executable, "-c", LAUNCHER, *map(str, command)],
             capture_output=True,

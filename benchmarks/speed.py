@@ -45,7 +45,7 @@ def resampling(data: Path, peers: Path, scratch: Path) -> None:
     def apply(volumes: int, output: Path = out) -> tuple[object, ...]:
         return BIN / "psfprep-tools", "apply", runs[volumes], "--fieldmap", hertz, "-o", output
 
-    ours = measure(*apply(100), repeats=5, output=out)
+    ours = measure(*apply(100), repeats=9, output=out)
     error, figures = scored(dataset, out)
     row("`psfprep-tools apply`, 104×104×72×100", f"{ours}; {figures}")
     field, spacing = nib.load(hertz), json.loads(runs[100].with_name("run100.json").read_text())["EffectiveEchoSpacing"]
@@ -70,7 +70,7 @@ def resampling(data: Path, peers: Path, scratch: Path) -> None:
         f"{floor.seconds:.2f} s; `apply` takes {ours.seconds / floor.seconds:.2f}× that",
     )
 
-    short, long = measure(*apply(10), output=out), measure(*apply(1000), repeats=1, output=out)
+    short, long = measure(*apply(10), repeats=9, output=out), measure(*apply(1000), output=out)
     memory = [cost.megabytes for cost in (short, ours, long)]
     slopes = (ours.seconds - short.seconds) / 90, (long.seconds - ours.seconds) / 900
     figure = f"{short}; {long}; {slopes[0] * 1e3:.1f} then {slopes[1] * 1e3:.1f} ms a volume"
