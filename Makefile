@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/psfprep bids_examples/psf demo participant
 
 test: $(VENV)/test-installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/test-installed
 	$(BIN)/ruff check .

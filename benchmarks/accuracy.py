@@ -51,13 +51,8 @@ CASES = [
 
 
 def ratios(shared: Path, case: Case, output: Path) -> dict[str, float]:
-    """Correct a case with the command, and score it as multiples of the true field applied the classic way."""
+    """Score a corrected case as multiples of the true field applied the classic way."""
     folder = shared / "data/simulated" / case.name
-    subprocess.run(
-        [BIN / "psfprep", folder / "bids", output, "participant", "--skip-bids-validation", *case.options.split()],
-        check=True,
-        capture_output=True,
-    )
     desc = "combined" if "--combine " in case.options else "preproc"
     result = next(
         path for path in sorted(output.glob(f"sub-01/func/*_desc-{desc}_bold.nii.gz")) if "part-phase" not in path.name
@@ -73,6 +68,9 @@ if __name__ == "__main__":
     print("| Case | Options | error | strong | nrmse | detail |\n| --- | --- | --- | --- | --- | --- |")
     for case in CASES:
         with tempfile.TemporaryDirectory() as scratch:
+            bids = Path(sys.argv[1]) / "data/simulated" / case.name / "bids"
+            command = [BIN / "psfprep", bids, scratch, "participant", "--skip-bids-validation", *case.options.split()]
+            subprocess.run(command, check=True, capture_output=True)
             found = ratios(Path(sys.argv[1]), case, Path(scratch))
         cells = [
             f"{value:.2f}"

@@ -13,6 +13,7 @@ import pytest
 from scipy import ndimage
 
 from psfprep.simulate.markers import accuracy
+from tests import warm
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 SHARED = REPOSITORY.parent / "shared"
@@ -49,8 +50,9 @@ def app_words(bids, output, *options):
 
 
 def app(bids, output, *options, status=0, **settings):
-    result = command(*app_words(bids, output, *options), **settings)
-    assert result.status == status, result.text
+    words = app_words(bids, output, *options)
+    result = command(*words, **settings) if settings else Result(*warm.run(words))
+    assert result.status == status and "Traceback" not in result.text, result.text
     return result.text
 
 

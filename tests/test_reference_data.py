@@ -33,6 +33,7 @@ def reversing(folder, bids):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name} {case.options}")
 def test_the_accuracy_targets(case, out):
+    app(SIMULATED / case.name / "bids", out, *case.options.split())
     found = ratios(SHARED, case, out)
     assert not case.misses(found), found
     assert not any(record["Flags"] for record in records(out))

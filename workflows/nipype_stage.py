@@ -34,6 +34,7 @@ def main(bids_dir: Path, output_dir: Path) -> None:
     mean.inputs.folder = str(output_dir)
     pipeline = Workflow("my_pipeline", base_dir=str(output_dir / "work"))
     pipeline.connect(init_dataset_wf(plan, output_dir / "psfprep"), "outputnode.corrected", mean, "image_file")
+    pipeline.config["execution"]["poll_sleep_duration"] = 0.2  # the steps are short
     pipeline.run("MultiProc")
 
 
