@@ -38,6 +38,12 @@ class SturdyMultiProc(MultiProcPlugin):
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         self.pool: ProcessPoolExecutor = ProcessPoolExecutor(self.processors, context, _start_worker, (os.getpid(),))
 
+    def run(self, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return super().run(*arguments, **keywords)
+        finally:  # the stock plugin leaves its workers waiting when it fails itself, as on a full disk
+            self.pool.shutdown(cancel_futures=True)
+
     def _submit_job(self, node: Any, updatehash: bool = False) -> Any:
         try:
             return super()._submit_job(node, updatehash)
