@@ -1,6 +1,6 @@
 """What the derivatives are called."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from psfprep.dataset.plan import Reference, Run, folder_of, subject_of
@@ -20,23 +20,18 @@ class Names:
         desc, without = ("combined", ("dir",)) if combined else ("preproc", ())
         return self._beside(source, f"desc-{desc}_{suffix or source.suffix}{ending}", *without)
 
-    def of_echo(self, source: Source, what: str, *, combined: bool = False) -> Path:
+    def of_echo(self, source: Source, what: str, *without: str, combined: bool = False) -> Path:
         """`desc` repeats the source's suffix, since a bold run and its sbref share all entities."""
         if combined:
-            return self._beside(source, f"desc-{source.suffix}Combined_{what}", "part", "dir")
-        return self._beside(source, f"desc-{source.suffix}_{what}", "part")
+            return self._beside(source, f"desc-{source.suffix}Combined_{what}", "part", "dir", *without)
+        return self._beside(source, f"desc-{source.suffix}_{what}", "part", *without)
 
     def displacements(self, source: Source, ending: str = ".nii.gz") -> Path:
         return self._beside(source, f"from-{source.suffix}_to-corrected_mode-image_xfm{ending}", "part")
 
     def of_run(self, source: Source, what: str, *, combined: bool = False) -> Path:
         """As `of_echo`, for what all echoes share."""
-        entities = join_name(source.entities, "echo")
-        return self.of_echo(
-            replace(source, relative=str(Path(source.relative).with_name(f"{entities}_{source.suffix}"))),
-            what,
-            combined=combined,
-        )
+        return self.of_echo(source, what, "echo", combined=combined)
 
     def combinations(self, run: Run) -> list[Path]:
         """Every file that combining this run with another can have written."""

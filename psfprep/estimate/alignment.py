@@ -63,6 +63,7 @@ class Registration:
         probe = Probe.around(reference.mask | object_mask(reference.image), reference.field, reference.affine)
         self.probe = probe.subset(probe.seen_by(self.scan, np.eye(4)))
         self.voxel = max(float(np.median(geometry.voxel_sizes(affine))) for affine in (reference.affine, run.affine))
+        self._searched: dict[float, Array] = {}
         self.possible = self.probe.field.size >= LEAST_POINTS
         if self.possible:
             thinner = min(
@@ -94,6 +95,8 @@ class Registration:
 
     def search(self, scale: float, start: Array | None = None) -> Array:
         """The best parameters with the field times `scale`; from a `start`, at the finest blur only."""
+        if start is None and scale in self._searched:  # alignment and the quality figures both ask for this
+            return self._searched[scale]
         voxels = np.zeros(self.basis.shape[1]) if start is None else start / self.voxel
         limit = LARGEST_MOVE * self.radius / self.voxel
         bounds, settings = [(-limit, limit)] * voxels.size, {"maxfun": 40, "ftol": 1e-6, "gtol": 1e-4}
@@ -101,6 +104,8 @@ class Registration:
             voxels = optimize.minimize(
                 self._cost, voxels, (level, scale), "L-BFGS-B", True, bounds=bounds, options=settings
             ).x
+        if start is None:
+            self._searched[scale] = voxels * self.voxel
         return voxels * self.voxel
 
     def _settle(self, parameters: Array, scale: float) -> Array:

@@ -1,6 +1,5 @@
 """What the output folder says about a subject's runs. Reports and exports read it, and so cover earlier calls too."""
 
-from pathlib import Path
 from typing import Any
 
 from psfprep.dataset import provenance
@@ -39,12 +38,11 @@ def update_outcomes(names: Names, plan: Plan, subject: str, omissions: list[Omis
     for name in (record["Run"] for record in _all_records(names, subject)):
         if name in plan.names and name not in omitted:
             continue
-        changed: Path | None = provenance.changed_input(names.root, name, plan.root)
         if omitted.get(name, {}).get("status"):
             warnings.append(
                 f"{name}: its files in the output are from an earlier call. Do not take them for this one's."
             )
-        elif changed:
+        elif changed := provenance.changed_input(names.root, name, plan.root):
             warnings.append(
                 f"{changed}: it has changed or gone since {name} was corrected. Correct that run again, or delete its "
                 "files in the output."
