@@ -11,6 +11,7 @@ from psfprep.simulate.objects import HZ_PER_PPM_PER_TESLA, Magnetised, Subject, 
 SPINS = 5  # a voxel, along phase encoding
 FULL_SCALE = 1000.0
 FAT_PPM = -3.4
+TURN = np.float32(2 * np.pi)
 # From the spins' true index (S,), position in the head (3, X, S) and fluid share (X, S) to factors (X, S, V).
 Modulation = Callable[[Values, Values, Values], Values]
 
@@ -137,7 +138,9 @@ class Scanner:
         transform = np.exp(2j * np.pi * np.outer(np.arange(lines), numbers) / lines).astype(np.complex64) / (
             lines * SPINS
         )
-        seconds = times.astype(np.float32)[:, None]
+        # Without an echo train all lines share one time, and so all columns one encoding.
+        seconds = times.astype(np.float32)[: lines if protocol.echo_spacing else 1, None]
+        plain_encoding = np.exp(-1j * TURN * encoding).astype(np.complex64)
         slabs = []
         for slab in range(grid.shape[through]):
             index = np.empty((3, grid.shape[across], position.size))
@@ -149,18 +152,23 @@ class Scanner:
             factors = modulation(position, points, tissue.fluid) if modulation else np.ones(1)
             if self.flaws.shading:
                 factors = factors * self._sensitivity(grid, index)[..., None]
-            turns = (encoding + seconds * self._hertz(points)[:, None, :].astype(np.float32)) * np.float32(2 * np.pi)
-            cosine, sine = np.cos(turns), np.sin(turns)  # (X, lines, S)
-            if self.flaws.slice_loss:
+            hertz = self._hertz(points)[:, None, :].astype(np.float32)
+            turns = seconds * hertz + (encoding if protocol.echo_spacing else 0)
+            cosine, sine = np.cos(turns * TURN), np.sin(turns * TURN)  # (X, times, S)
+            if self.flaws.slice_loss and seconds.any():
                 half = np.eye(3)[through, :, None, None] / 2
                 spread = self._hertz(self._in_head(grid, index + half)) - self._hertz(self._in_head(grid, index - half))
                 kept = np.sinc(seconds * spread[:, None, :].astype(np.float32))
                 cosine, sine = cosine * kept, sine * kept
             kspace: Values = np.zeros(1, np.complex64)
-            for signal, hertz in self._species(tissue, protocol):
-                spins = (signal[..., None] * factors).astype(np.complex64).view(np.float32)
-                own = (cosine @ spins).view(np.complex64) - 1j * (sine @ spins).view(np.complex64)
-                kspace = kspace + own * np.exp(-2j * np.pi * hertz * seconds).astype(np.complex64)
+            for signal, offset in self._species(tissue, protocol):
+                spins = (signal[..., None] * factors).astype(np.complex64)
+                if protocol.echo_spacing:
+                    parts = spins.view(np.float32)
+                    own = (cosine @ parts).view(np.complex64) - 1j * (sine @ parts).view(np.complex64)
+                else:
+                    own = plain_encoding @ (spins * (cosine - 1j * sine).swapaxes(1, 2))
+                kspace = kspace + own * np.exp(-2j * np.pi * offset * seconds).astype(np.complex64)
             if self.flaws.nyquist_phase and protocol.echo_spacing:
                 error = self.flaws.nyquist_phase / 2 * np.linspace(-0.5, 1, grid.shape[across])
                 kspace *= np.exp(1j * np.outer(error, (-1.0) ** train)).astype(np.complex64)[..., None]
