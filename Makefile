@@ -4,7 +4,7 @@ PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 SIMULATE := $(BIN)/psfprep-tools simulate
 
-.PHONY: demo test lint test-oldest libraries test-image test-slurm test-handover bench rough claims examples descriptor pins
+.PHONY: demo test lint test-oldest libraries test-image test-slurm test-handover bench rough alarms claims examples descriptor pins
 
 demo: $(VENV)/installed
 	$(BIN)/psfprep bids_examples/psf demo participant
@@ -42,6 +42,9 @@ bench: $(VENV)/test-installed $(PEERS)/installed
 
 rough: $(VENV)/installed
 	$(BIN)/python -m benchmarks.rough
+
+alarms: $(VENV)/installed
+	$(BIN)/python -m benchmarks.alarms build/alarms
 
 claims: $(VENV)/installed
 	$(BIN)/python -m benchmarks.claims

@@ -28,7 +28,8 @@ from psfprep.model.machine import available_cores
 from psfprep.model.masks import phase_mask
 from psfprep.model.sampling import sample_with_gradient
 from psfprep.model.threads import thread_map
-from psfprep.report.figures import Mosaic, run_figures
+from psfprep.report import figures
+from psfprep.report.mosaic import Mosaic
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, with_noise
 
@@ -122,13 +123,17 @@ def drawing() -> Iterator[Row]:
 
     def by_matplotlib() -> None:
         mosaic = Mosaic(scan, truth.mask, shift)
-        for volume in (scan.data, scan.data, truth.field, shift):
+        for volume in (scan.data, scan.data, shift):
             figure = Figure((14, 2.8))
-            figure.subplots().imshow(mosaic(volume))
+            figure.subplots().imshow(mosaic(volume, scan.affine))
             figure.savefig(io.BytesIO(), format="png")
 
-    ours = time_of(lambda: run_figures(scan, scan.data, truth, truth.mask, shift))
-    yield "A run's mosaics, with Pillow", ours, "Matplotlib", time_of(by_matplotlib)
+    def by_pillow() -> None:
+        mosaic = Mosaic(scan, truth.mask, shift)
+        figures.before_and_after(mosaic, scan, scan.data, truth.mask)
+        figures.field_figure(mosaic, scan, shift, truth.mask)
+
+    yield "A run's mosaics, with Pillow", time_of(by_pillow), "Matplotlib", time_of(by_matplotlib)
 
 
 def transforms() -> Iterator[Row]:

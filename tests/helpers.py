@@ -69,7 +69,8 @@ def correct_in_process(bids, output, metadata_file=None, **options):
     import psfprep
     from psfprep.dataset.runs import RunInput
     from psfprep.derivatives.names import Destination, Names
-    from psfprep.stages import aligning, correcting, estimating, publishing
+    from psfprep.derivatives.witnesses import read_note
+    from psfprep.stages import aligning, correcting, estimating, preparing, publishing, weighing
 
     plan = psfprep.plan_dataset(bids, psfprep.Options(**options), metadata_file=metadata_file)
     assert plan.runs, plan.omissions
@@ -88,7 +89,10 @@ def correct_in_process(bids, output, metadata_file=None, **options):
             aligned = aligning.align_fieldmap(
                 given, fields[run.reference.name], plan.options, folder, None, run.opposite, run.stand_in
             )
-            correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder)
+            witnesses = [preparing.prepare_anatomy(each, folder)[0] for each in run.anatomy]
+            witnesses += [estimating.estimate_witness(each, plan.options, folder)[0] for each in run.second_references]
+            checks = weighing.Checks(list(map(read_note, witnesses)), run.opposite, run.stand_in, run.partner)
+            correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, checks=checks)
     return plan
 
 

@@ -1,6 +1,7 @@
 """An independent simulator's cases, public scanner data and public layouts, where they are at hand."""
 
 import json
+import shutil
 import sys
 
 import nibabel as nib
@@ -11,7 +12,7 @@ from scipy import ndimage
 import psfprep
 from benchmarks.accuracy import CASES, ratios
 from psfprep.estimate import fieldmap, multiecho
-from tests.helpers import SHARED, app, command, correct_in_process, data, needs_shared, one, quality, read
+from tests.helpers import SHARED, app, command, correct_in_process, data, edit, needs_shared, one, quality, read
 
 pytestmark = needs_shared
 REAL, SIMULATED, LAYOUTS = (SHARED / "data" / name for name in ("real", "simulated", "layouts"))
@@ -65,7 +66,7 @@ def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
         float(command(sys.executable, SHARED / "tools/agree.py", *out.glob("**/*_desc-preproc_dwi.nii.gz")).text)
         >= least
     )
-    assert not any(record["Flags"] for record in records(out))
+    assert {record["Verdict"] for record in records(out)} == {"confirmed"}
     for path in out.glob("**/*_desc-preproc_dwi.nii.gz"):  # specks: lone voxels far brighter than any in the source are
         source = REAL / "siemens_fmap_pepolar/sub-01/dwi" / path.name.replace("desc-preproc_", "")
         after, before = (
@@ -78,6 +79,40 @@ def test_the_siemens_runs_are_flagged_when_reversed(out, tmp_path):
     bids = REAL / "siemens_fmap_pepolar"
     correct_in_process(bids, out, reversing(tmp_path, bids), reference="fieldmap")
     assert ["opposite-sign" in record["Flags"] for record in records(out)] == [True] * 3
+
+
+@pytest.mark.parametrize("name", ["siemens_fmap_pepolar", "siemens_phasediff_mebold"])
+@pytest.mark.parametrize(("factor", "flag"), [(0.5, "wrong-scale"), (2, "wrong-scale"), (-1, "opposite-sign")])
+def test_a_real_bold_run_is_flagged_by_its_field_map_alone(out, tmp_path, name, factor, flag):
+    bids = shutil.copytree(
+        REAL / name, tmp_path / "bids", ignore=shutil.ignore_patterns("anat", "dwi"), copy_function=shutil.copyfile
+    )
+    for path in bids.glob("sub-01/func/*.json"):
+        keys = read(path)
+        way = keys["PhaseEncodingDirection"]
+        edit(
+            path.with_suffix(""),
+            TotalReadoutTime=keys["TotalReadoutTime"] * abs(factor),
+            EffectiveEchoSpacing=None,
+            PhaseEncodingDirection=way if factor > 0 else way[0] + "-" * (len(way) == 1),
+        )
+    correct_in_process(bids, out)
+    assert flag in quality(out)["Flags"]
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "verdict"),
+    [
+        ("same-polarity-moved", ["not-opposed"], "flagged"),
+        ("member-lacks-slices", ["coverage"], "flagged"),
+        ("psf-two-steps-breathing", [], "unconfirmed"),
+        ("thin-slab", [], "unconfirmed"),
+        ("stripped-magnitude", [], "confirmed"),
+    ],
+)
+def test_the_verdicts_on_known_faults(out, name, flags, verdict):
+    correct_in_process(SHARED / "data/faults" / name, out)
+    assert (list(quality(out)["Flags"]), quality(out)["Verdict"]) == (flags, verdict)
 
 
 def test_the_philips_field_fits_best_at_about_half_its_scale(out):

@@ -34,8 +34,8 @@ def main(reference: str, run: Path, work_dir: Path, *files: Path) -> None:
         ]
     )
     outputs = next(node for node in workflow.run().nodes if node.name == "unwarp").result.outputs
-    for flag in json.loads(Path(outputs.quality).read_text())["Flags"].values():
-        print("FLAGGED:", flag)
+    quality = json.loads(Path(outputs.quality).read_text())
+    print(f"{quality['Verdict'].upper()}: {quality['VerdictReason']}")
     print(outputs.out_file)
 
 

@@ -33,8 +33,8 @@ def build_parser() -> ArgumentParser:
             "field maps."
         ),
         epilog=(
-            "Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data or no reference; "
-            "66 input missing; 73 output not writable; 1 other."
+            "Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data, no reference, or "
+            "with --strict a flagged run; 66 input missing; 73 output not writable; 1 other."
         ),
     )
     parser._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf$)")  # lets --combine-exponent take -inf
@@ -56,7 +56,7 @@ def build_parser() -> ArgumentParser:
         "--bids-filter-file",
         type=Path,
         metavar="FILE",
-        help="JSON of PyBIDS filters under bold, sbref, dwi, asl, m0scan and fmap",
+        help="JSON of PyBIDS filters under bold, sbref, dwi, asl, m0scan, fmap, t1w and t2w",
     )
     add("--bids-database-dir", type=Path, metavar="DIR", help="a PyBIDS database to use, or to make")
     add("--skip-bids-validation", "--skip_bids_validator", action="store_true", help="do not run the BIDS validator")
@@ -67,6 +67,7 @@ def build_parser() -> ArgumentParser:
         help="JSON of file patterns to sidecar keys, which supply or override the dataset's",
     )
     add("--dry-run", action="store_true", help="print the plan and write nothing")
+    add("--strict", action="store_true", help="a flagged run gives exit status 65 and is left out of exports")
     add("--overwrite", action="store_true", help="take over an output folder that was made from another dataset")
 
     add = parser.add_argument_group("how to correct it").add_argument

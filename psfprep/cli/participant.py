@@ -82,14 +82,14 @@ def _export(plan: Plan, arguments: Namespace, subject: str) -> list[str]:
     for kind, exporter in (("raw", raw), ("fmriprep", fmriprep)):
         if kind in arguments.export or (names.root / exporter.DATASET / subject).exists():
             sidecars = Sidecars(plan.root, read_patterns(arguments.metadata), arguments.metadata)
-            warnings += exporter.export(sidecars, names, subject)
+            warnings += exporter.export(sidecars, names, subject, arguments.strict)
     return warnings
 
 
 def _conclude(
     plan: Plan, arguments: Namespace, subjects: list[str], omissions: list[Omission], warnings: list[str]
-) -> None:
-    """Reports, exports and the summary, which is printed even if an export fails."""
+) -> list[str]:
+    """Reports, exports and the summary, which is printed even if an export fails. Returns the plan's flagged runs."""
     names = Names(arguments.output_dir)
     warnings += [text for subject in subjects for text in update_outcomes(names, plan, subject, omissions)]
     reports = [reporting.write_subject_report(names, subject) for subject in subjects]
@@ -101,6 +101,7 @@ def _conclude(
         shown = set(terminal.planned_warnings(plan))
         new = [text for text in dict.fromkeys(map(plan.shortened, warnings)) if text not in shown]
         terminal.show_summary(plan, omissions, records, new, reports)
+    return [name for name in plan.names if name in records and records[name].flags]
 
 
 def run_plan(plan: Plan, arguments: Namespace) -> int:
@@ -149,5 +150,5 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
         if plan.runs:
             with terminal.progress_display("Correcting") as progress:
                 omissions += execution.execute(plan, output, arguments.work_dir or scratch, logs, machine, progress)
-        _conclude(plan, arguments, subjects, omissions, findings())
-    return terminal.exit_status(plan, omissions)
+        flagged = _conclude(plan, arguments, subjects, omissions, findings())
+    return terminal.exit_status(plan, omissions, flagged if arguments.strict else ())

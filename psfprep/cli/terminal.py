@@ -2,17 +2,23 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from psfprep.cli.common import say
+from psfprep.errors import printable
 
 if TYPE_CHECKING:
-    from psfprep.dataset.plan import Omission, Plan
+    from psfprep.dataset.plan import Omission, Plan, Run
     from psfprep.derivatives.records import RunRecord
 
+KINDS = {"psf": "PSF scan", "pepolar": "PEPOLAR", "fieldmap": "field map"}
+RULE = "PSF scan, PEPOLAR, field map; B0FieldSource before IntendedFor; the same session; the nearest in time"
+FLAGGED_STATUS = 65  # with --strict
+ORDER = ("flagged", "unconfirmed", "confirmed")
 SEVERITY = (73, 1, 66, 65)  # the status of several failures is the first of these among them
 
 
@@ -25,14 +31,26 @@ def planned_warnings(plan: "Plan") -> list[str]:
     return list(dict.fromkeys(map(plan.shortened, (*plan.warnings, *of_runs))))
 
 
+def _checks(run: "Run") -> str:
+    found = [source.path.name for source in run.anatomy]
+    if (run.stand_in or run).source.path not in run.reference.origin.scans:
+        found.append("the reference's own image")
+    found += [reference.sources[0].path.name for reference in run.second_references]
+    found += [run.opposite.source.path.name] if run.opposite else []
+    return (
+        f"against {', '.join(found)}" if found else "none: the run is part of its reference, and there is no T1w or T2w"
+    )
+
+
 def show_plan(plan: "Plan") -> None:
     say(f"Plan for {plan.root}: {_counted(len(plan.runs), 'run')} to correct")
     for run in plan.runs:
         files = [source.path.name for source in run.reference.sources if source.part not in ("phase", "imag")]
         say("", f"  {run.name}" + (f" ({len(run.sources)} files)" if len(run.sources) > 1 else ""))
-        say(f"    reference  {run.reference.kind}: {', '.join(files[:2])}{', ...' * (len(files) > 2)}")
+        say(f"    reference  {KINDS[run.reference.kind]}: {', '.join(files[:2])}{', ...' * (len(files) > 2)}")
         say(f"    method     {run.method}, phase encoding {run.echoes[0].readout.direction}")
         say(f"    why        {run.why}")
+        say(f"    check      {_checks(run)}")
     for pairing in plan.pairings:
         say(
             "",
@@ -45,37 +63,40 @@ def show_plan(plan: "Plan") -> None:
             f"  {omission.name}",
             f"    {'refused' if omission.status else 'skipped'}    {plan.shortened(omission.message)}",
         )
+    if any(run.has_rivals for run in plan.runs):
+        say("", f"Where a run has several references, the order is: {RULE}.")
     say()
     for text in planned_warnings(plan):
         say(f"warning: {plan.shortened(text)}", error=True)
 
 
 @contextmanager
-def progress_display(title: str) -> Iterator[Callable[[int, int, str], None]]:
-    """Yields a function of the steps done, their number and a note: a bar on a terminal, else a line a note."""
+def progress_display(title: str) -> Iterator[Callable[[int, int, str, str], None]]:
+    """Yields a function of the steps done, their number, the current one and a note: a bar, or a line a note."""
     if not sys.stdout.isatty():
-        yield lambda done, total, note: say(f"[{done}/{total}] {note}") if note else None
+        yield lambda done, total, _, note: say(f"[{done}/{total}] {note}") if note else None
         return
     from rich import progress
+    from rich.table import Column
 
     columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
+        progress.BarColumn(bar_width=20),
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, ratio=1)),
     )
     # No refreshing thread: the workers are forked from this process.
     with progress.Progress(
-        *columns, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
+        *columns, expand=True, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
     ) as bar:
         task = bar.add_task(title, total=None)
         drawn = 0.0
 
-        def update(done: int, total: int, note: str) -> None:
+        def update(done: int, total: int, step: str, note: str) -> None:
             nonlocal drawn
             due = time.monotonic() - drawn > 0.1
             drawn = time.monotonic() if due else drawn
-            bar.update(task, completed=done, total=total, refresh=due)
+            bar.update(task, completed=done, total=total, refresh=due, description=printable(step) or title)
 
         yield update
 
@@ -91,21 +112,20 @@ def show_summary(
     omitted = {omission.name for omission in omissions}
     skipped = [omission for omission in omissions if not omission.status]
     corrected = [name for name in plan.names if name not in omitted]
-    flagged = {name: records[name].flags for name in corrected if name in records and records[name].flags}
+    judged = sorted(
+        (records[name] for name in corrected if name in records), key=lambda each: ORDER.index(each.verdict)
+    )
     for text in warnings:
         say(f"warning: {plan.shortened(text)}", error=True)
-    note = f" ({len(flagged)} flagged)" if flagged else ""
+    counts = Counter(str(record.verdict) for record in judged)
+    verdicts = ", ".join(f"{counts[verdict]} {verdict}" for verdict in ORDER[::-1])
     failed = len(omissions) - len(skipped)
-    say("", f"Summary: {len(corrected)} corrected{note}, {len(skipped)} skipped, {failed} failed")
-    for name in corrected:
-        evidence = ""
-        if (record := records.get(name)) and record.agreement_after is not None:
-            evidence = f"  agreement {record.agreement_before:.3f} -> {record.agreement_after:.3f}"
-        say(f"  corrected  {name}{evidence}")
-        for text in flagged.get(name, {}).values():
-            say(f"    FLAGGED  {text}")
+    say("", f"Summary: {verdicts} ({len(corrected)} corrected, {len(skipped)} skipped, {failed} failed)")
+    for record in judged:
+        say(f"  {'FLAGGED' if record.flags else record.verdict:12} {record.run}")
+        say(*(f"{'':15}{text}" for text in record.flags.values() or [record.verdict_reason]))
     for omission in omissions:
-        say(f"  {'failed ' if omission.status else 'skipped'}    {omission.name}")
+        say(f"  {'failed' if omission.status else 'skipped':12} {omission.name}")
     for message in dict.fromkeys(omission.message for omission in omissions if omission.status):
         say(f"error: {plan.shortened(message)}", error=True)
     if reports:
@@ -116,8 +136,15 @@ def show_summary(
         )
 
 
-def exit_status(plan: "Plan", omissions: list["Omission"]) -> int:
+def exit_status(plan: "Plan", omissions: list["Omission"], flagged: Sequence[str] = ()) -> int:
+    """`flagged` names the runs that --strict counts as failures."""
     failed = {omission.status for omission in omissions if omission.status}
+    if flagged:
+        say(
+            f"error: --strict: {_counted(len(flagged), 'run')} flagged, and left out of any export. See above.",
+            error=True,
+        )
+        failed.add(FLAGGED_STATUS)
     if not failed and not plan.runs:
         say(f"error: {plan.root}: no run has a reference that can be used. See each run's reason above.", error=True)
         return 65

@@ -19,7 +19,7 @@ def _apply(given: dict[str, Any]) -> list[str]:
 
     with progress_display("Volumes") as update:
         given["progress"] = lambda done, total: update(
-            done, total, f"volumes of {given['epi'].name}" * (done % 500 == 0)
+            done, total, "", f"volumes of {given['epi'].name}" * (done % 500 == 0)
         )
         if given["fieldmap"]:
             del given["operator"]

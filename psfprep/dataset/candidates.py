@@ -9,8 +9,6 @@ from psfprep.files.headers import Headers
 from psfprep.references import all_references
 from psfprep.references.base import Linked, Offer, Reference
 
-RULE = "PSF scan, then pair, then field map; B0FieldSource before IntendedFor; same session; nearest in time; name"
-
 
 class Candidate(NamedTuple):
     offer: Offer

@@ -15,7 +15,8 @@ from psfprep.files.text import read_json
 
 SPECIAL_VALUES = {None: Query.NONE, "*": Query.ANY, "<Query.NONE: 1>": Query.NONE, "<Query.ANY: 2>": Query.ANY}
 REFERENCE_FILTER = "fmap"
-FMRIPREP_FILTERS = ("t1w", "t2w", "flair", "roi", "pet")
+USED_FILTERS = (*RUN_SUFFIXES, REFERENCE_FILTER, "t1w", "t2w")
+FMRIPREP_FILTERS = ("flair", "roi", "pet")
 # A filter's key already says which folders are meant, and either ending is an image.
 IMPLIED_TERMS = ("datatype", "extension")
 Terms = dict[str, Any]
@@ -87,6 +88,11 @@ class Index:
             terms = {name: value for name, value in terms.items() if name == "suffix"}
         return self._passes(subject, group, REFERENCE_FILTER, terms)
 
+    def allows_anatomy(self, subject: str, source: Source) -> bool:
+        """By the filter under `t1w` or `t2w`, as in fMRIPrep."""
+        key = source.suffix.lower()
+        return self._passes(subject, Group(source.relative, (source,)), key, self.filters.get(key, {}))
+
     def has_labels(self, source: Source) -> bool:
         """Whether an image is of the sessions and tasks asked for."""
         return all(not labels or source.entities.get(key) in labels for key, labels in self._labels.items())
@@ -107,10 +113,8 @@ class Index:
         found = [self.layout.warning] if self.layout.warning else []
         for label in sorted(self._unmatched):
             found.append(f"{self.root}: no run of the chosen subjects has {label}. Check its spelling.")
-        for key in sorted(set(self.filters) - {*RUN_SUFFIXES, REFERENCE_FILTER, *FMRIPREP_FILTERS}):
-            found.append(
-                f"{self.selection.filter_file}: {key!r} filters nothing. Use {', '.join(RUN_SUFFIXES)} or fmap."
-            )
+        for key in sorted(set(self.filters) - {*USED_FILTERS, *FMRIPREP_FILTERS}):
+            found.append(f"{self.selection.filter_file}: {key!r} filters nothing. Use {', '.join(USED_FILTERS)}.")
         for path in self._left_out:
             found.append(f"{path}: the PyBIDS database leaves it out, so it is not used. Make a new one to include it.")
         return found

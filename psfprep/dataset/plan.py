@@ -19,9 +19,13 @@ class Run:
     reference: Reference
     method: str
     why: str
-    opposite: EpiSeries | None = None  # a scan of the other polarity, as a check on the field's scale
+    opposite: EpiSeries | None = None  # a scan of the other polarity that is no part of the reference
     stand_in: Series | None = None  # aligned in its place, if it has no signal of its own
     warnings: tuple[str, ...] = ()
+    anatomy: tuple[Source, ...] = ()  # the T1w and T2w that it is checked against
+    second_references: tuple[Reference, ...] = ()
+    partner: Series | None = None  # if it is one of a pair: the member most opposite to it
+    has_rivals: bool = False  # whether other references would have served
 
     @property
     def source(self) -> Source:

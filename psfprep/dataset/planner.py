@@ -1,11 +1,10 @@
 """From a dataset to its plan. Everything that sidecars and headers can show is checked here, before any computing."""
 
-from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
-from psfprep.dataset import leftovers
-from psfprep.dataset.candidates import RULE, Candidate, candidates
+from psfprep.dataset import leftovers, witnesses
+from psfprep.dataset.candidates import Candidate, candidates
 from psfprep.dataset.groups import gather
 from psfprep.dataset.index import Index
 from psfprep.dataset.links import Links
@@ -18,13 +17,11 @@ from psfprep.dataset.supplied import keys_used, supply_warnings
 from psfprep.errors import BadData, NothingSelected, PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, corrected_on_scanner, scanner_warnings
-from psfprep.files.series import EpiSeries, Series, sources_of
-from psfprep.files.source import subject_of
+from psfprep.files.series import Series, sources_of
+from psfprep.files.source import Source, subject_of
 from psfprep.methods import check_method, check_motion, choose_method, idle_options
 from psfprep.methods.base import Situation
-from psfprep.model.readout import PARALLEL
 from psfprep.options import Options
-from psfprep.references.pair import Pair
 from psfprep.references.psf import PsfReference
 
 
@@ -105,6 +102,7 @@ def _plan_subject(
     groups = [group for group in groups if group.is_run or index.allows_reference(subject, group)]
     links = Links(f"sub-{subject}", groups, names)
     runs = [group for group in groups if group.is_run]
+    anatomy = [each for each in sources if witnesses.is_anatomy(each) and index.allows_anatomy(subject, each)]
     for run in (run for run in runs if index.selects(subject, run)):
         try:
             run.check_readable()
@@ -116,7 +114,7 @@ def _plan_subject(
                     for candidate in candidates(run, links, headers)
                     if any(index.allows_reference(subject, group) for group in candidate.offer.groups)
                 ]
-                outcome = _plan_run(run, offered, links, headers, plan.options)
+                outcome = _plan_run(run, offered, links, anatomy, headers, plan.options)
         except PsfprepError as error:
             outcome = Omission.failure(run.name, error)
         if isinstance(outcome, Run):
@@ -143,7 +141,7 @@ def _unlinked(group: Group) -> str:
 
 
 def _plan_run(
-    group: Group, offered: list[Candidate], links: Links, headers: Headers, options: Options
+    group: Group, offered: list[Candidate], links: Links, anatomy: list[Source], headers: Headers, options: Options
 ) -> Run | Omission:
     wanted = [candidate for candidate in offered if options.reference in ("auto", candidate.kind)]
     if not wanted:
@@ -163,7 +161,7 @@ def _plan_run(
 
     why = f"linked by {chosen.link.how}; method: {reason}"
     if others:
-        why += f"; preferred to {', '.join(other.offer.label for other in others)} by the rule: {RULE}"
+        why += f"; preferred to {', '.join(other.offer.label for other in others)}"
     warnings += [str(other.offer.error) for other in others if other.offer.error]
     if unused := {source.path for source in group.sources} - {source.path for source in sources_of(echoes)}:
         warnings.append(f"{min(unused)}: a second form of the same complex data; only one is corrected.")
@@ -172,10 +170,20 @@ def _plan_run(
             f"{group.lead.path}: its B0FieldSource names a PSF scan, which fMRIPrep and QSIPrep cannot use. Link PSF "
             "scans by IntendedFor."
         )
-    opposite = None if isinstance(reference, Pair) else _opposite(group, offered, headers)
-    stand_in = None if headers.has_signal(group.lead) else _stand_in(group, links, headers)
+    rest = [candidate for candidate in offered if candidate is not chosen]
     return Run(
-        group.name, tuple(echoes), reference, method.name, why, opposite, stand_in, tuple(dict.fromkeys(warnings))
+        group.name,
+        tuple(echoes),
+        reference,
+        method.name,
+        why,
+        opposite=witnesses.opposite_scan(group, echoes[0], reference, offered, links.groups, headers),
+        stand_in=None if headers.has_signal(group.lead) else _stand_in(group, links, headers),
+        warnings=tuple(dict.fromkeys(warnings)),
+        anatomy=witnesses.anatomy_for(group, anatomy),
+        second_references=witnesses.second_references(group, rest, headers),
+        partner=witnesses.partner(echoes[0], reference, headers),
+        has_rivals=bool(others),
     )
 
 
@@ -206,17 +214,3 @@ def _without_reference(group: Group, links: Links, offered: list[Candidate], opt
         "Link a PSF scan, pair or field map by IntendedFor or B0FieldSource, in a sidecar or with --metadata.",
     )
     return Omission(group.name, f"{group.lead.path}: no reference is linked to it. {remedy}")
-
-
-def _opposite(run: Group, offered: list[Candidate], headers: Headers) -> EpiSeries | None:
-    """The member of the opposite polarity in a usable pair that the run belongs to."""
-    for candidate in offered:
-        if candidate.offer.reference_type is Pair and run in candidate.offer.groups:
-            with suppress(PsfprepError):
-                if candidate.reference(headers).untimed:
-                    return None
-                own, *others = (headers.with_readout(each.member(), []) for each in (run, *candidate.offer.groups))
-                for other in others:
-                    if headers.direction(own) @ headers.direction(other) < -PARALLEL:
-                        return other
-    return None

@@ -6,11 +6,12 @@ import platform
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import psfprep
 from psfprep.dataset.sidecars import Sidecars
@@ -147,6 +148,18 @@ def write_records(
     }
     for suffix, content in records.items():
         files.json(root / "prov" / f"prov-{label}_{suffix}.json", content)
+
+
+class Call(NamedTuple):
+    command: str = ""
+    supplied: Mapping[str, Any] = MappingProxyType({})  # by BIDS URI: the keys that came from --metadata
+
+
+def recorded_call(root: Path, name: str) -> Call:
+    """How `name` was asked for."""
+    record = root / "prov" / f"prov-{_label(name)}_act.json"
+    activity = read_json(record)["Activities"][0] if record.exists() else {}
+    return Call(activity.get("Command", ""), activity.get("SuppliedMetadata", {}))
 
 
 def recorded_inputs(root: Path, name: str) -> dict[str, dict[str, Any]]:

@@ -13,9 +13,11 @@ from psfprep.files.source import subject_of
 from psfprep.files.text import read_json
 from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Estimation
+from psfprep.model.evidence import Verdict
 from psfprep.model.records import from_json, stored_as, to_json
 
 Stored = TypeVar("Stored")
+NO_VERDICT = "An earlier release corrected it, which gave no verdict. Correct it again to get one."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +73,11 @@ def _read(record_type: type[Stored], path: Path) -> Stored:
 
 
 def read_record(path: Path) -> RunRecord:
-    return _read(RunRecord, path)
+    record = _read(RunRecord, path)
+    if record.verdict_reason:
+        return record
+    verdict = Verdict.FLAGGED if record.flags else Verdict.UNCONFIRMED
+    return replace(record, verdict=verdict, verdict_reason=next(iter(record.flags.values()), NO_VERDICT))
 
 
 def read_outcomes(names: Names, subject: str) -> Outcomes:

@@ -20,7 +20,18 @@ from psfprep.files.writer import float_header
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 
-SIDECAR_KEYS = ("Method", "Reference", "Estimation", "Volumes", "Alignment", "Flags", "Warnings", "Parameters")
+SIDECAR_KEYS = (
+    "Method",
+    "Reference",
+    "Estimation",
+    "Volumes",
+    "Alignment",
+    "Verdict",
+    "VerdictReason",
+    "Flags",
+    "Warnings",
+    "Parameters",
+)
 DISPLACEMENTS = (
     "ITK displacement field in LPS: from each corrected position to where it is read in the run. It scales no "
     "intensity."

@@ -19,10 +19,10 @@ NOISE_LEFT = 0.3  # of white noise's deviation, at most, after that blur
 ALIKE = 0.03  # RMS difference beyond the noise, as a share of the image: repeats of a still head stay under it
 UNLIKE = 0.18  # and beyond this a volume is not averaged
 FAR_MORE, DISPLACED = 0.4, 0.1  # see `_displaced_share`
-MOVED_ALONG = 0.45  # `_column_share` is 0.01-0.33 for real Siemens pairs, and 0.56 or more for real repeats
+MOVED_ALONG = 0.45  # `column_share` is 0.01-0.33 for real Siemens pairs, and 0.56 or more for real repeats
 
 
-def _column_share(difference: Array, axis: int) -> float:
+def column_share(difference: Array, axis: int) -> float:
     """How much of a difference survives summing along `axis`, over how much survives across it.
 
     Near 0 if signal has only moved along that axis; near 1 for noise or another contrast.
@@ -42,7 +42,7 @@ def _displaced_share(first: Array, second: Array) -> float:
 
 
 def _distorted_otherwise(scan: Scan, volume: Array) -> bool:
-    along = _column_share(_difference(scan.data, volume)[0], scan.readout.axis) < MOVED_ALONG
+    along = column_share(_difference(scan.data, volume)[0], scan.readout.axis) < MOVED_ALONG
     return along and _displaced_share(scan.data, volume) > DISPLACED
 
 

@@ -12,17 +12,19 @@ import numpy as np
 import scipy
 
 from psfprep.errors import BadData
+from psfprep.estimate.averaging import column_share
 from psfprep.estimate.pair_level import OBLIQUE, Corrected, Level, Member
-from psfprep.estimate.pair_measure import Difference, Measure, compare, misfit, smooth_gains
+from psfprep.estimate.pair_measure import Difference, Measure, compare, misfit
+from psfprep.estimate.pair_result import pair_distortion
 from psfprep.estimate.pair_step import field_step, joint_step
 from psfprep.estimate.prior import field_prior
 from psfprep.estimate.smoothing import Penalty
 from psfprep.model import geometry
-from psfprep.model.arrays import Array, bright_level, correlation, slope
-from psfprep.model.distortion import Distortion, Estimation
-from psfprep.model.masks import noise_level, object_mask
+from psfprep.model.arrays import Array, bright_level
+from psfprep.model.distortion import Distortion
+from psfprep.model.masks import noise_level
 from psfprep.model.readout import PARALLEL
-from psfprep.model.sampling import resize, sample_with_gradient
+from psfprep.model.sampling import regrid, resize
 from psfprep.model.scan import Scan
 from psfprep.model.threads import thread_map
 
@@ -48,6 +50,7 @@ SPIN_ECHO_GAIN, SOME_GAIN = 1.8, 1.4
 SAME_CONTRAST = 0.75  # the shortest echo time over the longest
 SHADING_GAIN = 0.95  # of the misfit without
 LEAST_SHADED_SLICES = 4  # fewer show too little to tell shading from stretch
+DOUBTFUL_AXIS = 1.2  # of `column_share`: real pairs gave under 0.5, and over 9 with the wrong axis
 WRONG_AXIS = 0.7  # of the misfit with the stated axes
 
 
@@ -204,23 +207,25 @@ def _with_piling(members: Sequence[Member], threads: int) -> Sequence[Member]:
     return piled(1 if alike and better > SPIN_ECHO_GAIN else 0.5 if better > SOME_GAIN else 0)
 
 
+def _along(scan: Scan, direction: Array) -> Scan:
+    """The scan, had it been phase-encoded in the same time along the axis nearest to `direction` (3,) in RAS."""
+    along = np.linalg.solve(scan.affine[:3, :3], direction) * geometry.voxel_sizes(scan.affine)
+    axis = int(np.argmax(np.abs(along)))
+    lines = scan.data.shape[axis]
+    spacing = scan.readout.echo_spacing * scan.readout.lines / lines
+    readout = replace(scan.readout, axis=axis, polarity=int(np.sign(along[axis])), lines=lines, echo_spacing=spacing)
+    return replace(scan, readout=readout)
+
+
+def _encoded(members: Sequence[Member], directions: Sequence[Array]) -> list[Member]:
+    turned = _members([_along(each.scan, way) for each, way in zip(members, directions, strict=True)])[0]
+    return [replace(new, piling=old.piling) for new, old in zip(turned, members, strict=True)]
+
+
 def _check_perpendicular(members: Sequence[Member], threads: int) -> None:
     """An opposite pair with one wrong axis in a sidecar looks like this, and would be solved without a murmur."""
-    trials = [members]
-    for right, doubted in ((0, 1), (1, 0)):
-        scan = members[doubted].scan
-        along = np.linalg.solve(scan.affine[:3, :3], -members[right].velocity) * geometry.voxel_sizes(scan.affine)
-        axis = int(np.argmax(np.abs(along)))
-        lines = scan.data.shape[axis]
-        spacing = scan.readout.echo_spacing * scan.readout.lines / lines
-        readout = replace(
-            scan.readout, axis=axis, polarity=int(np.sign(along[axis])), lines=lines, echo_spacing=spacing
-        )
-        turned = _members([members[right].scan, replace(scan, readout=readout)])[0]
-        trials.append(
-            [replace(new, piling=members[old].piling) for new, old in zip(turned, (right, doubted), strict=True)]
-        )
-    stated, *opposed = thread_map(_trial, trials, threads)
+    trials = [_encoded(pair, (pair[0].velocity, -pair[0].velocity)) for pair in (members, members[::-1])]
+    stated, *opposed = thread_map(_trial, [members, *trials], threads)
     if min(opposed) < WRONG_AXIS * stated:
         raise BadData(
             "the scans' sidecars give perpendicular phase encoding, but the images are distorted along one axis",
@@ -228,47 +233,27 @@ def _check_perpendicular(members: Sequence[Member], threads: int) -> None:
         )
 
 
+def _other_axis_misfit(members: Sequence[Member], threads: int) -> float | None:
+    """Of two opposite scans, over that along their stated axis. None if their difference leaves no doubt of it."""
+    first, second = (each.scan for each in members)
+    difference = first.data - regrid(second.data, second.affine, first.data.shape, first.affine, order=1)
+    if column_share(scipy.ndimage.gaussian_filter(difference, 1), first.readout.axis) < DOUBTFUL_AXIS:
+        return None
+    across = first.affine[:3, int(np.argmax(first.data.shape[:2]))]
+    stated, other = thread_map(_trial, (members, _encoded(members, (across, -across))), threads)
+    return round(other / stated, 3) if stated else None
+
+
 def from_scans(scans: Sequence[Scan], threads: int = 1) -> Distortion:
     """The field on the grid of the first scan, with the poses that carry its head onto each one's."""
     members, brightness = _members(scans)
     members = _with_piling(members, threads)
-    if len(scans) == 2 and abs(scans[0].cosine_to(scans[1])) < OBLIQUE:
+    cosines = [scans[0].cosine_to(each) for each in scans]
+    if len(scans) == 2 and abs(cosines[1]) < OBLIQUE:
         _check_perpendicular(members, threads)
+    other_axis = None
+    if min(np.abs(cosines)) > PARALLEL:
+        other_axis = _other_axis_misfit([members[0], members[int(np.argmin(cosines))]], threads)
     solution = _solve(members, _levels(members)[1], _coarse_fit(members, threads), threads)
-    return _finish(members, solution, brightness).stored_like(scans[0].affine)
-
-
-def _finish(members: Sequence[Member], solution: _Solution, brightness: float) -> Distortion:
-    field, affine = solution.field, members[0].scan.affine
-    gradient = np.stack([slope(field, axis) for axis in range(3)], -1)
-    raw, stretches, images, seen = [], [], [], []
-    for member, pose in zip(members, solution.poses, strict=True):
-        scan = member.scan
-        points = geometry.grid_points(field.shape, np.linalg.solve(scan.affine, pose @ affine))
-        step = np.linalg.solve((pose @ affine)[:3, :3], member.velocity).astype(np.float32)
-        stretches.append(np.abs(1 + gradient @ step))
-        seen.append(member.sees(points))
-        raw.append(sample_with_gradient(scan.data, points)[0])
-        points[2] += scan.readout.shift(field)
-        images.append(sample_with_gradient(scan.data, points)[0] * np.abs(1 + member.piling * (stretches[-1] - 1)))
-    # Each member counts most where it was stretched, which is where it resolves most.
-    shares = np.multiply(stretches, seen)
-    image = np.sum(shares * smooth_gains(images, seen, solution.measure) * images, 0) / np.maximum(shares.sum(0), 1e-6)
-    image = image.clip(0)
-    mask = object_mask(image) & (np.sum(seen, 0) > 1.5)  # where at least two have data
-    cosines = [members[0].scan.cosine_to(each.scan) for each in members]
-    other = int(np.argmin(cosines))  # the pair's agreement is with the scan most nearly opposite to the first
-    around = (mask | (raw[0] + raw[other] > 0.5)) & (seen[0] * seen[other] > 0.5)
-    centre = geometry.grid_centre(field.shape, affine)
-    moved, turned = np.max([geometry.pose_size(pose, centre) for pose in solution.poses], axis=0).tolist()
-    estimation = Estimation(
-        pair_measure=solution.measure.value,
-        pair_opposed=cosines[other] < -PARALLEL,
-        pair_agreement_before=round(correlation(raw[0][around], raw[other][around]), 4),
-        pair_agreement_after=round(correlation(images[0][around], images[other][around]), 4),
-        pair_translation=round(moved, 3),
-        pair_rotation=round(turned, 3),
-    )
-    return Distortion(
-        field, affine, image * brightness, mask, member_poses=tuple(solution.poses), estimation=estimation
-    )
+    distortion = pair_distortion(members, solution.field, solution.poses, solution.measure, brightness)
+    return distortion.noting(pair_other_axis_misfit=other_axis).stored_like(scans[0].affine)

@@ -228,7 +228,7 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     if not mask.any():
         cause = "no voxel has a coherent phase along the steps"
         raise BadData(cause, "Check PSFEncodingSteps against the volumes' order.")
-    warnings = check_centre(distorted.shift[mask], scan.readout) + shot_warnings(shots)
+    doubts = check_centre(distorted.shift[mask], scan.readout)
 
     brightness = np.minimum(distorted.image / bright_level(distorted.image), 1)
     trust = brightness**2 * distorted.coherence**TRUST_POWER_Y * mask
@@ -266,8 +266,10 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
             psf_encoding_sign=sign,
             psf_encoding_centre=scan.centre,
             shot_phase_rms=phase_rms,
+            psf_coherence=round(float(np.median(distorted.coherence[brightness == 1])), 3),
+            psf_centre_doubted=bool(doubts) or None,
         ),
-        warnings=tuple(warnings),
+        warnings=(*doubts, *shot_warnings(shots)),
     )
 
 

@@ -81,7 +81,7 @@ def _export_field(
     copy.written.update(files.paths)
 
 
-def export(sidecars: Sidecars, names: Names, subject: str) -> list[str]:
+def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False) -> list[str]:
     """The uncorrected runs, each linked to its own aligned field; and those fields as precomputed derivatives."""
     copy = DatasetCopy(sidecars, names.root / DATASET)
     derivatives = names.root / DERIVATIVES
@@ -106,6 +106,6 @@ def export(sidecars: Sidecars, names: Names, subject: str) -> list[str]:
         }
         return {source.relative: Entry(source.path, keys | flag_keys(record)) for source in run.sources}
 
-    warnings = export_subject(copy, names, subject, replacements, keep_maps=False)
+    warnings = export_subject(copy, names, subject, replacements, strict, keep_maps=False)
     copy.prune(subject, derivatives)
     return warnings

@@ -14,7 +14,7 @@ from psfprep.files.source import Companions
 DATASET = Path("export/raw")
 
 
-def export(sidecars: Sidecars, names: Names, subject: str) -> list[str]:
+def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False) -> list[str]:
     """Corrected runs replace their sources. Returns warnings."""
 
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
@@ -31,4 +31,6 @@ def export(sidecars: Sidecars, names: Names, subject: str) -> list[str]:
             entries[source.relative] = Entry(names.image(source), keys, gradients)
         return entries
 
-    return export_subject(DatasetCopy(sidecars, names.root / DATASET), names, subject, replacements, keep_maps=True)
+    return export_subject(
+        DatasetCopy(sidecars, names.root / DATASET), names, subject, replacements, strict, keep_maps=True
+    )

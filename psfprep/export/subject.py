@@ -19,7 +19,7 @@ UNCORRECTED = "it is in the export as it came, without correction."
 
 
 def flag_keys(record: RunRecord) -> dict[str, Any]:
-    return {"B0DistortionFlags": record.flags} if record.flags else {}
+    return {"B0DistortionVerdict": record.verdict} | ({"B0DistortionFlags": record.flags} if record.flags else {})
 
 
 def _diffusion_group(source: Source, entry: Entry) -> dict[str, str]:
@@ -35,9 +35,12 @@ def _diffusion_group(source: Source, entry: Entry) -> dict[str, str]:
 
 
 def export_subject(
-    copy: DatasetCopy, names: Names, subject: str, replacements: Replacements, keep_maps: bool
+    copy: DatasetCopy, names: Names, subject: str, replacements: Replacements, strict: bool, keep_maps: bool
 ) -> list[str]:
-    """Skipped runs are copied as they came. Runs that failed, are outdated or were never tried are left out."""
+    """Skipped runs are copied as they came. Runs that failed, are outdated or were never tried are left out.
+
+    With `strict`, so are flagged runs.
+    """
     records = {record.run: record for record in read_records(names, subject)}
     omitted = read_outcomes(names, subject).omitted
     sources = copy.sources(subject)
@@ -46,7 +49,9 @@ def export_subject(
     for run in (group for group in gather(sources) if group.is_run):
         of_runs |= {source.relative for source in run.sources}
         outcome = omitted.get(run.name)
-        if run.name in records and all(names.image(part).exists() for part in sources_of(run.echoes())):
+        if strict and run.name in records and records[run.name].flags:
+            copy.warnings.append(f"{run.lead.path}: it is flagged, so --strict leaves it out of the export.")
+        elif run.name in records and all(names.image(part).exists() for part in sources_of(run.echoes())):
             entries |= replacements(run, records[run.name])
         elif outcome and not outcome.status and not outcome.outdated:
             copy.warnings.append(f"{run.lead.path}: {UNCORRECTED}")

@@ -1,5 +1,6 @@
 """The units in which vendors store phase."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from psfprep.errors import BadData
 from psfprep.model.arrays import TURN, Array, phasor
+from psfprep.model.distortion import LEAST_PHASE_FILLED
 
 SIEMENS = 4096  # half a turn in its signed integers, and a whole one in the unsigned
 RADIANS = ("rad", "radian", "radians")
@@ -16,6 +18,7 @@ ARBITRARY = ("arbitrary", "a.u.")
 TURNS_PER_SECOND = {"hz": 1, "rad/s": 1 / TURN}  # units that a phase difference may be in already
 # As shares of a range: how far values may pass its ends, and how far short of them they may stop.
 OVERSHOOT, SHORTFALL = 0.002, 0.02
+WRAP, WRAPPING = 0.7, 0.01  # a jump as a share of the range, and the share of neighbours with one: 9% in noise
 MOST_UNWRAPPED = 150  # radians
 MOST_HERTZ = 1024  # whole numbers that stay under this could as well be a field in Hz
 OFF_CENTRE = 0.375 * TURN  # an object's mean phase difference that no scanner's tuning leaves
@@ -47,6 +50,13 @@ TURNS = (
 )
 
 
+def _wraps(values: Array) -> bool:
+    first, second = values[:-1], values[1:]
+    unmasked = (first != 0) & (second != 0) & (first != values.flat[0]) & (second != values.flat[0])
+    jumps = np.abs(first - second) > WRAP * (float(values.max()) - float(values.min()))
+    return bool(np.sum(jumps & unmasked) > WRAPPING * np.sum(unmasked))
+
+
 class Extent(NamedTuple):
     """What stored phase values show of their unit. Noise and wraps fill the whole range."""
 
@@ -54,6 +64,7 @@ class Extent(NamedTuple):
     high: float
     step: int  # 2 if all are even, 1 if all are whole, else 0
     typical: float  # of those above zero
+    wraps: bool = False  # whether neighbours jump from one end of the range to the other
 
     @classmethod
     def of(cls, values: Array, earlier: "Extent | None" = None) -> "Extent":
@@ -64,10 +75,12 @@ class Extent(NamedTuple):
             float(values.max()),
             step,
             float(np.median(sample[sample > 0])) if sample.max() > 0 else 0,
+            _wraps(values),
         )
         if earlier is None:
             return own
-        return cls(min(own.low, earlier.low), max(own.high, earlier.high), min(step, earlier.step), earlier.typical)
+        ends = min(own.low, earlier.low), max(own.high, earlier.high)
+        return cls(*ends, min(step, earlier.step), earlier.typical, own.wraps or earlier.wraps)
 
     @property
     def reach(self) -> float:
@@ -95,6 +108,7 @@ class PhaseScale:
     radians: float = 1.0  # per stored unit
     warning: str = ""
     unsigned: bool = False  # the range starts at 0, and conventions differ on where its zero lies
+    filled: float | None = None  # the share of a turn within which the values wrap, if they do
 
     def __call__(self, stored: Array) -> Array:
         return (stored - self.zero) * self.radians
@@ -102,6 +116,22 @@ class PhaseScale:
 
 def phase_scale(extent: Extent, units: str | None, path: Path, interval: float | None = None) -> PhaseScale:
     """`interval` is the seconds between the echoes of a phase difference, which a converter may have turned into Hz."""
+    scale = _unit(extent, units, path, interval)
+    if not extent.wraps:
+        return scale
+    filled = min(round((extent.high - extent.low) * scale.radians / TURN, 3), 1)
+    warning = (
+        f"{path}: the phase wraps between {extent.low:g} and {extent.high:g}, which was read as only {filled:.0%} of a "
+        f"turn. {TO_RADIANS}"
+    )
+    return replace(scale, filled=filled, warning=warning if filled < LEAST_PHASE_FILLED else scale.warning)
+
+
+def least_filled(scales: Iterable[PhaseScale]) -> float | None:
+    return min((scale.filled for scale in scales if scale.filled is not None), default=None)
+
+
+def _unit(extent: Extent, units: str | None, path: Path, interval: float | None) -> PhaseScale:
     named = (units or "").lower()
     if interval and named in TURNS_PER_SECOND:
         return PhaseScale(0, TURN * TURNS_PER_SECOND[named] * interval)

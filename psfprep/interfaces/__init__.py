@@ -6,6 +6,7 @@ import os
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 os.environ.setdefault("NO_ET", "1")
 
+from psfprep.interfaces.anatomy import PrepareAnatomy
 from psfprep.interfaces.correct import AlignFieldmap, CombineRuns, EstimateMotion, Unwarp
 from psfprep.interfaces.estimate import (
     EstimateFromEchoes,
@@ -28,5 +29,6 @@ __all__ = [
     "EstimateFromPhaseDiff",
     "EstimateFromPhases",
     "EstimateMotion",
+    "PrepareAnatomy",
     "Unwarp",
 ]

@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import Directory, File, TraitedSpec, traits
+from nipype.interfaces.base import Directory, File, InputMultiObject, TraitedSpec, traits
 
 from psfprep.dataset.groups import acquisition_name
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.names import Destination, Names
 from psfprep.derivatives.runs import RunFiles
+from psfprep.derivatives.witnesses import WitnessNote, read_note
 from psfprep.errors import UsageError
 from psfprep.files.group import echoes_of
 from psfprep.files.series import Series
@@ -21,6 +22,7 @@ from psfprep.stages.aligning import align_fieldmap
 from psfprep.stages.combining import Member, combine_runs
 from psfprep.stages.correcting import correct_run
 from psfprep.stages.tracking import track_motion
+from psfprep.stages.weighing import Checks
 
 AlignOptionInputs: Any = option_inputs(AlignOptions)
 UnwarpOptionInputs: Any = option_inputs(UnwarpOptions)
@@ -32,6 +34,9 @@ class RunInputs(StageInputs):
     in_file = image("the EPI run, 3D or 4D; or its real part, named part-real", mandatory=True)
     phase = image("its phase; or the imaginary part")
     name = traits.Str(hash_files=False, desc="the run's name in the outputs; by default from in_file's")
+
+    def series(self, port: str) -> Series | None:
+        return next(iter(echoes_of(self.sources(port))), None)
 
     def run_input(self, *later_echoes: Series, **from_plan: Any) -> RunInput:
         first = Series((*self.sources("in_file"), *self.sources("phase")))
@@ -60,7 +65,7 @@ class AlignFieldmap(FieldmapStage):
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
-        scans = (next(iter(echoes_of(given.sources(port))), None) for port in ("opposite", "stand_in"))
+        scans = map(given.series, ("opposite", "stand_in"))
         options = given.options(AlignOptions)
         fieldmap = given.path("fieldmap")
         magnitude = given.path("magnitude")
@@ -105,7 +110,7 @@ class CorrectionOutputs(TraitedSpec):
     out_file = File(exists=True, desc="the corrected image; of a run with several files, the first")
     out_phase = File(exists=True, desc="its phase in radians, or its imaginary part")
     out_files = traits.List(File(exists=True), desc="every corrected echo and part")
-    quality = File(exists=True, desc="JSON with the figures, warnings and Flags: read it")
+    quality = File(exists=True, desc="JSON with the figures, warnings, Flags and Verdict: read it")
     written = traits.List(File(exists=True), desc="all the files written")
 
 
@@ -123,10 +128,22 @@ class Correction(Stage):
         return files.written
 
 
-class UnwarpInputs(RunInputs, CorrectionInputs, UnwarpOptionInputs):
+class WitnessInputs(StageInputs):
+    witnesses = InputMultiObject(
+        File(exists=True), desc="what to check the run against: from PrepareAnatomy, or an Estimate with `as_witness`"
+    )
+
+    def notes(self) -> list[WitnessNote]:
+        return [read_note(Path(name)) for name in self.value("witnesses") or ()]
+
+
+class UnwarpInputs(RunInputs, CorrectionInputs, WitnessInputs, UnwarpOptionInputs):
     fieldmap = image(ALIGNED, mandatory=True)
     later_echoes = images("the run's other echoes with their parts, told apart by echo- and part- in their names")
     motion_file = File(exists=True, desc="EstimateMotion's table; without it, `motion` estimates one")
+    opposite = images("a scan of the other polarity that is no part of the reference, to check the run against")
+    stand_in = images("the one that AlignFieldmap was given; it is checked in the run's place")
+    partner = images("if the run is one of the pair: the other, so that their agreement is that of the written files")
     reference_name = traits.Str(hash_files=False, desc="the name of the reference that a plan chose")
     why = traits.Str(hash_files=False, desc="why it did; recorded if `fieldmap` is that reference's")
     warnings = traits.List(traits.Str, hash_files=False, desc="warnings to record with the run's own")
@@ -158,8 +175,11 @@ class Unwarp(Correction):
         options = given.options(UnwarpOptions)
         destination = given.destination(folder)
         motion_file = given.path("motion_file")
+        checks = Checks(given.notes(), *map(given.series, ("opposite", "stand_in", "partner")))
         return self.set_run(
-            correct_run(run, given.path("fieldmap"), options, destination, folder, motion_file, given.num_threads)
+            correct_run(
+                run, given.path("fieldmap"), options, destination, folder, motion_file, given.num_threads, checks
+            )
         )
 
 

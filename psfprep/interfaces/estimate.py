@@ -19,7 +19,7 @@ from psfprep.references.pair import Pair
 from psfprep.references.phasediff import PhaseDifference
 from psfprep.references.phases import TwoPhases
 from psfprep.references.psf import PsfReference
-from psfprep.stages.estimating import estimate_fieldmap
+from psfprep.stages.estimating import estimate_fieldmap, estimate_witness
 
 FitInputs: Any = option_inputs(FitOptions)
 
@@ -40,11 +40,17 @@ class FieldmapStage(Stage):
 
 class EstimateInputs(StageInputs):
     name = traits.Str(hash_files=False, desc="what the outputs' names start with; by default from the inputs'")
+    as_witness = traits.Bool(desc="give only `witness`, for Unwarp to check runs against; a fault is then only noted")
+
+
+class EstimateOutputs(FieldmapOutputs):
+    witness = File(exists=True, desc="with `as_witness`: for Unwarp's `witnesses`")
 
 
 class Estimate(FieldmapStage):
     """Has an input for each of its reference's ports."""
 
+    output_spec = EstimateOutputs
     reference_type: ClassVar[type[Reference]]
 
     def compute(self, folder: Path) -> list[Path]:
@@ -57,6 +63,10 @@ class Estimate(FieldmapStage):
         name = given.value("name") or self.reference_type.name_for([Group(acquisition_name(s), (s,)) for s in scans])
         reference = self.reference_type(name=name, **ports)
         options = given.options(FitOptions) if reference.fitted else FitOptions()
+        if given.value("as_witness"):
+            written = estimate_witness(reference, options, folder, given.num_threads)
+            self.set_outputs(witness=written[0])
+            return written
         return self.set_fieldmap(estimate_fieldmap(reference, options, folder, given.num_threads))
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from psfprep.interfaces.base import Stage
-from psfprep.interfaces.correct import DerivativeInputs, RunInputs
+from psfprep.interfaces.correct import DerivativeInputs, RunInputs, WitnessInputs
 from psfprep.interfaces.specs import image, images
-from psfprep.report.drawing import draw_run
+from psfprep.report.drawing import Written, draw_run
 from psfprep.stages.publishing import publish_fieldmap
 
 
@@ -29,10 +29,12 @@ class PublishFieldmap(Stage):
         return written
 
 
-class DrawInputs(RunInputs, DerivativeInputs):
+class DrawInputs(RunInputs, DerivativeInputs, WitnessInputs):
     fieldmap = image("AlignFieldmap's for the run", mandatory=True)
     corrected = images("Unwarp's out_files", mandatory=True)
     operator = File(exists=True, mandatory=True, desc="Unwarp's")
+    quality = File(exists=True, mandatory=True, desc="Unwarp's")
+    combined = traits.Bool(False, usedefault=True, desc="`corrected` is CombineRuns', and the rest its first run's")
 
 
 class DrawRun(Stage):
@@ -43,7 +45,7 @@ class DrawRun(Stage):
         given = self.inputs
         run = given.run_input()
         path = given.destination(folder).names.figures(run.name)
-        corrected = [Path(name) for name in given.corrected]
-        draw_run(run, given.path("fieldmap"), corrected, given.path("operator"), path)
+        written = Written([Path(name) for name in given.corrected], given.path("operator"), given.path("quality"))
+        draw_run(run, given.path("fieldmap"), written, given.notes(), path, given.combined)
         self.set_outputs(written=[path])
         return [path]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from psfprep.model.arrays import Array
+from psfprep.model.evidence import Evidence, Verdict
 
 
 class Outcome(StrEnum):
@@ -33,6 +34,7 @@ class Assessment:
 
     alignment: Alignment
     stand_in: str | None = None  # the scan that was aligned and judged in the place of a run with no signal
+    in_reference: bool = False  # whether the run is one of the scans that the field was estimated from
     reference_coverage: float
     agreement_before: float | None = None
     scale_measured_against: str | None = None
@@ -45,4 +47,7 @@ class Assessment:
     piled_up_fraction: float = 0.0
     agreement_after: float | None = None
     mean_framewise_displacement: float | None = None  # mm
+    evidence: tuple[Evidence, ...] = ()
     flags: dict[str, str] = field(default_factory=dict)  # each with its explanation
+    verdict: Verdict = Verdict.UNCONFIRMED
+    verdict_reason: str = ""

@@ -10,6 +10,8 @@ from psfprep.model.arrays import Array
 from psfprep.model.readout import Readout
 from psfprep.model.records import stored_as
 
+LEAST_PHASE_FILLED = 0.9  # of a turn: phase that wraps within less was read in the wrong unit
+
 
 class MapName(NamedTuple):
     """How a map appears in the derivatives."""
@@ -54,6 +56,7 @@ class Maps(MapSet):
     selection: Array | None = _published(
         "desc-selection_map", "arbitrary", "Oh's selection: 1 where stretched and shift(y) is taken, 0 for shift(s)"
     )
+    covered: Array | None = None  # of a pair: 1 where it has scans of two directions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +110,7 @@ class Estimation:
     unwrapped_with_period: float | None = None  # Hz
     phase_zero: float | None = None  # the stored value that was read as no phase
     phase_turn: float | None = None  # the stored values to one turn
+    phase_filled: float | None = None  # the share of a turn within which the stored phase wraps
     volumes_used: dict[str, tuple[int, ...]] | None = None  # by file name, counted from 0
     has_magnitude: bool | None = None
     echo_times: tuple[float, ...] | None = None
@@ -116,10 +120,21 @@ class Estimation:
     psf_encoding_sign: int | None = stored_as("PSFEncodingSign")
     psf_encoding_centre: float | None = stored_as("PSFEncodingCenter")
     shot_phase_rms: float | None = stored_as("ShotPhaseRMS")  # radians, of a PSF scan
+    psf_coherence: float | None = stored_as("PSFCoherence")  # the median in the object, from 0 to 1
+    psf_centre_doubted: bool | None = stored_as("PSFCenterDoubted")
     pair_measure: str | None = None  # what was compared: the signal, or only its local structure
     pair_opposed: bool | None = None  # False for perpendicular scans
     pair_agreement_before: float | None = None
     pair_agreement_after: float | None = None
+    pair_agreement_realigned: float | None = (
+        None  # as the fit saw them: in one pose, and scaled as suits their contrast
+    )
+    pair_unexplained_before: float | None = None  # the share of the local variance that the two do not share
+    pair_unexplained_after: float | None = None
+    pair_other_axis_misfit: float | None = None  # of a trial along the other axis, over one along the stated axis
+    field_roughness: float | None = None  # of the shift deep in the object, over the object's radius
+    member_coverage: dict[str, float] | None = None  # by file name: the share of the object that each scan shows
+    pair_readout_ratio: float | None = None  # the longest readout time over the shortest
     pair_translation: float | None = None  # mm
     pair_rotation: float | None = None  # degrees
 

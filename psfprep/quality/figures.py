@@ -9,7 +9,6 @@ from psfprep.model import geometry
 from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment
 from psfprep.model.columnwise import jacobian
-from psfprep.model.distortion import Distortion
 from psfprep.model.masks import object_mask
 from psfprep.model.sampling import within
 from psfprep.model.scan import Scan
@@ -18,11 +17,16 @@ PILED_UP = 0.5  # dy/ds under which two voxels or more share one
 PERCENTILES = (50, 95, 99, 100)
 
 
-def coverage(reference: Distortion, pose: Array, run: Scan) -> float:
-    """The share of the run's object that lies in the reference's field of view."""
+def coverage(image: Array, affine: Array, run: Scan, covered: Array | None = None) -> float:
+    """The share of the run's object that lies in the slices of `image` that have data, and where that is `covered`."""
     index = np.argwhere(object_mask(run.data)).T
-    points = geometry.transform(np.linalg.solve(pose @ reference.affine, run.affine), index)
-    return float(within(points, reference.field.shape, 1.0).mean()) if index.size else 0.0
+    if not index.size:
+        return 0.0
+    points = geometry.transform(np.linalg.solve(affine, run.affine), index)
+    known = np.broadcast_to(image.any((0, 1)), image.shape) & (True if covered is None else covered > 0.5)
+    # A field is good for a little beyond its last slice.
+    nearest = ndimage.map_coordinates(ndimage.maximum_filter(known, 3), points, order=0, mode="nearest")
+    return float(np.mean(within(points, image.shape, 1.0) & nearest))
 
 
 def imaged_object(corrected: Array, measured: Array) -> Array:

@@ -1,53 +1,162 @@
-"""The flags that a run's figures raise."""
+"""The flags that a run's evidence and its reference's figures raise. docs/outputs.md states these rules."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
-from psfprep.model.assessment import Assessment
+from psfprep.model.assessment import Assessment, Outcome
+from psfprep.model.distortion import LEAST_PHASE_FILLED, Estimation
+from psfprep.model.evidence import Against, Evidence, Finding
+from psfprep.quality.findings import TO_AGREE, has_wrong_scale, is_misfit, is_worse
 
-TRUSTED_SCALES = (0.65, 1.5)
-MARGIN = 0.003  # of agreement: less is noise
-# Intensity scaling overshoots on gradient echo, so this much loss is forgiven where the geometry improved.
-FORGIVEN_LOSS = 0.03
+REVERSED, NO_FIELD = -0.35, 0.1  # best scales under which the sign is in doubt, or the field as a whole
 LEAST_COVERAGE = 0.9
+MOST_PILED_UP = 0.25
+LEAST_COHERENCE = 0.8  # an SNR of 6 leaves 0.96
+WRONG_AXIS = 0.6  # of the misfit along the stated axis; real pairs gave 0.2 if it was wrong, and at least 1.4 if not
+NOT_OPPOSED = 0.88  # of what was unexplained without the field; real pairs left at most 0.78
+# Both at once mark two heads. Real pairs of one reached 0.37 and 0.0014, and those of two at least 0.40 and 0.003.
+MUCH_LEFT, ROUGH = 0.27, 0.0027
+WIDEST_TURN = 7  # degrees
+Flags = Iterator[tuple[str, str]]
 
 
-def _scale_flags(best: float, fits: dict[str, float]) -> dict[str, str]:
-    top = max(fits.values())
-    if best < 0 and fits["-1"] > fits["1"] + MARGIN and top > fits["0"] + MARGIN / 3:
-        return {
-            "opposite-sign": (
-                f"The run fits better with the opposite sign (agreement {fits['-1']:.3f} against {fits['1']:.3f}). "
-                "Check PhaseEncodingDirection and the order of the echoes before you use it."
-            )
-        }
-    if not TRUSTED_SCALES[0] <= best <= TRUSTED_SCALES[1] and top > fits["1"] + MARGIN:
-        return {
-            "wrong-scale": (
-                f"The run fits best with the field at {best:.2f} times its scale. Check the readout time and the "
-                "field map's units, and whether the scanner has corrected the run already."
-            )
-        }
-    return {}
+def _objections(figures: Assessment) -> list[Evidence]:
+    """What disagrees and is to be believed, the most certain first.
+
+    An opposite scan may have the wrong sidecar itself. It counts only if nothing else vouches for the run's shift.
+    """
+    agreeing = (each.against.is_undistorted for each in figures.evidence if each.finding is Finding.AGREES)
+    vouched = figures.in_reference or any(agreeing)
+    found = [
+        each
+        for each in figures.evidence
+        if each.finding is Finding.DISAGREES
+        and (each.against.is_undistorted or (each.against is Against.OPPOSITE and not vouched))
+    ]
+    return sorted(found, key=lambda each: each.scale_uncertainty or 0)
 
 
-def with_flags(figures: Assessment) -> Assessment:
-    fits = figures.agreement_by_scale
-    flags = _scale_flags(figures.best_scale, fits) if fits and figures.best_scale is not None else {}
-    before = figures.agreement_before
-    after = figures.agreement_after
-    allowed = FORGIVEN_LOSS if fits and fits["1"] > fits["0"] + MARGIN else MARGIN
-    if before is not None and after is not None and after < before - allowed:
-        flags["worse"] = (
-            f"Agreement with the reference fell from {before:.3f} to {after:.3f}: the correction made the run worse. "
-            "Look at the report, and check that the reference belongs to this run."
+def _scale_flag(evidence: Evidence) -> tuple[str, str]:
+    best, uncertainty = evidence.best_scale or 0, evidence.scale_uncertainty or 0
+    figure = f"{best:.2f} ± {uncertainty:.2f}, against the {evidence.against}"
+    if best < min(REVERSED, -TO_AGREE * uncertainty):
+        return "opposite-sign", (
+            f"The run fits better with the opposite sign (best scale {figure}). Check PhaseEncodingDirection and the "
+            "order of the echoes before you use it."
+        )
+    suspects = "the axis in PhaseEncodingDirection" if best < NO_FIELD else "the readout time, the field map's units"
+    return "wrong-scale", (
+        f"The run fits best with the field at another scale than 1 ({figure}). Check {suspects}, and whether the "
+        "scanner has corrected the run already."
+    )
+
+
+def _from_evidence(figures: Assessment) -> Flags:
+    against = _objections(figures)
+    if wrong := next(filter(has_wrong_scale, against), None):
+        yield _scale_flag(wrong)
+    if worse := next(filter(is_worse, against), None):
+        yield (
+            "worse",
+            (
+                f"The correction made the run worse: its misalignment with the {worse.against} rose from "
+                f"{worse.misalignment_before:.1f} to {worse.misalignment_after:.1f} mm. Look at the report, and "
+                "check that the reference belongs to this run."
+            ),
+        )
+
+
+def _from_run(figures: Assessment) -> Flags:
+    own = [each for each in figures.evidence if each.against is Against.REFERENCE_IMAGE]
+    failed = figures.alignment.outcome is Outcome.OUT_OF_BOUNDS and not any(
+        each.finding is Finding.AGREES for each in own
+    )
+    if failed or any(map(is_misfit, own)):
+        yield (
+            "alignment",
+            (
+                "The reference could not be aligned to the run: their shapes differ in every pose tried. Check that "
+                "it is of the same head, the positions in both headers, and the axis in PhaseEncodingDirection."
+            ),
         )
     if not any(figures.shift_percentiles.values()):
-        flags["no-field"] = (
-            "The field is zero everywhere, so nothing was corrected. Check that the reference is not empty."
+        yield (
+            "no-field",
+            "The field is zero everywhere, so nothing was corrected. Check that the reference is not empty.",
+        )
+    if figures.piled_up_fraction > MOST_PILED_UP:
+        yield (
+            "implausible-field",
+            (
+                f"The field would compress {figures.piled_up_fraction:.0%} of the object to under half its size, "
+                "which no shimmed head does. Check its units and the readout time."
+            ),
         )
     if figures.reference_coverage < LEAST_COVERAGE:
-        flags["coverage"] = (
-            f"The reference covers only {figures.reference_coverage:.0%} of the object; beyond it the field is "
-            "extrapolated. Use a reference that covers the run, or leave those parts out of the analysis."
+        yield (
+            "coverage",
+            (
+                f"The reference covers only {figures.reference_coverage:.0%} of the object; beyond it the field is "
+                "extrapolated. Use a reference whose scans all cover the run, or leave those parts out of the "
+                "analysis."
+            ),
         )
-    return replace(figures, flags=flags)
+
+
+def _from_pair(estimation: Estimation) -> Flags:
+    before, after = estimation.pair_unexplained_before, estimation.pair_unexplained_after
+    if (estimation.pair_other_axis_misfit or 1) < WRONG_AXIS:
+        yield (
+            "wrong-axis",
+            (
+                "The two polarities differ along another axis than their sidecars give. Check "
+                "PhaseEncodingDirection of both, and of the run, against the protocol."
+            ),
+        )
+    elif before and after and after > NOT_OPPOSED * before:
+        yield (
+            "not-opposed",
+            (
+                "The PEPOLAR scans agree hardly better with the field than without it. They were probably acquired "
+                "with one polarity: check the protocol and PhaseEncodingDirection."
+            ),
+        )
+    elif (after or 0) > MUCH_LEFT and (estimation.field_roughness or 0) > ROUGH:
+        yield (
+            "pair-mismatch",
+            (
+                f"The fit leaves {after:.0%} of the PEPOLAR scans' detail unexplained, with a field too rough for "
+                "the inside of a head. Check that both scans are of the same person and have the same contrast."
+            ),
+        )
+    if (estimation.pair_rotation or 0) > WIDEST_TURN:
+        yield (
+            "pair-moved",
+            (
+                f"The head would have turned by {estimation.pair_rotation:.0f} degrees between the PEPOLAR scans, "
+                "which changes the field itself. Check that they belong together, or use another reference."
+            ),
+        )
+
+
+def _from_phase(estimation: Estimation) -> Flags:
+    if (filled := estimation.phase_filled or 1) < LEAST_PHASE_FILLED:
+        yield (
+            "partial-phase",
+            (
+                f"The reference's phase wraps within {filled:.0%} of a turn, so it is not in the unit that it was "
+                "read in, and the field is wrong. Convert it to radians."
+            ),
+        )
+    if (coherence := estimation.psf_coherence) is not None and coherence < LEAST_COHERENCE:
+        yield (
+            "incoherent",
+            (
+                f"The PSF scan's phase follows its steps only loosely (coherence {coherence:.2f}). Check "
+                "PSFEncodingSteps against the volumes' order, the coil combination, and whether the head moved."
+            ),
+        )
+
+
+def flags_of(figures: Assessment, estimation: Estimation) -> dict[str, str]:
+    """Each with its explanation; faults of the reference first, since they cause the others."""
+    return dict([*_from_pair(estimation), *_from_phase(estimation), *_from_evidence(figures), *_from_run(figures)])

@@ -12,7 +12,7 @@ from psfprep.estimate import fieldmap
 from psfprep.files.group import Group, check_readable
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.phase import PhaseScale, check_not_swapped
+from psfprep.files.phase import PhaseScale, check_not_swapped, least_filled
 from psfprep.files.readouts import SUPPLY
 from psfprep.files.source import Source
 from psfprep.files.units import phase_sign
@@ -212,5 +212,8 @@ class PhaseMap(SingleMap):
         )
         distortion = replace(distortion, warnings=tuple(scale.warning for scale in scales if scale.warning))
         return distortion.noting(
-            echo_times=self.echo_times, phase_zero=scales[0].zero, phase_turn=round(TURN / scales[0].radians, 6)
+            phase_filled=least_filled(scales),
+            echo_times=self.echo_times,
+            phase_zero=scales[0].zero,
+            phase_turn=round(TURN / scales[0].radians, 6),
         )

@@ -10,6 +10,7 @@ from psfprep.errors import BadData
 from psfprep.estimate import multiecho
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
+from psfprep.files.phase import least_filled
 from psfprep.files.series import Series
 from psfprep.files.source import Source
 from psfprep.files.units import phase_sign
@@ -76,7 +77,10 @@ class EchoTrain(Fitted):
         if phase_sign(self.magnitude[0]) < 0:
             signal = signal.conj()
         distortion = self.from_signal(signal, grid).stored_like(readers[0].image.affine)
-        distortion = distortion.noting(volumes_used={source.path.name: (index,) for source in self.magnitude})
+        distortion = distortion.noting(
+            volumes_used={source.path.name: (index,) for source in self.magnitude},
+            phase_filled=least_filled(reader.scale for reader in readers),
+        )
         return replace(distortion, warnings=tuple(text for reader in readers for text in reader.warnings))
 
     def from_signal(self, signal: Array, grid: RasGrid) -> Distortion:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from psfprep.correct.resample import resampling_operator
 from psfprep.errors import BadData, blame
 from psfprep.estimate.averaging import average
 from psfprep.estimate.pepolar import from_scans
@@ -16,11 +17,15 @@ from psfprep.files.readouts import READOUT_KEYS
 from psfprep.files.series import EpiSeries, Series, sources_of
 from psfprep.files.source import Source, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey
+from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.readout import PARALLEL
+from psfprep.model.sampling import regrid
 from psfprep.model.scan import Scan
 from psfprep.options import FitOptions
+from psfprep.quality.figures import coverage
+from psfprep.quality.pairs import agreement, most_opposite, with_pair_figures
 from psfprep.references import pair_offers
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 
@@ -104,11 +109,18 @@ class Pair(Reference):
     def estimate(self, options: FitOptions, workspace: Workspace) -> Distortion:
         warnings: list[str] = []
         members = self._with_readouts(Headers(), [])
-        scans, used = zip(*(_mean_volume(member, warnings) for member in members), strict=True)
+        scans, examples, used = zip(*(_mean_volume(member, warnings) for member in members), strict=True)
         distortion = from_scans(scans, workspace.threads)
         warnings += self._check_opposed(distortion, abs(scans[0].readout.voxels_per_hz))
-        names = (source.path.name for source in self.scans)
-        return replace(distortion, warnings=tuple(warnings)).noting(volumes_used=dict(zip(names, used, strict=True)))
+        names = [source.path.name for source in self.scans]
+        times = [abs(scan.readout.voxels_per_hz) for scan in scans]
+        shares = _member_coverage(scans, distortion.member_poses)
+        distortion = _with_agreement(with_pair_figures(distortion, scans), examples)
+        return replace(distortion, warnings=tuple(warnings)).noting(
+            volumes_used=dict(zip(names, used, strict=True)),
+            member_coverage=dict(zip(names, shares, strict=True)),
+            pair_readout_ratio=round(max(times) / min(times), 3),
+        )
 
     def _check_opposed(self, distortion: Distortion, voxels_per_hz: float) -> tuple[str, ...]:
         """Refuse two images of one shape, unless they lie apart as a whole. Returns warnings."""
@@ -160,8 +172,8 @@ def _check_member(member: EpiSeries, headers: Headers) -> None:
         raise source.fault("EPITrajectory", cause, "Use a field map or a linear pair.")
 
 
-def _mean_volume(series: EpiSeries, warnings: list[str]) -> tuple[Scan, tuple[int, ...]]:
-    """The mean of a member's first few volumes with signal, and their indices."""
+def _mean_volume(series: EpiSeries, warnings: list[str]) -> tuple[Scan, Scan, tuple[int, ...]]:
+    """The mean of a member's first few volumes with signal, the first of them alone, and their indices."""
     path = series.source.path
     reader = series.open()
     found = survey(series, reader, AVERAGED_VOLUMES)
@@ -180,7 +192,31 @@ def _mean_volume(series: EpiSeries, warnings: list[str]) -> tuple[Scan, tuple[in
         warnings.append(
             f"{path}: volume {numbers} differs from the others or moved too far, and was left out of the pair."
         )
-    return scan, used
+    return scan, replace(scan, data=volumes[found.example]), used
+
+
+def _member_coverage(scans: Sequence[Scan], poses: Sequence[Array]) -> list[float]:
+    """For each scan, the least share of any other's object that it shows."""
+    placed = list(zip(scans, poses, strict=True))
+    return [
+        round(min(coverage(scan.data, pose @ np.linalg.solve(own, scan.affine), other) for other, pose in placed), 4)
+        for scan, own in placed
+    ]
+
+
+def _with_agreement(distortion: Distortion, examples: Sequence[Scan]) -> Distortion:
+    """Between the first scan and the one most opposite: as they came, and as the default method would write them."""
+    numbers = (0, most_opposite(examples))
+    corrected = []
+    for number in numbers:
+        scan = examples[number]
+        field = regrid(
+            distortion.field, distortion.member_poses[number] @ distortion.affine, scan.data.shape, scan.affine
+        )
+        operator = resampling_operator(scan.readout.shift(field), scan.readout.axis)
+        corrected.append(replace(scan, data=operator.apply(scan.data[..., None])[..., 0]))
+    before = agreement(*(examples[number] for number in numbers))
+    return distortion.noting(pair_agreement_before=before, pair_agreement_after=agreement(*corrected))
 
 
 REFERENCE = Pair

@@ -83,7 +83,7 @@ class PsfReference(Reference):
         scan = PsfScan(read_slab, len(slabs), affine, readout, self.pattern, self.centre)
         distortion = from_psf_scan(scan, workspace.threads).stored_like(image.affine)
         own = (f"{image.path}: {text}" for text in distortion.warnings)
-        return replace(distortion, warnings=(*reader.warnings, *own))
+        return replace(distortion, warnings=(*reader.warnings, *own)).noting(phase_filled=reader.scale.filled)
 
     def bytes_per_voxel(self, voxels: int, volumes: int) -> float:
         return 330 + min(np.dtype(np.complex64).itemsize * volumes, BUDGET / voxels)

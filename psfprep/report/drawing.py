@@ -1,31 +1,109 @@
 """From a corrected run's files to its figures."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import read_fieldmap
+from psfprep.derivatives.records import RunRecord, read_record
+from psfprep.derivatives.witnesses import WitnessNote
 from psfprep.files.atomic import transaction
+from psfprep.files.nifti import open_image
 from psfprep.files.series import SeriesReader
 from psfprep.files.stored import load_recipe
 from psfprep.files.volumes import survey
 from psfprep.methods import recipe_types
+from psfprep.model.arrays import Array
+from psfprep.model.distortion import Distortion
+from psfprep.model.evidence import Finding
+from psfprep.model.geometry import grid_centre
+from psfprep.model.masks import object_mask
+from psfprep.model.recipe import Recipe
+from psfprep.model.sampling import regrid
 from psfprep.model.scan import Scan
 from psfprep.quality.figures import imaged_object
-from psfprep.report.figures import run_figures
+from psfprep.quality.findings import fits_well
+from psfprep.quality.tissues import Tissue
+from psfprep.quality.verdict import surest
+from psfprep.report import figures
+from psfprep.report.edges import anatomy_edges, arrows, image_edges
+from psfprep.report.mosaic import Mosaic
+
+LEAST_BRAIN = 0.4  # of the run's object: a smaller outline has failed, and must not crop the pictures
 
 
-def draw_run(run: RunInput, aligned: Path, corrected: list[Path], operator: Path, path: Path) -> None:
-    """`corrected` starts with the parts of the run's first echo."""
+class Written(NamedTuple):
+    """What correcting a run has left."""
+
+    images: list[Path]  # starts with the parts of its first echo
+    operator: Path
+    record: Path
+
+
+class _Anatomy(NamedTuple):
+    source: str
+    tissues: Array
+    affine: Array  # in the run's world
+
+
+def _placed_anatomy(record: RunRecord, witnesses: Sequence[WitnessNote]) -> _Anatomy | None:
+    tissues = {note.source: note.tissues for note in witnesses}
+    for evidence in filter(fits_well, record.evidence):
+        if (path := tissues.get(evidence.source)) and evidence.pose is not None:
+            image = open_image(path)
+            return _Anatomy(evidence.source, image.all_volumes(), evidence.pose @ image.affine)
+    return None
+
+
+def _brain(anatomy: _Anatomy | None, scan: Scan, imaged: Array) -> Array:
+    """On the run's grid; or all that the run has `imaged`, if that is not known."""
+    if anatomy is None:
+        return imaged
+    brain = regrid(anatomy.tissues[..., Tissue.BRAIN], anatomy.affine, imaged.shape, scan.affine, order=1) > 0.5
+    return brain if np.sum(brain & imaged) > LEAST_BRAIN * imaged.sum() else imaged
+
+
+def _edges(mosaic: Mosaic, anatomy: _Anatomy | None, aligned: Distortion) -> figures.Figures:
+    if anatomy:
+        return {"edges": anatomy_edges(mosaic, anatomy.tissues, anatomy.affine), "edges_of": anatomy.source}
+    return {"edges": image_edges(mosaic, aligned.image, aligned.affine) if aligned.has_image else {}, "edges_of": None}
+
+
+def _arrows(mosaic: Mosaic, record: RunRecord, recipe: Recipe, mask: Array) -> figures.Figures:
+    """What the surest comparison's best scale says is left to do, before and after."""
+    evidence = surest([each for each in record.evidence if each.finding is not Finding.CANNOT_TELL])
+    if evidence is None or evidence.best_scale is None:
+        return {"arrows": None}
+    shift = recipe.shift - np.median(recipe.shift[mask])
+    left = {"before": evidence.best_scale, "after": evidence.best_scale - 1}
+    paths = {state: arrows(mosaic, share * shift, mask, recipe.affine) for state, share in left.items()}
+    return {"arrows": paths | {"against": str(evidence.against)}}
+
+
+def draw_run(
+    run: RunInput, aligned: Path, written: Written, witnesses: Sequence[WitnessNote], path: Path, combined: bool = False
+) -> None:
+    """For a combination, `written` has its images, and all else is its first run's."""
     echo = run.echoes[0]
-    fieldmap = read_fieldmap(aligned)
-    recipe = load_recipe(operator, recipe_types())
+    distortion = read_fieldmap(aligned).distortion
+    recipe = load_recipe(written.operator, recipe_types())
     reader = echo.open()
     index = survey(echo, reader).example
-    before = reader.volume(index)
-    after = np.abs(SeriesReader(corrected[: 2 if echo.cartesian else 1], echo.cartesian).volume(index))
-    mask = imaged_object(after, fieldmap.distortion.mask)
-    scan = Scan(np.abs(before), recipe.affine, recipe.readout)
+    scan = Scan(np.abs(reader.volume(index)), recipe.affine, recipe.readout)
+    after = np.abs(SeriesReader(written.images[: 2 if echo.cartesian else 1], echo.cartesian).volume(index))
+    record = read_record(written.record)
+    anatomy = _placed_anatomy(record, witnesses)
+    mask = _brain(anatomy, scan, imaged_object(after, distortion.mask | object_mask(after)))
+    mosaic = Mosaic(scan, mask, recipe.shift)
+    drawn = figures.before_and_after(mosaic, scan, after, mask)
+    drawn |= _edges(mosaic, anatomy, distortion) | _arrows(mosaic, record, recipe, mask)
+    if not combined:
+        drawn["field"] = figures.field_figure(mosaic, scan, recipe.shift, mask)
+        drawn["plots"] = [figures.psf_figure(distortion.ridge)] if distortion.ridge else []
+        if recipe.track:
+            drawn["plots"] += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine))
     with transaction(path) as files:
-        files.json(path, run_figures(scan, after, fieldmap.distortion, mask, recipe.shift))
+        files.json(path, drawn)

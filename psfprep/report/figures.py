@@ -1,22 +1,29 @@
-"""A run's figures as plain data: PNG mosaics in base64, and contours as SVG paths over them."""
+"""A run's figures as plain data: pictures in base64, and edges as SVG paths over them."""
 
 import base64
 from io import BytesIO
 from typing import Any
 
 import numpy as np
-from contourpy import contour_generator
 from PIL import Image
-from scipy import ndimage
 
 from psfprep.model import geometry
-from psfprep.model.arrays import Array, bright_level
-from psfprep.model.distortion import Distortion
+from psfprep.model.arrays import Array
+from psfprep.model.distortion import Ridge
+from psfprep.model.sampling import blur
 from psfprep.model.scan import Scan
+from psfprep.model.track import Track
+from psfprep.report import plots
+from psfprep.report.mosaic import ENDS, HEIGHT, Mosaic
 
-HEIGHT = 280  # pixels
+Figures = dict[str, Any]
+VERSION = 2  # figures with none are from release 0.1
 DIVERGING = np.array([[33, 78, 158], [120, 175, 220], [247, 247, 247], [240, 150, 110], [170, 25, 40]])
-ENDS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
+PIXELS_PER_VOXEL = 2.5
+QUALITY = 85  # of JPEG
+SHADING_WIDTH = 0.08  # of the field of view
+# White is at most this many times the object's median, so that bright fluid cannot darken the cortex.
+WHITEST, WHITE_PERCENTILE = 2.2, 99.5
 
 
 def direction_in_words(scan: Scan) -> str:
@@ -26,117 +33,86 @@ def direction_in_words(scan: Scan) -> str:
     return " to ".join(ENDS[axis][:: 1 if direction[axis] > 0 else -1])
 
 
-def _png(pixels: Array) -> str:
+def _picture(pixels: Array, kind: str = "jpeg") -> str:
     stream = BytesIO()
-    Image.fromarray(np.clip(pixels, 0, 255).astype(np.uint8)).save(stream, "PNG", compress_level=3)
-    return base64.b64encode(stream.getvalue()).decode()
+    Image.fromarray(np.clip(pixels, 0, 255).astype(np.uint8)).save(stream, kind, quality=QUALITY)
+    return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
-class Mosaic:
-    """Slices that hold the phase-encoding axis, side by side, upright and in true proportion."""
-
-    def __init__(self, scan: Scan, mask: Array, shift: Array) -> None:
-        self.orientation = geometry.orientation_to(scan.affine, np.eye(4))
-        ras = scan.reoriented(self.orientation)
-        sizes = geometry.voxel_sizes(ras.affine)
-        shape = np.array(ras.data.shape)
-        mask, shift = (geometry.reorient(array, self.orientation) for array in (mask, shift))
-        thin, other = sorted(
-            (axis for axis in (2, 0, 1) if axis != ras.readout.axis), key=lambda axis: shape[axis] * sizes[axis]
-        )
-        area = np.cumsum(mask.sum(tuple({0, 1, 2} - {thin})) + 1e-6)
-        self.cuts = [
-            (thin, int(index))
-            for index in np.unique(np.searchsorted(area, area[-1] * np.array([0.12, 0.3, 0.55, 0.82])))
-        ]
-        if shape[thin] * sizes[thin] > 0.3 * shape[other] * sizes[other]:
-            self.cuts.append((other, int(np.argmax(np.sum(np.abs(shift) * mask, tuple({0, 1, 2} - {other}))))))
-        extents = [np.delete(shape * sizes, axis) for axis, _ in self.cuts]
-        pixels_per_mm = HEIGHT / max(extent.max() for extent in extents)
-        self.tiles = [tuple(max(round(mm * pixels_per_mm), 2) for mm in extent) for extent in extents]
-
-    def __call__(self, volume: Array) -> Array:
-        volume = geometry.reorient(volume, self.orientation).astype(np.float32)
-        tiles = []
-        for (axis, index), (width, height) in zip(self.cuts, self.tiles, strict=True):
-            plane = Image.fromarray(np.ascontiguousarray(volume.take(index, axis).T[::-1]))
-            above = (HEIGHT - height) // 2
-            tiles.append(
-                np.pad(
-                    np.asarray(plane.resize((width, height), Image.Resampling.BILINEAR)),
-                    ((above, HEIGHT - height - above), (0, 0)),
-                )
-            )
-        return np.hstack(tiles)
-
-    def labels(self) -> list[dict[str, Any]]:
-        """The side of the head at the top and at the left of each tile."""
-        labels = []
-        left = 0
-        for (axis, _), (width, _) in zip(self.cuts, self.tiles, strict=True):
-            across, up = (a for a in range(3) if a != axis)
-            labels += [
-                {"x": left + width // 2, "y": 13, "text": ENDS[up][1][0].upper()},
-                {"x": left + 8, "y": HEIGHT // 2, "text": ENDS[across][0][0].upper()},
-            ]
-            left += width
-        return labels
-
-
-def _contours(image: Array) -> str:
-    """The object's outline and its strongest inner edges, as an SVG path."""
-    smooth = ndimage.gaussian_filter(image, 1.5)
-    level = bright_level(image)
-    inside = (smooth > 0.4 * level).astype(np.float32)
-    local = ndimage.gaussian_filter(smooth * inside, 18) / np.maximum(ndimage.gaussian_filter(inside, 18), 1e-3)
-    relative = smooth / np.maximum(local, 0.3 * level or 1)
-    lines = [
-        line
-        for height in (0.55, 1.3)
-        for line in contour_generator(z=relative, line_type="Separate").lines(height)
-        if len(line) > 40
-    ]
-    return "".join("M" + " ".join(f"{x + 0.5:.1f},{y + 0.5:.1f}" for x, y in np.asarray(line)[::2]) for line in lines)
-
-
-def _coloured(mosaic: Mosaic, values: Array, mask: Array, title: str, units: str) -> dict[str, Any]:
-    limit = float(f"{max(np.percentile(np.abs(values[mask]), 99), 0.01):.2g}")
-    shown = mosaic(values)
-    stops = np.linspace(-limit, limit, len(DIVERGING))
-    colours = (
-        np.stack([np.interp(shown, stops, channel) for channel in DIVERGING.T], -1) * (mosaic(mask) > 0.5)[..., None]
+def _white(image: Array, mask: Array, affine: Array) -> Array:
+    """The intensity that is shown as white at each voxel. It follows the coil's shading part of the way."""
+    width = SHADING_WIDTH * float(np.max(geometry.voxel_sizes(affine) * image.shape))
+    median = float(np.median(image[mask])) or 1
+    total, share = (
+        blur(each.astype(np.float32), affine, width) for each in (np.minimum(image, 2 * median) * mask, mask)
     )
-    return {"title": title, "units": units, "limit": limit, "png": _png(colours)}
+    shading = ((total + 0.01 * median) / (share + 0.01)) ** 0.7
+    even = (image / shading)[mask]
+    return shading * (min(WHITEST * np.median(even), np.percentile(even, WHITE_PERCENTILE)) or 1)
 
 
-def run_figures(scan: Scan, corrected: Array, distortion: Distortion, mask: Array, shift: Array) -> dict[str, Any]:
-    """All volumes are on the run's grid; `mask` is where maps are shown, and `shift` is in voxels."""
-    mosaic = Mosaic(scan, mask, shift)
-    words = direction_in_words(scan)
-    before = mosaic(scan.data)
-    white = float(np.percentile(before[before > 0.1 * bright_level(before)], 98)) if before.any() else 1
-    millimetres = shift * scan.readout.polarity * geometry.voxel_sizes(scan.affine)[scan.readout.axis]
-    maps = [_coloured(mosaic, distortion.field, mask, "Field", "Hz")] if scan.readout.timed else []
-    figures = {
-        "direction": f"{words} ({scan.readout.direction})",
-        "width": before.shape[1],
+def _zoom(mosaic: Mosaic) -> float:
+    return min(PIXELS_PER_VOXEL * float(np.max(mosaic.high - mosaic.low)) / HEIGHT, 1)
+
+
+def before_and_after(mosaic: Mosaic, scan: Scan, corrected: Array, mask: Array) -> Figures:
+    """All volumes are on the run's grid, and `mask` is its object."""
+    white = _white(corrected, mask, scan.affine)
+    before, after = (mosaic(255 * each / white, scan.affine, _zoom(mosaic)) for each in (scan.data, corrected))
+    return {
+        "version": VERSION,
+        "direction": f"{direction_in_words(scan)} ({scan.readout.direction})",
+        "width": mosaic.width,
         "height": HEIGHT,
         "labels": mosaic.labels(),
-        "before": _png(before / white * 255),
-        "after": _png(mosaic(corrected) / white * 255),
-        "contours": _contours(mosaic(distortion.image)),
-        "maps": [*maps, _coloured(mosaic, millimetres, mask, f"Shift towards {words.split()[-1]}", "mm")],
+        "before": _picture(before),
+        "after": _picture(after),
     }
-    if distortion.ridge:
-        plane = distortion.ridge.plane
-        ridge = distortion.ridge.position
-        moves = np.where(np.abs(np.diff(ridge, prepend=np.inf)) > len(ridge) / 2, "M", "L")
-        path = "".join(
-            f"{move}{s + 0.5},{len(ridge) - y - 0.5:.2f}" for s, (move, y) in enumerate(zip(moves, ridge, strict=True))
-        )
-        figures["psf"] = {
-            "lines": len(ridge),
-            "png": _png(255 * np.sqrt(plane[::-1] / (plane.max() or 1))),
-            "ridge": path,
-        }
-    return figures
+
+
+def field_figure(mosaic: Mosaic, scan: Scan, shift: Array, mask: Array) -> Figures:
+    """One picture with two scales: the field in Hz, and the `shift` (voxels) that it causes in mm."""
+    readout = scan.readout
+    millimetres = shift * readout.polarity * geometry.voxel_sizes(scan.affine)[readout.axis]
+    mm_per_hz = abs(readout.voxels_per_hz) * geometry.voxel_sizes(scan.affine)[readout.axis]
+    limit = float(f"{max(np.percentile(np.abs(millimetres[mask]), 99), 0.01):.2g}")
+    shown, inside = (mosaic(each, scan.affine, _zoom(mosaic)) for each in (millimetres, mask.astype(np.float32)))
+    stops = np.linspace(-limit, limit, len(DIVERGING))
+    colours = np.stack([np.interp(shown, stops, channel) for channel in DIVERGING.T], -1)
+    return {
+        "picture": _picture(colours * inside[..., None]),
+        "millimetres": limit,
+        "hertz": round(limit / mm_per_hz) if readout.timed else None,
+        "towards": direction_in_words(scan).split()[-1],
+    }
+
+
+def psf_figure(ridge: Ridge) -> Figures:
+    lines = len(ridge.position)
+    axis = plots.Axis(-0.5, lines - 0.5, plots.WIDTH, widen=False)
+    moves = np.where(np.abs(np.diff(ridge.position, prepend=np.inf)) > lines / 2, "M", "L")
+    path = "".join(
+        f"{move}{axis(s)},{plots.WIDTH - axis(y):.1f}"
+        for s, (move, y) in enumerate(zip(moves, ridge.position, strict=True))
+    )
+    return {
+        "title": "The PSF of a strongly distorted column. The fitted ridge should follow the brightest band",
+        "height": plots.WIDTH,
+        "picture": _picture(255 * np.sqrt(ridge.plane[::-1] / (ridge.plane.max() or 1)), "png"),
+        "x": axis.ticks,
+        "y": axis.ticks,
+        "x_label": "true position s (voxels)",
+        "y_label": "distorted position y (voxels)",
+        "lines": [{"label": "fitted ridge", "colour": "#f59e0b", "path": path}],
+    }
+
+
+def motion_figures(track: Track, centre: Array) -> list[Figures]:
+    """`centre` is that of the rotations."""
+    parameters = track.parameters(centre).T
+    steps = np.append(0, track.framewise_displacement(centre))
+    return [
+        plots.over_volumes("Translation (mm)", dict(zip("xyz", parameters[:3], strict=True))),
+        plots.over_volumes("Rotation (degrees)", dict(zip("xyz", np.degrees(parameters[3:]), strict=True))),
+        plots.over_volumes("Framewise displacement (mm)", {"": steps}),
+    ]

@@ -1,11 +1,15 @@
 """The group table: one row a run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psfprep.derivatives.records import Omitted, RunRecord
 from psfprep.errors import printable
+from psfprep.quality.findings import HIGHEST_SCALE, LOWEST_SCALE
+from psfprep.quality.flags import LEAST_COVERAGE, MOST_PILED_UP
+from psfprep.quality.verdict import surest
+from psfprep.report import plots
 
 Row = dict[str, Any]
 COLUMNS = {
@@ -19,13 +23,20 @@ COLUMNS = {
     "agreement_before": "Agreement with the reference before correction",
     "agreement_after": "Agreement with the reference after correction",
     "agreement_gain": "Gain in agreement",
-    "best_scale": "Scale of the field that fits best",
+    "best_scale": "Scale of the field at which the whole image agrees best with the reference",
     "shift_median_mm": "Median shift (mm)",
     "shift_p99_mm": "99th percentile of the shift (mm)",
     "piled_up_fraction": "Share of the object that is piled up",
     "coverage": "Share of the object that the reference covers",
     "translation_mm": "Translation of the reference (mm)",
     "rotation_deg": "Rotation of the reference (degrees)",
+    "verdict": "confirmed, unconfirmed or flagged",
+    "reason": "Why the run has its verdict, or why it was not corrected",
+    "evidence": "The surest comparison with something that the fit has not seen; the next four figures are its",
+    "evidence_scale": "Scale of the field that fits best (1 is right)",
+    "evidence_scale_sd": "Its standard deviation",
+    "misalignment_before_mm": "Misalignment before correction (mm)",
+    "misalignment_after_mm": "Misalignment after correction (mm)",
 }
 # The figures that are compared between runs, each with the least spread that is taken as real.
 COMPARED = {
@@ -35,7 +46,27 @@ COMPARED = {
     "piled_up_fraction": 0.005,
     "coverage": 0.02,
     "translation_mm": 0.7,
+    "evidence_scale": 0.08,
+    "misalignment_after_mm": 0.3,
 }
+
+
+class Strip(NamedTuple):
+    """How a figure is plotted on the group page."""
+
+    least_range: tuple[float, float]
+    lines: tuple[float, ...] = ()  # the ideal, and where a flag is raised
+
+
+STRIPS = {
+    "evidence_scale": Strip((0, 2), (LOWEST_SCALE, 1, HIGHEST_SCALE)),
+    "misalignment_after_mm": Strip((0, 3)),
+    "shift_p99_mm": Strip((0, 10)),
+    "piled_up_fraction": Strip((0, 0.3), (MOST_PILED_UP,)),
+    "coverage": Strip((0.5, 1), (LEAST_COVERAGE,)),
+    "translation_mm": Strip((0, 5)),
+}
+NO_RESULTS = "This subject has no results. Run the participant level for it."
 OUTLIER = 3.5  # robust standard deviations
 DEVIATIONS_PER_MAD = 1.4826
 
@@ -43,7 +74,15 @@ DEVIATIONS_PER_MAD = 1.4826
 def row(subject: str, record: RunRecord) -> Row:
     before = record.agreement_before
     after = record.agreement_after
+    evidence = surest(record.evidence)
     return dict.fromkeys(COLUMNS) | {
+        "verdict": str(record.verdict),
+        "reason": record.verdict_reason,
+        "evidence": evidence and str(evidence.against),
+        "evidence_scale": evidence and evidence.best_scale,
+        "evidence_scale_sd": evidence and evidence.scale_uncertainty,
+        "misalignment_before_mm": evidence and evidence.misalignment_before,
+        "misalignment_after_mm": evidence and evidence.misalignment_after,
         "participant_id": subject,
         "run": record.run,
         "status": "flagged" if record.flags else "corrected",
@@ -68,11 +107,17 @@ def omitted_row(subject: str, name: str, outcome: Omitted) -> Row:
         "participant_id": subject,
         "run": name,
         "status": "failed" if outcome.status else "outdated" if outcome.outdated else "skipped",
+        "reason": outcome.message,
     }
 
 
 def missing_row(subject: str) -> Row:
-    return dict.fromkeys(COLUMNS) | {"participant_id": subject, "run": subject, "status": "missing"}
+    return dict.fromkeys(COLUMNS) | {
+        "participant_id": subject,
+        "run": subject,
+        "status": "missing",
+        "reason": NO_RESULTS,
+    }
 
 
 def mark_outliers(rows: list[Row]) -> None:
@@ -89,22 +134,17 @@ def mark_outliers(rows: list[Row]) -> None:
 
 
 def strips(rows: list[Row]) -> list[dict[str, Any]]:
-    """For each compared figure, its range and each run's place in it from 0 to 1."""
+    """For each plotted figure, its axis and each run's place on it."""
     result = []
-    for column, least in COMPARED.items():
+    for column, strip in STRIPS.items():
         if known := [entry for entry in rows if entry[column] is not None]:
-            low = min(entry[column] for entry in known) - least
-            high = max(entry[column] for entry in known) + least
-            dots = [
-                {
-                    "row": entry,
-                    "place": (entry[column] - low) / (high - low),
-                    "value": entry[column],
-                    "far": column in (entry["outliers"] or ""),
-                }
-                for entry in known
-            ]
-            result.append({"title": COLUMNS[column], "low": low, "high": high, "dots": dots})
+            values = [*strip.least_range, *(entry[column] for entry in known)]
+            axis = plots.Axis(min(values), max(values), plots.WIDTH)
+            dots = [{"row": entry, "x": axis(entry[column])} for entry in known]
+            lines = [axis(value) for value in strip.lines]
+            result.append(
+                {"column": column, "title": COLUMNS[column], "ticks": axis.ticks, "lines": lines, "dots": dots}
+            )
     return result
 
 

@@ -1,19 +1,44 @@
-"""The HTML pages. Everything is escaped, and a page's own policy forbids scripts and any request."""
+"""The HTML pages. All text is escaped, and a page's own policy forbids any request and any script but ours."""
 
-from typing import Any
+import base64
+import hashlib
+import shlex
+from functools import cache
+from importlib.resources import files
+from pathlib import PurePosixPath
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import psfprep
+from psfprep.derivatives.provenance import Call
 from psfprep.derivatives.records import Outcomes, RunRecord
-from psfprep.report import group, methods
-from psfprep.report.figures import DIVERGING
+from psfprep.files.source import RAW_URI
+from psfprep.report import group, methods, plots
+from psfprep.report.figures import DIVERGING, Figures
 
-Figures = dict[str, Any]  # as `run_figures` made them, for the template alone
-ORDER = ("failed", "outdated", "flagged", "missing", "skipped", "corrected")
+ORDER = ("failed", "outdated", "flagged", "missing", "unconfirmed", "skipped", "confirmed")
 
 
-def _render(template: str, **values: Any) -> str:
+class Section(NamedTuple):
+    """What the subject's page shows of a run."""
+
+    record: RunRecord
+    figures: Figures | None
+    call: Call
+
+
+def _portable(command: str) -> str:
+    """With only the names of the folders and files, so that a page can be shared without the machine's paths."""
+    words = []
+    for word in shlex.split(command):
+        flag, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        words.append(flag + equals + (PurePosixPath(value).name if value.startswith("/") else value))
+    return shlex.join(words)
+
+
+@cache
+def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("psfprep.report"),
         autoescape=True,
@@ -21,18 +46,33 @@ def _render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters |= {
+        "in_dataset": lambda uri: uri.removeprefix(RAW_URI),
+        "portable": _portable,
+        "scale_curves": plots.scale_curves,
+    }
+    environment.globals |= {"PLOT_WIDTH": plots.WIDTH, "PLOT_HEIGHT": plots.HEIGHT}
+    return environment
+
+
+def _render(template: str, script: str = "", **values: Any) -> str:
     colours = ", ".join("rgb({}, {}, {})".format(*colour) for colour in DIVERGING)
-    return environment.get_template(template).render(version=psfprep.__version__, colours=colours, **values)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return (
+        _environment()
+        .get_template(template)
+        .render(version=psfprep.__version__, colours=colours, script=script, script_digest=digest, **values)
+    )
 
 
-def subject_page(subject: str, records: list[RunRecord], figures: list[Figures | None], outcomes: Outcomes) -> str:
+def subject_page(subject: str, sections: list[Section], outcomes: Outcomes) -> str:
     paragraphs: dict[str, list[str]] = {}
-    for record in records:
-        paragraphs.setdefault(methods.opening() + methods.describe(record), []).append(record.run)
+    for section in sections:
+        paragraphs.setdefault(methods.opening() + methods.describe(section.record), []).append(section.record.run)
     return _render(
         "subject.html",
         title=subject,
-        runs=sorted(zip(records, figures, strict=True), key=lambda run: not run[0].flags),
+        runs=sorted(sections, key=lambda section: (ORDER.index(section.record.verdict), bool(section.record.combines))),
         outcomes=outcomes,
         paragraphs=paragraphs,
         citations=methods.citations(" ".join(paragraphs)),
@@ -40,6 +80,8 @@ def subject_page(subject: str, records: list[RunRecord], figures: list[Figures |
 
 
 def group_page(rows: list[group.Row]) -> str:
-    counts = {status: sum(row["status"] == status for row in rows) for status in ORDER}
-    ordered = sorted(rows, key=lambda row: (ORDER.index(row["status"]), not row["outliers"]))
-    return _render("group.html", title="Group", rows=ordered, counts=counts, strips=group.strips(rows))
+    rows = [row | {"badge": row["verdict"] or row["status"]} for row in rows]
+    counts = {badge: sum(row["badge"] == badge for row in rows) for badge in ORDER}
+    ordered = sorted(rows, key=lambda row: (ORDER.index(row["badge"]), not row["outliers"]))
+    script = files("psfprep.report").joinpath("templates/group.js").read_text()
+    return _render("group.html", script, title="Group", rows=ordered, counts=counts, strips=group.strips(rows))

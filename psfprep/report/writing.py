@@ -10,12 +10,21 @@ from psfprep.files.atomic import json_text, update_text
 from psfprep.files.text import read_json
 from psfprep.report import group, pages
 
+OUTDATED = "it has changed or gone since the run was corrected. Correct the run again."
+
 
 def write_subject_report(names: Names, subject: str) -> Path:
     records = read_records(names, subject)
-    figures = [read_json(path) if (path := names.figures(record.run)).exists() else None for record in records]
+    sections = [
+        pages.Section(
+            record,
+            read_json(path) if (path := names.figures(record.run)).exists() else None,
+            provenance.recorded_call(names.root, record.run),
+        )
+        for record in records
+    ]
     page = names.root / f"{subject}.html"
-    update_text(page, pages.subject_page(subject, records, figures, read_outcomes(names, subject)))
+    update_text(page, pages.subject_page(subject, sections, read_outcomes(names, subject)))
     return page
 
 
@@ -30,7 +39,9 @@ def write_group_report(bids_dir: Path, output: Path, participants: tuple[str, ..
         for record in read_records(names, subject):
             outdated = provenance.changed_input(output, record.run, bids_dir)
             rows.append(
-                group.omitted_row(subject, record.run, Omitted(outdated=True))
+                group.omitted_row(
+                    subject, record.run, Omitted(f"{outdated.relative_to(bids_dir)}: {OUTDATED}", outdated=True)
+                )
                 if outdated
                 else group.row(subject, record)
             )

@@ -65,7 +65,10 @@ def align_fieldmap(
     assessment = Assessment(
         alignment=Alignment(outcome, round(moved, 3), round(turned, 3), pose.round(6)),
         stand_in=stand_in.source.uri if stand_in else None,
-        reference_coverage=round(coverage(distortion, pose, scan), 4),
+        in_reference=judged.source.path in origin.scans,
+        reference_coverage=round(
+            coverage(distortion.image, pose @ distortion.affine, scan, distortion.maps.covered), 4
+        ),
         pair_agreement_before=distortion.estimation.pair_agreement_before,
         pair_agreement_after=distortion.estimation.pair_agreement_after,
     )

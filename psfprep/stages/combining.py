@@ -36,6 +36,7 @@ from psfprep.model.distortion import Distortion
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.options import CombineOptions
+from psfprep.quality.verdict import of_combination
 from psfprep.stages.aligning import read_aligned
 
 STORE_BUDGET = BUDGET // 3  # shared between each run's matrices and the volumes that wait
@@ -99,6 +100,8 @@ def combine_runs(
             about = {
                 "Method": record.method,
                 "Combination": options.combine,
+                "Verdict": record.verdict,
+                "VerdictReason": record.verdict_reason,
                 "Flags": record.flags,
                 "SecondRunGain": round(second.gain, 4),
                 "SecondRunMoved": second.move is not None,
@@ -128,10 +131,13 @@ def _record(name: str, members: Sequence[Member], recipe: Recipe, options: Combi
     """The first run's figures of the field, with what is flagged in either run."""
     records = [read_record(member.record) for member in members]
     first = records[0]
+    verdict, reason = of_combination({record.run: record for record in records})
     return RunRecord(
         run=name,
         combines=tuple(record.run for record in records),
         flags={flag: f"{each.run}, which it combines: {text}" for each in records for flag, text in each.flags.items()},
+        verdict=verdict,
+        verdict_reason=reason,
         alignment=first.alignment,
         reference_coverage=first.reference_coverage,
         shift_percentiles=first.shift_percentiles,

@@ -8,14 +8,12 @@ import numpy as np
 
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
-from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
 from psfprep.derivatives.motion import read_motion, write_motion
 from psfprep.derivatives.names import Destination, Names
 from psfprep.derivatives.records import ReferenceUsed, RunRecord, VolumesUsed
 from psfprep.derivatives.runs import RunFiles, remove_outdated, write_sidecars, write_transforms
 from psfprep.derivatives.sidecars import Lineage, parameters
 from psfprep.errors import UsageError, blame
-from psfprep.estimate.alignment import Registration
 from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.series import EpiSeries, SeriesReader, sources_of
 from psfprep.files.source import Source, shortened
@@ -25,18 +23,18 @@ from psfprep.methods import check_method, check_motion, choose_method
 from psfprep.methods.base import Ingredients, Situation
 from psfprep.methods.quantities import sparing
 from psfprep.model.arrays import Array
-from psfprep.model.assessment import Assessment
 from psfprep.model.content import Role
-from psfprep.model.geometry import grid_centre
+from psfprep.model.distortion import Distortion
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.scan import Scan
 from psfprep.options import UnwarpOptions
-from psfprep.quality.figures import imaged_object, with_shift_figures
-from psfprep.quality.flags import with_flags
 from psfprep.stages.aligning import read_aligned
+from psfprep.stages.assessing import Result, assess
 from psfprep.stages.tracking import track_motion
+from psfprep.stages.weighing import Checks
 
+NO_CHECKS = Checks()
 GIVEN = "given by the caller"
 NOISE_GAIN = "The factor by which the correction scales the standard deviation of white noise"
 REFERENCE_IMAGE = "The reference's undistorted image on the run's grid"
@@ -47,6 +45,7 @@ class _Echo(NamedTuple):
     reader: SeriesReader
     volumes: Volumes
     recipe: Recipe
+    magnitude: Array  # of the volume that stands for it
 
 
 def correct_run(
@@ -57,6 +56,7 @@ def correct_run(
     folder: Path,
     motion_file: Path | None = None,
     threads: int = 1,
+    checks: Checks = NO_CHECKS,
 ) -> RunFiles:
     """`folder` takes what is needed on the way. Without a `motion_file`, any motion asked for is estimated here."""
     started = provenance.now()
@@ -85,16 +85,27 @@ def correct_run(
         volume = reader.volume(volumes.example)
         with blame(series.source.path):
             recipe = method.recipe(Ingredients(fieldmap.distortion, series.readout, options, volume))
-        echoes.append(_Echo(series, reader, volumes, replace(recipe, track=track)))
+        echoes.append(_Echo(series, reader, volumes, replace(recipe, track=track), np.abs(volume)))
         warnings += reader.warnings
     first = echoes[0]
     warnings += _warnings(situation.path, method.name, first.recipe)
+
+    def likewise(scan: Scan, distortion: Distortion) -> Array:
+        recipe = method.recipe(Ingredients(distortion, scan.readout, options, scan.data))
+        return recipe.operator(threads).apply(scan.data[..., None])[..., 0]
 
     why = run.why if run.reference == origin.name else GIVEN
     lineage = Lineage(run.name, [*(source.citation for source in sources), *origin.inputs])
     with transaction(names.root) as files:
         examples = [_write_echo(files, names, lineage, echo, threads, folder) for echo in echoes]
-        assessment = _assess(Scan(examples[0], image.affine, first.series.readout), first.recipe, fieldmap, placement)
+        before = Scan(first.magnitude, image.affine, first.series.readout)
+        assessment = assess(
+            run,
+            Result(before, examples[0], first.recipe, likewise),
+            fieldmap,
+            placement,
+            replace(checks, threads=threads),
+        )
         record = RunRecord(
             **vars(assessment),
             run=run.name,
@@ -165,18 +176,3 @@ def _write_echo(files: Transaction, names: Names, lineage: Lineage, echo: _Echo,
         lineage.write_map(files, names.noise_gain(source), gain, image.header, NOISE_GAIN, Units="arbitrary")
     write_transforms(files, names, lineage, source, image, echo.recipe)
     return example[0]
-
-
-def _assess(corrected: Scan, recipe: Recipe, fieldmap: Fieldmap, placement: Placement) -> Assessment:
-    """The alignment's figures, completed from the corrected run."""
-    mask = imaged_object(corrected.data, fieldmap.distortion.mask)
-    figures = with_shift_figures(placement.assessment, recipe.shift, mask, corrected)
-    if figures.agreement_before is not None and not figures.stand_in:
-        reference = read_fieldmap(placement.unaligned, placement.magnitude).distortion
-        pose = figures.alignment.reference_to_run
-        after = Registration(reference, corrected, pose).agreement(pose, 0)
-        figures = replace(figures, agreement_after=round(after, 4))
-    if recipe.track:
-        steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
-        figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
-    return with_flags(figures)

@@ -4,9 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, write_fieldmap
-from psfprep.errors import blame
+from psfprep.derivatives.witnesses import WitnessNote, write_note
+from psfprep.errors import BadData, MissingInput, blame
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
+from psfprep.model.evidence import Against
 from psfprep.options import FitOptions
 from psfprep.references.base import Reference, Workspace
 
@@ -20,3 +22,13 @@ def estimate_fieldmap(reference: Reference, options: FitOptions, folder: Path, t
     origin = replace(reference.origin, warnings=tuple(dict.fromkeys([*reference.warnings, *distortion.warnings])))
     stem = folder / f"{reference.name}_desc-estimated"
     return write_fieldmap(Fieldmap(distortion, origin), stem, open_image(first).header)
+
+
+def estimate_witness(reference: Reference, options: FitOptions, folder: Path, threads: int = 1) -> list[Path]:
+    """A second reference, to check runs against. Returns its note, then its files. A fault in it is only noted."""
+    note = WitnessNote(Against.SECOND_IMAGE, reference.sources[0].uri)
+    try:
+        files = estimate_fieldmap(reference, options, folder, threads)
+    except (BadData, MissingInput) as error:
+        return [write_note(replace(note, problem=error.cause), folder, reference.name)]
+    return [write_note(replace(note, path=files.fieldmap), folder, reference.name), *files.written]

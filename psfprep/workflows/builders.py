@@ -1,25 +1,19 @@
 """The reference, run and dataset workflows."""
 
-import hashlib
-import re
-from collections.abc import Sequence
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.utility import IdentityInterface, Merge
+from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
 from psfprep.dataset.plan import Pairing, Plan, Run
-from psfprep.dataset.sidecars import patterns_for
 from psfprep.derivatives.ownership import check_owner
-from psfprep.derivatives.provenance import command_line, write_description
+from psfprep.derivatives.provenance import write_description
 from psfprep.files.series import sources_of
-from psfprep.files.source import Source
 from psfprep.interfaces import AlignFieldmap, CombineRuns, EstimateMotion, Unwarp
-from psfprep.interfaces.base import Stage, StageNode
+from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import estimator_of
 from psfprep.interfaces.publish import DrawRun, PublishFieldmap
 from psfprep.interfaces.specs import fingerprint
@@ -28,51 +22,18 @@ from psfprep.options import Options
 from psfprep.references.base import Reference
 from psfprep.report import methods
 from psfprep.workflows import resources
+from psfprep.workflows.nodes import Files, Folder, into, ports_node, stage_for, stage_node, workflow_name
 from psfprep.workflows.resources import Needs
-
-Folder = str | PathLike[str]
-Files = Source | Sequence[Source]
-
-
-def workflow_name(name: str) -> str:
-    """Nipype allows only word characters; a digest keeps altered names apart."""
-    plain = re.sub(r"[^A-Za-z0-9_-]", "_", name)
-    return (plain if plain == name else f"{plain}_{hashlib.sha256(ascii(name).encode()).hexdigest()[:6]}") + "_wf"
-
-
-def _interface(stage: type[Stage], options: Options, files: dict[str, Files], **inputs: Any) -> Stage:
-    """With the dataset's `files` as inputs. It takes only its own options, so changing another does not redo it."""
-    interface = stage(**inputs)
-    interface.inputs.take_options(options)
-    sources: list[Source] = []
-    for port, given in files.items():
-        if isinstance(given, Source):
-            setattr(interface.inputs, port, str(given.path))
-            sources.append(given)
-        elif given:
-            setattr(interface.inputs, port, [str(source.path) for source in given])
-            sources += given
-    if sources:
-        interface.inputs.trait_set(bids_dir=str(sources[0].root), metadata=patterns_for(sources))
-    return interface
-
-
-def _node(interface: Stage, name: str, job: str, needs: Needs, step: str | None = None) -> Any:
-    interface.inputs.num_threads = needs.threads
-    return StageNode(interface, name, job, step, mem_gb=needs.gigabytes, n_procs=needs.threads)
-
-
-def _into(output_dir: Folder) -> dict[str, Any]:
-    return {"output_dir": str(Path(output_dir).resolve()), "command": command_line()}
-
-
-def _ports(name: str, *fields: str) -> Any:
-    return Node(IdentityInterface(list(fields), mandatory_inputs=False), name)
+from psfprep.workflows.witnesses import Witnesses
 
 
 def _for_single_runs(options: Options) -> Options:
     """Combining leaves the runs as they are, so it belongs neither in their records nor in their cache keys."""
     return replace(options, combine=Options.combine, combine_exponent=Options.combine_exponent)
+
+
+def _first_echo(run: Run) -> dict[str, Files]:
+    return dict(zip(("in_file", "phase"), run.echoes[0].parts, strict=False))
 
 
 def init_reference_wf(
@@ -100,10 +61,10 @@ def init_reference_wf(
     """
     workflow = LiterateWorkflow(name or workflow_name(reference.name))
     workflow.__desc__ = " ".join(reference.sentences(reference.planned(options))) + " "
-    estimator = _interface(estimator_of(reference), options, {**reference.ports}, name=reference.name)
-    estimate = _node(estimator, "estimate", reference.name, resources.estimate(reference, omp_nthreads))
-    publish = _node(PublishFieldmap(**_into(output_dir)), "publish", reference.name, resources.publish(reference))
-    outputs = _ports("outputnode", "distortion", "magnitude", "mask")
+    estimator = stage_for(estimator_of(reference), options, {**reference.ports}, name=reference.name)
+    estimate = stage_node(estimator, "estimate", reference.name, resources.estimate(reference, omp_nthreads))
+    publish = stage_node(PublishFieldmap(**into(output_dir)), "publish", reference.name, resources.publish(reference))
+    outputs = ports_node("outputnode", "distortion", "magnitude", "mask")
     workflow.connect(
         [
             (estimate, publish, [("fieldmap", "fieldmap")]),
@@ -131,47 +92,61 @@ def init_run_wf(
         `inputnode.distortion` takes the output of `init_reference_wf`, or any field map in Hz. Such a map is aligned
         and checked only if `inputnode.magnitude` has its image. `outputnode.corrected` lists the corrected images,
         `.written` all the run's files, `.quality` is its quality file, and `.aligned` the field on its grid.
+        The run is checked against the anatomy and the second references that the plan found for it.
     """
+    workflow = _run_wf(run, options, output_dir, omp_nthreads, name)
+    workflow.connect(Witnesses(options, omp_nthreads).links(run, workflow.get_node("inputnode"), "witnesses"))
+    return workflow
+
+
+def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, name: str | None = None) -> Any:
+    """Without the nodes for its witnesses, which a dataset's runs share."""
     options = _for_single_runs(options)
     first, *later = run.echoes
     workflow = LiterateWorkflow(name or workflow_name(run.name))
     aligning = [methods.TO_BE_ALIGNED] if options.coregister != "header" else []
     workflow.__desc__ = " ".join(aligning + methods.correction_sentences(run.method, options, first.is_complex)) + " "
-    first_echo: dict[str, Files] = dict(zip(("in_file", "phase"), first.parts, strict=False))
 
     def node(stage: type[Stage], step: str, needs: Needs, files: dict[str, Files] | None = None, **inputs: Any) -> Any:
-        return _node(
-            _interface(stage, options, first_echo | (files or {}), name=run.name, **inputs), step, run.name, needs
+        return stage_node(
+            stage_for(stage, options, _first_echo(run) | (files or {}), name=run.name, **inputs), step, run.name, needs
         )
 
-    inputs = _ports("inputnode", "distortion", "magnitude")
+    def scans(*ports: str) -> dict[str, Files]:
+        return {port: series.parts for port in ports if (series := getattr(run, port))}
+
+    inputs = ports_node("inputnode", "distortion", "magnitude", "witnesses")
     align = node(
         AlignFieldmap,
         "align",
         resources.one_volume(run),
-        {port: scan.parts for port, scan in (("opposite", run.opposite), ("stand_in", run.stand_in)) if scan},
+        scans("stand_in") | ({} if run.reference.kind == "pepolar" else scans("opposite")),
     )
     correct = node(
         Unwarp,
         "correct",
         resources.correct(run, options, omp_nthreads),
-        {"later_echoes": sources_of(later)},
+        {"later_echoes": sources_of(later), **scans("opposite", "stand_in", "partner")},
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
         parameters=vars(options),
-        **_into(output_dir),
+        **into(output_dir),
     )
-    draw = node(DrawRun, "draw", resources.one_volume(run), **_into(output_dir))
-    outputs = _ports("outputnode", "corrected", "written", "quality", "aligned")
+    draw = node(DrawRun, "draw", resources.one_volume(run), **into(output_dir))
+    outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "witnesses")
     workflow.connect(
         [
             (inputs, align, [("distortion", "fieldmap"), ("magnitude", "magnitude")]),
             (align, correct, [("fieldmap", "fieldmap")]),
+            (inputs, correct, [("witnesses", "witnesses")]),
+            (inputs, draw, [("witnesses", "witnesses")]),
             (align, draw, [("fieldmap", "fieldmap")]),
-            (correct, draw, [("out_files", "corrected"), ("operator", "operator")]),
+            (correct, draw, [("out_files", "corrected"), ("operator", "operator"), ("quality", "quality")]),
             (align, outputs, [("fieldmap", "aligned")]),
             (correct, outputs, [("out_files", "corrected"), ("written", "written"), ("quality", "quality")]),
+            (correct, outputs, [("operator", "operator")]),
+            (inputs, outputs, [("witnesses", "witnesses")]),
         ]
     )
     if options.motion != "none":
@@ -183,10 +158,16 @@ def init_run_wf(
 def _combination_node(pairing: Pairing, options: Options, output_dir: Folder, omp_nthreads: int) -> Any:
     first, second = pairing.runs
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
-    interface = _interface(CombineRuns, options, files, parameters=vars(options), **_into(output_dir))
-    return _node(
+    interface = stage_for(CombineRuns, options, files, parameters=vars(options), **into(output_dir))
+    return stage_node(
         interface, workflow_name(pairing.name), pairing.name, resources.combine(first, omp_nthreads), "combine"
     )
+
+
+def _combination_drawing(pairing: Pairing, options: Options, output_dir: Folder) -> Any:
+    run = pairing.runs[0]
+    interface = stage_for(DrawRun, options, _first_echo(run), name=pairing.name, combined=True, **into(output_dir))
+    return stage_node(interface, f"draw_{workflow_name(pairing.name)}", pairing.name, resources.one_volume(run), "draw")
 
 
 def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, name: str = "psfprep_wf") -> Any:
@@ -213,11 +194,13 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         reference.name: init_reference_wf(reference, options, output_dir, omp_nthreads=omp_nthreads)
         for reference in plan.references
     }
-    runs = {run.name: init_run_wf(run, options, output_dir, omp_nthreads=omp_nthreads) for run in plan.runs}
+    runs = {run.name: _run_wf(run, options, output_dir, omp_nthreads) for run in plan.runs}
     links = [
         (references[run.reference.name], runs[run.name], [("outputnode.distortion", "inputnode.distortion")])
         for run in plan.runs
     ]
+    witnesses = Witnesses(options, omp_nthreads)
+    links += [link for run in plan.runs for link in witnesses.links(run, runs[run.name], "inputnode.witnesses")]
     results = [(run_wf, "outputnode.corrected") for run_wf in runs.values()]
     for pairing in plan.pairings:
         workflow.__postdesc__ = COMBINERS[options.combine].sentence(options) + " "
@@ -225,9 +208,16 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         for run, which in zip(pairing.runs, ("", "opposite_"), strict=True):
             ports = [("outputnode.aligned", f"{which}fieldmap"), ("outputnode.quality", f"{which}quality")]
             links.append((runs[run.name], node, ports))
+        first = pairing.runs[0]
+        draw = _combination_drawing(pairing, options, output_dir)
+        links.append((node, draw, [("out_files", "corrected")]))
+        links.append((runs[first.name], draw, [("outputnode.aligned", "fieldmap"), ("outputnode.quality", "quality")]))
+        links.append(
+            (runs[first.name], draw, [("outputnode.operator", "operator"), ("outputnode.witnesses", "witnesses")])
+        )
         results.append((node, "out_files"))
     # Named after its runs: jobs for different subjects share the work directory, and must not share a node's folder.
     gather = Node(Merge(max(len(results), 1)), f"gather_{fingerprint(*runs)[:12]}", run_without_submitting=True)
     links += [(source, gather, [(port, f"in{number}")]) for number, (source, port) in enumerate(results, 1)]
-    workflow.connect([*links, (gather, _ports("outputnode", "corrected"), [("out", "corrected")])])
+    workflow.connect([*links, (gather, ports_node("outputnode", "corrected"), [("out", "corrected")])])
     return workflow

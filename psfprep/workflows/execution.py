@@ -22,12 +22,23 @@ from psfprep.interfaces.base import StageNode
 from psfprep.workflows.builders import init_dataset_wf
 from psfprep.workflows.multiproc import SturdyMultiProc
 from psfprep.workflows.slurm import QuotingSlurm
+from psfprep.workflows.witnesses import jobs_for
 
 LOG = logging.getLogger("psfprep")
 LOCAL_POLL, CLUSTER_POLL = 0.03, 1  # seconds
 JOB_MB_PER_GB, JOB_EXTRA_MB = 1500, 300  # a cluster kills a job that exceeds its request, so ask for half as much again
 FULL_DISK = 2**20  # bytes left
-Progress = Callable[[int, int, str], None]
+Progress = Callable[[int, int, str, str], None]
+STEPS = {
+    "prepare": "Preparing the anatomy",
+    "estimate": "Estimating the field map",
+    "publish": "Writing the field map",
+    "align": "Aligning the field map",
+    "motion": "Estimating head motion",
+    "correct": "Correcting and checking",
+    "combine": "Combining",
+    "draw": "Drawing the report",
+}
 
 
 @dataclass(frozen=True)
@@ -83,7 +94,7 @@ def work_folder(work: Path, plan: Plan, output: Path) -> Path:
 
 
 def execute(plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, progress: Progress) -> list[Omission]:
-    """Returns the failures. `progress` is told the steps done, their number, and what has just been computed."""
+    """Returns the failures. `progress` is told the steps done, their number, one that is running and one just done."""
     workflow = init_dataset_wf(plan, output, omp_nthreads=machine.threads)
     update_text(logs / "methods.txt", workflow.visit_desc().strip() + "\n")
     workflow.base_dir = str(work_folder(work, plan, output))
@@ -116,7 +127,7 @@ def execute(plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, 
             raise
         LOG.debug("The workflow ended with failures", exc_info=True)
 
-    needs = {run.name: [run.reference.name, run.name] for run in plan.runs}
+    needs = {run.name: [run.reference.name, *jobs_for(run), run.name] for run in plan.runs}
     for pairing in plan.pairings:
         needs[pairing.name] = [*(job for run in pairing.runs for job in needs[run.name]), pairing.name]
     return [Omission(name, *failure) for name, jobs in needs.items() if (failure := watcher.failure(jobs))]
@@ -136,16 +147,20 @@ class _Watcher:
         self.total = len(nodes)
         self.waiting = Counter(node.job for node in nodes)
         self.started: set[tuple[str, str]] = set()
+        self.running: dict[tuple[str, str], str] = {}
         self.errors: dict[str, tuple[str, int]] = {}
 
     def show(self, note: str = "") -> None:
-        self.progress(self.total - self.waiting.total(), self.total, note)
+        self.progress(self.total - self.waiting.total(), self.total, next(iter(self.running.values()), ""), note)
 
     def note(self, node: Any, status: str) -> None:
         if not isinstance(node, StageNode):
             return
+        self.running.pop((node.job, node.step), None)
         if status == "start":
             self.started.add((node.job, node.step))
+            self.running[node.job, node.step] = f"{STEPS[node.step]}: {node.job}"
+            self.show()
         elif status == "end":
             self.waiting[node.job] -= 1
             self.show(f"{node.step} {node.job}" if (node.job, node.step) in self.started else "")

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from psfprep.dataset.plan import Run
+from psfprep.errors import PsfprepError
 from psfprep.files.nifti import open_image
 from psfprep.files.scratch import BUDGET
 from psfprep.files.source import Source
@@ -15,6 +16,7 @@ from psfprep.references.base import Reference
 GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries
 PUBLISH_BYTES, ONE_VOLUME_BYTES = 100, 100  # for each voxel of a volume
+ANATOMY_BYTES = 16
 FLOAT_BYTES = 4
 VOLUMES_IN_FLIGHT = 5  # on each thread
 VOLUMES_PER_THREAD = 16  # resampling is threaded over volumes, and fewer keep only one thread busy
@@ -40,6 +42,13 @@ def estimate(reference: Reference, most_threads: int) -> Needs:
     voxels, volumes = _size(reference.sources[0])
     threads = min(reference.most_threads or most_threads, most_threads)
     return Needs(_gigabytes(voxels * reference.bytes_per_voxel(voxels, volumes)), threads)
+
+
+def prepare(anatomy: Source) -> Needs:
+    try:
+        return Needs(_gigabytes(_size(anatomy)[0] * ANATOMY_BYTES))
+    except PsfprepError:  # for the step itself to note
+        return Needs(PROCESS)
 
 
 def publish(reference: Reference) -> Needs:

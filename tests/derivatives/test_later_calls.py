@@ -50,7 +50,7 @@ def test_exports_keep_earlier_runs_until_their_sources_change(two_tasks, out):
     assert "has changed or gone since sub-01_task-rest_bold" in app(two_tasks, out, "--task-id", "other")
     assert not list((out / "export").rglob("*task-rest*")) and (out / CORRECTED).exists()
     command(BIN / "psfprep", two_tasks, out, "group")
-    assert (out / "group.tsv").read_text().count("corrected") == 1
+    assert (out / "group.tsv").read_text().count("\tcorrected\t") == 1
 
 
 def test_old_files_of_a_failed_or_skipped_run_are_named(two_tasks, out, tmp_path):
@@ -65,7 +65,7 @@ def test_old_files_of_a_failed_or_skipped_run_are_named(two_tasks, out, tmp_path
 def test_a_combination_takes_on_flags_and_goes_when_its_runs_are_redone(simulate, out, tmp_path):
     bids = simulate(both_ways=True, spin_echo=True)
     (tmp_path / "m.json").write_text('{"*_bold": {"TotalReadoutTime": 0.09}}')
-    assert "(3 flagged)" in app(bids, out, "--combine", "joint", "--metadata", tmp_path / "m.json", "--export", "raw")
+    assert "3 flagged" in app(bids, out, "--combine", "joint", "--metadata", tmp_path / "m.json", "--export", "raw")
     assert "wrong-scale" in read(out / f"{COMBINED}.json")["DistortionCorrection"]["Flags"]
     exported = one(out / "export", "*forward_bold.json")
     assert (

@@ -1,0 +1,77 @@
+"""What a run can be checked against: the subject's anatomy, its other references, and scans of the other polarity."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from psfprep.dataset.candidates import Candidate
+from psfprep.errors import PsfprepError
+from psfprep.files.group import Group
+from psfprep.files.headers import Headers, corrected_on_scanner
+from psfprep.files.series import EpiSeries, Series
+from psfprep.files.source import Source
+from psfprep.model.readout import PARALLEL
+from psfprep.references.base import Reference, remoteness
+from psfprep.references.pair import Pair
+
+ANATOMY_SUFFIXES = ("T1w", "T2w")
+MOST_SECOND_REFERENCES = 2
+
+
+def is_anatomy(source: Source) -> bool:
+    return source.datatype == "anat" and source.suffix in ANATOMY_SUFFIXES and source.part == "mag"
+
+
+def anatomy_for(run: Group, anatomy: Sequence[Source]) -> tuple[Source, ...]:
+    """One of each contrast: the first of the run's own session, else of any. One that was not fetched comes last."""
+    ordered = sorted(anatomy, key=lambda each: (not each.path.exists(), each.entities.get("ses") != run.session))
+    found = (next((each for each in ordered if each.suffix == suffix), None) for suffix in ANATOMY_SUFFIXES)
+    return tuple(filter(None, found))
+
+
+def second_references(run: Group, others: Sequence[Candidate], headers: Headers) -> tuple[Reference, ...]:
+    """Of the run's session. A second pair checks a run through its opposite scan, and needs no estimate."""
+    found = []
+    for candidate in others:
+        groups = candidate.offer.groups
+        if candidate.offer.reference_type is not Pair and run not in groups and not remoteness(run, groups)[0]:
+            with suppress(PsfprepError):
+                found.append(candidate.reference(headers))
+    return tuple(found[:MOST_SECOND_REFERENCES])
+
+
+def _shimmed_alike(first: Source, second: Source) -> bool:
+    shims = [source.metadata.get("ShimSetting") for source in (first, second)]
+    return None in shims or shims[0] == shims[1]
+
+
+def opposite_scan(
+    run: Group,
+    own: EpiSeries,
+    reference: Reference,
+    offered: Sequence[Candidate],
+    groups: Sequence[Group],
+    headers: Headers,
+) -> EpiSeries | None:
+    """One that is no part of the reference: of a pair that is linked to the run, else of its session and its shim."""
+    linked = [group for each in offered if each.offer.reference_type is Pair for group in each.offer.groups]
+    unlinked = [each for each in groups if each.session == run.session and _shimmed_alike(each.lead, run.lead)]
+    unlinked.sort(key=lambda group: (group.lead.suffix != run.lead.suffix, remoteness(run, [group])))
+    for group in (*linked, *unlinked) if own.readout.timed and not own.readout.centre_out else ():
+        if group is run or not Pair.suits(group) or corrected_on_scanner(group.lead):
+            continue
+        with suppress(PsfprepError):
+            other = headers.with_readout(group.member(), [])
+            usable = other.readout.timed and not other.readout.centre_out and headers.has_signal(group.lead)
+            is_opposite = headers.direction(own) @ headers.direction(other) < -PARALLEL
+            if usable and is_opposite and other.source.path not in reference.origin.scans:
+                headers.check_overlap(own.source, other.source)
+                return other
+    return None
+
+
+def partner(own: EpiSeries, reference: Reference, headers: Headers) -> Series | None:
+    """Of a run that is one of a pair: the member that is most nearly opposite to it."""
+    if not isinstance(reference, Pair) or own.source.path not in reference.origin.scans:
+        return None
+    direction = headers.direction(own)
+    return min(reference.members, key=lambda each: float(direction @ headers.direction(headers.with_readout(each, []))))

@@ -1,0 +1,70 @@
+"""What speaks for or against a correction. The names are stored: see docs/outputs.md."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from psfprep.model.arrays import Array
+from psfprep.model.readout import Readout
+
+
+class Verdict(StrEnum):
+    CONFIRMED = "confirmed"
+    UNCONFIRMED = "unconfirmed"
+    FLAGGED = "flagged"
+
+
+class Against(StrEnum):
+    """What a run is compared with."""
+
+    ANATOMY = "anatomy"
+    REFERENCE_IMAGE = "reference image"
+    SECOND_IMAGE = "second reference's image"
+    SECOND_FIELD = "second reference's field"
+    OPPOSITE = "opposite polarity"
+
+    @property
+    def is_reference(self) -> bool:
+        return self in (Against.REFERENCE_IMAGE, Against.SECOND_IMAGE)
+
+    @property
+    def is_undistorted(self) -> bool:
+        """Otherwise it has a field or a readout of its own, and a disagreement may be its fault."""
+        return self not in (Against.SECOND_FIELD, Against.OPPOSITE)
+
+
+class Finding(StrEnum):
+    AGREES = "agrees"
+    DISAGREES = "disagrees"
+    CANNOT_TELL = "cannot tell"
+    NOT_CHECKED = "not checked"
+
+
+@dataclass(frozen=True)
+class Witness:
+    """An image of the run's head that the field was not fitted to."""
+
+    against: Against
+    image: Array
+    affine: Array
+    pose: Array  # (4, 4): from its world coordinates to the run's
+    readout: Readout | None = None  # of an EPI scan, which is stored with phase encoding last
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """One comparison. A figure is None where it could not be had."""
+
+    against: Against
+    source: str = ""  # a BIDS URI
+    finding: Finding = Finding.NOT_CHECKED
+    reason: str = ""
+    best_scale: float | None = None  # the factor on the field that fits best
+    scale_uncertainty: float | None = None  # one standard deviation
+    misalignment_before: float | None = None  # mm along phase encoding, where the field moves the image most
+    misalignment_after: float | None = None
+    misalignment_across: float | None = None  # mm at right angles to that, which no field causes
+    tolerance: float | None = None  # mm: a misalignment that two scans of one head stay under
+    match: float | None = None  # the share of the images' agreement that is lost by moving one three voxels
+    gain: float | None = None  # of the corrected run's agreement over the uncorrected one's, in standard deviations
+    agreement_by_scale: dict[str, float] | None = None
+    pose: Array | None = None  # (4, 4): from its world coordinates to the corrected run's

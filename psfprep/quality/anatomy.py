@@ -1,0 +1,51 @@
+"""A T1w or T2w image, made ready to check runs against."""
+
+import numpy as np
+
+from psfprep.model import geometry
+from psfprep.model.arrays import Array, bright_level
+from psfprep.model.masks import object_mask, solid_part
+from psfprep.model.sampling import blur, coarser_shape, resize, resized_affine
+
+MOST_VOXELS = 1_500_000  # about 2 mm for a human head
+SHADING_VOXELS = 32  # along the longest axis of the grid on which the shading is found
+SHADING_WIDTH = 0.07  # of that axis
+TISSUE = 0.25  # of the bright level
+CROWN_DEPTH = 0.75  # of the head's width: the part of it that holds the brain
+
+
+def prepared(image: Array, affine: Array) -> tuple[Array, Array]:
+    """Stored as RAS, no finer than EPI needs, and without the coil's shading. Returns it with its affine."""
+    orientation = geometry.orientation_to(affine, np.eye(4))
+    affine = geometry.reorient_affine(affine, image.shape, orientation)
+    image = geometry.reorient(image, orientation)
+    sizes = geometry.voxel_sizes(affine)
+    shape = coarser_shape(image.shape, sizes, np.cbrt(image.size * sizes.prod() / MOST_VOXELS))
+    affine = resized_affine(affine, image.shape, shape)
+    image = np.maximum(resize(image, shape), 0)
+    return image / _shading(image, affine), affine
+
+
+def _shading(image: Array, affine: Array) -> Array:
+    """The local mean of the tissue."""
+    sizes = geometry.voxel_sizes(affine)
+    length = float(np.max(sizes * image.shape))
+    small = coarser_shape(image.shape, sizes, length / SHADING_VOXELS)
+    level = bright_level(resize(image, small))
+    tissue = (image > TISSUE * level).astype(np.float32)
+    grid = resized_affine(affine, image.shape, small)
+    total, share = (blur(resize(each, small), grid, SHADING_WIDTH * length) for each in (image * tissue, tissue))
+    return resize(np.maximum(total / np.maximum(share, 1e-3), TISSUE * level or 1), image.shape)
+
+
+def crown(image: Array, affine: Array) -> tuple[Array, float]:
+    """The middle of the upper head (3,) in RAS, and its width. Both stay the same however much neck an image shows."""
+    head = solid_part(object_mask(image))
+    if not head.any():
+        return geometry.grid_centre(image.shape, affine), float(np.max(geometry.voxel_sizes(affine) * image.shape))
+    points = geometry.transform(affine, np.argwhere(head).T)
+    top = np.percentile(points[2], 99.5)
+    for _ in range(2):  # at first the shoulders may count
+        width = float(np.ptp(np.percentile(points[0], (0.5, 99.5))))
+        points = points[:, points[2] >= top - CROWN_DEPTH * width]
+    return np.asarray(points.mean(1, dtype=np.float64)), width

@@ -1,0 +1,119 @@
+"""The figures of one comparison: a run with a witness's image, or its field with another reference's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from psfprep.model import geometry
+from psfprep.model.arrays import TINY, Array
+from psfprep.model.evidence import Against, Evidence, Witness
+from psfprep.model.scan import Scan
+from psfprep.quality import curve
+from psfprep.quality.misalignment import match, misalignment
+from psfprep.quality.patches import NARROW, WIDE, Layout, Patches
+
+LEAST_PATCHES = 4  # counted by their weights
+LEAST_VOXELS = 200
+# What resampling the regions cannot show: the fault that they all share, as a share of the scale.
+SYSTEMATIC = 0.05
+TOLERATED_VOXELS, TOLERATED_RADII = 0.5, 0.03  # the second is about 2 mm for a human head
+TOO_LITTLE = "it and the run have too little in common"
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One volume of a run with its field (Hz) and its corrected magnitude, all on one grid."""
+
+    run: Scan
+    field: Array
+    corrected: Array
+
+    @cached_property
+    def standard(self) -> "Correction":
+        run = self.run.standard()
+        orientation = geometry.orientation_to(self.run.affine, run.affine)
+        # Centre-out signal goes both ways, and on average nowhere.
+        field = geometry.reorient(self.field, orientation) * (not run.readout.centre_out)
+        return Correction(run, field, np.ascontiguousarray(geometry.reorient(self.corrected, orientation), np.float32))
+
+    def patches(self, witness: Witness, layout: Layout = WIDE) -> Patches | None:
+        own = self.standard
+        patches = Patches(own.run, own.field, own.corrected, witness, layout)
+        return patches if patches.counts.sum() >= LEAST_PATCHES else None
+
+
+def _uncertainty(best: float, deviation: float) -> float:
+    return round(float(np.hypot(deviation, SYSTEMATIC * max(abs(best), 1))), 3)
+
+
+class _Poses(NamedTuple):
+    """(4, 4), at which the witness fits the run: uncorrected, corrected, and at the best scale."""
+
+    before: Array
+    after: Array
+    best: Array
+
+
+def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) -> tuple[Evidence, _Poses]:
+    before = after = best = curve.fit_pose(patches, 1.0)
+    if not correction.run.readout.centre_out:
+        found = curve.scale_curve(patches, after)
+        before, after, best = found.fits[0], found.fits[1], found.best_fit
+        evidence = replace(
+            evidence,
+            best_scale=round(found.best, 2) + 0.0,
+            scale_uncertainty=_uncertainty(found.best, found.deviation),
+            agreement_by_scale={f"{key:g}": round(patches.agreement(fit.scores), 4) for key, fit in found.fits.items()},
+        )
+    written = patches.as_written(correction.standard.corrected)
+    gains = curve.by_region(patches.regions, written.scores(after.parameters) - before.scores)
+    gain = round(float(gains.sum() / (np.sqrt(gains.size) * gains.std() + TINY)), 1)
+    return replace(evidence, gain=gain), _Poses(*(patches.pose(fit.parameters) for fit in (before, after, best)))
+
+
+def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patches, poses: _Poses) -> Evidence:
+    before, after, best = map(patches.parameters, poses)
+    patches.set_scale(1.0 if evidence.best_scale is None else evidence.best_scale)
+    matched = match(patches, best)
+    patches.hold_contrast(best)
+    across = misalignment(patches, best, patches.across)
+    patches.set_scale(0.0)
+    return replace(
+        evidence,
+        misalignment_before=misalignment(patches, before),
+        misalignment_after=misalignment(patches.as_written(correction.standard.corrected), after),
+        misalignment_across=across,
+        tolerance=round(max(TOLERATED_VOXELS * patches.voxel, TOLERATED_RADII * patches.radius), 2),
+        match=round(matched, 2),
+    )
+
+
+def compare_images(correction: Correction, witness: Witness) -> Evidence:
+    patches = correction.patches(witness)
+    if patches is None:
+        return Evidence(against=witness.against, reason=TOO_LITTLE)
+    narrow = correction.patches(witness, NARROW) if witness.against.is_reference else None
+    evidence, poses = _with_scale(Evidence(against=witness.against), correction, narrow or patches)
+    return replace(_with_misalignment(evidence, correction, patches, poses), pose=(poses.after @ witness.pose).round(6))
+
+
+def compare_fields(correction: Correction, other: Array, measured: Array) -> Evidence:
+    """`other` (Hz) and `measured`, where both fields were, are on the run's grid. Their means may differ."""
+    if measured.sum() < LEAST_VOXELS:
+        return Evidence(against=Against.SECOND_FIELD, reason=TOO_LITTLE)
+    run = correction.run
+    millimetres = run.readout.voxels_per_hz * geometry.voxel_sizes(run.affine)[run.readout.axis]
+    own, other = ((field[measured] - field[measured].mean()) * millimetres for field in (correction.field, other))
+    _, region = np.unique(np.argwhere(measured) // (WIDE.width * WIDE.region), axis=0, return_inverse=True)
+    sums = np.array([np.bincount(region.ravel(), own * each) for each in (other, own)])
+    shared, squares = curve.resampled(sums)
+    best = float(sums[0].sum() / (sums[1].sum() + TINY))
+    return Evidence(
+        against=Against.SECOND_FIELD,
+        best_scale=round(best, 2),
+        scale_uncertainty=_uncertainty(best, curve.deviation(shared / (squares + TINY))),
+        misalignment_before=round(float(other.std()), 2),
+        misalignment_after=round(float(np.std(other - own)), 2),
+    )

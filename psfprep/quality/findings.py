@@ -1,0 +1,67 @@
+"""What one comparison's figures say. docs/outputs.md states these rules."""
+
+from dataclasses import replace
+
+from psfprep.model.evidence import Against, Evidence, Finding
+
+# A correction whose best scale is 0.7 or 1.5 leaves 43% or 33% of the distortion.
+LOWEST_SCALE, HIGHEST_SCALE = 0.7, 1.5
+TO_AGREE, TO_DISAGREE = 2, 3  # standard deviations
+LEAST_MATCH = 0.5
+LEAST_ANATOMY_MATCH = 0.87  # real T1w images of other people reached 0.77, and the subject's own at least 0.91
+FAR_OFF = 2  # tolerances
+FIELD_LEFT = 0.5  # of another reference's field, at most, once the run's is taken off
+
+
+def has_wrong_scale(evidence: Evidence) -> bool:
+    best, uncertainty = evidence.best_scale, evidence.scale_uncertainty
+    if best is None or uncertainty is None:
+        return False
+    return not LOWEST_SCALE <= best <= HIGHEST_SCALE and abs(best - 1) > TO_DISAGREE * uncertainty
+
+
+def is_worse(evidence: Evidence) -> bool:
+    further = (evidence.misalignment_after or 0) > (evidence.misalignment_before or 0)
+    return further and (evidence.gain or 0) < -TO_DISAGREE
+
+
+def is_misfit(evidence: Evidence) -> bool:
+    """Whether the two differ in a way that no scale of the field and no pose mends."""
+    if evidence.match is None or evidence.tolerance is None:
+        return False
+    far_off = evidence.match < LEAST_MATCH and (evidence.misalignment_after or 0) > FAR_OFF * evidence.tolerance
+    return far_off or (evidence.misalignment_across or 0) > evidence.tolerance
+
+
+def fits_well(evidence: Evidence) -> bool:
+    least = LEAST_ANATOMY_MATCH if evidence.against is Against.ANATOMY else LEAST_MATCH
+    return evidence.match is None or evidence.match >= least
+
+
+def _finding(evidence: Evidence) -> tuple[Finding, str]:
+    if not fits_well(evidence):
+        return Finding.CANNOT_TELL, "it does not fit the run well in any pose"
+    best, uncertainty = evidence.best_scale, evidence.scale_uncertainty
+    if is_worse(evidence) and not has_wrong_scale(evidence):
+        return Finding.DISAGREES, "the run fitted it better before the correction"
+    if best is None or uncertainty is None:
+        return Finding.CANNOT_TELL, "a centre-out run has no single shift whose scale could be tested"
+    scale = f"the best scale is {best:.2f} ± {uncertainty:.2f}"
+    if has_wrong_scale(evidence):
+        return Finding.DISAGREES, scale
+    if is_misfit(evidence):
+        return Finding.CANNOT_TELL, "its shape differs from the run's across phase encoding too"
+    if best - TO_AGREE * uncertainty < LOWEST_SCALE or best + TO_AGREE * uncertainty > HIGHEST_SCALE:
+        return Finding.CANNOT_TELL, f"{scale}, which is too uncertain"
+    left = FIELD_LEFT if evidence.against is Against.SECOND_FIELD else 1
+    if (evidence.misalignment_after or 0) >= left * (evidence.misalignment_before or 0):
+        return Finding.CANNOT_TELL, f"{scale}, but too much misalignment is left"
+    return Finding.AGREES, scale
+
+
+def with_finding(evidence: Evidence) -> Evidence:
+    """A comparison that could not be made keeps its reason."""
+    if evidence.reason:
+        return evidence
+    finding, reason = _finding(evidence)
+    return replace(evidence, finding=finding, reason=reason)

@@ -1,0 +1,68 @@
+"""Figures of a PEPOLAR fit that the fit does not itself make look good."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from psfprep.model import geometry
+from psfprep.model.arrays import Array, correlation
+from psfprep.model.distortion import Distortion
+from psfprep.model.evidence import Against, Witness
+from psfprep.model.sampling import blur, regrid, within
+from psfprep.model.scan import Scan
+from psfprep.quality.curve import fit_pose
+from psfprep.quality.evidence import Correction
+
+WHITE_PERCENTILE = 98
+EITHER_SHOWS = 0.2  # of the sum of two images, each over its white
+SMOOTH_WIDTH = 0.1  # of the object's radius
+CORE = 0.97  # of the object's mask under that blur
+
+
+def most_opposite(scans: Sequence[Scan], first: int = 0) -> int:
+    return int(np.argmin([scans[first].cosine_to(each) for each in scans]))
+
+
+def agreement(first: Scan, second: Scan) -> float:
+    """The correlation of two images as their headers place them, wherever either shows the object."""
+    shape = first.data.shape
+    seen = within(geometry.grid_points(shape, np.linalg.solve(second.affine, first.affine)), second.data.shape, 0.01)
+    if not seen.any():
+        return 0.0
+    images = first.data[seen], regrid(second.data, second.affine, shape, first.affine, order=1)[seen]
+    inside = np.sum([image / (np.percentile(image, WHITE_PERCENTILE) or 1) for image in images], 0) > EITHER_SHOWS
+    return round(correlation(images[0][inside], images[1][inside]), 4)
+
+
+def _roughness(shift: Array, mask: Array, affine: Array) -> float | None:
+    """The median fine detail of a `shift` in mm deep in the object, over the object's radius.
+
+    The field's sources lie outside the brain, so inside it equals its own local mean.
+    """
+    radius = float(np.sqrt(np.sum(geometry.transform(affine, np.argwhere(mask).T).var(1))))
+    width = SMOOTH_WIDTH * radius
+    core = blur(scipy.ndimage.binary_fill_holes(mask).astype(np.float32), affine, width) > CORE
+    if not core.any():
+        return None
+    return round(float(np.median(np.abs(shift - blur(shift, affine, width))[core])) / radius, 5)
+
+
+def with_pair_figures(distortion: Distortion, scans: Sequence[Scan]) -> Distortion:
+    """With what its fit leaves between the first of `scans`, on whose grid it lies, and the one most opposite."""
+    first, number = scans[0], most_opposite(scans)
+    other = scans[number].standard()
+    witness = Witness(
+        Against.OPPOSITE, other.data, other.affine, np.linalg.inv(distortion.member_poses[number]), other.readout
+    )
+    patches = Correction(first, distortion.field, distortion.image * distortion.mask).patches(witness)
+    if patches is None:
+        return distortion
+    with_field = fit_pose(patches, 1.0, steps=2)
+    before, after = (1 - patches.agreement(fit.scores) ** 2 for fit in (fit_pose(patches, 0.0, with_field), with_field))
+    shift = first.readout.shift(distortion.field) * geometry.voxel_sizes(first.affine)[first.readout.axis]
+    return distortion.noting(
+        pair_unexplained_before=round(before, 4),
+        pair_unexplained_after=round(after, 4),
+        field_roughness=_roughness(shift, distortion.mask, distortion.affine),
+    )

@@ -1,0 +1,241 @@
+"""How alike a run and a witness are, patch by patch, with the field at any scale.
+
+In each small cube, both images lose their linear trend and the run is regressed on the witness. So neither a coil's
+shading nor another contrast matters. A patch's score is the information that they share, -log(1 - R^2) / 2.
+"""
+
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from psfprep.model import geometry
+from psfprep.model.arrays import TINY, Array, bright_level, slope
+from psfprep.model.evidence import Against, Witness
+from psfprep.model.masks import object_mask
+from psfprep.model.probe import JITTER
+from psfprep.model.sampling import blur, resize, sample_with_gradient, within
+from psfprep.model.scan import Scan
+
+ENCODING = 2  # the run's phase-encoding axis
+LEAST_FILLED = 0.1  # of a patch, by the object
+BLUR = 0.3  # voxels. More would bias the scale, since blur and distortion do not commute
+UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs the rest
+# Variances, as shares of tissue's squared intensity, under which a patch is flat.
+FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
+INNER = 0.6  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
+MASK_RIM = 5  # voxels of the window by which a masked image's cut edge is left out
+
+
+class Layout(NamedTuple):
+    width: int  # voxels, or more if the object would take over `most` patches
+    most: int
+    points: int  # in each
+    region: int  # patches along each axis that count as one in the statistics, since neighbours share their faults
+
+
+WIDE = Layout(5, 400, 96, 2)
+# For the scale against a reference's image, whose outline and weak inner contrast bias a wide patch's by a quarter.
+NARROW = Layout(3, 850, 56, 3)
+
+
+class Slope(NamedTuple):
+    """Of the summed scores, by the parameters (P,) of a pose."""
+
+    gradient: Array
+    curvature: Array | None  # (P, P), roughly
+
+
+def _read(volume: Array, index: Array) -> Array:
+    return np.asarray(scipy.ndimage.map_coordinates(volume, index, np.float32, order=1, mode="nearest"))
+
+
+class Patches:
+    """Points fixed in the undistorted head. Arrays are (patches, points); the run has phase encoding last."""
+
+    def __init__(self, run: Scan, field: Array, corrected: Array, witness: Witness, layout: Layout = WIDE) -> None:
+        """`field` (Hz) and the `corrected` run are on the run's grid."""
+        self.run = run
+        self.witness = witness
+        self.across = int(np.argmax(run.data.shape[:ENCODING]))  # the other axis of a slice
+        self.sizes = geometry.voxel_sizes(run.affine)
+        self.voxel = float(max(np.median(self.sizes), np.median(geometry.voxel_sizes(witness.affine))))
+        self.layout = layout
+        inside = object_mask(corrected)
+        within_patch = self._lay_out(scipy.ndimage.maximum_filter(inside, 3) | (not inside.any()))
+        self.world = geometry.transform(run.affine, self.index)
+        self.in_witness = geometry.transform(np.linalg.solve(witness.pose @ witness.affine, run.affine), self.index)
+        self.weights = self._weights(inside)
+        self.counts = np.mean(self.weights**2, 1)
+        if not self.counts.any():
+            return
+        trends = np.stack([np.ones_like(self.weights), *within_patch], 1) * self.weights[:, None]
+        self.trends = _orthonormal(trends, FLAT_WITNESS)
+        self.centre = self.world.mean((1, 2), dtype=np.float64)
+        self.radius = float(np.sqrt(np.sum(self.world.var((1, 2)))))
+        self.motions = self._free_motions() / np.repeat([1, self.radius], 3)[:, None]
+        self.field = _read(field, self.index)
+        self.mean_field = float(np.average(self.field, weights=self.weights))
+        self.field_slopes = np.array([_read(slope(field, axis), self.index) for axis in range(3)])
+        self.data = self._blurred(run.data)
+        self.contrast: Array | None = None  # (patches, features): the only way in which the two may be related
+        self._witness_data = self._blurred_witness()
+        self.scale = np.nan
+        self.set_scale(1.0)
+        if witness.against is Against.ANATOMY:
+            # Inside the brain the contrast is everywhere the same, or the reverse. That halves the chance fits.
+            fitted, total = self._regress(self._sample(np.zeros(self.motions.shape[1]))[0])[1:]
+            self.contrast = np.ones_like(fitted) * float(np.sign(self.counts @ (fitted[:, 0] / np.sqrt(total)) ** 3))
+        elif witness.readout:
+            self.contrast = np.ones((len(self.places), 1), np.float32)
+
+    def hold_contrast(self, parameters: Array) -> None:
+        """Keep each patch's contrast as it is at this pose, so that the brain's edge cannot slide onto the scalp's."""
+        if self.contrast is None:
+            fitted = self._regress(self._sample(parameters)[0])[1]
+            self.contrast = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + np.float32(TINY))
+
+    def _free_motions(self) -> Array:
+        """A reference has been aligned already. Left free, its thick slices would tilt to lie parallel to the run's."""
+        shape = list(self.run.data.shape)
+        if self.witness.against.is_reference:
+            shape[1 - self.across] = 1
+        return geometry.free_motions(tuple(shape), self.run.affine)
+
+    def _lay_out(self, region: Array) -> Array:
+        """Choose the patches and their points. Returns each point's place (3, ...) in its patch, from -0.5 to 0.5."""
+        shape = np.array(region.shape)
+        width = max(self.layout.width * self.voxel, np.cbrt(region.sum() * self.sizes.prod() / self.layout.most))
+        self.lattice = tuple(np.maximum(np.round(shape * self.sizes / width), 1).astype(int))
+        self.places = np.argwhere(resize(region.astype(np.float32), self.lattice) > LEAST_FILLED)
+        self.regions = self.places // self.layout.region
+        points = self.layout.points
+        spread = (JITTER * np.arange(len(self.places) * points) % 1).reshape(3, -1, points)
+        index = (self.places.T[..., None] + spread) * (shape / self.lattice)[:, None, None] - 0.5
+        self.index = np.clip(index, 0, (shape - 1)[:, None, None]).astype(np.float32)
+        return np.asarray(spread - 0.5, np.float32)
+
+    def _weights(self, inside: Array) -> Array:
+        image = self.witness.image
+        weights = within(self.in_witness, image.shape, 0.25).astype(np.float32)
+        masked = scipy.ndimage.minimum_filter(image == 0, 3, mode="nearest")
+        if masked.any():
+            weights *= _read(scipy.ndimage.maximum_filter(masked, MASK_RIM), self.in_witness) == 0
+        if self.witness.against is Against.ANATOMY:
+            # At the brain's surface EPI shows the fluid and a T1w does not, which would look like a shift.
+            filled = blur(scipy.ndimage.binary_fill_holes(inside).astype(np.float32), self.run.affine, self.voxel)
+            weights *= np.maximum(_read(filled, self.index) - INNER, 0) / (1 - INNER)
+        return weights
+
+    def _blurred(self, volume: Array) -> Array:
+        return np.ascontiguousarray(blur(volume, self.run.affine, BLUR * self.voxel) / (bright_level(volume) or 1))
+
+    def _blurred_witness(self) -> Array:
+        """A finer one is also brought to the run's resolution: a triangle one voxel wide has a variance of 1/6."""
+        own = float(np.median(geometry.voxel_sizes(self.witness.affine)))
+        width = np.sqrt((BLUR * self.voxel) ** 2 + (self.voxel**2 - own**2) / 6)
+        image = self.witness.image
+        return np.ascontiguousarray(blur(image, self.witness.affine, width) / (bright_level(image[::2, ::2, ::2]) or 1))
+
+    def _distorted(self, index: Array, scan: Scan, scale: float) -> tuple[Array, Array]:
+        """Where the points' signal lies in a scan, and the factor that undoes its piling up.
+
+        The mean shift is not scaled: it cannot be told from a move of the head.
+        """
+        index = index.copy()
+        index[ENCODING] += scan.readout.shift(scale * (self.field - self.mean_field) + self.mean_field)
+        step = np.linalg.solve(self.run.affine[:3, :3], scan.affine[:3, ENCODING]) * scan.readout.voxels_per_hz * scale
+        stretch = np.abs(1 + np.tensordot(step.astype(np.float32), self.field_slopes, 1))
+        return index, stretch if scan.readout.spin_echo else np.sqrt(stretch)
+
+    def set_scale(self, scale: float) -> None:
+        witness = self.witness
+        if scale == self.scale:
+            return
+        if witness.readout:
+            scan = Scan(self._witness_data, witness.pose @ witness.affine, witness.readout)
+            index, factor = self._distorted(self.in_witness, scan, scale)
+            self.features = self._basis([sample_with_gradient(scan.data, index)[0] * factor])
+        elif np.isnan(self.scale):
+            values = _read(self._witness_data, self.in_witness)
+            # The square lets an outline and an inner contrast of the other sign share a patch.
+            self.features = self._basis([values] if witness.against is Against.ANATOMY else [values, values**2])
+        index, self.factor = self._distorted(self.index, self.run, scale)
+        self.shift = index[ENCODING] - self.index[ENCODING]
+        self.scale = scale
+
+    def as_written(self, corrected: Array) -> "Patches":
+        """The same comparison for the run as it was corrected."""
+        self.set_scale(1.0)
+        other = copy(self)
+        other.data = self._blurred(corrected)
+        other.shift = np.zeros_like(self.shift)
+        other.factor = np.ones_like(self.factor)
+        return other
+
+    def _detrended(self, values: Array) -> Array:
+        """Of (patches, any, points), weighted."""
+        values = values * self.weights[:, None]
+        return np.asarray(values - values @ self.trends.swapaxes(1, 2) @ self.trends)
+
+    def _basis(self, features: list[Array]) -> Array:
+        return _orthonormal(self._detrended(np.stack(features, 1)), FLAT_WITNESS)
+
+    def pose(self, parameters: Array) -> Array:
+        """(4, 4) in world coordinates, from parameters in millimetres at the object's radius."""
+        return geometry.rigid(self.motions @ parameters, self.centre)
+
+    def parameters(self, pose: Array) -> Array:
+        """Undo `pose`."""
+        return np.asarray(np.linalg.lstsq(self.motions, geometry.rigid_parameters(pose, self.centre), rcond=None)[0])
+
+    def _sample(self, parameters: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
+        to_run = np.linalg.solve(self.run.affine, self.pose(parameters))
+        to_run[:3, 3] += offset
+        index = geometry.transform(to_run, self.world)
+        index[ENCODING] += self.shift
+        values, gradient = sample_with_gradient(self.data, index)
+        return values * self.factor, gradient
+
+    def _regress(self, values: Array) -> tuple[Array, Array, Array]:
+        """The run without its trends, its coefficients (patches, features), and its sum of squares."""
+        values = self._detrended(values[:, None])[:, 0]
+        fitted = np.einsum("bfp,bp->bf", self.features, values)
+        if self.contrast is not None:
+            fitted = self.contrast * np.sum(fitted * self.contrast, 1, keepdims=True).clip(0)
+        return values, fitted, np.einsum("bp,bp->b", values, values) + self.layout.points * FLAT_RUN
+
+    def scores(self, parameters: Array, offset: Array | float = 0.0) -> Array:
+        """(patches,), with the run moved by a pose's `parameters`, and by an `offset` (3,) in its voxels."""
+        _, fitted, total = self._regress(self._sample(parameters, offset)[0])
+        return np.asarray(-self.counts * np.log1p(-(1 - UNEXPLAINED) * np.sum(fitted**2, 1) / total) / 2)
+
+    def scores_with_slope(self, parameters: Array, curvature: bool = False) -> tuple[Array, Slope]:
+        raw, gradient = self._sample(parameters)
+        values, fitted, total = self._regress(raw)
+        explained = (1 - UNEXPLAINED) * np.sum(fitted**2, 1)
+        left = total - explained
+        residual = values - (1 - UNEXPLAINED) * np.einsum("bfp,bf->bp", self.features, fitted)
+        pull = (values / total[:, None] - residual / left[:, None]) * self.counts[:, None] * self.weights
+        in_world = np.tensordot(np.linalg.inv(self.run.affine[:3, :3]).T.astype(np.float32), gradient * self.factor, 1)
+        offsets = self.world - self.centre.astype(np.float32)[:, None, None]
+        force = (in_world * pull).reshape(3, -1)
+        moments = offsets.reshape(3, -1) @ force.T
+        torque = (moments - moments.T)[(1, 2, 0), (2, 0, 1)]
+        matrix = None
+        if curvature:
+            changes = self._detrended(geometry.rigid_derivatives(offsets, in_world).swapaxes(0, 1))
+            changes *= np.sqrt(self.counts * explained / total / left)[:, None, None]
+            matrix = self.motions.T @ np.sum(changes @ changes.swapaxes(1, 2), 0) @ self.motions
+        return self.counts * np.log(total / left) / 2, Slope(self.motions.T @ [*force.sum(1), *torque], matrix)
+
+    def agreement(self, scores: Array) -> float:
+        """The correlation that would give these scores in every patch."""
+        return float(np.sqrt(1 - np.exp(-2 * max(scores.sum(), 0) / self.counts.sum())))
+
+
+def _orthonormal(rows: Array, flat: float) -> Array:
+    """A basis of each patch's rows (patches, rows, points), which fades where they vary by less than `flat`."""
+    products = (rows @ rows.swapaxes(1, 2)).astype(np.float64) + rows.shape[2] * flat * np.eye(rows.shape[1])
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(products)).astype(np.float32) @ rows)

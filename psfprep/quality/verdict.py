@@ -1,0 +1,74 @@
+"""One word for a run, and the reason for it. docs/outputs.md states these rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from psfprep.model.assessment import Assessment
+from psfprep.model.distortion import Estimation
+from psfprep.model.evidence import Evidence, Finding, Verdict
+from psfprep.quality.findings import fits_well
+from psfprep.quality.flags import flags_of
+
+
+def _doubt(estimation: Estimation) -> str | None:
+    """Why the run may be displaced as a whole, which a comparison takes for a move of the head."""
+    if estimation.psf_pattern and estimation.shot_phase_rms is None:
+        return (
+            "The PSF scan has too few steps to measure its shots' own phases, so breathing or drift may have displaced "
+            "each slice unseen. Acquire six steps or more."
+        )
+    if estimation.psf_centre_doubted:
+        return "The PSF scan displaces the whole object, as a wrong PSFEncodingCenter would. Check it."
+    return None
+
+
+def _listed(evidence: Sequence[Evidence]) -> str:
+    return " ".join(dict.fromkeys(f"{each.against.capitalize()}: {each.reason}." for each in evidence))
+
+
+def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]:
+    if figures.flags:
+        return Verdict.FLAGGED, next(iter(figures.flags.values()))
+    if doubt := _doubt(estimation):
+        return Verdict.UNCONFIRMED, doubt
+    if against := [each for each in figures.evidence if each.finding is Finding.DISAGREES]:
+        return Verdict.UNCONFIRMED, f"Another scan disagrees, and the fault may be its own. {_listed(against)}"
+    if agreeing := [each for each in figures.evidence if each.finding is Finding.AGREES]:
+        first = surest(agreeing) or agreeing[0]
+        *others, last = dict.fromkeys(f"the {each.against}" for each in (first, *agreeing))
+        names = " and ".join(filter(None, [", ".join(others), last]))
+        return Verdict.CONFIRMED, (
+            f"Confirmed by {names}. Misalignment with the {first.against} fell from {first.misalignment_before:.1f} to "
+            f"{first.misalignment_after:.1f} mm."
+        )
+    return Verdict.UNCONFIRMED, f"Nothing independent of the fit confirms it. {_listed(figures.evidence)}"
+
+
+def judged(figures: Assessment, estimation: Estimation) -> Assessment:
+    """With its flags and verdict."""
+    figures = replace(figures, flags=flags_of(figures, estimation))
+    verdict, reason = _verdict(figures, estimation)
+    return replace(figures, verdict=verdict, verdict_reason=reason)
+
+
+def of_combination(runs: dict[str, Assessment]) -> tuple[Verdict, str]:
+    """The worst of its runs', by their names."""
+    order = (Verdict.FLAGGED, Verdict.UNCONFIRMED, Verdict.CONFIRMED)
+    name, worst = min(runs.items(), key=lambda item: order.index(item[1].verdict))
+    if worst.verdict is Verdict.CONFIRMED:
+        return worst.verdict, "Both runs that it combines are confirmed."
+    return worst.verdict, f"{name}, which it combines: {worst.verdict_reason}"
+
+
+def surest(evidence: Sequence[Evidence]) -> Evidence | None:
+    """Of the comparisons that were made, the one that says most."""
+    made = [each for each in evidence if each.misalignment_after is not None and fits_well(each)]
+    return min(
+        made,
+        key=lambda each: (
+            not each.against.is_undistorted,
+            each.finding is Finding.CANNOT_TELL,
+            each.scale_uncertainty or 0,
+        ),
+        default=None,
+    )

@@ -1,0 +1,91 @@
+"""From a corrected run to its figures, flags and verdict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from psfprep.dataset.runs import RunInput
+from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
+from psfprep.estimate.alignment import Registration, onto_grid
+from psfprep.files.series import Series
+from psfprep.files.volumes import read_example
+from psfprep.model.arrays import Array
+from psfprep.model.assessment import Assessment, Outcome
+from psfprep.model.distortion import Distortion
+from psfprep.model.evidence import Against, Evidence
+from psfprep.model.geometry import grid_centre
+from psfprep.model.recipe import Recipe
+from psfprep.model.scan import Scan
+from psfprep.quality import pairs
+from psfprep.quality.evidence import Correction
+from psfprep.quality.figures import imaged_object, with_shift_figures
+from psfprep.quality.verdict import judged
+from psfprep.stages.weighing import Checks, weigh
+
+
+class Result(NamedTuple):
+    """Of correcting the volume that stands for a run."""
+
+    before: Scan  # its magnitude
+    after: Array
+    recipe: Recipe
+    likewise: Callable[[Scan, Distortion], Array]  # corrects another scan in the same way, by a field on its grid
+
+
+def _correct_other(run: RunInput, series: Series, reference: Fieldmap, pose: Array, result: Result) -> Correction:
+    scan = read_example(replace(run, echoes=[series]).checked(reference.origin, [])[0])[0]
+    aligned = onto_grid(reference.distortion, pose, scan.data.shape, scan.affine)
+    return Correction(scan, aligned.field, result.likewise(scan, aligned))
+
+
+def _evidence(
+    run: RunInput, result: Result, aligned: Distortion, reference: Fieldmap, figures: Assessment, checks: Checks
+) -> tuple[Evidence, ...]:
+    pose = figures.alignment.reference_to_run
+    if figures.alignment.outcome is Outcome.NO_SIGNAL or (figures.stand_in and not checks.stand_in):
+        return (Evidence(against=Against.REFERENCE_IMAGE, reason="the run has no volume with signal to compare"),)
+    if checks.stand_in:
+        correction = _correct_other(run, checks.stand_in, reference, pose, result)
+        measured = onto_grid(reference.distortion, pose, correction.field.shape, correction.run.affine).mask
+        return weigh(correction, checks.stand_in.source.path, reference, pose, measured, checks)
+    applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
+    correction = Correction(result.before, applied, result.after)
+    return weigh(correction, run.echoes[0].source.path, reference, pose, aligned.mask, checks)
+
+
+def _with_pair_as_written(
+    figures: Assessment, run: RunInput, result: Result, reference: Fieldmap, partner: Series
+) -> Assessment:
+    """The fit had both in one pose, and scaled them in its own way. Their files have neither advantage."""
+    pose = np.eye(4)
+    if figures.alignment.outcome is not Outcome.AS_ASKED:
+        pose = reference.distortion.member_poses[reference.origin.scans.index(partner.source.path)]
+    other = _correct_other(run, partner, reference, pose, result)
+    written = replace(result.before, data=result.after), replace(other.run, data=other.corrected)
+    return replace(
+        figures,
+        pair_agreement_before=pairs.agreement(result.before, other.run),
+        pair_agreement_after=pairs.agreement(*written),
+    )
+
+
+def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placement, checks: Checks) -> Assessment:
+    """The alignment's figures, completed from the corrected run. `fieldmap` is aligned to it."""
+    recipe = result.recipe
+    corrected = replace(result.before, data=result.after)
+    mask = imaged_object(corrected.data, fieldmap.distortion.mask)
+    figures = with_shift_figures(placement.assessment, recipe.shift, mask, corrected)
+    reference = read_fieldmap(placement.unaligned, placement.magnitude, run.raw)
+    if figures.agreement_before is not None and not figures.stand_in:
+        pose = figures.alignment.reference_to_run
+        after = Registration(reference.distortion, corrected, pose).agreement(pose, 0)
+        figures = replace(figures, agreement_after=round(after, 4))
+    if checks.partner and checks.partner.source.path in reference.origin.scans:
+        figures = _with_pair_as_written(figures, run, result, reference, checks.partner)
+    if recipe.track:
+        steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
+        figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
+    evidence = _evidence(run, result, fieldmap.distortion, reference, figures, checks)
+    return judged(replace(figures, evidence=evidence), fieldmap.distortion.estimation)

@@ -1,0 +1,116 @@
+"""From a corrected run, and all that can check it, to its evidence."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from psfprep.derivatives.fieldmaps import Fieldmap, read_fieldmap
+from psfprep.derivatives.witnesses import WitnessNote
+from psfprep.errors import BadData, MissingInput
+from psfprep.estimate.alignment import onto_grid, register
+from psfprep.files.headers import Headers
+from psfprep.files.nifti import open_image
+from psfprep.files.series import Series
+from psfprep.files.volumes import read_example
+from psfprep.model.arrays import Array
+from psfprep.model.content import Role
+from psfprep.model.evidence import Against, Evidence, Finding, Witness
+from psfprep.model.threads import thread_map
+from psfprep.quality.evidence import Correction, compare_fields, compare_images
+from psfprep.quality.findings import with_finding
+from psfprep.stages.placing import place
+
+UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What a run is checked against, beside its own reference."""
+
+    witnesses: Sequence[WitnessNote] = ()
+    opposite: Series | None = None  # a scan of the other polarity that is no part of the reference
+    stand_in: Series | None = None  # judged in the place of a run with no signal
+    partner: Series | None = None  # of a run that is one of a pair: the member most opposite to it
+    threads: int = 1
+
+
+def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, pose: Array) -> Evidence:
+    distortion = reference.distortion
+    if judged in reference.origin.scans:
+        reason = "the run is part of the reference, and a fit cannot judge itself"
+    elif not distortion.has_image:
+        reason = "the field map has no magnitude image"
+    else:
+        found = compare_images(correction, Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose))
+        if (distortion.estimation.pair_readout_ratio or 1) < UNEQUAL_READOUTS or _objects(found):
+            return found
+        reason = "the PEPOLAR scans state unequal readout times, and if one is wrong so is their image"
+    return Evidence(against=Against.REFERENCE_IMAGE, reason=reason)
+
+
+def _objects(evidence: Evidence) -> bool:
+    return with_finding(evidence).finding is Finding.DISAGREES
+
+
+def _anatomy(correction: Correction, path: Path) -> Evidence:
+    image = open_image(path)
+    witness = Witness(Against.ANATOMY, image.first_volume(), image.affine, np.eye(4))
+    return compare_images(correction, place(correction, witness))
+
+
+def _second_reference(correction: Correction, path: Path, is_measured: Array | None) -> Iterator[Evidence]:
+    """`is_measured` is where the run's shift was measured on the run itself; None if it rests on a readout time."""
+    second = read_fieldmap(path).distortion
+    run = correction.run
+    pose = np.eye(4)
+    if second.has_image:
+        pose = register(second, run).align()[0]
+        yield compare_images(correction, Witness(Against.SECOND_IMAGE, second.image, second.affine, pose))
+    if is_measured is None or not run.readout.timed:
+        reason = "two fields in Hz may agree while the run's readout time or polarity is wrong"
+        yield Evidence(against=Against.SECOND_FIELD, reason=reason)
+    else:
+        aligned = onto_grid(second, pose, run.data.shape, run.affine)
+        yield compare_fields(correction, aligned.field, aligned.mask & is_measured)
+
+
+def _opposite(correction: Correction, series: Series) -> Evidence:
+    try:
+        scan, role = read_example(Headers().with_readout(series, []))
+    except (BadData, MissingInput) as error:
+        return Evidence(against=Against.OPPOSITE, reason=error.cause)
+    if role is not Role.SIGNAL:
+        return Evidence(against=Against.OPPOSITE, reason="it has no volume with signal")
+    scan = scan.standard()
+    witness = Witness(Against.OPPOSITE, scan.data, scan.affine, np.eye(4), scan.readout)
+    return compare_images(correction, place(correction, witness))
+
+
+def _of_witness(correction: Correction, note: WitnessNote, is_measured: Array | None) -> list[Evidence]:
+    if note.path is None:
+        return [Evidence(against=note.against, reason=f"it cannot be used ({note.problem})")]
+    if note.against is Against.ANATOMY:
+        return [_anatomy(correction, note.path)]
+    return list(_second_reference(correction, note.path, is_measured))
+
+
+def weigh(
+    correction: Correction, judged: Path, reference: Fieldmap, pose: Array, measured: Array, checks: Checks
+) -> tuple[Evidence, ...]:
+    """`judged` is the run's file. `pose` carries the `reference` to it, and `measured` is its mask there."""
+    in_pair = judged in reference.origin.scans and bool(reference.distortion.member_poses)
+    jobs: list[tuple[str, Callable[[], list[Evidence]]]] = [
+        (note.source, partial(_of_witness, correction, note, measured if in_pair else None))
+        for note in checks.witnesses
+    ]
+    jobs.append((reference.origin.inputs[0].uri, lambda: [_own_reference(correction, judged, reference, pose)]))
+    if opposite := checks.opposite:
+        jobs.append((opposite.source.uri, lambda: [_opposite(correction, opposite)]))
+    results = thread_map(lambda job: [replace(each, source=job[0]) for each in job[1]()], jobs, checks.threads)
+    found = [with_finding(evidence) for result in results for evidence in result]
+    if not any(evidence.against is Against.ANATOMY for evidence in found):
+        found.append(Evidence(against=Against.ANATOMY, reason="there is no T1w or T2w image"))
+    return tuple(found)

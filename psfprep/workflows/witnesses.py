@@ -1,0 +1,56 @@
+"""The nodes that prepare what runs are checked against. Each serves all the runs that need it."""
+
+from typing import Any
+
+from nipype.interfaces.utility import Merge
+from nipype.pipeline.engine import Node
+
+from psfprep.dataset.plan import Run
+from psfprep.files.source import Source, stem_of
+from psfprep.interfaces import PrepareAnatomy
+from psfprep.interfaces.estimate import estimator_of
+from psfprep.options import Options
+from psfprep.references.base import Reference
+from psfprep.workflows import resources
+from psfprep.workflows.nodes import stage_for, stage_node, workflow_name
+
+Link = tuple[Any, Any, list[tuple[str, str]]]
+
+
+def _job(witness: Source | Reference) -> str:
+    return stem_of(witness.path.name) if isinstance(witness, Source) else f"{witness.name} (second reference)"
+
+
+def jobs_for(run: Run) -> list[str]:
+    witnesses: list[Source | Reference] = [*run.anatomy, *run.second_references]
+    return list(map(_job, witnesses))
+
+
+class Witnesses:
+    def __init__(self, options: Options, omp_nthreads: int) -> None:
+        self.options = options
+        self.omp_nthreads = omp_nthreads
+        self.nodes: dict[str, Any] = {}
+
+    def _node(self, witness: Source | Reference) -> Any:
+        job = _job(witness)
+        if job not in self.nodes:
+            if isinstance(witness, Source):
+                interface = stage_for(PrepareAnatomy, self.options, {"in_file": witness})
+                step, needs = "prepare", resources.prepare(witness)
+            else:
+                interface = stage_for(
+                    estimator_of(witness), self.options, witness.ports, name=witness.name, as_witness=True
+                )
+                step, needs = "estimate", resources.estimate(witness, self.omp_nthreads)
+            self.nodes[job] = stage_node(interface, workflow_name(job), job, needs, step)
+        return self.nodes[job]
+
+    def links(self, run: Run, target: Any, port: str) -> list[Link]:
+        """The connections that bring a run's witnesses to the `port` of a node or workflow."""
+        witnesses: list[Source | Reference] = [*run.anatomy, *run.second_references]
+        if not witnesses:
+            return []
+        gather = Node(Merge(len(witnesses)), f"witnesses_{workflow_name(run.name)}", run_without_submitting=True)
+        links = [(self._node(each), gather, [("witness", f"in{number}")]) for number, each in enumerate(witnesses, 1)]
+        return [*links, (gather, target, [("out", port)])]
