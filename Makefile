@@ -4,7 +4,7 @@ PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 SIMULATE := $(BIN)/psfprep-tools simulate
 
-.PHONY: demo test lint test-oldest libraries test-image test-slurm test-handover bench rough alarms claims examples descriptor pins
+.PHONY: demo test lint test-reference test-oldest libraries test-image test-slurm test-handover bench rough alarms claims examples descriptor pins
 
 demo: $(VENV)/installed
 	$(BIN)/psfprep bids_examples/psf demo participant
@@ -24,6 +24,10 @@ test-oldest:
 	sed -n '/^install_requires/,/^$$/s/^ *\([a-z0-9-]*\) >=\([0-9.]*\).*/\1==\2/p' setup.cfg > build/oldest/bounds.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable '.[test]'
 	build/oldest/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+# With the slow tests on the reference data.
+test-reference: $(VENV)/test-installed
+	$(BIN)/pytest -m "slow or not slow" --numprocesses auto --dist worksteal tests/test_reference_data.py
 
 # These two need root on Debian, and install what they lack.
 test-image: $(VENV)/test-installed

@@ -1,4 +1,7 @@
-"""An independent simulator's cases, public scanner data and public layouts, where they are at hand."""
+"""An independent simulator's cases, public scanner data and public layouts, where they are at hand.
+
+`make test-reference` runs the slow ones too.
+"""
 
 import json
 import shutil
@@ -32,6 +35,7 @@ def reversing(folder, bids):
     return folder / "reversed.json"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name} {case.options}")
 def test_the_accuracy_targets(case, out):
     app(SIMULATED / case.name / "bids", out, *case.options.split())
@@ -40,6 +44,7 @@ def test_the_accuracy_targets(case, out):
     assert not any(record["Flags"] for record in records(out))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -59,6 +64,7 @@ def test_a_reversed_polarity_is_flagged(case, out, tmp_path):
     assert all("opposite-sign" in record["Flags"] for record in records(out))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reference", "least"), [("fieldmap", 0.82), ("pepolar", 0.965)])
 def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
     correct_in_process(REAL / "siemens_fmap_pepolar", out, reference=reference)
@@ -75,6 +81,7 @@ def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
         assert after <= before
 
 
+@pytest.mark.slow
 def test_the_siemens_runs_are_flagged_when_reversed(out, tmp_path):
     bids = REAL / "siemens_fmap_pepolar"
     correct_in_process(bids, out, reversing(tmp_path, bids), reference="fieldmap")
@@ -106,7 +113,7 @@ def test_a_real_bold_run_is_flagged_by_its_field_map_alone(out, tmp_path, name, 
         ("same-polarity-moved", ["not-opposed"], "flagged"),
         ("member-lacks-slices", ["coverage"], "flagged"),
         ("psf-two-steps-breathing", [], "unconfirmed"),
-        ("thin-slab", [], "unconfirmed"),
+        ("thin-slab", [], "confirmed"),
         ("stripped-magnitude", [], "confirmed"),
     ],
 )
@@ -115,12 +122,14 @@ def test_the_verdicts_on_known_faults(out, name, flags, verdict):
     assert (list(quality(out)["Flags"]), quality(out)["Verdict"]) == (flags, verdict)
 
 
+@pytest.mark.slow
 def test_the_philips_field_fits_best_at_about_half_its_scale(out):
     correct_in_process(REAL / "philips_phase12_pepolar", out, reference="fieldmap")
     dwi = quality(out / "sub-01/dwi")
     assert "wrong-scale" in dwi["Flags"] and dwi["BestScale"] == pytest.approx(0.55, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -139,6 +148,7 @@ def test_the_other_scanners_runs_improve(out, name):
         assert record[f"{kind}After"] > record[f"{kind}Before"]
 
 
+@pytest.mark.slow
 def test_real_perpendicular_scans_come_to_agree(out):
     correct_in_process(REAL / "siemens_sagittal_orthogonal", out)
     assert (

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["psfprep.cli.participant", "psfprep.dataset.planner", "psfprep.workflows.execution"])
+CONTEXT.set_forkserver_preload(["psfprep.cli.participant", "psfprep.workflows.execution", "tests.warm_up"])
 
 
 def _main(words, log):

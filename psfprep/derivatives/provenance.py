@@ -8,6 +8,7 @@ import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import MappingProxyType
@@ -34,6 +35,8 @@ NOT_YET_BIDS = (
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*", "*_fmapid-*",
     "*.bval", "*.bvec", "*_noRF.*",  # the validator knows them, but refuses their names when they have desc-
 )  # fmt: skip
+
+_version = cache(metadata.version)
 
 
 def now() -> str:
@@ -134,7 +137,7 @@ def write_records(
                     "Id": environment,
                     "Label": f"Python {platform.python_version()}",
                     "OperatingSystem": f"{platform.system()} {platform.release()} {platform.machine()}",
-                    "Dependencies": {library: metadata.version(library) for library in LIBRARIES},
+                    "Dependencies": {library: _version(library) for library in LIBRARIES},
                 }
             ]
         },

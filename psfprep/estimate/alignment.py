@@ -153,12 +153,15 @@ class Registration:
         if not self.possible:
             return header, Outcome.NO_OVERLAP
         scale = self.scale
+        from_headers = np.array_equal(self.start, header)
+        if from_headers and np.linalg.norm(self.search(scale)) < LEAST_MOVE * self.voxel / 2:  # not worth settling
+            return header, Outcome.NO_BETTER
         parameters = self._settle(self.search(scale), scale)
         pose = self.pose(parameters)
         before, after = (self.levels[-1].information(candidate, scale)[0] for candidate in (header, pose))
         if self.at_bounds:
             return header, Outcome.OUT_OF_BOUNDS
-        at_headers = np.array_equal(self.start, header) and np.linalg.norm(parameters) < LEAST_MOVE * self.voxel
+        at_headers = from_headers and np.linalg.norm(parameters) < LEAST_MOVE * self.voxel
         if at_headers or after < before * (1 + LEAST_GAIN):
             return header, Outcome.NO_BETTER
         return pose, Outcome.MOVED

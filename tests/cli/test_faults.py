@@ -93,7 +93,7 @@ def test_a_write_that_fails_gives_73_and_a_rerun_finishes(long_run, out, tmp_pat
     assert data(out / CORRECTED).shape[3] == 900
 
 
-@pytest.mark.parametrize("kilobytes", [16, 400, 1500])
+@pytest.mark.parametrize("kilobytes", [16, 400, 1100])
 def test_a_disk_that_is_really_full(bids, tmp_path, clean, kilobytes):
     disk = tmp_path / "disk"
     disk.mkdir()

@@ -69,7 +69,10 @@ def test_group_does_not_call_a_run_corrected_whose_input_has_changed(bids, out, 
     correct_in_process(bids, out)
     change(bids)
     write_group_report(bids, out)
-    assert statuses(out) == [status] and f"1 {status}" in (out / "group.html").read_text()
+    assert (
+        statuses(out) == [status]
+        and f"1 {status.replace('corrected', 'confirmed')}" in (out / "group.html").read_text()
+    )
 
 
 def test_provenance_from_a_container_names_the_hosts_folders(monkeypatch, bids, out):

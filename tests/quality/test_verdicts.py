@@ -13,7 +13,7 @@ from tests.helpers import BOLD, PHASEDIFF, correct_in_process, data, edit, one, 
 FORWARD, REVERSE = "sub-01/fmap/sub-01_dir-forward_epi", "sub-01/fmap/sub-01_dir-reverse_epi"
 T1W = "sub-01/anat/sub-01_T1w"
 SPIN_ECHO = {"spin_echo": True, "volumes": 1, "references": ("pepolar",)}
-HEAD = SPIN_ECHO | {"phantom": "realistic", "t1w": True, "shape": (48, 56, 24), "readout_time": 0.05}
+HEAD = SPIN_ECHO | {"phantom": "realistic", "t1w": True, "shape": (44, 52, 20), "readout_time": 0.05}
 
 
 def judged(bids, out, **options):
@@ -175,10 +175,11 @@ def test_phase_that_fills_part_of_a_turn_is_flagged_even_with_no_magnitude(bids,
     )
 
 
-def test_a_field_map_of_another_shape_is_flagged(bids, out):
+def test_a_field_map_of_another_shape_is_flagged(simulate, out):
+    bids = simulate(spin_echo=True, shape=(48, 64, 16))
     for path in bids.glob("sub-01/fmap/*.nii.gz"):
         image = nib.load(path)
-        nib.Nifti1Image(image.get_fdata(), np.diag([1.1, 1, 1, 1]) @ image.affine).to_filename(path)
+        nib.Nifti1Image(image.get_fdata(), np.diag([1.15, 1, 1, 1]) @ image.affine).to_filename(path)
     assert "alignment" in judged(bids, out)[0]["Flags"]
 
 

@@ -63,7 +63,7 @@ def test_motion_offset_brightness_and_readout_time_may_all_differ():
     error = field_error(lab, found)
     assert np.abs(error - np.median(error)).mean() < 0.08
     assert max(pose_size(found.member_poses[1] @ np.linalg.inv(pose), np.zeros(3))) < 0.4
-    assert found.estimation.pair_agreement_after > 0.965
+    assert found.estimation.pair_agreement_realigned > 0.965
 
 
 def test_a_mouse_gives_the_same_field_as_a_human_and_so_does_a_second_try():

@@ -10,21 +10,20 @@ from psfprep.options import flag_name
 from tests.helpers import app, data, one, read
 
 STUDY = {
-    "references": ("psf", "phasediff"),
+    "references": ("psf",),
     "psf_pattern": "reduced",
     "psf_reduction": 4,
-    "both_ways": True,
     "spin_echo": True,
     "shape": (24, 32, 10),
     "volumes": 2,
 }
-FIELDMAP, DECONVOLVE = ("--reference", "fieldmap"), ("--method", "deconvolve")
+DECONVOLVE, FIELDMAP, BOTH_WAYS = ("--method", "deconvolve"), {"references": ("phasediff",)}, {"both_ways": True}
 # An option's value, the options under which it has an effect, and what it needs of the study.
 CHANGES = {
-    "reference": ("fieldmap", (), {}),
+    "reference": ("fieldmap", (), {"references": ("psf", "phasediff")}),
     "method": ("fourier", (), {}),
-    "fieldmap_fit": ("dct", FIELDMAP, {}),
-    "polynomial_only": (True, (*FIELDMAP, "--fieldmap-fit", "polynomial"), {}),
+    "fieldmap_fit": ("dct", (), FIELDMAP),
+    "polynomial_only": (True, ("--fieldmap-fit", "polynomial"), FIELDMAP),
     "coregister": ("header", (), {"reference_motion": 4.0}),
     "interpolation": ("linear", (), {}),
     "jacobian": (False, (), {}),
@@ -34,15 +33,15 @@ CHANGES = {
     "t2star": (0.03, DECONVOLVE, {}),
     "t2": (0.05, DECONVOLVE, {}),
     "motion": ("realign", (), {"motion": 2.0}),
-    "combine": ("joint", ("--combine", "weighted"), {}),
-    "combine_exponent": (0.0, ("--combine", "weighted"), {}),
+    "combine": ("joint", ("--combine", "weighted"), BOTH_WAYS),
+    "combine_exponent": (0.0, ("--combine", "weighted"), BOTH_WAYS),
 }
 
 
 @pytest.mark.parametrize("option", fields(psfprep.Options), ids=lambda option: option.name)
 def test_an_option_changes_the_image_in_a_used_work_directory_and_is_recorded(simulations, out, tmp_path, option):
     value, context, study = CHANGES[option.name]
-    stem = "*_desc-combined_bold" if "--combine" in context else "*forward_desc-preproc_bold"
+    stem = "*_desc-combined_bold" if "--combine" in context else "*_desc-preproc_bold"
     images = []
     for words in ([], [flag_name(option)] + ([] if isinstance(value, bool) else [value])):
         app(simulations(**STUDY | study), out, "-w", tmp_path / "work", *context, *words)
