@@ -1,6 +1,6 @@
 """How often the verdict is right, on simulated datasets with and without a fault: `make alarms`.
 
-The constants of psfprep/quality were chosen on seeds under 100. Exits with 1 if a target is missed.
+The constants of psfprep/quality were chosen on seeds under 300. Exits with 1 if a target is missed.
 """
 
 import json
@@ -23,7 +23,7 @@ from psfprep.cli.app import main as psfprep_main
 from psfprep.model.machine import available_cores
 from psfprep.simulate.dataset import write_dataset
 
-SEEDS = range(200, 212)
+SEEDS = range(300, 312)
 MUCH_LEFT = 0.5  # of the distortion
 LEAST_CAUGHT, MOST_FALSE_ALARMS, LEAST_CONFIRMED = 0.95, 0.02, 0.8
 OUTCOMES = ("refused", "flagged", "unconfirmed", "confirmed")

@@ -16,8 +16,9 @@ from psfprep.quality.patches import NARROW, WIDE, Layout, Patches
 
 LEAST_PATCHES = 4  # counted by their weights
 LEAST_VOXELS = 200
-# What resampling the regions cannot show: the fault that they all share, as a share of the scale.
-SYSTEMATIC = 0.05
+# What resampling the regions cannot show: the fault that they all share, as a share of the scale and in voxels.
+SYSTEMATIC, SYSTEMATIC_VOXELS = 0.05, 0.03
+WIDEST = 10  # uncertainty, as of a field that is flat
 TOLERATED_VOXELS, TOLERATED_RADII = 0.5, 0.03  # the second is about 2 mm for a human head
 TOO_LITTLE = "it and the run have too little in common"
 
@@ -44,8 +45,10 @@ class Correction:
         return patches if patches.counts.sum() >= LEAST_PATCHES else None
 
 
-def _uncertainty(best: float, deviation: float) -> float:
-    return round(float(np.hypot(deviation, SYSTEMATIC * max(abs(best), 1))), 3)
+def _uncertainty(best: float, deviation: float, shift: float = np.inf) -> float:
+    """`shift` is the spread of the applied one, in voxels."""
+    shared = max(SYSTEMATIC * max(abs(best), 1), SYSTEMATIC_VOXELS / max(shift, SYSTEMATIC_VOXELS / WIDEST))
+    return round(float(np.hypot(deviation, shared)), 3)
 
 
 class _Poses(NamedTuple):
@@ -64,7 +67,7 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
         evidence = replace(
             evidence,
             best_scale=round(found.best, 2) + 0.0,
-            scale_uncertainty=_uncertainty(found.best, found.deviation),
+            scale_uncertainty=_uncertainty(found.best, found.deviation, patches.shift_spread),
             agreement_by_scale={f"{key:g}": round(patches.agreement(fit.scores), 4) for key, fit in found.fits.items()},
         )
     written = patches.as_written(correction.standard.corrected)

@@ -182,6 +182,12 @@ class Patches:
     def _basis(self, features: list[Array]) -> Array:
         return _orthonormal(self._detrended(np.stack(features, 1)), FLAT_WITNESS)
 
+    @property
+    def shift_spread(self) -> float:
+        """The standard deviation of the shift at scale 1, in voxels."""
+        hertz = np.sqrt(np.average((self.field - self.mean_field) ** 2, weights=self.weights))
+        return float(hertz * abs(self.run.readout.voxels_per_hz))
+
     def pose(self, parameters: Array) -> Array:
         """(4, 4) in world coordinates, from parameters in millimetres at the object's radius."""
         return geometry.rigid(self.motions @ parameters, self.centre)

@@ -17,13 +17,11 @@ from psfprep.files.series import Series
 from psfprep.files.volumes import read_example
 from psfprep.model.arrays import Array
 from psfprep.model.content import Role
-from psfprep.model.evidence import Against, Evidence, Finding, Witness
+from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.model.threads import thread_map
 from psfprep.quality.evidence import Correction, compare_fields, compare_images
-from psfprep.quality.findings import with_finding
+from psfprep.quality.findings import with_doubt_of_pair, with_finding
 from psfprep.stages.placing import place
-
-UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
 
 
 @dataclass(frozen=True)
@@ -41,18 +39,11 @@ def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, po
     distortion = reference.distortion
     if judged in reference.origin.scans:
         reason = "the run is part of the reference, and a fit cannot judge itself"
-    elif not distortion.has_image:
-        reason = "the field map has no magnitude image"
-    else:
-        found = compare_images(correction, Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose))
-        if (distortion.estimation.pair_readout_ratio or 1) < UNEQUAL_READOUTS or _objects(found):
-            return found
-        reason = "the PEPOLAR scans state unequal readout times, and if one is wrong so is their image"
-    return Evidence(against=Against.REFERENCE_IMAGE, reason=reason)
-
-
-def _objects(evidence: Evidence) -> bool:
-    return with_finding(evidence).finding is Finding.DISAGREES
+        return Evidence(against=Against.REFERENCE_IMAGE, reason=reason)
+    if not distortion.has_image:
+        return Evidence(against=Against.REFERENCE_IMAGE, reason="the field map has no magnitude image")
+    witness = Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose)
+    return with_doubt_of_pair(with_finding(compare_images(correction, witness)), distortion.estimation)
 
 
 def _anatomy(correction: Correction, path: Path) -> Evidence:
