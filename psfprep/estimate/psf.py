@@ -39,6 +39,7 @@ TRUST_POWER_Y, TRUST_POWER_S = 4, 8
 LEAST_WEIGHT = 0.01
 LEAST_CONFIDENCE = 0.25
 PILE_UP = 0.6  # dy/ds under which shift(y) mixes sources, and shift(s) starts to take over
+SIDE_LOBE, SIDE_LOBE_WIDTH = 0.45, 7  # of the brightest of this many voxels along s
 PUBLISHED_STIFFNESS, PUBLISHED_REACH = 0.001, 3  # extrapolates, and all but keeps the measured values
 RIDGE_BLUR, SELECTION_BLUR = 1.0, 0.7  # voxels
 
@@ -185,7 +186,9 @@ def _fit(shift: Array, weights: Array, spacing: Array) -> Array:
 
 def _pile_up_weights(ridge: _ShiftMap, spacing: Array) -> Array:
     """How far shift(s) is both needed and trusted at each true position, from 0 to 1."""
-    mask = ridge.reliable(LEAST_COHERENCE_S)
+    # Beyond an edge, the side lobes along s all point to the edge's one y, and so look like a pile-up.
+    is_lobe = ridge.image < SIDE_LOBE * scipy.ndimage.maximum_filter1d(ridge.image, SIDE_LOBE_WIDTH, ALONG)
+    mask = ridge.reliable(LEAST_COHERENCE_S) & ~is_lobe
     if not mask.any():
         return np.zeros_like(ridge.shift)
     stretch = jacobian(_as_published(ridge.shift, mask, spacing), ALONG)
