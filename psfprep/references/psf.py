@@ -21,7 +21,7 @@ from psfprep.model.arrays import Array, columns
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import PLACE, SPARSE, StepPattern
 from psfprep.options import FitOptions
-from psfprep.references.base import PORT, Reference, Workspace
+from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 
 STEPS, CENTRE = "PSFEncodingSteps", "PSFEncodingCenter"
 FURTHEST_ONE_SIDED_STEP = 0.75  # of the lines: beyond this, steps from 0 upwards are volume numbers
@@ -37,6 +37,19 @@ class PsfReference(Reference):
     magnitude: Source = field(metadata=PORT)  # or the real part
     phase: Source = field(metadata=PORT)
     centre: float = 0.0  # the index whose phase no step changes
+
+    @classmethod
+    def offers(cls, linked: Linked, headers: Headers) -> list[Offer]:
+        """Within a session, one with the run's own readout comes first: its kernel and its shifts hold as they are."""
+
+        def ranked(offer: Offer) -> Offer:
+            keys = (offer.groups[0].lead.metadata, linked.run.lead.metadata)
+            differs = any(
+                keys[0].get(key) != keys[1].get(key) for key in ("PhaseEncodingDirection", "EffectiveEchoSpacing")
+            )
+            return replace(offer, rank=(offer.rank[0], differs, *offer.rank[1:]))
+
+        return [ranked(offer) for offer in super().offers(linked, headers)]
 
     @classmethod
     def from_groups(cls, name: str, groups: Sequence[Group]) -> Self:
