@@ -9,6 +9,8 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
 from psfprep.errors import BadData
 from psfprep.estimate.alignment import Registration, onto_grid, register
+from psfprep.estimate.mirroring import mirrored_axes
+from psfprep.estimate.shading import with_shading_of_run
 from psfprep.files.headers import LEAST_OVERLAP, Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
@@ -50,7 +52,11 @@ def align_fieldmap(
     scan, role = read_example(judged)
     build = Registration if options.coregister == "header" else register
     registration = build(distortion, scan) if distortion.has_image and role in ALIGNABLE else None
+    if origin.psf_pattern and registration and registration.possible and options.coregister != "header":
+        registration = with_shading_of_run(registration)  # the site's own reconstruction combines the coils otherwise
     pose, outcome = _pose(fieldmap, judged.source.path, registration, options)
+    if origin.psf_pattern and registration and registration.possible:
+        _refuse_mirrored(mirrored_axes(registration, distortion, pose), origin.path, judged.source.path)
     if role not in ALIGNABLE and outcome is not Outcome.AS_ASKED:
         outcome = Outcome.NO_SIGNAL
         warning = f"{judged.source.path}: it has no volume with signal, so the field was neither aligned nor checked."
@@ -78,6 +84,15 @@ def align_fieldmap(
     placement = Placement(echo.source.path, path, assessment, magnitude)
     aligned = Fieldmap(onto_grid(distortion, pose, grid.shape, grid.affine), origin, placement)
     return write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
+
+
+def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:
+    if axes:
+        letters = "".join("xyz"[axis] for axis in axes)
+        remedy = f"Reconstruct or import it again with --flip {letters}"
+        if letters == "xy":
+            remedy = "Its samples are probably conjugate: reconstruct it with --conjugate, or else with --flip xy"
+        raise BadData(f"it is a mirror image of {run.name}, along {' and '.join(letters)}", f"{remedy}.", scan)
 
 
 def read_aligned(run: RunInput, path: Path, folder: Path) -> tuple[Fieldmap, Placement]:
