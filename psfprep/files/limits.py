@@ -17,6 +17,8 @@ LINES = 2048  # along phase encoding
 PSF_LINES = 1024
 PSF_STEPS = 4096
 COILS = 256
+READOUTS = 2**25  # in raw data: 2,000 volumes of 100 slices and 160 lines
+SEQUENCE_BYTES = 1024 * MIB
 LAB_VALUES = 2**34  # in an array that is read in slabs: 256 steps of 256 x 256 x 32 voxels from 32 coils
 LOADED_VALUES = 2**28  # in an array that has to be held whole, such as one of a MATLAB file before v7.3
 

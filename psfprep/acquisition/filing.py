@@ -1,0 +1,99 @@
+"""Putting a new scan into a BIDS dataset: its name, the dataset's own files, and the links to and from PSF scans."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from psfprep.dataset.links import link_target
+from psfprep.dataset.sidecars import DESCRIPTION
+from psfprep.errors import CannotWrite, PsfprepError, UsageError
+from psfprep.files.atomic import Transaction
+from psfprep.files.nifti import open_image
+from psfprep.files.source import EXTENSIONS, RUN_SUFFIXES, Entities, sidecar_of, split_name, stem_of
+from psfprep.files.text import read_json, read_text
+from psfprep.model.arrays import Array, Shape
+from psfprep.model.sampling import overlap
+
+FORMAT_KEY, FORMAT_VERSION = "PSFFormatVersion", 1
+IGNORE = "*_psf.*"
+BIDS_VERSION = "1.10.0"
+LEAST_COVERED = 0.5  # of a run's field of view, for a PSF scan to suit it
+README = "EPI and PSF scans, reconstructed from raw data by psfprep-tools reconstruct. Describe the study here.\n"
+
+
+def entities_of(**labels: str | int | None) -> Entities:
+    """In the order given, without those that are None."""
+    found = {key: str(value).removeprefix(f"{key}-") for key, value in labels.items() if value is not None}
+    for key, value in found.items():
+        if not re.fullmatch(r"[A-Za-z0-9+]+", value):
+            raise UsageError(f"the {key} label {value!r} cannot be part of a BIDS name", "Use letters and digits only.")
+    return found
+
+
+def files_in_the_way(stem: Path, suffix: str, overwrite: bool) -> list[Path]:
+    """Those of a scan with this name, in any of its forms. Refuses them unless they are to be overwritten."""
+    existing = sorted(path for tail in ("part-*_", "") for path in stem.parent.glob(f"{stem.name}_{tail}{suffix}.*"))
+    if existing and not overwrite:
+        cause = f"a {'PSF scan' if suffix == 'psf' else 'run'} of this name exists already"
+        raise CannotWrite(cause, "Choose another with --acq or --run, or pass --overwrite.", existing[0])
+    return existing
+
+
+def ignore_psf_scans(files: Transaction, root: Path) -> None:
+    path = root / ".bidsignore"
+    ignored = read_text(path).splitlines() if path.exists() else []
+    if IGNORE not in ignored:
+        files.text(path, "\n".join([*ignored, IGNORE]) + "\n")
+
+
+def start_dataset(files: Transaction, root: Path) -> None:
+    if not (root / DESCRIPTION).exists():
+        files.json(
+            root / DESCRIPTION, {"Name": "Reconstructed by psfprep", "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
+        )
+        if not any(root.glob("README*")):
+            files.text(root / "README", README)
+
+
+def _images(session: Path, *datatypes: str) -> Iterator[Path]:
+    return (path for name in datatypes for end in EXTENSIONS for path in sorted(session.glob(f"{name}/sub-*{end}")))
+
+
+def _uri(path: Path, root: Path) -> str:
+    return f"bids::{path.relative_to(root).as_posix()}"
+
+
+def runs_covered(root: Path, session: Path, shape: Shape, affine: Array) -> list[str]:
+    """The BIDS URIs of the runs in a `session`'s folder that a PSF scan on this grid suits."""
+    uris = []
+    for path in _images(session, "func", "dwi", "perf"):
+        with suppress(PsfprepError):  # a run that cannot be opened is the app's to report
+            image = open_image(path)
+            if (
+                split_name(path.name)[1] in RUN_SUFFIXES
+                and overlap(image.shape, image.affine, shape, affine) >= LEAST_COVERED
+            ):
+                uris.append(_uri(path, root))
+    return uris
+
+
+def link_run(files: Transaction, root: Path, images: list[Path], gone: list[Path], shape: Shape, affine: Array) -> None:
+    """Link a new run's `images` from the PSF scans that psfprep has put beside it, and unlink those `gone`."""
+    subject = images[0].relative_to(root).parts[0]
+    dropped = {stem_of(path.relative_to(root).as_posix()) for path in (*images, *gone)}
+    for path in _images(images[0].parents[1], "fmap"):
+        sidecar = sidecar_of(path)
+        if split_name(path.name)[1] != "psf" or not sidecar.exists() or FORMAT_KEY not in (keys := read_json(sidecar)):
+            continue
+        scan = open_image(path)
+        links = keys.get("IntendedFor") or []
+        kept = [
+            each
+            for each in ([links] if isinstance(links, str) else links)
+            if link_target(str(each), subject) not in dropped
+        ]
+        if overlap(shape, affine, scan.shape, scan.affine) >= LEAST_COVERED:
+            kept += [_uri(image, root) for image in images]
+        if kept != links:
+            files.json(sidecar, keys | {"IntendedFor": kept})

@@ -1,0 +1,183 @@
+"""From raw EPI or PSF data to images in a BIDS dataset, a volume at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psfprep.acquisition import filing
+from psfprep.acquisition.described import schedule_from_header
+from psfprep.acquisition.imaging import LEAST_NAVIGATORS, Profiles, SliceImager
+from psfprep.acquisition.mrd import open_mrd
+from psfprep.acquisition.placing import place_slices
+from psfprep.acquisition.playing import play
+from psfprep.acquisition.pulseq import schedule_from_sequence
+from psfprep.acquisition.raw import RawData
+from psfprep.acquisition.schedule import Schedule
+from psfprep.acquisition.sidecar import sidecar_keys
+from psfprep.acquisition.twix import open_twix
+from psfprep.errors import BadData, blame
+from psfprep.estimate.ghosts import odd_even_phase
+from psfprep.files import limits
+from psfprep.files.atomic import Transaction, transaction
+from psfprep.files.source import folder_of, join_name, sidecar_of
+from psfprep.files.text import open_regular, unreadable
+from psfprep.files.writer import Writer, header_for
+from psfprep.model.arrays import Array
+from psfprep.model.threads import thread_map
+
+READERS = {".h5": open_mrd, ".mrd": open_mrd, ".dat": open_twix}
+BRIGHTEST = 4000.0
+Progress = Callable[[int, int, str], None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruction:
+    """Each field is the option of `psfprep-tools reconstruct` with the same name."""
+
+    raw: Path
+    bids_dir: Path
+    subject: str
+    session: str | None = None
+    task: str | None = None
+    acq: str | None = None
+    dir: str | None = None
+    run: int | None = None
+    seq: Path | None = None
+    ghost_reference: Path | None = None
+    conjugate: bool = False
+    flip: str = ""
+    complex: bool = False
+    overwrite: bool = False
+    threads: int = 1
+
+
+def _open(path: Path) -> AbstractContextManager[RawData]:
+    try:
+        open_regular(path).close()
+    except OSError as error:
+        raise unreadable(path, error) from error
+    if path.suffix.lower() not in READERS:
+        raise BadData(
+            "this kind of file cannot be reconstructed", "Give ISMRMRD (.h5, .mrd) or Siemens twix (.dat).", path
+        )
+    return READERS[path.suffix.lower()](path)
+
+
+def _sequence_of(path: Path) -> Path | None:
+    beside = path.with_suffix(".seq")
+    return beside if beside.exists() else None
+
+
+def _schedule(raw: RawData, sequence: Path | None) -> Schedule:
+    schedule = schedule_from_sequence(raw, play(sequence), sequence.name) if sequence else schedule_from_header(raw)
+    coils = raw.readouts["coils"][[shot.readouts[-1] for each in schedule.slices for shot in each.shots]]
+    if np.ptp(coils) or not coils[0]:
+        raise BadData("its readouts differ in their number of coils, or have none", "Export it again.")
+    limits.check(int(coils[0]), limits.COILS, "coils", None)
+    limits.check(max(schedule.matrix), limits.LINES, "lines or columns", None)
+    return schedule
+
+
+def _ghost_phases(request: Reconstruction, schedule: Schedule, sequence: Path | None) -> Sequence[Array | None]:
+    """For each slice, from the scan without blips. It may have been played from the run's own file."""
+    if (path := request.ghost_reference) is None:
+        if abs(schedule.blip) > 1 and schedule.slices[0].shots[0].navigators < LEAST_NAVIGATORS:
+            raise BadData(
+                "it is accelerated, and has no navigators", "Give a scan without blips with --ghost-reference."
+            )
+        return [None] * len(schedule.slices)
+    with blame(path), _open(path) as raw:
+        own = _schedule(raw, _sequence_of(path) or sequence)
+        alike = own.kx[0].shape == schedule.kx[0].shape and np.allclose(own.kx[0], schedule.kx[0], atol=0.5)
+        if not alike or len(own.slices) != len(schedule.slices):
+            raise BadData(f"its readout or its slices differ from those of {request.raw.name}", "Give that scan's own.")
+        profiles = Profiles(raw, replace(own, matrix=schedule.matrix), request.conjugate)
+        return [
+            odd_even_phase(profiles(shot)[shot.navigators :], shot.is_reversed[shot.navigators :])
+            for shot in (each.shots[0] for each in own.slices)
+        ]
+
+
+def _volumes(imagers: list[SliceImager], schedule: Schedule, threads: int) -> Iterator[Array]:
+    """Complex (i, j, k), scaled by the plainest."""
+    numbers = chain([schedule.plainest], range(schedule.volumes))
+    jobs = ((imager, number) for number in numbers for imager in imagers)
+    slices = thread_map(lambda job: job[0].image(job[1]), jobs, threads)
+    volumes = (np.stack(list(islice(slices, len(imagers))), -1) for _ in range(1 + schedule.volumes))
+    gain = BRIGHTEST / (float(np.abs(next(volumes)).max()) or 1)
+    return (volume * gain for volume in volumes)
+
+
+def _write(
+    files: Transaction, paths: list[Path], header: Any, volumes: Iterator[Array], done: Callable[[int], None]
+) -> None:
+    """`paths` are the magnitude's and, if it is wanted, the phase's."""
+    with ExitStack() as stack:
+        writers = [stack.enter_context(Writer(files, path, header)) for path in paths]
+        for number, volume in enumerate(volumes, 1):
+            for writer, part in zip(writers, (np.abs(volume), np.angle(volume)), strict=False):
+                writer.add(writer.pack(part))
+            done(number)
+
+
+def _stem(request: Reconstruction, is_psf: bool) -> Path:
+    task = None if is_psf else request.task or "rest"
+    entities = filing.entities_of(
+        sub=request.subject, ses=request.session, task=task, acq=request.acq, dir=request.dir, run=request.run
+    )
+    return request.bids_dir / folder_of(entities) / ("fmap" if is_psf else "func") / join_name(entities)
+
+
+def reconstruct(request: Reconstruction, progress: Progress) -> tuple[list[Path], list[str]]:
+    """Returns the files written, and warnings. `progress` is told the steps done, their number, and their name."""
+    _stem(request, is_psf=False)  # refuses bad labels before any work
+    sequence = request.seq or _sequence_of(request.raw)
+    notes: list[str] = []
+    with blame(request.raw), _open(request.raw) as raw:
+        schedule = _schedule(raw, sequence)
+        if not schedule.blip:
+            raise BadData("it has no phase encoding, so it gives no image", "Give it as --ghost-reference of its run.")
+        is_psf = schedule.steps is not None
+        stem, suffix = _stem(request, is_psf), "psf" if is_psf else "bold"
+        existing = filing.files_in_the_way(stem, suffix, request.overwrite)
+        order, affine = place_slices(raw.readouts, schedule, request.flip, notes)
+        phases = _ghost_phases(request, schedule, sequence)
+        profiles = Profiles(raw, schedule, request.conjugate)
+
+        imagers = []
+        for imager in thread_map(
+            lambda k: SliceImager(profiles, schedule, schedule.slices[k], phases[k]), order, request.threads
+        ):
+            imagers.append(imager)
+            progress(len(imagers), len(order), "slices calibrated")
+
+        shape = (*schedule.matrix, len(order))
+        header = header_for((*shape, schedule.volumes), affine)
+        header.set_zooms((*header.get_zooms()[:3], schedule.repetition_time or 1))
+        parts = ("part-mag_", "part-phase_") if is_psf or request.complex else ("",)
+        paths = [Path(f"{stem}_{part}{suffix}.nii.gz") for part in parts]
+        keys = raw.keys | sidecar_keys(
+            schedule, order, request.ghost_reference is not None, profiles.whitening is not None, notes
+        )
+        keys = {key: value for key, value in keys.items() if value is not None}
+        root = request.bids_dir
+        with transaction(root) as files:
+            volumes = _volumes(imagers, schedule, request.threads)
+            _write(files, paths, header, volumes, lambda number: progress(number, schedule.volumes, "volumes"))
+            if is_psf:
+                keys["IntendedFor"] = filing.runs_covered(root, stem.parents[1], shape, affine)
+                filing.ignore_psf_scans(files, root)
+            else:
+                keys["TaskName"] = request.task or "rest"
+                filing.link_run(files, root, paths, existing, shape, affine)
+            for path, more in zip(paths, ({}, {"Units": "rad"}), strict=False):
+                files.json(sidecar_of(path), keys | more)
+            filing.start_dataset(files, root)
+    for replaced in set(existing) - set(files.paths):
+        replaced.unlink()
+    return files.paths, [f"{request.raw}: {text}" for text in notes]

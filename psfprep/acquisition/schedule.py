@@ -1,0 +1,77 @@
+"""What each readout of a raw file is: the plan of a reconstruction, from a .seq file or from the file's own header."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from psfprep.errors import BadData
+from psfprep.model.arrays import Array
+
+ONLY_2D = "psfprep reconstructs single-shot 2D EPI, one slice at a time. Use the scanner's images, or import-psf."
+
+
+@dataclass(frozen=True)
+class Shot:
+    """The readouts after one excitation: its navigators, then its echo train."""
+
+    readouts: Array  # (L,) indices into the raw data
+    navigators: int
+    is_reversed: Array  # (L,)
+    lines: Array  # (L - navigators,) of k-space, without any PSF step; 0 is the centre
+    times: Array | None = None  # (L,) seconds for which the spins have dephased; None if not known
+    start: float | None = None  # seconds from the start of the scan
+
+
+@dataclass(frozen=True)
+class Slice:
+    shots: Sequence[Shot]  # one a volume
+    calibration: Sequence[Shot] = ()
+    offset: float = 0.0  # mm along the slice direction that the sequence itself adds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    slices: Sequence[Slice]
+    kx: tuple[Array, Array]  # (samples,) in cycles per field of view: of a forward readout, and of a reversed one
+    matrix: tuple[int, int]
+    fov: tuple[float, float]  # mm
+    thickness: float  # mm
+    echo_spacing: float  # seconds between readouts
+    echo_time: float | None
+    repetition_time: float | None
+    spin_echo: bool
+    steps: tuple[int, ...] | None = None  # of a PSF scan, one a volume
+    noise: Array | None = None  # indices of readouts that hold only noise
+
+    @property
+    def train(self) -> Array:
+        return self.slices[0].shots[0].lines
+
+    @property
+    def blip(self) -> int:
+        """Lines from one readout to the next: its sign is the polarity, and its size the acceleration."""
+        return int(self.train[1] - self.train[0])
+
+    @property
+    def volumes(self) -> int:
+        return len(self.slices[0].shots)
+
+    @property
+    def plainest(self) -> int:
+        """The volume with the least extra encoding."""
+        return int(np.argmin(np.abs(self.steps))) if self.steps else 0
+
+
+def unsupported(what: str) -> BadData:
+    return BadData(f"{what}, which is not supported", ONLY_2D)
+
+
+def check_even(slices: Sequence[Slice]) -> None:
+    counts = [len(each.shots) for each in slices]
+    if min(counts) != max(counts) or not min(counts):
+        cause = f"its slices have from {min(counts)} to {max(counts)} whole shots, so it is cut off or incomplete"
+        raise BadData(cause, "Export it again, or repeat the scan.")
+    train = slices[0].shots[0].lines
+    if any(not np.array_equal(shot.lines, train) for each in slices for shot in each.shots):
+        raise BadData("its shots do not all read the same lines: it is cut off, or segmented", ONLY_2D)
