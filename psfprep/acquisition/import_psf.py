@@ -1,6 +1,5 @@
 """Bringing a lab's reconstructed PSF arrays into a BIDS dataset."""
 
-import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +7,10 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
+from psfprep.acquisition import filing
+from psfprep.acquisition.orientation import check_orientation
 from psfprep.dataset.sidecars import lone_source
-from psfprep.errors import BadData, CannotWrite, UsageError, blame
+from psfprep.errors import BadData, UsageError, blame
 from psfprep.estimate.coils import combine_coils
 from psfprep.estimate.psf_encoding import find_sign
 from psfprep.files import limits
@@ -19,19 +20,16 @@ from psfprep.files.nifti import Image, open_image
 from psfprep.files.phase import Extent, phase_scale
 from psfprep.files.readouts import no_readout_time, read_readout
 from psfprep.files.source import Source, folder_of, join_name, sidecar_of
-from psfprep.files.text import read_text
 from psfprep.files.writer import Writer, float_header
-from psfprep.model.arrays import Array, columns, correlation, phasor
+from psfprep.model.arrays import Array, columns, phasor
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
 
 AXES = ("i", "j", "k", "step", "coil")
 ALIASES = {"x": "i", "y": "j", "z": "k", "s": "step", "steps": "step", "c": "coil", "coils": "coil"}
-FORMAT_VERSION = 1
-IGNORE = "*_psf.*"
 BRIGHTEST = 4000.0
-CLEARLY_BETTER = (0.7, 0.005)  # of another flip: its share of the misfit, and its gain in correlation
 LEAST_CORRELATION = 0.6
+MOST_OVERSAMPLING = 16
 COPIED_KEYS = (
     "EchoTime", "RepetitionTime", "PartialFourier", "PartialFourierFilling", "ParallelReductionFactorInPlane",
     "MagneticFieldStrength", "Manufacturer", "ScanningSequence",
@@ -49,6 +47,8 @@ class Import:
     parts: str = "complex"
     variable: str | None = None
     kspace: str | None = None
+    fourier_sign: int = -1
+    oversampling: float = 1.0
     flip: str = ""
     steps: list[int] | None = None
     center: float | None = None
@@ -98,14 +98,20 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
     total = sizes[0] | {request.stack: sum(size[request.stack] for size in sizes[::per_stack])}
     limits.check(total["step"], limits.PSF_STEPS, "steps", arrays[0].path, "Check --axes.")
     limits.check(total["coil"], limits.COILS, "coils", arrays[0].path, "Check --axes.")
+    along_readout = int(readout.axis == 0)
+    sampled = tuple(
+        round(n * request.oversampling) if axis == along_readout else n for axis, n in enumerate(image.shape)
+    )
+    first = sampled[along_readout] // 2 - image.shape[along_readout] // 2
+    kept = (slice(None),) * along_readout + (slice(first, first + image.shape[along_readout]),)
     for array, size in zip(arrays, sizes, strict=True):
-        if tuple(total[name] for name in "ijk") != image.shape or size != sizes[0]:
+        if tuple(total[name] for name in "ijk") != sampled or size != sizes[0]:
             cause = (
-                f"read as {','.join(names)}, its shape {array.shape} does not fit the EPI's {image.shape}, or the "
+                f"read as {','.join(names)}, its shape {array.shape} does not fit the expected {sampled}, or the "
                 "other files'"
             )
             raise BadData(
-                cause, "Check --axes; crop any oversampling; give the run that has the PSF scan's grid.", array.path
+                cause, "Check --axes and --oversampling; give the run that has the PSF scan's grid.", array.path
             )
     free = [
         name
@@ -114,6 +120,7 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
         and name not in (request.kspace or "")
         and name in names
         and name != request.stack
+        and (request.oversampling == 1 or name != "ijk"[along_readout])
     ]
     slab_axis = "ijk".index(free[0]) if free else None
     scales = [phase_scale(_extent(array), None, array.path) for array in arrays[1::2] if request.parts == "mag-phase"]
@@ -133,29 +140,14 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
             )
         values = np.concatenate(pieces, AXES.index(request.stack))
         if axes := ["ijk".index(name) for name in request.kspace or ""]:
-            values = fft.fftshift(fft.ifftn(fft.ifftshift(values, axes), axes=axes), axes)
+            transform = fft.ifftn if request.fourier_sign < 0 else fft.fftn
+            values = fft.fftshift(transform(fft.ifftshift(values, axes), axes=axes), axes)
+        values = values[kept]
         peak = float(np.abs(values).max()) or 1  # raw data can be so small that its squares underflow
         place = tuple(span if axis == slab_axis else slice(None) for axis in range(3))
         result[place] = combine_coils((values / peak).astype(np.complex64)) * peak
     result *= BRIGHTEST / (float(np.abs(result[..., :: max(total["step"] // 8, 1)]).max()) or 1)
     return np.flip(result, tuple("ijk".index(name) for name in request.flip))
-
-
-def _check_orientation(plain: Array, image: Image, flip: str, warnings: list[str]) -> None:
-    """The step with the least extra encoding looks like the run, unless an axis is reversed."""
-    run = image.first_volume()
-    options = [axes for count in range(4) for axes in itertools.combinations(range(3), count)]
-    fits = [correlation(np.flip(plain, axes), run) for axes in options]
-    if 1 - max(fits) < CLEARLY_BETTER[0] * (1 - fits[0]) and max(fits) > fits[0] + CLEARLY_BETTER[1]:
-        better = "".join(sorted(set(flip) ^ {"ijk"[axis] for axis in options[int(np.argmax(fits))]}))
-        raise BadData(
-            f"the scan matches the EPI better with other flips (r = {max(fits):.3f} against {fits[0]:.3f})",
-            f"Give --flip {better}." if better else "Leave out --flip.",
-        )
-    if fits[0] < LEAST_CORRELATION:
-        warnings.append(
-            f"{image.path}: the imported scan hardly looks like it (r = {fits[0]:.2f}). Check --axes and --kspace."
-        )
 
 
 def _targets(request: Import, epi: Source) -> list[str]:
@@ -188,8 +180,10 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
             "Give the run in its place, such as sub-01/func/..._bold.nii.gz.",
             request.epi,
         )
-    if request.acq is not None and not re.fullmatch(r"[A-Za-z0-9+]+", request.acq):
-        raise UsageError(f"--acq is {request.acq!r}", "Use letters and digits only.")
+    if not 1 <= request.oversampling <= MOST_OVERSAMPLING:
+        raise UsageError(f"--oversampling is {request.oversampling:g}", "Give a factor of 1 or more, usually 2.")
+    if request.fourier_sign > 0 and not request.kspace:
+        raise UsageError("--fourier-sign is for k-space", "Give --kspace too, or leave it out.")
     readout = read_readout(epi, image.shape, warnings)
     if not readout.timed:
         raise no_readout_time(sidecar_of(epi.path))
@@ -197,21 +191,9 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         raise UsageError(
             f"--center is {request.center:g}, outside the {readout.lines} lines", "Give an index, usually N // 2."
         )
-    entities = {
-        "sub": epi.entities["sub"],
-        "ses": epi.entities.get("ses"),
-        "acq": request.acq,
-        "run": request.run and str(request.run),
-    }
-    named = {key: str(value) for key, value in entities.items() if value}
+    named = filing.entities_of(sub=epi.entities["sub"], ses=epi.entities.get("ses"), acq=request.acq, run=request.run)
     stem = epi.root / folder_of(named) / "fmap" / join_name(named)
-    existing = sorted(path for tail in ("part-*_psf.*", "psf.*") for path in stem.parent.glob(f"{stem.name}_{tail}"))
-    if existing and not request.overwrite:
-        raise CannotWrite(
-            "a PSF scan of this name exists already",
-            "Choose another with --acq or --run, or pass --overwrite.",
-            existing[0],
-        )
+    existing = filing.files_in_the_way(stem, "psf", request.overwrite)
 
     with blame(request.files[0]):
         scan = _assemble(request, image, readout, warnings)
@@ -224,7 +206,12 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
                 f"it has {scan.shape[3]} steps, and {len(steps)} are {'listed' if request.steps else 'a full scan'}",
                 "List each one with --steps.",
             )
-        _check_orientation(np.abs(scan[..., int(np.argmin(np.abs(steps)))]), image, request.flip, warnings)
+        plain = np.abs(scan[..., int(np.argmin(np.abs(steps)))])
+        fit = check_orientation(plain, image.first_volume(), request.flip, request.kspace or "", request.fourier_sign)
+        if fit < LEAST_CORRELATION:
+            warnings.append(
+                f"{image.path}: the imported scan hardly looks like it (r = {fit:.2f}). Check --axes and --kspace."
+            )
         first_of_each = np.unique(steps, return_index=True)[1]
         view = columns(scan, readout.axis)
         find_sign(
@@ -248,11 +235,9 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         "TotalReadoutTime": readout.echo_spacing * (lines - 1),
         "PSFEncodingSteps": steps,
         "PSFEncodingCenter": lines - 1 - centre if readout.direction[0] in request.flip else centre,
-        "PSFFormatVersion": FORMAT_VERSION,
+        filing.FORMAT_KEY: filing.FORMAT_VERSION,
         "IntendedFor": targets,
     }
-    ignore = epi.root / ".bidsignore"
-    ignored = read_text(ignore).splitlines() if ignore.exists() else []
     with transaction(stem.parent) as files:
         for part, take, more in (("mag", np.abs, {}), ("phase", np.angle, {"Units": "rad"})):
             files.json(Path(f"{stem}_part-{part}_psf.json"), keys | more)
@@ -261,8 +246,7 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
             ) as writer:
                 for index in range(scan.shape[3]):
                     writer.add(writer.pack(take(scan[..., index])))
-        if IGNORE not in ignored:
-            files.text(ignore, "\n".join([*ignored, IGNORE]) + "\n")
+        filing.ignore_psf_scans(files, epi.root)
     for replaced in set(existing) - set(files.paths):
         replaced.unlink()
     return files.paths, warnings

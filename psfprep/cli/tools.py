@@ -1,17 +1,23 @@
 """The `psfprep-tools` command."""
 
+import os
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from psfprep.cli.common import guarded, say
 from psfprep.cli.terminal import progress_display
 from psfprep.cli.tools_parser import build_parser
-from psfprep.errors import CannotWrite, UsageError
+from psfprep.errors import CannotWrite, PsfprepError, UsageError
 from psfprep.files.atomic import writing
 from psfprep.simulate.study import Study
+
+RAW_EXTRA = ("pypulseq", "ismrmrd", "twixtools")
+PROGRESS_EVERY = 10  # slices or volumes, where there is no terminal for a bar
 
 
 def _apply(given: dict[str, Any]) -> list[str]:
@@ -64,9 +70,66 @@ def _import_psf(given: dict[str, Any]) -> list[str]:
     return warnings
 
 
+def _need_raw_extra() -> None:
+    if missing := [name for name in RAW_EXTRA if find_spec(name) is None]:
+        raise PsfprepError(f"this command needs {', '.join(missing)}", "Install them with: pip install 'psfprep[raw]'")
+
+
+@contextmanager
+def _matplotlib_elsewhere() -> Iterator[None]:
+    """pypulseq and twixtools load Matplotlib, which would write to HOME."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.setdefault("MPLCONFIGDIR", folder)
+        yield
+
+
+def _sequence(given: dict[str, Any]) -> list[str]:
+    _need_raw_extra()
+    from psfprep.acquisition.like import options_like
+    from psfprep.acquisition.protocol import Protocol
+
+    warnings: list[str] = []
+    folder, like, asc, overwrite = (given.pop(name) for name in ("out_dir", "like", "asc", "overwrite"))
+    if "steps" in given:
+        given["steps"] = tuple(step for word in given["steps"] for step in word)
+    protocol = Protocol(**(options_like(like, given, warnings) if like else given))
+    with _matplotlib_elsewhere():
+        from psfprep.acquisition.sequence import write_sequences
+
+        written = write_sequences(protocol, folder, asc, overwrite)
+    say(*written.summary, *(f"Wrote {path}" for path in written.paths))
+    return warnings + written.warnings
+
+
+def _reconstruct(given: dict[str, Any]) -> list[str]:
+    _need_raw_extra()
+    with _matplotlib_elsewhere():
+        from psfprep.acquisition.reconstruct import Reconstruction, reconstruct
+        from psfprep.model.threads import default_threads
+
+    given |= {
+        "threads": given["threads"] or default_threads(),
+        "flip": given["flip"].translate(str.maketrans("ijk", "xyz")),
+    }
+    with progress_display("Reading") as update:
+
+        def progress(done: int, total: int, step: str) -> None:
+            update(done, total, step, step * (done == total or done % PROGRESS_EVERY == 0))
+
+        paths, warnings = reconstruct(Reconstruction(**given), progress)
+    say(*(f"Wrote {path}" for path in paths))
+    return warnings
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     given = vars(build_parser().parse_args(argv))
-    command = {"apply": _apply, "simulate": _simulate, "import-psf": _import_psf}[given.pop("command")]
+    command = {
+        "apply": _apply,
+        "simulate": _simulate,
+        "import-psf": _import_psf,
+        "sequence": _sequence,
+        "reconstruct": _reconstruct,
+    }[given.pop("command")]
     verbose = given.pop("verbose")
 
     def run() -> int:

@@ -1,30 +1,16 @@
 """The arguments of `psfprep-tools`."""
 
-import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
 import psfprep
+from psfprep.cli import raw_parser
 from psfprep.cli.common import count
 from psfprep.options import INTERPOLATIONS
 from psfprep.simulate.study import PATTERNS, PHANTOMS, REFERENCES, Study
 
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
-
-
-def _axis_letters(text: str) -> str:
-    letters = re.sub(r"[\s,]", "", text).translate(str.maketrans("xyz", "ijk"))
-    if set(letters) - set("ijk") or len(set(letters)) < len(letters):
-        raise ArgumentTypeError(f"{text!r} is not some of i, j and k")
-    return letters
-
-
-def _steps(text: str) -> list[int]:
-    try:
-        return [int(word) for word in re.split(r"[\s,]+", text.strip("[] "))]
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a list of integers") from None
 
 
 def _apply(parser: ArgumentParser) -> None:
@@ -131,47 +117,6 @@ def _simulate(parser: ArgumentParser) -> None:
         parser.add_argument(f"--{name.replace('_', '-')}", **given)
 
 
-def _import_psf(parser: ArgumentParser) -> None:
-    parser._negative_number_matcher = re.compile(r"^-\d")  # lets --steps take -3,-1,0
-    add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help=".mat, .npy or NIfTI")
-    add(
-        "--epi",
-        type=Path,
-        required=True,
-        help="a BIDS run with the scan's grid and readout; the scan goes into its dataset",
-    )
-    add("--axes", required=True, help="the array's axes in order, from i,j,k,step,coil; i, j and k are the EPI's")
-    add("--steps", type=_steps, nargs="+", help="each step's encoding in units of 1/FOV (default: -N/2 to N/2-1)")
-    add("--center", type=float, help="the index, before --flip, whose phase no step changes (default: N // 2)")
-    add(
-        "--kspace",
-        type=_axis_letters,
-        nargs="?",
-        const="ij",
-        metavar="AXES",
-        help="these axes hold centred Cartesian k-space (alone: ij)",
-    )
-    add("--flip", type=_axis_letters, default="", metavar="AXES", help="reverse these axes to match the EPI, as in ij")
-    add(
-        "--parts",
-        choices=("complex", "mag-phase", "real-imag"),
-        default="complex",
-        help="for real arrays, which come two by two",
-    )
-    add(
-        "--stack",
-        choices=("step", "k", "coil"),
-        default="step",
-        help="the axis along which several files follow each other",
-    )
-    add("--variable", help="the array's name in a .mat file that has several")
-    add("--intended-for", type=Path, nargs="+", metavar="RUN", help="the runs that it corrects (default: the EPI)")
-    add("--acq", help="a label for the scan's name")
-    add("--run", type=count, help="a number for the scan's name")
-    add("--overwrite", action="store_true", help="replace a PSF scan of the same name")
-
-
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="psfprep-tools", description="psfprep's tools for single files, simulations and PSF scans."
@@ -181,7 +126,9 @@ def build_parser() -> ArgumentParser:
     for name, fill, text in (
         ("apply", _apply, "correct one file with a field map or a saved operator"),
         ("simulate", _simulate, "write a BIDS dataset with its known answer"),
-        ("import-psf", _import_psf, "bring reconstructed PSF arrays into a BIDS dataset"),
+        ("import-psf", raw_parser.import_psf, "bring reconstructed PSF arrays into a BIDS dataset"),
+        ("sequence", raw_parser.sequence, "write the Pulseq files of a PSF scan and its EPI"),
+        ("reconstruct", raw_parser.reconstruct, "reconstruct raw EPI or PSF data into a BIDS dataset"),
     ):
         command = commands.add_parser(name, help=text, description=text)
         command.add_argument("-v", "--verbose", action="store_true", help="show the traceback of an unexpected error")

@@ -1,6 +1,7 @@
 """The arrays that a lab's reconstruction saves: MATLAB (to v7.3), NumPy and NIfTI. Read in slabs."""
 
 import math
+import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from psfprep.files.text import open_regular, unreadable
 from psfprep.model.arrays import Array, Shape
 
 MATLAB_NUMBERS = ("double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
-DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, zlib.error, io.matlab.MatReadError)
+DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, zlib.error, zipfile.BadZipFile, io.matlab.MatReadError)
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,23 @@ def _numpy(path: Path) -> LabArray:
     return LabArray(path, shape if _is_numeric(dtype) else (), lambda: np.load(path, mmap_mode="r", allow_pickle=False))
 
 
+def _archive(path: Path, variable: str | None) -> LabArray:
+    shapes = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(member) as stream:
+                shape, dtype = read_array_header(stream)
+            shapes[member.removesuffix(".npy")] = shape if _is_numeric(dtype) else ()
+    name = _choose(shapes, variable, path)
+    limits.check(math.prod(shapes[name]), limits.LOADED_VALUES, "values", path, "Save it as .npy.")
+
+    def load() -> Array:
+        with np.load(path, allow_pickle=False) as arrays:
+            return np.asarray(arrays[name])
+
+    return LabArray(path, shapes[name], load)
+
+
 def _hdf5(path: Path, variable: str | None) -> LabArray:
     file = h5py.File(path, "r")
     # Only what the file itself holds: a link or an external store could name any other file.
@@ -109,12 +127,14 @@ def open_lab_array(path: Path, variable: str | None = None) -> LabArray:
     try:
         if path.suffix == ".npy":
             array = _numpy(path)
+        elif path.suffix == ".npz":
+            array = _archive(path, variable)
         elif path.suffix == ".mat":
             array = _hdf5(path, variable) if h5py.is_hdf5(path) else _matlab(path, variable)
         elif path.name.endswith(EXTENSIONS):
             array = _nifti(path)
         else:
-            raise BadData("this kind of file cannot be imported", "Give .mat, .npy, .nii or .nii.gz.", path)
+            raise BadData("this kind of file cannot be imported", "Give .mat, .npy, .npz, .nii or .nii.gz.", path)
     except DAMAGE as error:
         raise BadData(f"cannot be read as an array ({error})", "Save it again.", path) from error
     if not _has_two_axes(array.shape):

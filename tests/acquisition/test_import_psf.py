@@ -7,6 +7,7 @@ import pytest
 from scipy import fft, io
 
 from psfprep.cli.tools import main
+from psfprep.cli.tools_parser import build_parser
 from tests.helpers import (
     BOLD,
     CORRECTED,
@@ -63,6 +64,12 @@ def kspace(folder, channels):
     return folder / "a.npy", "--axes", "i,j,k,step,coil", "--kspace"
 
 
+def conjugate_oversampled_npz(folder, channels):
+    wide = np.pad(channels, ((18, 18), *[(0, 0)] * 4))
+    np.savez(folder / "a.npz", psf=fft.fftshift(fft.ifft2(fft.ifftshift(wide, (0, 1)), axes=(0, 1)), (0, 1)), te=0.03)
+    return folder / "a.npz", "--axes", "i,j,k,step,coil", "--kspace", "--oversampling", 2, "--fourier-sign", 1
+
+
 def flipped(folder, channels):
     np.save(folder / "a.npy", channels[:, ::-1])
     return folder / "a.npy", "--axes", "i,j,k,step,coil", "--flip", "j", "--center", 23
@@ -80,7 +87,10 @@ def file_per_step_without_coils(folder, channels):
     return *sorted(folder.glob("*.npy")), "--axes", "i,j,k"
 
 
-@pytest.mark.parametrize("form", [npy, matlab, matlab_73, kspace, flipped, nifti_parts, file_per_step_without_coils])
+@pytest.mark.parametrize(
+    "form",
+    [npy, matlab, matlab_73, kspace, conjugate_oversampled_npz, flipped, nifti_parts, file_per_step_without_coils],
+)
 def test_each_form_corrects_the_run(lab, tmp_path, out, form):
     assert run_import(lab, *form(tmp_path, lab[1])) == 0
     for method in ("auto", "shift"):  # shift(s) also needs the phase along y to have survived the coils
@@ -114,6 +124,23 @@ def test_arrays_that_do_not_fit_are_refused(lab, tmp_path, capsys, change, axes,
     assert run_import(lab, tmp_path / "a.npy", "--axes", axes) == 65
     message = capsys.readouterr().err
     assert words in message and "a.npy" in message and not list(lab[0].glob("sub-01/fmap/*"))
+
+
+@pytest.mark.parametrize("flips", [(), ("--flip", "ij")])
+def test_conjugate_kspace_is_told_its_sign_and_not_flips_that_lie_a_voxel_off(lab, tmp_path, capsys, flips):
+    assert run_import(lab, *conjugate_oversampled_npz(tmp_path, lab[1])[:-2], *flips) == 65
+    assert capsys.readouterr().err.endswith(f"Give --fourier-sign 1{', and leave out --flip' * bool(flips)}.\n")
+
+
+@pytest.mark.parametrize(
+    ("words", "steps"),
+    [(["-2:1"], [-2, -1, 0, 1]), (["[-4.0, 0.0, 4e0]"], [-4, 0, 4]), (["-8:4:0", "1:-1"], [-8, -4, 0, 1, 0, -1])],
+)
+def test_steps_may_be_ranges_and_whole_floats(words, steps):
+    given = build_parser().parse_args(["import-psf", "a.npy", "--epi", "b", "--axes", "i", "--steps", *words])
+    assert [step for word in given.steps for step in word] == steps
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["import-psf", "a.npy", "--epi", "b", "--axes", "i", "--steps", "0.5"])
 
 
 def test_a_damaged_file_is_refused(lab, tmp_path):
