@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
+BLOCH ?= .venv-bloch
 BIN := $(VENV)/bin
 SIMULATE := $(BIN)/psfprep-tools simulate
 
-.PHONY: demo test lint test-reference test-oldest libraries test-image test-slurm test-handover bench rough alarms claims examples descriptor pins
+.PHONY: demo test lint test-reference test-oldest libraries test-image test-slurm test-handover test-bloch bench rough alarms claims examples descriptor pins
 
 demo: $(VENV)/installed
 	$(BIN)/psfprep bids_examples/psf demo participant
@@ -41,6 +42,9 @@ test-slurm: $(VENV)/test-installed
 test-handover: $(VENV)/test-installed $(PEERS)/installed
 	PEERS=$(PEERS) $(BIN)/pytest -m slow -rP tests/slow/test_handover.py
 
+test-bloch: $(VENV)/test-installed $(BLOCH)/installed
+	BLOCH=$(BLOCH) $(BIN)/pytest -m slow -rP --show-capture=stdout tests/slow/test_bloch.py
+
 bench: $(VENV)/test-installed $(PEERS)/installed
 	$(BIN)/python -m benchmarks.speed $(PEERS) build/benchmarks
 
@@ -69,7 +73,7 @@ descriptor: $(VENV)/installed
 # The image's exact versions. Run with Python 3.11, which the image has.
 pins:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/pip install --quiet '.[validator]'
+	build/pins/bin/pip install --quiet '.[raw,validator]'
 	build/pins/bin/pip list --format freeze --exclude psfprep --exclude pip --exclude setuptools > requirements-image.txt
 
 $(VENV)/installed: setup.cfg
@@ -87,4 +91,10 @@ $(PEERS)/installed:
 	$(PEERS)/bin/pip install --quiet torch==2.13.0
 	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4
 	$(PEERS)/bin/pip install --quiet --no-deps fmriprep==25.2.7 qsiprep==26.0.0  # only their file look-ups are run
+	touch $@
+
+# MRzeroCore is under the AGPL, so it too lives apart and is only run.
+$(BLOCH)/installed:
+	$(PYTHON) -m venv $(BLOCH)
+	$(BLOCH)/bin/pip install --quiet torch==2.13.0 MRzeroCore==1.2.0
 	touch $@
