@@ -39,7 +39,7 @@ TRUST_POWER_Y, TRUST_POWER_S = 4, 8
 LEAST_WEIGHT = 0.01
 LEAST_CONFIDENCE = 0.25
 PILE_UP = 0.6  # dy/ds under which shift(y) mixes sources, and shift(s) starts to take over
-SIDE_LOBE, SIDE_LOBE_WIDTH = 0.45, 7  # of the brightest of this many voxels along s
+SIDE_LOBE, SIDE_LOBE_WIDTH = 0.22, 7  # a sinc's first lobe, over the brightest of this many voxels along s
 PUBLISHED_STIFFNESS, PUBLISHED_REACH = 0.001, 3  # extrapolates, and all but keeps the measured values
 RIDGE_BLUR, SELECTION_BLUR = 1.0, 0.7  # voxels
 
