@@ -83,7 +83,9 @@ def remove_outdated(names: Names, run: str, sources: list[Source], written: Iter
     """What an earlier correction of the run left would otherwise be taken for this one's."""
     earlier = [names.figures(run), *(path for source in sources for path in names.optional(source))]
     with suppress(MissingInput):  # there is no combination, or the other run has just removed it
-        if run in (read_record(names.record(sources[0], combined=True)).combines or ()):
+        combination = read_record(names.record(sources[0], combined=True))
+        if run in (combination.combines or ()):
+            earlier.append(names.figures(combination.run))
             earlier += [path for source in sources for path in names.of_combination(source)]
     for path in set(earlier) - set(written):
         path.unlink(missing_ok=True)
