@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -9,43 +10,71 @@ import scipy
 from psfprep.correct.resample import resampling_operator
 from psfprep.model import geometry
 from psfprep.model.arrays import Array, slope
+from psfprep.model.columnwise import invert, pull
+from psfprep.model.readout import Readout
+from psfprep.model.splines import MARGIN, Spline, padded
 from psfprep.model.track import Track
 
 # Realignment reads between voxels along all three axes, by splines: the nearest of those to sinc is the quintic.
 REALIGNED_BY = {"sinc": "quintic"}
-SPLINE_ORDERS = {"linear": 1, "cubic": 3, "quintic": 5}
-FIELD_ORDER = 2  # of the spline that moves the field
-PADDING = 8  # voxels of wrap-round that a spline needs at each end of the phase-encoding axis
+SPLINE_ORDERS = {"linear": 1, "quintic": 5}
 
 
 def interpolation_used(asked: str, realign: bool) -> str:
     return REALIGNED_BY.get(asked, asked) if realign else asked
 
 
+def _read(volume: Array, points: Array, axis: int, interpolation: str) -> Array:
+    """At index points (3, ...), wrapping round along `axis`."""
+    if np.iscomplexobj(volume):
+        return _read(volume.real, points, axis, interpolation) + 1j * _read(volume.imag, points, axis, interpolation)
+    if interpolation == "cubic":
+        return Spline(volume, axis).at(points)
+    points = points + MARGIN
+    points[axis] = (points[axis] - MARGIN) % volume.shape[axis] + MARGIN
+    order = SPLINE_ORDERS[interpolation]
+    return np.asarray(scipy.ndimage.map_coordinates(padded(volume, axis), points, order=order, mode="nearest"))
+
+
+def _moved_grid(shape: tuple[int, ...], move: Array) -> Array:
+    """Every index of a grid, carried through `move`: (3, k, j, i), which is the order of a volume's memory."""
+    move = move.astype(np.float32)
+    i, j, k = (np.arange(length, dtype=np.float32) for length in shape)
+    in_plane = move[:3, 0, None, None] * i + move[:3, 1, None, None] * j[:, None]
+    return in_plane[:, None] + (move[:3, 2, None] * k + move[:3, 3:])[..., None, None]
+
+
 class MovingOperator(ABC):
-    """Resamples each volume by its own pose. `shift` (i, j, k) is in voxels, in the reference pose."""
+    """Resamples each volume by its own pose and field. `shift` (i, j, k) is in voxels, in the reference pose."""
 
     dense = False
 
-    def __init__(self, shift: Array, axis: int, affine: Array, track: Track, interpolation: str, scale: bool) -> None:
-        self.shift = shift
-        self.axis = axis
+    def __init__(
+        self, shift: Array, readout: Readout, affine: Array, track: Track, interpolation: str, scale: bool
+    ) -> None:
+        self.shift = np.asfortranarray(shift, np.float32)
+        self.readout = readout
+        self.axis = readout.axis
         self.moves = np.linalg.solve(affine, track.poses @ affine)  # (T, 4, 4), from index to index
+        self.changes = track.changes
         self.interpolation = interpolation_used(interpolation, track.realign)
         self.scale = scale
-        self._prepare()
 
     @abstractmethod
-    def _prepare(self) -> None:
-        """Work out what all volumes share."""
+    def _correct(self, volume: Array, index: int) -> Array: ...
 
-    @abstractmethod
-    def _correct(self, volume: Array, move: Array) -> Array: ...
+    def _shift_in_head(self, index: int) -> Array:
+        if self.changes is None:
+            return self.shift
+        return self.shift + self.readout.shift(self.changes.in_head(index, self.shift.shape))
+
+    def _shift_in_scanner(self, index: int, points: Array) -> Array | float:
+        return self.changes.in_scanner(index, points) * self.readout.voxels_per_hz if self.changes else 0.0
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         out = np.empty_like(series, order="F")
         for place, index in enumerate(range(series.shape[-1]) if indices is None else indices):
-            out[..., place] = self._correct(series[..., place], self.moves[index])
+            out[..., place] = self._correct(series[..., place], index)
         return out
 
     def noise_gain(self) -> Array:
@@ -56,31 +85,57 @@ class MovingOperator(ABC):
 class Following(MovingOperator):
     """Moves the field to each volume's pose. The head stays where it is."""
 
-    def _prepare(self) -> None:
-        self.spline = scipy.ndimage.spline_filter(self.shift, FIELD_ORDER, np.float32, "nearest")
+    def _correct(self, volume: Array, index: int) -> Array:
+        shift = Spline(self._shift_in_head(index)).at(_moved_grid(volume.shape, np.linalg.inv(self.moves[index])))
+        if self.changes:
+            shift += self._shift_in_scanner(index, _moved_grid(volume.shape, np.eye(4)))
+        return resampling_operator(shift.T, self.axis, self.interpolation, self.scale).apply(volume[..., None])[..., 0]
 
-    def _correct(self, volume: Array, move: Array) -> Array:
-        back = np.linalg.inv(move)
-        shift = scipy.ndimage.affine_transform(self.spline, back, order=FIELD_ORDER, mode="nearest", prefilter=False)
-        return resampling_operator(shift, self.axis, self.interpolation, self.scale).apply(volume[..., None])[..., 0]
+
+def _gradient(shift: Array) -> Array:
+    """(3, k, j, i), a voxel along i, j and k."""
+    return np.stack([slope(shift, axis).T for axis in range(3)])
 
 
 class Realigning(MovingOperator):
     """Also returns the head to the reference pose, in the same interpolation."""
 
-    def _prepare(self) -> None:
-        self.gradient = np.stack([slope(self.shift, axis) for axis in range(3)])
+    @cached_property
+    def _static_gradient(self) -> Array:
+        return _gradient(self.shift)
 
-    def _correct(self, volume: Array, move: Array) -> Array:
+    def _stretch(self, index: int, shift: Array, points: Array) -> Array:
+        """dy/ds (k, j, i): the field turns with the head, and the phase-encoding axis does not."""
+        along_in_head = np.linalg.inv(self.moves[index])[:3, self.axis].astype(np.float32)
+        stretch = 1 + np.tensordot(along_in_head, _gradient(shift) if self.changes else self._static_gradient, 1)
+        if self.changes:
+            stretch += self.changes.slope_in_scanner(index, points, self.axis) * self.readout.voxels_per_hz
+        return stretch
+
+    def _correct(self, volume: Array, index: int) -> Array:
+        shift = self._shift_in_head(index)
+        points = _moved_grid(volume.shape, self.moves[index])
+        gain = np.abs(self._stretch(index, shift, points)) if self.scale else 1
+        points[self.axis] += shift.T + self._shift_in_scanner(index, points) if self.changes else shift.T
+        return (_read(volume, points, self.axis, self.interpolation) * gain).T
+
+
+class Steadying(MovingOperator):
+    """Undoes each volume's pose and change of field, and leaves the static distortion for another operator."""
+
+    @cached_property
+    def _at_distorted(self) -> Array:
+        return invert(self.shift, self.axis)
+
+    def _correct(self, volume: Array, index: int) -> Array:
         axis = self.axis
-        points = geometry.grid_points(volume.shape, move)
-        points[axis] = (points[axis] + self.shift) % volume.shape[axis] + PADDING
-        padded = np.pad(volume, [(PADDING, PADDING) if each == axis else (0, 0) for each in range(3)], "wrap")
-        result = scipy.ndimage.map_coordinates(padded, points, order=SPLINE_ORDERS[self.interpolation], mode="nearest")
-        if self.scale:
-            along_in_head = np.linalg.inv(move)[:3, axis].astype(np.float32)
-            result *= np.abs(1 + np.tensordot(along_in_head, self.gradient, 1))
-        return np.asarray(result)
+        static = self._at_distorted
+        move = self.moves[index]
+        points = _moved_grid(volume.shape, move) - move[:3, axis, None, None, None].astype(np.float32) * static.T
+        change = pull(self._shift_in_head(index) - self.shift, -static, axis).T + self._shift_in_scanner(index, points)
+        points[axis] += static.T + change
+        gain = np.abs(1 + slope(change.T, axis)) if self.scale else 1
+        return _read(volume, points, axis, self.interpolation).T * gain
 
 
 def rotate_vectors(vectors: Array, poses: Array, affine: Array) -> Array:

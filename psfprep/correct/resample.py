@@ -5,10 +5,10 @@ import numpy as np
 from psfprep.correct.banded import BLOCK, BandedOperator
 from psfprep.model.arrays import Array, columns
 from psfprep.model.columnwise import jacobian
+from psfprep.model.splines import POLE
 
 TABLE_STEPS = 2048  # fractions of a voxel at which the interpolation kernel is tabulated
 TAPS_BEFORE = BLOCK // 2 - 1
-SPLINE_POLE = np.sqrt(3) - 2  # of the filter that makes cubic B-splines interpolate (Unser 1999)
 
 
 def _cubic_spline(distance: Array) -> Array:
@@ -16,7 +16,7 @@ def _cubic_spline(distance: Array) -> Array:
     knots = np.arange(-BLOCK, BLOCK + 1)
     from_knot = np.abs(distance[..., None] - knots)
     b_splines = np.maximum(2 - from_knot, 0) ** 3 - 4 * np.maximum(1 - from_knot, 0) ** 3
-    return b_splines @ SPLINE_POLE ** np.abs(knots)
+    return b_splines @ POLE ** np.abs(knots)
 
 
 KERNELS = {

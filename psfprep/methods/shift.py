@@ -28,11 +28,11 @@ class Resampling(Recipe):
             raise ValueError(f"the interpolation {self.interpolation!r} is unknown")
 
     def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
-        axis = self.readout.axis
+        readout = self.readout
         if self.track is None:
-            return MagnitudeApart(resampling_operator(self.shift, axis, self.interpolation, self.jacobian))
+            return MagnitudeApart(resampling_operator(self.shift, readout.axis, self.interpolation, self.jacobian))
         moving = Realigning if self.track.realign else Following
-        return MagnitudeApart(moving(self.shift, axis, self.affine, self.track, self.interpolation, self.jacobian))
+        return MagnitudeApart(moving(self.shift, readout, self.affine, self.track, self.interpolation, self.jacobian))
 
     def parameters(self) -> dict[str, Setting]:
         realign = self.track is not None and self.track.realign

@@ -6,17 +6,19 @@ import numpy as np
 
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
+from psfprep.model.changes import FieldChanges
 
 HEAD_RADIUS = 50  # mm, by the convention for framewise displacement (Power et al. 2012)
 
 
 @dataclass(frozen=True)
 class Track:
-    """The head through a run. Each volume's field is the run's, moved by that volume's pose."""
+    """The head through a run. Each volume's field is the run's, moved by that volume's pose, plus its `changes`."""
 
     poses: Array  # (T, 4, 4): from the reference volume's world coordinates to each volume's
     measured: Array  # (T,): False where the pose is interpolated from other volumes
     realign: bool = False  # whether the correction also returns the head to the reference pose
+    changes: FieldChanges | None = None
 
     @classmethod
     def from_parameters(cls, parameters: Array, measured: Array, centre: Array) -> "Track":
