@@ -78,6 +78,19 @@ def _simulate(parser: ArgumentParser) -> None:
         "complex": {"help": "write the runs' phase too"},
         "both_ways": {"help": "a run of each polarity"},
         "motion": {"type": float, "help": "the largest move during a run, in mm and degrees"},
+        "activation": {
+            "type": float,
+            "help": "percent by which a task raises the signal of one region, in blocks of 4",
+        },
+        "echoes": {"type": count, "help": "of the run, with --references epi-echoes"},
+        "directions": {
+            "type": count,
+            "help": "write a diffusion run with this many weighted volumes, in place of BOLD",
+        },
+        "shells": {"nargs": "+", "type": float, "metavar": "B", "help": "its b-values"},
+        "half_sphere": {"help": "its directions all point upwards"},
+        "eddy": {"type": float, "help": "Hz of eddy-current field, 100 mm along the strongest gradient"},
+        "dropouts": {"type": count, "help": "slices of its weighted volumes that lose signal"},
         "reference_motion": {
             "type": float,
             "help": "the move before the reference, or within a pair, in mm and degrees",

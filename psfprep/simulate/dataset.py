@@ -10,6 +10,7 @@ import numpy as np
 
 from psfprep.simulate import markers
 from psfprep.simulate.anatomy import RealisticHead
+from psfprep.simulate.course import BREATH, REPETITION_TIME, Course
 from psfprep.simulate.objects import Head, RodPhantom, Values
 from psfprep.simulate.scanner import (
     Flaws,
@@ -24,7 +25,6 @@ from psfprep.simulate.scanner import (
 from psfprep.simulate.study import Study, psf_steps
 
 FIELD_OF_VIEW = (176, 208, 128)  # mm
-SHOT_INTERVAL, BREATH = 2.0, 4.3  # seconds
 ECHO_GAP = 0.001  # seconds between the end of one echo's readout and the start of the next
 SATURATION, SETTLING = 0.4, 0.35  # how much brighter the first shot is, and the share of that left in each next one
 T1W_VOXEL = 2.0  # mm
@@ -70,12 +70,14 @@ class _Session:
         # The field map lies on a grid of its own: coarser in plane, tilted, and stored as RPS.
         shape = [max(round(0.85 * n), 1) for n in study.shape[:2]] + [study.shape[2] + 4]
         self.map_grid = Grid.centred(shape, voxel * (-1 / 0.85, -1 / 0.85, 1), 4, (0, 0, -5 * study.size))
-        echo_time = 0.06 if study.spin_echo else 0.005 if study.centre_out else 0.025
+        self.course = Course(study, self.scanner, self.grid, study.seed + number)
+        spin_echo = study.spin_echo or study.directions > 0
+        echo_time = 0.06 if spin_echo else 0.005 if study.centre_out else 0.025
         self.protocol = Protocol(
             study.direction,
             study.readout_time / (self.lines - 1),
             echo_time,
-            study.spin_echo,
+            spin_echo,
             study.partial_fourier,
             study.filling,
             study.centre_out,
@@ -92,8 +94,8 @@ class _Session:
         image.header.set_xyzt_units("mm", "sec")
         image.header.set_zooms((*image.header.get_zooms()[:3], 2.0)[: data.ndim])
         image.to_filename(f"{path}.nii.gz")
-        if datatype == "func":
-            self.targets.append(f"bids::{self.name}/func/{path.name}.nii.gz")
+        if datatype in ("func", "dwi"):
+            self.targets.append(f"bids::{self.name}/{datatype}/{path.name}.nii.gz")
 
     def save_magnitude(self, name: str, data: Values, grid: Grid, keys: Keys) -> None:
         self.save(name, np.rint(np.minimum(np.abs(data) * 4, 32767)).astype(np.int16), grid, keys)
@@ -118,7 +120,7 @@ class _Session:
 
     def breath(self, shots: int) -> Values:
         """(shots,) Hz."""
-        return self.study.breathing * np.sin(2 * np.pi * SHOT_INTERVAL / BREATH * np.arange(shots))
+        return self.study.breathing * np.sin(2 * np.pi * REPETITION_TIME / BREATH * np.arange(shots))
 
     def epi_keys(self, protocol: Protocol) -> Keys:
         keys = {
@@ -134,26 +136,18 @@ class _Session:
             keys |= {"PartialFourier": protocol.partial_fourier, "PartialFourierFilling": protocol.filling}
         return keys | ({"EPITrajectory": "center-out"} if protocol.centre_out else {})
 
-    def motion(self) -> Values:
-        """(volumes, 6): millimetres and degrees, drifting to the study's largest."""
-        time = np.linspace(0, 1, self.study.volumes)[:, None]
-        return (
-            self.study.motion
-            * np.sin(time * np.pi * np.array([0.5, 1.0, 1.5, 0.7, 1.2, 0.9]))
-            * np.array([1, -1, 1, 1, -1, 1])
-        )
-
     def series(self, protocol: Protocol) -> Values:
-        if self.study.markers:
-            images = self.scanner.acquire(self.grid, protocol, markers.markers(self.lines))
-            images[..., :1] = self.noisy(images[..., :1])
-            return images
-        if not self.study.motion and not self.study.breathing:
-            return self.noisy(self.scanner.acquire(self.grid, protocol).repeat(self.study.volumes, -1))
-        poses = (head_pose(row[:3] * self.study.size, row[3:]) for row in self.motion())
-        shots = zip(poses, self.breath(self.study.volumes).tolist(), strict=True)
-        scanners = (replace(self.scanner, pose=pose, offset=offset) for pose, offset in shots)
-        return self.noisy(np.concatenate([scanner.acquire(self.grid, protocol) for scanner in scanners], -1))
+        if not self.study.markers:
+            return self.noisy(self.course.acquire(protocol))
+        images = self.scanner.acquire(self.grid, protocol, markers.markers(self.lines))
+        images[..., :1] = self.noisy(images[..., :1])
+        return images
+
+    def write_dwi(self, label: str, protocol: Protocol) -> None:
+        self.save_magnitude(f"dwi/{label}dwi", self.series(protocol), self.grid, self.epi_keys(protocol))
+        stem = self.root / self.name / "dwi" / f"{self.name}_{label}dwi"
+        np.savetxt(f"{stem}.bval", self.course.gradients[0][None], "%g")
+        np.savetxt(f"{stem}.bvec", self.course.b_vectors(), "%.6f")
 
     def write_runs(self) -> None:
         study = self.study
@@ -167,9 +161,12 @@ class _Session:
             protocols = {
                 f"{label}echo-{n + 1}_": replace(p, echo_time=round(first, 4) + round(gap, 4) * n)
                 for label, p in protocols.items()
-                for n in range(3)
+                for n in range(study.echoes)
             }
         for label, protocol in protocols.items():
+            if study.directions:
+                self.write_dwi(label, protocol)
+                continue
             images = self.series(protocol)
             keys = self.epi_keys(protocol) | {"TaskName": "rest"}
             if study.complex or "epi-echoes" in study.references:
@@ -284,17 +281,17 @@ class _Session:
             {"Type": "Brain"},
             folder,
         )
-        if self.study.motion:
-            motion = self.motion() * np.repeat([self.study.size, np.pi / 180], 3)
-            header = "trans_x\ttrans_y\ttrans_z\trot_x\trot_y\trot_z"
-            np.savetxt(
-                folder / self.name / "func" / f"{self.name}_desc-true_timeseries.tsv",
-                motion,
-                "%.6f",
-                "\t",
-                header=header,
-                comments="",
-            )
+        if not self.course.is_steady and not self.study.markers:
+            self.write_course(folder)
+
+    def write_course(self, folder: Path) -> None:
+        course = self.course
+        fields = np.stack([scanner.field_at_rest(self.grid) for scanner in course.scanners], -1).astype(np.float32)
+        keys = {"Units": "Hz", "Description": "Each volume's field, at the voxels of the head at rest"}
+        self.save("func/desc-trueSeries_fieldmap", fields, self.grid, keys, folder)
+        path = folder / self.name / "func" / f"{self.name}_desc-true_timeseries.tsv"
+        header = "trans_x\ttrans_y\ttrans_z\trot_x\trot_y\trot_z"
+        np.savetxt(path, course.motion * np.repeat([1, np.pi / 180], 3), "%.6f", "\t", header=header, comments="")
 
 
 def write_dataset(root: Path, study: Study) -> None:

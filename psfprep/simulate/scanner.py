@@ -12,8 +12,9 @@ SPINS = 5  # a voxel, along phase encoding
 FULL_SCALE = 1000.0
 FAT_PPM = -3.4
 TURN = np.float32(2 * np.pi)
-# From the spins' true index (S,), position in the head (3, X, S) and fluid share (X, S) to factors (X, S, V).
-Modulation = Callable[[Values, Values, Values], Values]
+# From the spins' true index (S,), position in the head (3, X, S) and tissue to factors (X, S, V).
+Modulation = Callable[[Values, Values, Tissue], Values]
+ScannerField = Callable[[Values], Values]  # from positions in the scanner (3, ...) to Hz
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class Scanner:
     offset: float = 0.0  # Hz off the centre frequency
     handedness: int = 1  # +1: image phase rises with the field, as on Siemens scanners
     flaws: Flaws = Flaws()
+    passing: ScannerField | None = None  # what breathing or eddy currents add to the field in this shot
 
     def _in_head(self, grid: Grid, index: Values) -> Values:
         matrix = np.linalg.inv(self.pose) @ grid.affine
@@ -94,7 +96,8 @@ class Scanner:
     def _hertz(self, points: Values) -> Values:
         subject = self.subject
         ppm = subject.ppm_in_pose(points, self.pose) if isinstance(subject, Magnetised) else subject.ppm(points)
-        return ppm * HZ_PER_PPM_PER_TESLA * self.tesla + self.offset
+        hertz = ppm * HZ_PER_PPM_PER_TESLA * self.tesla + self.offset
+        return hertz + self.passing((points.T @ self.pose[:3, :3].T + self.pose[:3, 3]).T) if self.passing else hertz
 
     def _sensitivity(self, grid: Grid, index: Values) -> Values:
         """A helmet of coils, which stays with the scanner: brightest behind and near its elements."""
@@ -112,6 +115,10 @@ class Scanner:
 
     def true_field(self, grid: Grid) -> Values:
         return self._hertz(self._in_head(grid, np.indices(grid.shape)))
+
+    def field_at_rest(self, grid: Grid) -> Values:
+        """The field that the tissue of each voxel of the head at rest lies in now."""
+        return self._hertz(replace(self, pose=np.eye(4))._in_head(grid, np.indices(grid.shape)))
 
     def true_mask(self, grid: Grid) -> Values:
         return self.subject.tissue(self._in_head(grid, np.indices(grid.shape))).inside > 0.9
@@ -149,7 +156,7 @@ class Scanner:
             index[through] = slab
             points = self._in_head(grid, index)
             tissue = self.subject.tissue(points)
-            factors = modulation(position, points, tissue.fluid) if modulation else np.ones(1)
+            factors = modulation(position, points, tissue) if modulation else np.ones(1)
             if self.flaws.shading:
                 factors = factors * self._sensitivity(grid, index)[..., None]
             hertz = self._hertz(points)[:, None, :].astype(np.float32)
@@ -185,8 +192,8 @@ def psf_encoding(steps: Sequence[int], lines: int, ghosts: float = 0.0) -> Modul
     """The extra phase encoding of a PSF scan. `ghosts` is how deeply pulsing fluid changes from shot to shot."""
     numbers = np.array(steps)
 
-    def modulation(position: Values, points: Values, fluid: Values) -> Values:
-        pulse = 1 + ghosts * fluid[..., None] * np.cos(2 * np.pi * 0.37 * numbers)
+    def modulation(position: Values, points: Values, tissue: Tissue) -> Values:
+        pulse = 1 + ghosts * tissue.fluid[..., None] * np.cos(2 * np.pi * 0.37 * numbers)
         return pulse * np.exp(-2j * np.pi * np.outer(position - lines // 2, numbers) / lines)
 
     return modulation

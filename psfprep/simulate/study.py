@@ -30,6 +30,13 @@ class Study:
     complex: bool = False
     both_ways: bool = False
     motion: float = 0.0
+    activation: float = 0.0
+    echoes: int = 3
+    directions: int = 0
+    shells: tuple[float, ...] = (1000.0,)
+    half_sphere: bool = False
+    eddy: float = 0.0
+    dropouts: int = 0
     reference_motion: float = 0.0
     psf_pattern: str = "full"
     psf_reduction: int = 8
@@ -76,6 +83,17 @@ class Study:
             )
         if self.markers and self.motion:
             raise UsageError("marked volumes show one pose", "Leave out --markers or --motion.")
+        self._check_diffusion()
+
+    def _check_diffusion(self) -> None:
+        if not self.directions and (self.eddy or self.dropouts):
+            raise UsageError("--eddy and --dropouts are for diffusion runs", "Give --directions.")
+        of_bold = self.markers or self.complex or self.centre_out or self.activation or self.breathing
+        if self.directions and (of_bold or "epi-echoes" in self.references):
+            remedy = "Leave out --markers, --complex, --centre-out, --activation, --breathing and epi-echoes."
+            raise UsageError("--directions makes a plain diffusion run", remedy)
+        if min(self.directions, self.dropouts) < 0 or not min(self.shells) > 0 or self.echoes < 2:
+            raise UsageError("a count or b-value is too small", "Give positive numbers, and two echoes or more.")
 
 
 def psf_steps(pattern: str, lines: int, reduction: int = 8) -> list[int]:

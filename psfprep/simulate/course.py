@@ -1,0 +1,116 @@
+"""What differs from volume to volume of a simulated run: the pose, breathing, a task, and diffusion weighting."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from psfprep.simulate import diffusion
+from psfprep.simulate.objects import Tissue, Values, ellipsoid
+from psfprep.simulate.scanner import Grid, Modulation, Protocol, Scanner, ScannerField, head_pose
+from psfprep.simulate.study import Study
+
+REPETITION_TIME, BREATH = 2.0, 4.3  # seconds
+BREATH_REACH = 150.0  # mm, over which breathing's field falls by 1/e towards the crown
+BLOCK = 4  # volumes of rest, then as many of task
+ACTIVE_CENTRE, ACTIVE_RADIUS = (28, -30, 12), 12  # mm
+PHASE_PER_SIGNAL = 1.0  # radians: 3% more signal comes with 0.03 rad
+DROPOUT = (0.2, 0.7)  # the share of its signal that a slice keeps
+
+
+@dataclass(frozen=True)
+class Course:
+    study: Study
+    scanner: Scanner  # with the head at rest
+    grid: Grid
+    seed: int
+
+    @cached_property
+    def gradients(self) -> tuple[Values, Values]:
+        study = self.study
+        return diffusion.gradient_table(study.directions, study.shells, study.half_sphere, self.seed)
+
+    @property
+    def volumes(self) -> int:
+        return len(self.gradients[0]) if self.study.directions else self.study.volumes
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.study.motion or self.study.breathing or self.study.directions or self.study.activation)
+
+    @property
+    def motion(self) -> Values:
+        """(volumes, 6): millimetres and degrees, drifting to the study's largest."""
+        time = np.linspace(0, 1, self.volumes)[:, None]
+        waves = np.sin(time * np.pi * np.array([0.5, 1.0, 1.5, 0.7, 1.2, 0.9])) * np.array([1, -1, 1, 1, -1, 1])
+        return self.study.motion * waves * np.repeat([self.study.size, 1], 3)
+
+    @property
+    def task(self) -> Values:
+        """(volumes,): 1 while it is on."""
+        return np.arange(self.volumes) // BLOCK % 2
+
+    def _breathing(self, volume: int) -> ScannerField:
+        """The slices are interleaved, and each is excited at another moment of the breath."""
+        slices = self.grid.shape[2]
+        moments = (volume + np.argsort(np.r_[0:slices:2, 1:slices:2]) / slices) * REPETITION_TIME
+        hertz = self.study.breathing * np.sin(2 * np.pi * moments / BREATH)
+        to_slice = np.linalg.inv(self.grid.affine)[2]
+
+        def field(points: Values) -> Values:
+            depth = np.interp(np.tensordot(to_slice[:3], points, 1) + to_slice[3], np.arange(slices), hertz)
+            return np.asarray(depth * np.exp(-(points[2] + 0.3 * points[1]) / (BREATH_REACH * self.study.size)))
+
+        return field
+
+    @cached_property
+    def scanners(self) -> list[Scanner]:
+        study = self.study
+        passing: list[ScannerField | None] = [None] * self.volumes
+        if study.eddy:
+            passing = [*diffusion.eddy_fields(*self.gradients, study.eddy, study.size, self.seed)]
+        elif study.breathing:
+            passing = [self._breathing(volume) for volume in range(self.volumes)]
+        poses = (head_pose(row[:3], row[3:]) for row in self.motion)
+        return [replace(self.scanner, pose=pose, passing=own) for pose, own in zip(poses, passing, strict=True)]
+
+    def active(self, points: Values) -> Values:
+        """0 to 1, at `points` (3, ...) of the head."""
+        return ellipsoid(points / self.study.size, ACTIVE_CENTRE, (ACTIVE_RADIUS,) * 3)
+
+    def _activation(self, position: Values, points: Values, tissue: Tissue) -> Values:
+        change = self.study.activation / 100 * self.active(points)[..., None]
+        return (1 + change) * np.exp(-1j * PHASE_PER_SIGNAL * change)
+
+    def _contrast(self, volume: int) -> Modulation | None:
+        if self.study.directions:
+            values, vectors = self.gradients
+            in_head = vectors[volume] @ self.scanners[volume].pose[:3, :3]
+            return diffusion.weighting(values[volume], in_head, self.study.size, self.seed)
+        return self._activation if self.study.activation and self.task[volume] else None
+
+    @cached_property
+    def dropouts(self) -> list[tuple[int, int, float]]:
+        """Volume, slice and the share of signal kept."""
+        random = np.random.default_rng([self.seed, 6])
+        slices = self.grid.shape[2]
+        middle = np.arange(slices // 4, slices - slices // 4)
+        return [
+            (random.choice(np.flatnonzero(self.gradients[0])), random.choice(middle), random.uniform(*DROPOUT))
+            for _ in range(self.study.dropouts)
+        ]
+
+    def acquire(self, protocol: Protocol) -> Values:
+        """Complex images (i, j, k, volumes), without noise."""
+        if self.is_steady:
+            return self.scanner.acquire(self.grid, protocol).repeat(self.volumes, -1)
+        shots = (each.acquire(self.grid, protocol, self._contrast(n)) for n, each in enumerate(self.scanners))
+        images = np.concatenate(list(shots), -1)
+        for volume, number, kept in self.dropouts:
+            images[:, :, number, volume] *= kept
+        return images
+
+    def b_vectors(self) -> Values:
+        """(3, volumes) along the axes of the grid, which is stored left-handed as FSL's convention wants."""
+        axes = self.grid.affine[:3, :3]
+        return np.asarray(self.gradients[1] @ (axes / np.linalg.norm(axes, axis=0))).T
