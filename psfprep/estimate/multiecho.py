@@ -6,18 +6,12 @@ import numpy as np
 import scipy
 
 from psfprep.estimate.fieldmap import Fit, fit_field, unwrap_where_reliable
-from psfprep.estimate.inversion import scatter_shift, undistort
-from psfprep.estimate.smoothing import fit_surface
-from psfprep.model.arrays import TURN, Array, bright_level, phasor, wrap
-from psfprep.model.columnwise import pull
+from psfprep.model.arrays import TURN, Array, phasor, wrap
 from psfprep.model.distortion import Distortion
-from psfprep.model.geometry import voxel_sizes
-from psfprep.model.readout import Readout
 
 T2STAR_RANGE = (0.003, 1.0)  # seconds
 BIPOLAR_THRESHOLD = 0.03  # radians of odd-even phase across the object
 EVENLY_SPACED = 0.02  # by which the gaps between echoes may differ
-CARRIED_STIFFNESS = 0.01  # fills the gaps that stretched signal leaves, and smooths no more
 
 
 def from_echoes(echoes: Array, times: Array, affine: Array, fit: Fit) -> Distortion:
@@ -58,21 +52,6 @@ def from_echoes(echoes: Array, times: Array, affine: Array, fit: Fit) -> Distort
     even = np.allclose(np.diff(times), gap, rtol=EVENLY_SPACED)
     ambiguity = round(float(1 / gap), 1) if even else None
     return distortion.noting(echo_times=tuple(times.tolist()), bipolar_phase_removed=bipolar, field_ambiguity=ambiguity)
-
-
-def from_epi_echoes(echoes: Array, times: Array, affine: Array, fit: Fit, readout: Readout) -> Distortion:
-    """As `from_echoes`, for echoes that were read out as EPI and so lie in distorted coordinates."""
-    seen = from_echoes(echoes, times, affine, fit)
-    trust = seen.mask * np.minimum(seen.image / bright_level(seen.image), 1) ** 2
-    values, weights = scatter_shift(readout.shift(seen.field), trust, readout.axis)
-    shift = fit_surface(values, weights, voxel_sizes(affine), CARRIED_STIFFNESS)
-    return replace(
-        seen,
-        field=shift / readout.voxels_per_hz,
-        image=undistort(seen.image, shift, readout.axis),
-        mask=pull(seen.mask, shift, readout.axis) > 0.5,
-        maps=seen.maps.transformed(lambda values: pull(values, shift, readout.axis)),
-    )
 
 
 def _line(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from psfprep.estimate import multiecho
+from psfprep.estimate.epi_echoes import from_epi_echoes
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.readouts import no_readout_time
@@ -50,7 +50,7 @@ class EpiEchoes(EchoTrain):
 
     def from_signal(self, signal: Array, grid: RasGrid) -> Distortion:
         readout = Headers().with_readout(self.echoes[0], []).readout.reoriented(grid.orientation)
-        return multiecho.from_epi_echoes(signal, np.array(self.echo_times), grid.affine, grid.fit, readout)
+        return from_epi_echoes(signal, np.array(self.echo_times), grid.affine, grid.fit, readout)
 
 
 REFERENCE = EpiEchoes
