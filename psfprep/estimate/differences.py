@@ -22,7 +22,7 @@ def relative_move(first: Scan, second: Scan, field: Array) -> Array | None:
     if pose is None:
         return None
     moved, turned = geometry.pose_size(pose, tracker.centre)
-    if moved + np.radians(turned) * tracker.probes[-1].radius < LEAST_MOVE * tracker.voxel:
+    if moved + np.radians(turned) * tracker.radius < LEAST_MOVE * tracker.voxel:
         return None
     return np.linalg.solve(first.affine, pose @ first.affine)
 

@@ -1,27 +1,63 @@
 """Head motion through a run, with the field moving along and the distortion staying on the scanner's axis."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from psfprep.model import geometry
-from psfprep.model.arrays import Array, correlation
+from psfprep.model.arrays import TINY, Array, correlation
 from psfprep.model.masks import object_mask
 from psfprep.model.probe import Probe
 from psfprep.model.readout import Readout
-from psfprep.model.sampling import blur
+from psfprep.model.sampling import blur_matrix, resized_affine
 from psfprep.model.scan import Scan
+from psfprep.model.splines import along_axes
 from psfprep.model.threads import thread_map
 from psfprep.model.track import Track
 
-LEVELS = ((2.0, 8, 8), (0.8, 1, 10))  # blur in voxels, every n-th point, most steps
+
+class Resolution(NamedTuple):
+    blur: float  # voxels
+    every: int  # n-th point is compared
+    most_steps: int
+    converged: float  # voxels
+
+
+COARSE, FINE = Resolution(2.0, 16, 12, 0.02), Resolution(0.8, 1, 10, 0.004)
 LEAST_CORRELATION = 0.6  # under this a volume is noise, or of another contrast
 LARGEST_STRETCH = 0.5  # from 1, of the points that are compared
 THIN_SLAB = 8  # slices, under which points at the faces cannot be spared
 LEAST_POINTS = 20
 OUTLIER = 6  # median residuals, at which a point's weight is halved
-CONVERGED = 0.002  # voxels
+FOR_MEDIAN = 2000  # points are enough
+
+
+def blurred(scan: Scan, millimetres: float) -> Scan:
+    """With half as many voxels along each axis on which the blur is wide enough for that."""
+    shape = scan.data.shape
+    widths = millimetres / geometry.voxel_sizes(scan.affine)
+    counts = tuple(n // 2 if width > 1.5 and n > 2 * THIN_SLAB else n for n, width in zip(shape, widths, strict=True))
+    data = along_axes([blur_matrix(*each) for each in zip(shape, widths, counts, strict=True)], scan.data)
+    readout = replace(scan.readout, lines=counts[scan.readout.axis])
+    return Scan(data, resized_affine(scan.affine, shape, counts), readout)
+
+
+class Fit(NamedTuple):
+    pose: Array  # (4, 4): the move of the head from the reference
+    values: Array  # (M,): the corrected volume at the points, at the reference's brightness
+    seen: Array  # (M,): which of them are in view
+
+
+@dataclass(frozen=True)
+class Level:
+    """The reference at one blur. Its own gradients serve every volume (Baker and Matthews 2004)."""
+
+    resolution: Resolution
+    probe: Probe
+    target: Array  # (M,)
+    design: Array  # (P + 1, M): the change with each free motion, and with brightness
 
 
 class Tracker:
@@ -29,60 +65,90 @@ class Tracker:
 
     def __init__(self, reference: Scan, field: Array) -> None:
         self.reference = reference
-        scan = reference.standard()
+        self.standard = scan = reference.standard()
         field = replace(reference, data=field).standard().data
         probe = Probe.around(object_mask(scan.data), field, scan.affine)
         self.voxel = float(np.median(geometry.voxel_sizes(scan.affine)))
         self.centre = probe.centre
+        self.radius = probe.radius
         self.basis = geometry.free_motions(scan.data.shape, scan.affine)
+        self.margin = -0.5 if min(scan.data.shape) > THIN_SLAB else 0.5
         # Pile-up changes with every small turn, and says little about the pose.
-        probe = probe.subset(np.abs(probe.stretch(scan, np.eye(4)) - 1) < LARGEST_STRETCH)
-        self.probes = [probe.subset(np.arange(0, probe.field.size, every)) for _, every, _ in LEVELS]
-        self.targets = [
-            p.corrected(self._blurred(scan, level[0]), np.eye(4))[0]
-            for p, level in zip(self.probes, LEVELS, strict=True)
-        ]
+        calm = np.abs(probe.stretch(scan, np.eye(4)) - 1) < LARGEST_STRETCH
+        probe = probe.subset(calm & probe.seen_by(scan, np.eye(4), self.margin))
+        self.coarse, self.fine = (self._level(probe, resolution) for resolution in (COARSE, FINE))
 
-    def _blurred(self, scan: Scan, voxels: float) -> Scan:
-        return replace(scan, data=blur(scan.data, scan.affine, voxels * self.voxel))
+    def _level(self, probe: Probe, resolution: Resolution) -> Level:
+        probe = probe.subset(np.arange(0, probe.field.size, resolution.every))
+        target, gradient = probe.corrected(self.at(resolution, self.standard), np.eye(4))
+        motions = self.basis.T @ geometry.rigid_derivatives(probe.world - self.centre[:, None], gradient)
+        return Level(resolution, probe, target, np.vstack([motions, target]).astype(np.float32))
+
+    def at(self, resolution: Resolution, scan: Scan) -> Scan:
+        return blurred(scan, resolution.blur * self.voxel)
+
+    def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
+        """`readout` is the volume's, if it is not the reference's."""
+        return Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
+
+    def fit(self, level: Level, scan: Scan, pose: Array, probe: Probe | None = None) -> Fit | None:
+        """From a start, on a `scan` at the level's blur. `probe` is the level's with another field."""
+        probe = probe or level.probe
+        for _ in range(level.resolution.most_steps):
+            values = probe.values(scan, pose)
+            seen = probe.seen_by(self.standard, pose, self.margin)
+            target = level.target * seen
+            if seen.sum() < LEAST_POINTS or not (match := float(values @ target)) > 0:
+                return None
+            values *= float(target @ target) / match
+            residual = (values - level.target) * seen
+            tolerance = OUTLIER * np.median(np.abs(residual[seen][:: seen.size // FOR_MEDIAN + 1]))
+            weighted = level.design * (seen / (1 + (residual / (tolerance + TINY * target.max())) ** 2))
+            normal = (weighted @ level.design.T).astype(float)
+            scale = np.sqrt(np.diag(normal)) + TINY
+            solution = np.linalg.lstsq(normal / np.outer(scale, scale), -(weighted @ residual) / scale, 1e-6)[0]
+            update = self.basis @ (solution / scale)[:-1]
+            pose = pose @ geometry.rigid(update, self.centre)
+            moved = np.linalg.norm(update[:3]) + self.radius * np.linalg.norm(update[3:])
+            if moved < level.resolution.converged * self.voxel:
+                break
+        return Fit(pose, values, seen)
+
+    def find(self, scan: Scan) -> tuple[Fit, Scan] | None:
+        """With the scan at the fine level's blur; None if it does not show the head."""
+        rough = self.fit(self.coarse, self.at(COARSE, scan), np.eye(4))
+        sharp = self.at(FINE, scan)
+        found = rough and self.fit(self.fine, sharp, rough.pose)
+        if found and correlation(found.values[found.seen], self.fine.target[found.seen]) >= LEAST_CORRELATION:
+            return found, sharp
+        return None
 
     def pose(self, volume: Array, readout: Readout | None = None) -> Array | None:
-        """The (4, 4) move of the head from the reference to `volume`; None if the volume does not show it.
+        """The (4, 4) move of the head from the reference to `volume`; None if the volume does not show it."""
+        found = self.find(self.scan_of(volume, readout))
+        return found[0].pose if found else None
 
-        `readout` is the volume's, if it is not the reference's.
-        """
-        scan = Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
-        pose = np.eye(4)
-        margin = -0.5 if min(volume.shape) > THIN_SLAB else 0.5
-        for probe, target, (width, _, steps) in zip(self.probes, self.targets, LEVELS, strict=True):
-            blurred = self._blurred(scan, width)
-            for _ in range(steps):
-                values, gradient = probe.corrected(blurred, pose)
-                seen = probe.seen_by(scan, pose, margin) & probe.seen_by(scan, np.eye(4), margin)
-                if seen.sum() < LEAST_POINTS or not values[seen].any():
-                    return None
-                offsets = geometry.transform(pose, probe.world) - self.centre[:, None]
-                design = np.vstack([self.basis.T @ geometry.rigid_derivatives(offsets, gradient), target])[:, seen]
-                gain = (values[seen] @ target[seen]) / (target[seen] @ target[seen])
-                residual = (values - gain * target)[seen]
-                tolerance = OUTLIER * np.median(np.abs(residual)) + 1e-20
-                weighted = design / (1 + (residual / tolerance) ** 2)
-                update = self.basis @ np.linalg.lstsq(weighted @ design.T, -weighted @ residual, rcond=None)[0][:-1]
-                pose = geometry.rigid(update, self.centre) @ pose
-                if np.linalg.norm(update[:3]) + probe.radius * np.linalg.norm(update[3:]) < CONVERGED * self.voxel:
-                    break
-        return pose if correlation(values[seen], target[seen]) >= LEAST_CORRELATION else None
+
+def filled_in(rows: Sequence[Array | None], shape: tuple[int, ...]) -> Array:
+    """(T, *shape): each missing row is interpolated from its neighbours, or zero if there are none."""
+    known = [index for index, row in enumerate(rows) if row is not None]
+    result = np.zeros((len(rows), *shape), np.float32)
+    for index, place in enumerate(np.interp(range(len(rows)), known, range(len(known))) if known else ()):
+        before, after = (np.asarray(rows[known[int(each)]]) for each in (np.floor(place), np.ceil(place)))
+        result[index] = before + place % 1 * (after - before)
+    return result
+
+
+def track_of(poses: Sequence[Array | None], grid: Scan) -> Track:
+    """Missing poses are interpolated from their neighbours."""
+    centre = geometry.grid_centre(grid.data.shape, grid.affine)
+    parameters = [None if pose is None else geometry.rigid_parameters(pose, centre) for pose in poses]
+    measured = np.array([pose is not None for pose in poses])
+    return Track.from_parameters(filled_in(parameters, (6,)).astype(float), measured, centre)
 
 
 def track(reference: Scan, field: Array, volumes: Iterable[Array | None], threads: int = 1) -> Track:
     """Volumes given as None, and those that show no head, get poses interpolated from their neighbours'."""
     tracker = Tracker(reference, field)
-    centre = geometry.grid_centre(reference.data.shape, reference.affine)
-    poses = list(thread_map(lambda volume: None if volume is None else tracker.pose(volume), volumes, threads))
-    measured = np.array([pose is not None for pose in poses])
-    parameters = np.zeros((len(poses), 6))
-    if measured.any():
-        known = np.array([geometry.rigid_parameters(pose, centre) for pose in poses if pose is not None])
-        for column, values in zip(parameters.T, known.T, strict=True):
-            column[:] = np.interp(np.arange(len(poses)), np.flatnonzero(measured), values)
-    return Track.from_parameters(parameters, measured, centre)
+    poses = thread_map(lambda volume: None if volume is None else tracker.pose(volume), volumes, threads)
+    return track_of(list(poses), reference)

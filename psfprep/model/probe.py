@@ -59,14 +59,22 @@ class Probe:
         )
         return 1 + step @ self.field_gradient
 
-    def corrected(self, scan: Scan, pose: Array, scale: float = 1.0) -> tuple[Array, Array]:
-        """Corrected values (M,) and their world gradients (3, M) in a standard scan, with the field times `scale`."""
+    def _sampled(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array, Array]:
         points = geometry.transform(np.linalg.solve(scan.affine, pose), self.world)
         points[2] += scan.readout.shift(self.field * scale)
-        values, gradient = sample_with_gradient(scan.data, points)
         # Piled-up gradient echoes are out of phase with each other: their powers add, not their amplitudes.
-        stretch = np.abs(self.stretch(scan, pose, scale)) ** (1 if scan.readout.spin_echo else 0.5)
-        return values * stretch, np.linalg.inv(scan.affine[:3, :3]).T.astype(np.float32) @ gradient * stretch
+        stretch = np.abs(self.stretch(scan, pose, scale))
+        return *sample_with_gradient(scan.data, points), stretch if scan.readout.spin_echo else np.sqrt(stretch)
+
+    def values(self, scan: Scan, pose: Array) -> Array:
+        """Corrected values (M,) in a standard scan."""
+        values, _, gain = self._sampled(scan, pose, 1.0)
+        return values * gain
+
+    def corrected(self, scan: Scan, pose: Array, scale: float = 1.0) -> tuple[Array, Array]:
+        """Corrected values (M,) and their world gradients (3, M) in a standard scan, with the field times `scale`."""
+        values, gradient, gain = self._sampled(scan, pose, scale)
+        return values * gain, np.linalg.inv(scan.affine[:3, :3]).T.astype(np.float32) @ gradient * gain
 
 
 def _read(volume: Array, index: Array) -> Array:

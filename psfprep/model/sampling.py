@@ -3,9 +3,11 @@
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, Shape
+from psfprep.model.arrays import TINY, Array, Shape
 from psfprep.model.compiled import compiled
 from psfprep.model.geometry import grid_points, same_grid, transform, voxel_sizes
+
+BLUR_REACH = 4  # deviations
 
 
 @compiled
@@ -47,6 +49,43 @@ def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
     out = np.empty((4, points[0].size), np.float32)
     _sample(np.ascontiguousarray(volume, np.float32), np.ascontiguousarray(points.reshape(3, -1), np.float32), out)
     return out[0].reshape(points.shape[1:]), out[1:].reshape(points.shape)
+
+
+@compiled
+def _read_linear(volume: Array, points: Array, out: Array) -> None:
+    rows, cols, planes = volume.shape
+    zero = np.float32(0)
+    for m in range(out.size):
+        x = min(max(points[0, m], zero), np.float32(rows - 1))
+        y = min(max(points[1, m], zero), np.float32(cols - 1))
+        z = min(max(points[2, m], zero), np.float32(planes - 1))
+        i, j, k = int(x), int(y), int(z)
+        u, v, w = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+        p, q, r = min(i + 1, rows - 1), min(j + 1, cols - 1), min(k + 1, planes - 1)
+        a = volume[i, j, k] + u * (volume[p, j, k] - volume[i, j, k])
+        b = volume[i, q, k] + u * (volume[p, q, k] - volume[i, q, k])
+        c = volume[i, j, r] + u * (volume[p, j, r] - volume[i, j, r])
+        d = volume[i, q, r] + u * (volume[p, q, r] - volume[i, q, r])
+        near, far = a + v * (b - a), c + v * (d - c)
+        out[m] = near + w * (far - near)
+
+
+def read_linear(volume: Array, points: Array) -> Array:
+    """Values (...) of a real or complex volume at index points (3, ...), level beyond its faces."""
+    out = np.empty(points.shape[1:], np.complex64 if np.iscomplexobj(volume) else np.float32)
+    flat = np.ascontiguousarray(points, np.float32).reshape(3, -1)
+    _read_linear(np.asfortranarray(volume, out.dtype), flat, out.reshape(-1))
+    return out
+
+
+def blur_matrix(length: int, width: float, count: int | None = None) -> Array:
+    """(count, length): a Gaussian of `width` voxels' deviation, read at `count` places that span the same extent."""
+    count = count or length
+    centres = (np.arange(count) + 0.5) * length / count - 0.5
+    distance = np.abs(centres[:, None] - np.arange(length))
+    excess = (distance**2 - distance.min(1, keepdims=True) ** 2) / max(width, TINY) ** 2
+    weights = np.exp(-excess / 2) * (excess < BLUR_REACH**2)
+    return np.asarray(weights / weights.sum(1, keepdims=True), np.float32)
 
 
 def regrid(volume: Array, affine: Array, shape: Shape, target: Array, order: int = 3) -> Array:
