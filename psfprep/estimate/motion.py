@@ -1,8 +1,8 @@
 """Head motion through a run, with the field moving along and the distortion staying on the scanner's axis."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from psfprep.model.scan import Scan
 from psfprep.model.splines import along_axes
 from psfprep.model.threads import thread_map
 from psfprep.model.track import Track
+
+Item = TypeVar("Item")
 
 
 class Resolution(NamedTuple):
@@ -147,8 +149,14 @@ def track_of(poses: Sequence[Array | None], grid: Scan) -> Track:
     return Track.from_parameters(filled_in(parameters, (6,)).astype(float), measured, centre)
 
 
-def track(reference: Scan, field: Array, volumes: Iterable[Array | None], threads: int = 1) -> Track:
-    """Volumes given as None, and those that show no head, get poses interpolated from their neighbours'."""
+def track(
+    reference: Scan, field: Array, items: Iterable[Item], volume_of: Callable[[Item], Array | None], threads: int = 1
+) -> Track:
+    """Items with no volume, or with no head in it, get poses interpolated from their neighbours'."""
     tracker = Tracker(reference, field)
-    poses = thread_map(lambda volume: None if volume is None else tracker.pose(volume), volumes, threads)
-    return track_of(list(poses), reference)
+
+    def measure(item: Item) -> Array | None:
+        volume = volume_of(item)
+        return None if volume is None else tracker.pose(volume)
+
+    return track_of(list(thread_map(measure, items, threads)), reference)

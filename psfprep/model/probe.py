@@ -33,6 +33,13 @@ class Probe:
         gradient = np.linalg.inv(affine[:3, :3]).T @ [_read(slope(field, axis), index) for axis in range(3)]
         return cls(index, geometry.transform(affine, index), _read(field, index), gradient.astype(np.float32))
 
+    @classmethod
+    def everywhere(cls, field: Array, affine: Array) -> "Probe":
+        """At every voxel, in C order."""
+        index = np.indices(field.shape, np.float32).reshape(3, -1)
+        gradient = np.linalg.inv(affine[:3, :3]).T @ [slope(field, axis).ravel() for axis in range(3)]
+        return cls(index, geometry.transform(affine, index), field.ravel(), gradient.astype(np.float32))
+
     @property
     def centre(self) -> Array:
         return self.world.mean(1, dtype=np.float64)

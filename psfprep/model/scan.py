@@ -22,13 +22,18 @@ class Scan:
             self.readout.reoriented(orientation),
         )
 
-    def standard(self) -> "Scan":
-        """Stored with phase encoding last, and the same way whatever the file's order, so results cannot differ."""
+    @property
+    def to_standard(self) -> Array:
+        """The orientation (3, 2): for each axis its place in the standard scan, and -1 if it is flipped."""
         orientation = geometry.orientation_to(self.affine, np.eye(4))
         encoding = orientation[self.readout.axis, 0]
         orientation[:, 0] -= orientation[:, 0] > encoding
         orientation[self.readout.axis, 0] = 2
-        return self.reoriented(orientation)
+        return orientation
+
+    def standard(self) -> "Scan":
+        """Stored with phase encoding last, and the same way whatever the file's order, so results cannot differ."""
+        return self.reoriented(self.to_standard)
 
     def cosine_to(self, other: "Scan") -> float:
         """1 if both are distorted in one direction, 0 for perpendicular ones, -1 for opposite ones."""

@@ -1,14 +1,17 @@
 """What changes from volume to volume."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
 from psfprep.model.changes import FieldChanges
+from psfprep.model.splines import along_axes, grid_bases
 
 HEAD_RADIUS = 50  # mm, by the convention for framewise displacement (Power et al. 2012)
+TREND_POINTS = 4000
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,30 @@ class Track:
     def parameters(self, centre: Array) -> Array:
         """(T, 6): translations in mm, then rotations in radians about `centre`."""
         return np.array([geometry.rigid_parameters(pose, centre) for pose in self.poses])
+
+    def in_order(self, order: Sequence[int]) -> "Track":
+        """Of the same volumes in another order."""
+        picks = list(order)
+        changes = self.changes
+        if changes:
+            planes = None if changes.planes is None else changes.planes[picks]
+            changes = replace(changes, weights=changes.weights[picks], planes=planes)
+        return Track(self.poses[picks], self.measured[picks], self.realign, changes)
+
+    def field_trends(self, mask: Array, affine: Array) -> Array:
+        """(T, 4): the mean in Hz of each volume's change over a `mask`, and its gradient in Hz/mm along x, y and z."""
+        index = np.argwhere(mask if mask.any() else ~mask).T
+        index = index[:, :: index.shape[1] // TREND_POINTS + 1]
+        world = geometry.transform(affine, index)
+        fit = np.linalg.pinv(np.vstack([np.ones(world.shape[1]), world - world.mean(1, keepdims=True)]).T, 1e-5)
+        if not (changes := self.changes):
+            return np.zeros((len(self.poses), len(fit)))
+        bases = grid_bases(mask.shape, changes.modes.shape[1:])
+        trends = changes.weights @ np.array([fit @ along_axes(bases, mode)[tuple(index)] for mode in changes.modes])
+        for volume, pose in enumerate(self.poses if changes.planes is not None else ()):
+            moved = geometry.transform(np.linalg.solve(affine, pose), world)
+            trends[volume] += fit @ changes.in_scanner(volume, moved)
+        return np.asarray(trends)
 
     def framewise_displacement(self, centre: Array) -> Array:
         """(T - 1,): millimetres moved since the volume before."""
