@@ -1,0 +1,66 @@
+"""Where the weighted volumes lie against b = 0, which they cannot tell from each other.
+
+Their mean can be aligned to b = 0 across the contrasts, though never quite without bias. The
+head also moves little between a b = 0 and the volumes next to it. Each of the two counts by its precision.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psfprep.estimate.alignment import Registration
+from psfprep.estimate.eddy_volumes import Placed
+from psfprep.estimate.edges import align_edges
+from psfprep.model import geometry
+from psfprep.model.arrays import Array
+from psfprep.model.distortion import Distortion
+from psfprep.model.masks import object_mask
+from psfprep.model.probe import Probe
+from psfprep.model.scan import Scan
+
+MOST_AVERAGED = 16
+CONTRAST_ERROR = 0.004  # of the object's radius, or radians: 0.25 mm and 0.25 degrees
+LEAST_STEP = 0.001  # the same
+JUMP = 3  # deviations, beyond which the head has moved between neighbours after all
+
+
+def _images(placed: Placed, b0: Scan, field: Array) -> tuple[Array, Array]:
+    """The corrected b = 0, and the mean of the least weighted volumes. `b0` is standard."""
+    grid = Probe.everywhere(field, b0.affine)
+    order = np.lexsort(np.array([[volume.value for volume in placed.volumes], placed.dropped.any(1)]))[:MOST_AVERAGED]
+    mean = sum(placed.read_one(number, placed.scans[number], grid).values for number in order)
+    return grid.values(b0, np.eye(4)).reshape(field.shape), np.reshape(mean, field.shape)
+
+
+def roughly(placed: Placed, b0: Scan, field: Array) -> Array:
+    """The move (4, 4) from the reference to the head that the poses start from, by mutual information."""
+    fixed, mean = _images(placed, b0, field)
+    flat = Distortion(np.zeros_like(fixed), b0.affine, fixed, object_mask(fixed))
+    registration = Registration(flat, replace(b0, data=mean))
+    return registration.best if registration.possible and not registration.at_bounds else np.eye(4)
+
+
+def by_edges(placed: Placed, b0: Scan, field: Array, probe: Probe) -> Array:
+    """What is left of that move."""
+    return align_edges(*_images(placed, b0, field), b0.affine, probe)
+
+
+def by_neighbours(placed: Placed, b0_poses: dict[int, Array]) -> Array:
+    """A further move (4, 4), once the poses are anchored `by_edges`. `b0_poses` are by their index in the run."""
+    centre = placed.quadratics.centre
+    units = np.repeat([placed.quadratics.radius, 1], 3)
+    rows = zip(placed.volumes, placed.parameters / units, strict=True)
+    own = {volume.index: row for volume, row in rows if volume.run == 0}
+    steps = [own[index + 1] - row for index, row in own.items() if index + 1 in own]
+    gaps = [
+        geometry.rigid_parameters(pose, centre) / units - own[neighbour]
+        for index, pose in b0_poses.items()
+        for neighbour in (index - 1, index + 1)
+        if neighbour in own
+    ]
+    if not steps or not gaps:
+        return np.eye(4)
+    variance = np.mean(np.square(steps), 0) + LEAST_STEP**2
+    calm = [gap for gap in gaps if np.all(gap**2 < JUMP**2 * (variance + CONTRAST_ERROR**2))]
+    shift = np.sum(calm, 0) / (len(calm) + variance / CONTRAST_ERROR**2)
+    return geometry.rigid(shift * units, centre)

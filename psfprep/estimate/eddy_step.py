@@ -1,0 +1,122 @@
+"""One Gauss-Newton step for the poses and eddy fields of all volumes at once.
+
+The cost is y' P y, summed over points of the head: y are the volumes' corrected values there, and P is the precision
+of their contrast. Fitting one volume at a time to the others hardly converges, since its neighbours in direction are
+warped much as it is.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from psfprep.estimate.contrast import Contrast, completed, predicted
+from psfprep.estimate.eddy_prior import EddyPrior
+from psfprep.estimate.eddy_volumes import Placed
+from psfprep.model import geometry
+from psfprep.model.arrays import TINY, Array
+from psfprep.model.diffusion import ORDERS
+from psfprep.model.probe import Probe
+from psfprep.model.scan import Scan
+
+POSE_TERMS = 6
+UNKNOWNS = POSE_TERMS + ORDERS.size
+MOST_MISSING = 0.5  # of the volumes, at a point that is used
+CHUNK = 2000  # points
+PINNED = 100  # times the usual curvature, on a step that would warp all volumes alike
+
+
+class Compared(NamedTuple):
+    """T volumes at M points, each at the same mean brightness."""
+
+    world: Array  # (3, M)
+    values: Array  # (T, M), the missing ones predicted
+    gradient: Array  # (T, 3, M)
+    known: Array  # (T, M)
+    typical: Array  # (M,)
+    precision: Array  # (T, T)
+
+    @property
+    def unexplained(self) -> float:
+        """The RMS by which the volumes miss what the others predict, as a share of their mean."""
+        residual = (self.values - predicted(self.values, self.precision))[self.known]
+        return float(np.sqrt(np.mean(residual**2)) / max(self.typical.mean(), TINY))
+
+
+def compare(placed: Placed, scans: Sequence[Scan], probe: Probe, contrast: Contrast) -> Compared:
+    reading = placed.read(scans, probe)
+    missing = placed.missing(reading)
+    used = missing.mean(0) <= max(MOST_MISSING, np.median(missing.mean(0)))
+    known = ~missing[:, used]
+    values = reading.values[:, used] * known
+    typical = values.sum(0) / np.maximum(known.sum(0, np.float32), 1)
+    gains = values @ typical / np.maximum(known @ typical**2, np.float32(TINY))
+    gains = np.where(gains > 0, gains, 1)[:, None]
+    values /= gains
+    precision = contrast.precision(np.where(known, values, typical))
+    gradient = reading.gradient[:, :, used] / gains[..., None]
+    return Compared(probe.world[:, used], completed(values, ~known, precision), gradient, known, typical, precision)
+
+
+def _derivatives(placed: Placed, world: Array, values: Array, gradient: Array) -> Array:
+    """(T, UNKNOWNS, M): of the corrected values. Translations are in radii of the object."""
+    quadratics = placed.quadratics
+    offsets = (world - quadratics.centre[:, None]).astype(np.float32)
+    along = np.einsum("ta,tam->tm", placed.steps.astype(np.float32), gradient)
+    stretching = values / placed.polarities.astype(np.float32)[:, None]
+    result = np.empty((len(values), UNKNOWNS, world.shape[1]), np.float32)
+    result[:, :3] = gradient * quadratics.radius
+    result[:, 3:POSE_TERMS] = np.cross(offsets[None], gradient, axis=1)
+    result[:, POSE_TERMS:] = along[:, None] * quadratics.at(world)
+    result[:, POSE_TERMS:] += stretching[:, None] * quadratics.slope(world, placed.steps[0])
+    return result
+
+
+def _normal_equations(placed: Placed, compared: Compared) -> tuple[Array, Array]:
+    """The curvature (T, UNKNOWNS, T, UNKNOWNS), of which the lower triangle holds, and the slope (T, UNKNOWNS)."""
+    count, points = compared.values.shape
+    residual = (compared.precision @ compared.values).astype(np.float32)
+    # White matter varies with direction far more than the rest, and so says less about position.
+    root_weight = np.sqrt(2 / (1 + np.maximum(np.mean(residual * compared.values, 0), 0)))
+    # The other volumes' gradients: a volume's own would share its noise, and pull it to where that is smoothed most.
+    values, gradient = (predicted(each, compared.precision) for each in (compared.values, compared.gradient))
+    products = np.zeros((count * (UNKNOWNS + 1),) * 2, np.float32, order="F")
+    slope = np.zeros((count, UNKNOWNS + 1))
+    for start in range(0, points, CHUNK):
+        own = np.s_[..., start : start + CHUNK]
+        design = _derivatives(placed, compared.world[own], values[own], gradient[own])
+        design = np.concatenate([design, values[own][:, None]], 1)  # and the volume's brightness
+        design *= (compared.known[own] * root_weight[own])[:, None]
+        slope += np.einsum("tnm,tm->tn", design, residual[own] * root_weight[own])
+        flat = design.reshape(len(products), -1)
+        products = scipy.linalg.blas.ssyrk(1, flat.T, 1, products, trans=1, overwrite_c=True)
+    curvature = products.T.reshape(count, UNKNOWNS + 1, count, UNKNOWNS + 1) * compared.precision[:, None, :, None]
+    return curvature, slope
+
+
+def improve(placed: Placed, compared: Compared, prior: EddyPrior, weight: float) -> float:
+    """Returns the step's RMS in mm. `weight` is the share of the points that are independent."""
+    count = len(placed.volumes)
+    quadratics = placed.quadratics
+    curvature, slope = _normal_equations(placed, compared)
+    curvature *= weight
+    slope *= weight
+    units = np.repeat([quadratics.radius, 1], 3)
+    parameters = placed.parameters
+    by_order = prior.precisions(np.degrees(parameters[:, 3:]))
+    precisions = [prior.pose_precision] * POSE_TERMS + [by_order[order] for order in ORDERS] + [np.eye(count)]
+    present = np.column_stack([parameters / units, placed.terms, np.zeros(count)])
+    for unknown, precision in enumerate(precisions):
+        shared = placed.polarities if POSE_TERMS <= unknown < UNKNOWNS else np.ones(count)
+        block = curvature[:, unknown, :, unknown]
+        block += precision
+        block += PINNED * np.trace(block) / count**2 * np.outer(shared, shared)
+        slope[:, unknown] += precision @ present[:, unknown]
+    factor = scipy.linalg.cho_factor(curvature.reshape(slope.size, -1).T, overwrite_a=True, check_finite=False)
+    step = -scipy.linalg.cho_solve(factor, slope.ravel(), check_finite=False).reshape(slope.shape)
+    moves, changes = step[:, :POSE_TERMS], step[:, POSE_TERMS:UNKNOWNS]
+    placed.poses = placed.poses @ [geometry.rigid(move * units, quadratics.centre) for move in moves]
+    placed.terms = prior.centred(placed.terms + changes, np.degrees(placed.parameters[:, 3:]))
+    in_mm = np.hstack([moves * quadratics.radius, changes * np.linalg.norm(placed.steps[0])])
+    return float(np.sqrt(np.sum(in_mm**2) / count))
