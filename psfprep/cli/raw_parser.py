@@ -1,9 +1,10 @@
 """The arguments of the commands that bring scans in: `sequence`, `reconstruct` and `import-psf`."""
 
 import re
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from psfprep.acquisition.protocol import Protocol
 from psfprep.cli.common import count
@@ -38,6 +39,13 @@ def _steps(text: str) -> list[int]:
         raise ArgumentTypeError(f"{text!r} is not a list of whole numbers, or of ranges such as -32:31") from None
 
 
+class _Joined(Action):
+    """Keeps the steps of all the words as one tuple."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, tuple(step for word in values for step in word))
+
+
 def _take_negative_steps(parser: ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"^-\d")
 
@@ -56,7 +64,7 @@ def sequence(parser: ArgumentParser) -> None:
             flag, action = (f"--no-{name}", "store_false") if option.default else (f"--{name}", "store_true")
             add(flag, dest=option.name, action=action, default=SUPPRESS, help=text)
         elif option.name == "steps":
-            add("--steps", type=_steps, nargs="+", default=SUPPRESS, help=f"{text}: {STEPS_HELP}")
+            add("--steps", type=_steps, nargs="+", action=_Joined, default=SUPPRESS, help=f"{text}: {STEPS_HELP}")
         else:
             shown = "" if option.default is None else f" (default: {option.default})"
             add(f"--{name}", default=SUPPRESS, help=text + shown, **option.metadata["argparse"])
@@ -96,7 +104,13 @@ def import_psf(parser: ArgumentParser) -> None:
         help="a BIDS run with the scan's grid and readout; the scan goes into its dataset",
     )
     add("--axes", required=True, help="the array's axes in order, from i,j,k,step,coil; i, j and k are the EPI's")
-    add("--steps", type=_steps, nargs="+", help=f"each step's encoding, {STEPS_HELP} (default: -N/2 to N/2-1)")
+    add(
+        "--steps",
+        type=_steps,
+        nargs="+",
+        action=_Joined,
+        help=f"each step's encoding, {STEPS_HELP} (default: -N/2 to N/2-1)",
+    )
     add("--center", type=float, help="the index, before --flip, whose phase no step changes (default: N // 2)")
     add(
         "--kspace",

@@ -63,7 +63,6 @@ def _simulate(given: dict[str, Any]) -> list[str]:
 def _import_psf(given: dict[str, Any]) -> list[str]:
     from psfprep.acquisition.import_psf import Import, import_psf
 
-    given["steps"] = given["steps"] and [step for word in given["steps"] for step in word]
     paths, warnings = import_psf(Import(**given))
     for path in paths:
         say(f"Wrote {path}")
@@ -79,8 +78,12 @@ def _need_raw_extra() -> None:
 def _matplotlib_elsewhere() -> Iterator[None]:
     """pypulseq and twixtools load Matplotlib, which would write to HOME."""
     with tempfile.TemporaryDirectory() as folder:
-        os.environ.setdefault("MPLCONFIGDIR", folder)
-        yield
+        chosen = os.environ.setdefault("MPLCONFIGDIR", folder)
+        try:
+            yield
+        finally:
+            if chosen == folder:
+                del os.environ["MPLCONFIGDIR"]
 
 
 def _sequence(given: dict[str, Any]) -> list[str]:
@@ -90,8 +93,6 @@ def _sequence(given: dict[str, Any]) -> list[str]:
 
     warnings: list[str] = []
     folder, like, asc, overwrite = (given.pop(name) for name in ("out_dir", "like", "asc", "overwrite"))
-    if "steps" in given:
-        given["steps"] = tuple(step for word in given["steps"] for step in word)
     protocol = Protocol(**(options_like(like, given, warnings) if like else given))
     with _matplotlib_elsewhere():
         from psfprep.acquisition.sequence import write_sequences

@@ -56,7 +56,11 @@ def align_fieldmap(
         registration = with_shading_of_run(registration)  # the site's own reconstruction combines the coils otherwise
     pose, outcome = _pose(fieldmap, judged.source.path, registration, options)
     if origin.psf_pattern and registration and registration.possible:
-        _refuse_mirrored(mirrored_axes(registration, distortion, pose), origin.path, judged.source.path)
+        _refuse_mirrored(
+            mirrored_axes(registration, registration.reference.stored_like(distortion.affine), pose),
+            origin.path,
+            judged.source.path,
+        )
     if role not in ALIGNABLE and outcome is not Outcome.AS_ASKED:
         outcome = Outcome.NO_SIGNAL
         warning = f"{judged.source.path}: it has no volume with signal, so the field was neither aligned nor checked."
@@ -88,11 +92,14 @@ def align_fieldmap(
 
 def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:
     if axes:
-        letters = "".join("xyz"[axis] for axis in axes)
-        remedy = f"Reconstruct or import it again with --flip {letters}"
+        letters, imported = ("".join(names[axis] for axis in axes) for names in ("xyz", "ijk"))
+        remedy = (
+            f"Reconstruct it again with --flip {letters} (import-psf: --flip {imported}), on top of any earlier flip: "
+            "an axis that is flipped twice is left out."
+        )
         if letters == "xy":
-            remedy = "Its samples are probably conjugate: reconstruct it with --conjugate, or else with --flip xy"
-        raise BadData(f"it is a mirror image of {run.name}, along {' and '.join(letters)}", f"{remedy}.", scan)
+            remedy += " If its samples are conjugate, use --conjugate, or import-psf's --fourier-sign, instead."
+        raise BadData(f"it is a mirror image of {run.name}, along {' and '.join(letters)}", remedy, scan)
 
 
 def read_aligned(run: RunInput, path: Path, folder: Path) -> tuple[Fieldmap, Placement]:

@@ -43,7 +43,7 @@ def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, po
     if not distortion.has_image:
         return Evidence(against=Against.REFERENCE_IMAGE, reason="the field map has no magnitude image")
     witness = Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose)
-    return with_doubt_of_pair(with_finding(compare_images(correction, witness)), distortion.estimation)
+    return compare_images(correction, witness)
 
 
 def _anatomy(correction: Correction, path: Path) -> Evidence:
@@ -102,6 +102,10 @@ def weigh(
         jobs.append((opposite.source.uri, lambda: [_opposite(correction, opposite)]))
     results = thread_map(lambda job: [replace(each, source=job[0]) for each in job[1]()], jobs, checks.threads)
     found = [with_finding(evidence) for result in results for evidence in result]
+    estimation = reference.distortion.estimation
+    found = [
+        with_doubt_of_pair(each, estimation) if each.against is Against.REFERENCE_IMAGE else each for each in found
+    ]
     if not any(evidence.against is Against.ANATOMY for evidence in found):
         found.append(Evidence(against=Against.ANATOMY, reason="there is no T1w or T2w image"))
     return tuple(found)

@@ -138,7 +138,7 @@ def test_conjugate_kspace_is_told_its_sign_and_not_flips_that_lie_a_voxel_off(la
 )
 def test_steps_may_be_ranges_and_whole_floats(words, steps):
     given = build_parser().parse_args(["import-psf", "a.npy", "--epi", "b", "--axes", "i", "--steps", *words])
-    assert [step for word in given.steps for step in word] == steps
+    assert list(given.steps) == steps
     with pytest.raises(SystemExit):
         build_parser().parse_args(["import-psf", "a.npy", "--epi", "b", "--axes", "i", "--steps", "0.5"])
 
