@@ -94,7 +94,7 @@ def _conclude(
     warnings += [text for subject in subjects for text in update_outcomes(names, plan, subject, omissions)]
     reports = [reporting.write_subject_report(names, subject) for subject in subjects]
     records = {record.run: record for subject in subjects for record in read_records(names, subject)}
-    warnings += [text for run in plan.runs if run.name in records for text in records[run.name].warnings]
+    warnings += [text for name in plan.names if name in records for text in records[name].warnings]
     try:
         warnings += [text for subject in subjects for text in _export(plan, arguments, subject)]
     finally:

@@ -42,12 +42,13 @@ class Combination:
     weights: tuple[Array, Array]  # volumes
     recipes: Sequence[Recipe]
 
-    def apply(self, first: Array, second: Array) -> Array:
-        """Series (i, j, k, volumes), both real or both complex."""
+    def apply(self, first: Array, second: Array, indices: Sequence[int] | None = None) -> Array:
+        """Series (i, j, k, volumes), both real or both complex, with their places in the run."""
         if np.iscomplexobj(first):
             second = self._in_phase(first, second)
         a, b = (
-            op.apply(s) * w[..., None] for op, s, w in zip(self.operators, (first, second), self.weights, strict=True)
+            op.apply(s, indices) * w[..., None]
+            for op, s, w in zip(self.operators, (first, second), self.weights, strict=True)
         )
         a += b
         return a

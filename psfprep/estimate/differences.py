@@ -13,8 +13,8 @@ LEAST_GAIN = 0.02  # from 1
 LEAST_MOVE = 0.25  # voxels at the object's edge: under this, resampling the second run costs more than it gains
 
 
-def relative_move(first: Scan, second: Scan, field: Array) -> Array | None:
-    """The voxel-to-voxel move (4, 4) of the head from the first run to the second, if it is worth undoing."""
+def relative_move(first: Scan, second: Scan, field: Array, least: float) -> Array | None:
+    """The voxel-to-voxel move (4, 4) of the head from the first run to the second, unless under `least` voxels."""
     if first.readout.centre_out:
         return None
     tracker = Tracker(first, field)
@@ -22,7 +22,7 @@ def relative_move(first: Scan, second: Scan, field: Array) -> Array | None:
     if pose is None:
         return None
     moved, turned = geometry.pose_size(pose, tracker.centre)
-    if moved + np.radians(turned) * tracker.radius < LEAST_MOVE * tracker.voxel:
+    if moved + np.radians(turned) * tracker.radius < least * tracker.voxel:
         return None
     return np.linalg.solve(first.affine, pose @ first.affine)
 

@@ -10,8 +10,8 @@ from psfprep.files.streaming import batches, each_volume, take
 from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 
-# Of two series (i, j, k, volumes), both real or both complex; and whether they are quantities.
-Combine = Callable[[Array, Array, bool], Array]
+# Of two series (i, j, k, volumes), both real or both complex; their indices, and whether they are quantities.
+Combine = Callable[[Array, Array, Sequence[int], bool], Array]
 BATCH_SHARE = 0.5
 
 
@@ -38,15 +38,18 @@ def combined_volumes(
         first = take(firsts, len(indices))
         second = take(seconds, len(indices))
         quantity, weighted = (np.array([roles[i] is role for i in indices]) for role in (Role.QUANTITY, Role.WEIGHTED))
+        places = np.array(indices)
         unrelated = weighted & np.iscomplexobj(first)
         signal = ~quantity & ~unrelated
         if signal.all():
-            yield from each_volume(combine(first, second, False))
+            yield from each_volume(combine(first, second, indices, False))
             continue
         if unrelated.any():
-            magnitudes = combine(np.abs(first[..., unrelated]), np.abs(second[..., unrelated]), False)
+            magnitudes = combine(
+                np.abs(first[..., unrelated]), np.abs(second[..., unrelated]), places[unrelated].tolist(), False
+            )
             first[..., unrelated] = np.maximum(magnitudes, 0)
         for own, is_quantity in ((signal, False), (quantity, True)):
             if own.any():
-                first[..., own] = combine(first[..., own], second[..., own], is_quantity)
+                first[..., own] = combine(first[..., own], second[..., own], places[own].tolist(), is_quantity)
         yield from each_volume(first)

@@ -1,13 +1,12 @@
 """From two runs of opposite polarity to one image, in the first run's pose and order of volumes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from psfprep.correct.combine import Combination, weighted
 from psfprep.dataset.pairing import combination_name, paired_volumes
@@ -17,29 +16,37 @@ from psfprep.derivatives.names import Destination
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.runs import RunFiles
 from psfprep.derivatives.sidecars import Lineage, carried_over, parameters, write_companions
-from psfprep.errors import blame
-from psfprep.estimate.differences import relative_gain, relative_move
+from psfprep.errors import UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.headers import Headers
 from psfprep.files.paired import BATCH_SHARE, combined_volumes, in_order
 from psfprep.files.scratch import BUDGET, Scratch
 from psfprep.files.series import EpiSeries, sources_of
 from psfprep.files.source import sidecar_of
+from psfprep.files.stored import load_recipe
 from psfprep.files.streaming import batches, write_series
-from psfprep.files.volumes import declared_roles, read_example, survey
-from psfprep.methods import check_method, choose_method
+from psfprep.files.volumes import Opened, declared_roles, indices_of, survey
+from psfprep.methods import check_method, choose_method, recipe_types
 from psfprep.methods.base import Ingredients, Method, Situation
 from psfprep.methods.combinations import COMBINERS
 from psfprep.methods.quantities import unscaled
+from psfprep.methods.shift import by_resampling
 from psfprep.model.arrays import Array
+from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
+from psfprep.model.geometry import voxel_sizes
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
+from psfprep.model.track import Track
 from psfprep.options import CombineOptions
+from psfprep.quality.displacement import displacement
 from psfprep.quality.verdict import of_combination
 from psfprep.stages.aligning import read_aligned
+from psfprep.stages.matching import Matching, match_runs
 
 STORE_BUDGET = BUDGET // 3  # shared between each run's matrices and the volumes that wait
+COMPARED_VOLUMES = 6
+SMEARED = 0.25  # voxels
 COMBINED = "Two runs of opposite polarity, corrected and combined"
 NOISE_GAIN = "The factor by which the combination scales white noise"
 
@@ -50,18 +57,7 @@ class Member(NamedTuple):
     run: RunInput
     fieldmap: Path  # aligned to it
     record: Path  # its quality file, whose flags the combination takes on
-
-
-@dataclass(frozen=True)
-class _SecondRun:
-    """What is done to the second run's volumes before they are combined."""
-
-    order: tuple[int, ...]
-    gain: float
-    move: Array | None
-
-    def moved(self, volume: Array) -> Array:
-        return volume if self.move is None else ndimage.affine_transform(volume, self.move, mode="nearest")
+    operator: Path | None = None  # with its track, if it has one
 
 
 def combine_runs(
@@ -73,10 +69,10 @@ def combine_runs(
     fieldmaps = [read_aligned(member.run, member.fieldmap, folder)[0] for member in members]
     runs = [member.run.checked(fieldmap.origin, []) for member, fieldmap in zip(members, fieldmaps, strict=True)]
     order = paired_volumes(runs[0], runs[1], Headers())
-    scans = [read_example(echoes[0])[0] for echoes in runs]
+    opened = [Opened.of(echoes[0]) for echoes in runs]
     fields = [fieldmap.distortion.field for fieldmap in fieldmaps]
-    move = None if options.coregister == "header" else relative_move(scans[0], scans[1], fields[0])
-    second = _SecondRun(order, relative_gain(scans, fields), move)
+    tracks = [_track(member, each, options) for member, each in zip(members, opened, strict=True)]
+    matching = match_runs([each.example for each in opened], fields, tracks, order, options.coregister != "header")
 
     # The second run is brought to the first's pose, so the first's field serves both.
     situation = Situation(runs[0], fieldmaps[0].origin, options)
@@ -86,6 +82,8 @@ def combine_runs(
     recipes = [[_recipe(echo, method, fieldmaps[0].distortion, options) for echo in pair] for pair in pairs]
     lead = runs[0][0].source
     record = _record(combination_name(lead), members, recipes[0][0], options)
+    apart = _disagreement(opened, recipes[0], matching)
+    record = replace(record, disagreement=apart, warnings=_disagreement_warnings(opened[0], apart, options))
 
     with transaction(names.root) as files:
         files.json(names.record(lead, combined=True), to_json(record))
@@ -94,7 +92,7 @@ def combine_runs(
             reader = echo.open()
             lineage = Lineage(record.run, [*(part.citation for part in sources_of(pair)), *situation.reference.inputs])
             paths = [names.image(part, combined=True) for part in echo.parts]
-            noise_gain = _write_echo(files, paths, pair, own_recipes, second, options, folder, threads)
+            noise_gain = _write_echo(files, paths, pair, own_recipes, matching, options, folder, threads)
             path = names.noise_gain(echo.source, combined=True)
             lineage.write_map(files, path, noise_gain, reader.image.header, NOISE_GAIN)
             about = {
@@ -103,16 +101,19 @@ def combine_runs(
                 "Verdict": record.verdict,
                 "VerdictReason": record.verdict_reason,
                 "Flags": record.flags,
-                "SecondRunGain": round(second.gain, 4),
-                "SecondRunMoved": second.move is not None,
-                "SecondRunVolumes": list(second.order),
+                "SecondRunGain": round(matching.gain, 4),
+                "SecondRunMoved": matching.move is not None,
+                "Realigned": bool(matching.tracks),
+                "Disagreement": apart,
+                "Warnings": record.warnings,
+                "SecondRunVolumes": list(matching.order),
                 "Parameters": parameters(own_recipes[0], options, members[0].run.planned),
                 "SuppliedMetadata": lineage.supplied,
             }
             for part, path in zip(echo.parts, paths, strict=True):
                 keys = {key: value for key, value in carried_over(part).items() if key != "PhaseEncodingDirection"}
                 files.json(sidecar_of(path), keys | lineage.sidecar(COMBINED, DistortionCorrection=about))
-                write_companions(files, names, part, reader.image, combined=True)
+                write_companions(files, names, part, reader.image, matching.mean_track, combined=True)
         inputs = [source.citation for echoes in runs for source in sources_of(echoes)]
         inputs += [source for fieldmap in fieldmaps for source in fieldmap.origin.inputs]
         provenance.write_records(files, destination, record.run, inputs, started)
@@ -149,18 +150,60 @@ def _record(name: str, members: Sequence[Member], recipe: Recipe, options: Combi
     )
 
 
+def _track(member: Member, run: Opened, options: CombineOptions) -> Track | None:
+    if options.by_volume and not member.operator:
+        remedy = "Give operator and opposite_operator."
+        raise UsageError("with motion or dynamic, combining needs each run's operator", remedy, run.series.source.path)
+    return load_recipe(member.operator, recipe_types(), run.reader.image).track if member.operator else None
+
+
+def _disagreement(runs: Sequence[Opened], recipes: Sequence[Recipe], matching: Matching) -> float | None:
+    """Millimetres between the two runs once corrected: the median over a few of their volumes."""
+    roles = runs[0].volumes.roles
+    indices = indices_of(roles, Role.WEIGHTED) or indices_of(roles, Role.SIGNAL)
+    if not indices or recipes[0].readout.centre_out:
+        return None
+    indices = indices[:: -(-len(indices) // COMPARED_VOLUMES)]
+    firsts = runs[0].reader.magnitudes(indices)
+    seconds = dict(runs[1].reader.magnitudes([matching.order[index] for index in indices]))
+    operators = [recipe.operator() for recipe in matching.tracking(list(map(by_resampling, recipes)))]
+    distances = []
+    for index, first in firsts:
+        volumes = first, matching.moved(seconds[matching.order[index]])
+        a, b = (op.apply(volume[..., None], [index])[..., 0] for op, volume in zip(operators, volumes, strict=True))
+        distances.append(displacement(a, b, recipes[0].affine, recipes[0].readout.axis))
+    return round(float(np.median(distances)), 3)
+
+
+def _disagreement_warnings(run: Opened, millimetres: float | None, options: CombineOptions) -> tuple[str, ...]:
+    if millimetres is None or millimetres < SMEARED * voxel_sizes(run.example.affine)[run.series.readout.axis]:
+        return ()
+    remedy = "Look at the single runs, and at their reference."
+    if Role.WEIGHTED in run.volumes.roles and options.dynamic == "none":
+        remedy = "Eddy currents do that: use --dynamic auto."
+    elif not options.by_volume:
+        remedy = "If the head moved, use --motion realign."
+    return (
+        f"{run.series.source.path.name}: its volumes and those of the other polarity still disagree by "
+        f"{millimetres:.1f} mm once corrected, so their combination is smeared. {remedy}",
+    )
+
+
 def _write_echo(
     files: Transaction,
     paths: list[Path],
     pair: Sequence[EpiSeries],
     recipes: Sequence[Recipe],
-    second: _SecondRun,
+    matching: Matching,
     options: CombineOptions,
     scratch: Path,
     threads: int,
 ) -> Array:
     """Returns the noise gain."""
     reader = pair[0].open()
+    # An operator that is one for the whole run gets volumes whose motion and change of field are undone already.
+    steadying = [] if recipes[0].follows_motion else matching.steadying(recipes, options.interpolation)
+    recipes = matching.tracking(recipes) if recipes[0].follows_motion else recipes
 
     def store() -> Scratch | None:
         return Scratch(scratch, STORE_BUDGET) if len(batches(reader, BATCH_SHARE)) > 1 else None
@@ -172,13 +215,13 @@ def _write_echo(
         suited = recipes if is_complex else [recipe.for_magnitudes() for recipe in recipes]
         return COMBINERS[options.combine].build(suited, options, threads, store)
 
-    def combine(first: Array, other: Array, is_quantity: bool) -> Array:
-        # A quantity does not follow the receiver's gain.
-        return combination(np.iscomplexobj(first), is_quantity).apply(
-            first, other if is_quantity else other * second.gain
-        )
+    def combine(first: Array, second: Array, indices: Sequence[int], is_quantity: bool) -> Array:
+        if steadying:
+            first, second = (op.apply(each, indices) for op, each in zip(steadying, (first, second), strict=True))
+        gain = 1 if is_quantity else matching.gain  # a quantity does not follow the receiver's gain
+        return combination(np.iscomplexobj(first), is_quantity).apply(first, second * gain, indices)
 
-    seconds = map(second.moved, in_order(pair[1].open(), second.order, Scratch(scratch, STORE_BUDGET)))
+    seconds = map(matching.moved, in_order(pair[1].open(), matching.order, Scratch(scratch, STORE_BUDGET)))
     volumes = combined_volumes(reader, seconds, declared_roles(pair[0].source, reader.image.count), combine)
     write_series(files, reader, paths, volumes, lambda _, volume: volume, threads)
     return combination(pair[0].is_complex, False).noise_gain()

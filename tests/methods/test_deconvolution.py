@@ -175,7 +175,7 @@ def test_the_weights_favour_the_run_that_was_stretched_at_each_true_position():
 @pytest.mark.parametrize(("how", "reference"), [("joint", "pepolar"), ("weighted", "psf")])
 def test_combining_works_with_any_reference(simulations, out, how, reference):
     bids = simulations(**BOTH | {"references": (reference,), "markers": True, "shape": (36, 64, 12)})
-    app(bids, out, "--combine", how)
+    assert "still disagree" not in app(bids, out, "--combine", how)
     combined = score(bids, out / "sub-01/func/sub-01_task-rest_desc-combined_bold.nii.gz")
     assert all(combined.nrmse < score(bids, path).nrmse for path in out.glob("**/*_desc-preproc_bold.nii.gz"))
 
