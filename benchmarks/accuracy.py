@@ -3,6 +3,7 @@
 FOLDER holds data/simulated and tools/score.py. It is not part of the repository.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -59,6 +60,27 @@ CASES = [
 ]
 
 
+class Series(NamedTuple):
+    name: str
+    wobble: float  # mm, at most
+    error: float
+
+
+SERIES = (Series("restless-phase", 0.12, 0.25), Series("restless-echoes", 0.11, 0.25), Series("eddy", 0.40, 0.70))
+
+
+def series_score(shared: Path, case: Series, output: Path, dynamic: str = "auto") -> tuple[float, float]:
+    """Correct a case, and give its wobble and its error."""
+    folder = shared / "data/simulated" / case.name
+    options = "--motion", "realign", "--dynamic", dynamic, "--skip-bids-validation"
+    subprocess.run([BIN / "psfprep", folder / "bids", output, "participant", *options], check=True, capture_output=True)
+    command = [sys.executable, shared / "tools/score_series.py", folder, min(output.glob("**/*series_operator.npz"))]
+    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    text = subprocess.run(command, check=True, capture_output=True, text=True, env=environment).stdout
+    wobble, error = re.findall(r"wobble (\S+) .* error (\S+)", text)[-1]
+    return float(wobble), float(error)
+
+
 def ratios(shared: Path, case: Case, output: Path) -> dict[str, float]:
     """Score a corrected case as multiples of the true field applied the classic way."""
     folder = shared / "data/simulated" / case.name
@@ -88,3 +110,9 @@ if __name__ == "__main__":
             for key, value in found.items()
         ]
         print(f"| {case.name} | {case.options and f'`{case.options}`'} | {' | '.join(cells)} |", flush=True)
+    print("\n| Case | wobble | error | wobble and error without --dynamic |\n| --- | --- | --- | --- |")
+    for series in SERIES:
+        with tempfile.TemporaryDirectory() as scratch:
+            ours, static = (series_score(Path(sys.argv[1]), series, Path(scratch), how) for how in ("auto", "none"))
+        cells = [f"{got} ({most})" + " **missed**" * (got > most) for got, most in zip(ours, series[1:], strict=True)]
+        print(f"| {series.name} | {' | '.join(cells)} | {static} |", flush=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -23,6 +24,13 @@ sys.exit(status)
 """
 
 
+class Setting(NamedTuple):
+    data: Path  # where simulated datasets are kept between runs
+    peers: Path  # the bin folder of their environment
+    released: Path  # the same of release 0.1.0
+    scratch: Path
+
+
 class Cost(NamedTuple):
     seconds: float
     megabytes: float  # the peak of the largest process
@@ -35,7 +43,9 @@ def measure(*command: object, repeats: int = 3, output: Path | None = None, **en
     """The median of several runs. `output` is removed before each, so that no tool pays for deleting it."""
     costs = []
     for _ in range(repeats):
-        if output:
+        if output and output.is_dir():
+            shutil.rmtree(output)
+        elif output:
             output.unlink(missing_ok=True)
         os.sync()  # or this run would share the machine with the writing of the one before
         done = subprocess.run(

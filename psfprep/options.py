@@ -63,7 +63,21 @@ class AlignOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnwarpOptions:
+class TrackOptions:
+    """For estimating what changes from volume to volume."""
+
+    dynamic: str = _choice(
+        "a field for each volume, from a complex run's phase or a diffusion run's eddy currents; auto takes what each "
+        "run allows",
+        "none",
+        "auto",
+        "phase",
+        "eddy",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnwarpOptions(TrackOptions):
     """For correcting a run."""
 
     method: str = _choice(
@@ -79,6 +93,11 @@ class UnwarpOptions:
     t2star: str | float = _value("none", "deblur in deconvolution: none, map, or T2* in seconds", seconds_or_word)
     t2: float | None = _value(None, "T2 in seconds, for deblurring spin echo; by default twice T2*", float)
     motion: str = _choice("move the field with the head; realign also puts the head back", "none", "follow", "realign")
+
+    @property
+    def by_volume(self) -> bool:
+        """Whether each volume has a correction of its own."""
+        return self.motion != "none" or self.dynamic != "none"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,8 +142,6 @@ class Options(CombineOptions, FitOptions):
             _check_relaxation_time("--t2star", self.t2star)
         if self.t2 is not None:
             _check_relaxation_time("--t2", self.t2)
-        if self.motion != "none" and self.combine != "none":
-            raise UsageError("--combine needs one operator for the whole run", "Leave out --motion or --combine.")
 
 
 def _check_relaxation_time(flag: str, value: object) -> None:

@@ -92,7 +92,8 @@ def correct_in_process(bids, output, metadata_file=None, **options):
             witnesses = [preparing.prepare_anatomy(each, folder)[0] for each in run.anatomy]
             witnesses += [estimating.estimate_witness(each, plan.options, folder)[0] for each in run.second_references]
             checks = weighing.Checks(list(map(read_note, witnesses)), run.opposite, run.stand_in, run.partner)
-            correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, checks=checks)
+            tracking = correcting.Tracking(other_polarity=run.other_polarity)
+            correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, tracking, checks=checks)
     return plan
 
 

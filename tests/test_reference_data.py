@@ -13,7 +13,8 @@ import pytest
 from scipy import ndimage
 
 import psfprep
-from benchmarks.accuracy import CASES, ratios
+from benchmarks.accuracy import CASES, SERIES, ratios, series_score
+from benchmarks.real_diffusion import diffusion_figures
 from psfprep.estimate import fieldmap, multiecho
 from tests.helpers import SHARED, app, command, correct_in_process, data, edit, needs_shared, one, quality, read
 
@@ -215,3 +216,16 @@ def test_the_plans_of_public_layouts(out, layout, corrected, skipped):
 
 def test_a_layout_without_epi(out):
     assert "no bold" in app(LAYOUTS / "qmri_mp2rageme", out, "--dry-run", status=65)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", SERIES, ids=lambda case: case.name)
+def test_the_targets_for_a_field_for_each_volume(case, out):
+    wobble, error = series_score(SHARED, case, out)
+    assert wobble <= case.wobble and error <= case.error and not quality(out)["Flags"]
+
+
+def test_real_weighted_volumes_of_both_polarities_come_to_agree(tmp_path):
+    static, dynamic = (diffusion_figures(SHARED, tmp_path / how, how) for how in ("none", "eddy"))
+    assert static.correlation < 0.85 and dynamic.correlation > 0.94
+    assert dynamic.tensor_residual < 0.6 * static.tensor_residual and dynamic.rim < 0.7 * static.rim

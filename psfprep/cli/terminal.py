@@ -50,6 +50,9 @@ def show_plan(plan: "Plan") -> None:
         say(f"    reference  {KINDS[run.reference.kind]}: {', '.join(files[:2])}{', ...' * (len(files) > 2)}")
         say(f"    method     {run.method}, phase encoding {run.echoes[0].readout.direction}")
         say(f"    why        {run.why}")
+        if run.dynamic_note:
+            along = f", fitted along with {run.other_polarity.source.path.name}" if run.other_polarity else ""
+            say(f"    dynamic    {run.dynamic_note}{along}")
         say(f"    check      {_checks(run)}")
     for pairing in plan.pairings:
         say(

@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 
 from psfprep.correct.resample import resampling_operator
-from psfprep.model import geometry
 from psfprep.model.arrays import Array, slope
 from psfprep.model.columnwise import invert, pull
+from psfprep.model.diffusion import vector_axes
 from psfprep.model.readout import Readout
 from psfprep.model.splines import MARGIN, Spline, padded
 from psfprep.model.track import Track
@@ -140,8 +140,6 @@ class Steadying(MovingOperator):
 
 def rotate_vectors(vectors: Array, poses: Array, affine: Array) -> Array:
     """b-vectors (T, 3) as the realigned head saw them, from its poses (T, 4, 4)."""
-    # FSL's convention: array axes, with the first reversed on a right-handed grid.
-    flips = [-1 if np.linalg.det(affine) > 0 else 1, 1, 1]
-    to_world = affine[:3, :3] / geometry.voxel_sizes(affine) * flips
+    to_world = vector_axes(affine)
     in_head = np.einsum("tba,tb->ta", poses[:, :3, :3], vectors @ to_world.T)
     return np.linalg.solve(to_world, in_head.T).T

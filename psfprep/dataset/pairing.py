@@ -1,21 +1,21 @@
 """Runs that were acquired in both polarities, and which of their volumes belong together."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from dataclasses import replace
+from itertools import combinations, permutations
 
 import numpy as np
 
 from psfprep.dataset.plan import Omission, Pairing, Plan, Run
 from psfprep.errors import BadData, PsfprepError
+from psfprep.files.gradients import read_gradients
 from psfprep.files.headers import Headers
 from psfprep.files.series import EpiSeries
 from psfprep.files.source import Source, join_name
-from psfprep.files.text import read_bvals, read_bvecs
 from psfprep.files.volumes import LOW_B, declared_roles
 from psfprep.methods import check_method, method_named
 from psfprep.methods.base import Situation
 from psfprep.methods.combinations import COMBINERS
-from psfprep.model.arrays import Array
 from psfprep.model.geometry import same_grid
 from psfprep.model.readout import PARALLEL
 
@@ -23,21 +23,10 @@ B_TOLERANCE = 0.05
 ANGLE_TOLERANCE = np.radians(5)
 
 
-def _gradients(source: Source, count: int) -> tuple[Array, Array]:
-    """b-values (T,) and unit b-vectors (T, 3)."""
-    bval = source.companions.bval
-    bvec = source.companions.bvec
-    if not bval or not bvec:
-        raise BadData("there is no bvec file, so its volumes cannot be paired", "Add it.", source.path)
-    vectors = read_bvecs(bvec, count)
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return read_bvals(bval, count), vectors / np.where(lengths > 0, lengths, 1)
-
-
 def match_volumes(first: Source, second: Source, count: int) -> tuple[int, ...]:
     """For each volume of the first DWI, one of the second with the same b-value and direction (of either sign)."""
-    (values, vectors) = _gradients(first, count)
-    (other_values, other_vectors) = _gradients(second, count)
+    (values, vectors) = read_gradients(first, count)
+    (other_values, other_vectors) = read_gradients(second, count)
     free = np.ones(count, bool)
     order = []
     for index, (value, vector) in enumerate(zip(values, vectors, strict=True)):
@@ -66,7 +55,7 @@ def paired_volumes(first: Sequence[EpiSeries], second: Sequence[EpiSeries], head
         "grids differ": not same_grid(a.shape, a.affine, b.shape, b.affine),
         "types of volume differ": not first[0].source.companions.bval
         and declared_roles(first[0].source, a.count) != declared_roles(second[0].source, b.count),
-        "polarities are not opposite": not _opposed(first[0], second[0], headers),
+        "polarities are not opposite": not are_opposed(first[0], second[0], headers),
     }
     if what := next((name for name, differs in differences.items() if differs), None):
         cause = f"it cannot be combined with {a.path.name}: their {what}"
@@ -76,12 +65,25 @@ def paired_volumes(first: Sequence[EpiSeries], second: Sequence[EpiSeries], head
     return tuple(range(a.count))
 
 
-def _opposed(first: EpiSeries, second: EpiSeries, headers: Headers) -> bool:
+def are_opposed(first: EpiSeries, second: EpiSeries, headers: Headers) -> bool:
     return bool(headers.direction(first) @ headers.direction(second) < -PARALLEL)
 
 
 def combination_name(source: Source) -> str:
     return f"{join_name(source.entities, 'dir', 'echo', 'part')}_desc-combined_{source.suffix}"
+
+
+def add_other_polarities(plan: Plan, headers: Headers) -> None:
+    """Two DWIs that differ only in their polarity share their eddy currents, and show them with opposite signs."""
+    by_name: dict[tuple[str, str], list[int]] = {}
+    for number, run in enumerate(plan.runs):
+        if run.dynamic == "eddy":
+            by_name.setdefault((combination_name(run.source), run.reference.name), []).append(number)
+    for numbers in by_name.values():
+        for a, b in permutations(numbers, 2):
+            other = plan.runs[b].echoes[0]
+            if are_opposed(plan.runs[a].echoes[0], other, headers):
+                plan.runs[a] = replace(plan.runs[a], other_polarity=other)
 
 
 def add_pairings(plan: Plan, headers: Headers) -> None:
@@ -92,7 +94,7 @@ def add_pairings(plan: Plan, headers: Headers) -> None:
             by_name.setdefault(combination_name(run.source), []).append(run)
     found = False
     for name, alike in by_name.items():
-        opposed = [(a, b) for a, b in combinations(alike, 2) if _opposed(a.echoes[0], b.echoes[0], headers)]
+        opposed = [(a, b) for a, b in combinations(alike, 2) if are_opposed(a.echoes[0], b.echoes[0], headers)]
         found |= bool(opposed)
         try:
             if len(opposed) > 1:

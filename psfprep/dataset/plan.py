@@ -26,6 +26,9 @@ class Run:
     second_references: tuple[Reference, ...] = ()
     partner: Series | None = None  # if it is one of a pair: the member most opposite to it
     has_rivals: bool = False  # whether other references would have served
+    dynamic: str = "none"  # phase or eddy, if each volume gets a field of its own
+    dynamic_note: str = ""  # why not, or what it adds
+    other_polarity: Series | None = None  # a DWI whose eddy currents are fitted along with its own
 
     @property
     def source(self) -> Source:

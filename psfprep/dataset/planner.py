@@ -5,10 +5,11 @@ from pathlib import Path
 
 from psfprep.dataset import leftovers, witnesses
 from psfprep.dataset.candidates import Candidate, candidates
+from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.groups import gather
 from psfprep.dataset.index import Index
 from psfprep.dataset.links import Links
-from psfprep.dataset.pairing import add_pairings
+from psfprep.dataset.pairing import add_other_polarities, add_pairings
 from psfprep.dataset.plan import Omission, Plan, Run
 from psfprep.dataset.runs import timed_like, with_readouts
 from psfprep.dataset.selection import Selection, list_subjects
@@ -74,6 +75,9 @@ def plan_dataset(
             raise NothingSelected("the filters select no run", remedy, root)
         cause = "there is no bold, cbv, sbref, dwi, asl or m0scan run to correct"
         raise BadData(cause, " ".join(["Check the files' names and folders.", *index.warnings()]), root)
+    add_other_polarities(plan, headers)
+    if plan.runs and plan.options.dynamic != "none" and all(run.dynamic == "none" for run in plan.runs):
+        plan.warnings.append(f"--dynamic {plan.options.dynamic} has no effect: no run allows it. The plan says why.")
     if plan.options.combine != "none":
         add_pairings(plan, headers)
     if plan.runs:
@@ -159,6 +163,9 @@ def _plan_run(
     method, reason = choose_method(situation)
     warnings += check_method(method, situation)
 
+    dynamic = choose_dynamic(echoes, options.dynamic, headers)
+    warnings += dynamic.warnings
+
     why = f"linked by {chosen.link.how}; method: {reason}"
     if others:
         why += f"; preferred to {', '.join(other.offer.label for other in others)}"
@@ -184,6 +191,8 @@ def _plan_run(
         second_references=witnesses.second_references(group, rest, headers),
         partner=witnesses.partner(echoes[0], reference, headers),
         has_rivals=bool(others),
+        dynamic=dynamic.kind,
+        dynamic_note=dynamic.note,
     )
 
 

@@ -12,7 +12,15 @@ from psfprep.references import all_references
 CLOSE_KEY = 0.8  # difflib's ratio, from which a key counts as misspelt
 # Of any run or reference, for linking them and telling whether they belong together.
 COMMON_KEYS = (*LINK_KEYS, "AcquisitionTime", "ShimSetting", "ImagingFrequency", "Units")
-RUN_KEYS = (*READOUT_KEYS, "ImageType", "BackgroundSuppression", "M0Type", "PhaseSign", "SliceEncodingDirection")
+RUN_KEYS = (
+    *READOUT_KEYS,
+    "ImageType",
+    "BackgroundSuppression",
+    "M0Type",
+    "PhaseSign",
+    "SliceEncodingDirection",
+    "SliceTiming",
+)
 
 
 def keys_used(groups: list[Group]) -> dict[str, set[str]]:

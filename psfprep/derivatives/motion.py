@@ -9,6 +9,7 @@ from psfprep.errors import BadData
 from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import Image
 from psfprep.files.text import read_text
+from psfprep.model.arrays import Array
 from psfprep.model.geometry import grid_centre
 from psfprep.model.track import Track
 
@@ -25,16 +26,27 @@ COLUMNS = {
     DISPLACEMENT: {"Description": "Power et al. (2012)", "Units": "mm"},
     MEASURED: {"Description": "1 if measured in this volume, 0 if interpolated from others"},
 }
+CHANGE = "the field's change from the static field, over the object"
+FIELD_COLUMNS = {
+    "field_mean": {"Description": f"The mean of {CHANGE}", "Units": "Hz"},
+    **{
+        f"field_gradient_{axis}": {"Description": f"The gradient along {axis} (RAS) of {CHANGE}", "Units": "Hz/mm"}
+        for axis in "xyz"
+    },
+}
 
 
-def write_motion(files: Transaction, path: Path, track: Track, run: Image) -> None:
+def write_motion(files: Transaction, path: Path, track: Track, run: Image, trends: Array | None = None) -> None:
+    """`trends` (T, 4) are those of each volume's change of field."""
     centre = grid_centre(run.shape, run.affine)
     steps = ["n/a", *(f"{step:.6f}" for step in track.framewise_displacement(centre))]
-    rows = [list(COLUMNS)]
-    for parameters, step, measured in zip(track.parameters(centre), steps, track.measured, strict=True):
-        rows.append([*(f"{value:.8f}" for value in parameters), step, str(int(measured))])
+    columns = COLUMNS if trends is None else COLUMNS | FIELD_COLUMNS
+    rows = [list(columns)]
+    for number, parameters in enumerate(track.parameters(centre)):
+        rows.append([*(f"{value:.8f}" for value in parameters), steps[number], str(int(track.measured[number]))])
+        rows[-1] += [] if trends is None else [f"{value:.6f}" for value in trends[number]]
     files.text(path, "".join("\t".join(row) + "\n" for row in rows))
-    files.json(path.with_suffix(".json"), COLUMNS)
+    files.json(path.with_suffix(".json"), columns)
 
 
 def read_motion(path: Path, run: Image) -> Track:

@@ -42,6 +42,7 @@ class RunRecord(Assessment):
 
     run: str
     combines: tuple[str, ...] | None = None  # the runs of a combination
+    disagreement: float | None = None  # mm between them, once corrected
     method: str
     reference: ReferenceUsed
     estimation: Estimation

@@ -33,6 +33,7 @@ LARGEST_STRETCH = 0.5  # from 1, of the points that are compared
 THIN_SLAB = 8  # slices, under which points at the faces cannot be spared
 LEAST_POINTS = 20
 OUTLIER = 6  # median residuals, at which a point's weight is halved
+SETBACK = 1.01  # times the last misfit, at which a step is taken back
 FOR_MEDIAN = 2000  # points are enough
 
 
@@ -62,6 +63,10 @@ class Level:
     design: Array  # (P + 1, M): the change with each free motion, and with brightness
 
 
+def _misfit(level: Level, values: Array, seen: Array) -> float:
+    return float(np.abs(values - level.target) @ seen)
+
+
 class Tracker:
     """Finds the pose of a run's volumes against one of them. `field` (Hz) is on that volume's grid."""
 
@@ -79,6 +84,8 @@ class Tracker:
         calm = np.abs(probe.stretch(scan, np.eye(4)) - 1) < LARGEST_STRETCH
         probe = probe.subset(calm & probe.seen_by(scan, np.eye(4), self.margin))
         self.coarse, self.fine = (self._level(probe, resolution) for resolution in (COARSE, FINE))
+        self.sparse = self.coarse.probe  # to judge the coarse level's result on the fine image
+        self.sparse_target = self.fine.target[:: COARSE.every]
 
     def _level(self, probe: Probe, resolution: Resolution) -> Level:
         probe = probe.subset(np.arange(0, probe.field.size, resolution.every))
@@ -96,6 +103,7 @@ class Tracker:
     def fit(self, level: Level, scan: Scan, pose: Array, probe: Probe | None = None) -> Fit | None:
         """From a start, on a `scan` at the level's blur. `probe` is the level's with another field."""
         probe = probe or level.probe
+        best: Fit | None = None
         for _ in range(level.resolution.most_steps):
             values = probe.values(scan, pose)
             seen = probe.seen_by(self.standard, pose, self.margin)
@@ -104,6 +112,12 @@ class Tracker:
                 return None
             values *= float(target @ target) / match
             residual = (values - level.target) * seen
+            # Borrowed gradients promise no descent where the images differ, as those of two polarities do.
+            if best and _misfit(level, values, seen & best.seen) > SETBACK * _misfit(
+                level, best.values, seen & best.seen
+            ):
+                return best
+            best = Fit(pose, values, seen)
             tolerance = OUTLIER * np.median(np.abs(residual[seen][:: seen.size // FOR_MEDIAN + 1]))
             weighted = level.design * (seen / (1 + (residual / (tolerance + TINY * target.max())) ** 2))
             normal = (weighted @ level.design.T).astype(float)
@@ -120,7 +134,9 @@ class Tracker:
         """With the scan at the fine level's blur; None if it does not show the head."""
         rough = self.fit(self.coarse, self.at(COARSE, scan), np.eye(4))
         sharp = self.at(FINE, scan)
-        found = rough and self.fit(self.fine, sharp, rough.pose)
+        starts = [np.eye(4), *([rough.pose] if rough else [])]
+        start = max(starts, key=lambda pose: correlation(self.sparse.values(sharp, pose), self.sparse_target))
+        found = self.fit(self.fine, sharp, start)
         if found and correlation(found.values[found.seen], self.fine.target[found.seen]) >= LEAST_CORRELATION:
             return found, sharp
         return None

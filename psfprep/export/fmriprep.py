@@ -96,6 +96,11 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
                 "shift. Use --export raw."
             )
             return {}
+        if record.dynamic:
+            copy.warnings.append(
+                f"{run.lead.path}: fMRIPrep takes one field a run, so this export cannot hold the field for each "
+                f"volume of --dynamic {record.dynamic.kind}, and has the static one alone. Use --export raw to keep it."
+            )
         identifier = "psfprep" + hashlib.sha256(os.fsencode(run.name)).hexdigest()[:8]
         _export_field(run, recipe, names, identifier, copy, derivatives)
         keys = {

@@ -12,6 +12,7 @@ from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.source import Source, as_number
 from psfprep.model.arrays import Array, Shape
+from psfprep.model.geometry import voxel_sizes
 from psfprep.model.readout import DIRECTIONS, PLACEHOLDER_DURATION, Readout
 
 SPACING_RANGE, TOTAL_RANGE = (1e-6, 0.01), (1e-4, 0.5)
@@ -189,6 +190,19 @@ def read_filling(source: Source) -> str:
 def read_echo_time(source: Source) -> float:
     """Seconds; 0 if there is none, or one for each volume."""
     return 0.0 if isinstance(source.metadata.get("EchoTime"), list) else source.seconds("EchoTime", 0, 1) or 0.0
+
+
+def read_slice_axis(source: Source, shape: Shape, affine: Array, encoding: int) -> int:
+    """As stated; else the axis that fits SliceTiming, with the thickest or fewest voxels. Never that of `encoding`."""
+    stated = str(source.metadata.get("SliceEncodingDirection"))[:1]
+    timing = source.metadata.get("SliceTiming")
+    timed = len(timing) if isinstance(timing, list) else None
+    sizes = voxel_sizes(affine) / voxel_sizes(affine)[encoding]
+
+    def likeness(axis: int) -> tuple[bool, bool, float, int, int]:
+        return "ijk"[axis] == stated, shape[axis] == timed, round(sizes[axis], 2), -shape[axis], axis
+
+    return max({0, 1, 2} - {encoding}, key=likeness)
 
 
 def label_warnings(source: Source, readout: Readout, affine: Array) -> list[str]:

@@ -108,6 +108,9 @@ class SeriesReader:
             return first
         return first + 1j * rest[0] if self.cartesian else first * phasor(self.scale(rest[0]))
 
+    def magnitude(self, raw: Raw) -> Array:
+        return np.abs(self.decode(raw) if self.cartesian else self.image.decode(raw[0]))
+
     def volumes(self) -> Iterator[Array]:
         return map(self.decode, self.raw_volumes())
 
@@ -118,7 +121,7 @@ class SeriesReader:
         raws = zip(*(image.raw_volumes() for image in images), strict=True)
         for index, raw in enumerate(islice(raws, max(wanted, default=-1) + 1)):
             if index in wanted:
-                yield index, np.abs(self.decode(raw) if self.cartesian else self.image.decode(raw[0]))
+                yield index, self.magnitude(raw)
 
     def volume(self, index: int) -> Array:
         return self.decode(next(islice(self.raw_volumes(), index, None)))

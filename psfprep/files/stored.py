@@ -4,7 +4,8 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
@@ -17,9 +18,11 @@ from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import Image
 from psfprep.files.text import open_regular, unreadable
 from psfprep.model.arrays import Array, Shape
+from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.geometry import same_grid
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
+from psfprep.model.splines import EXTRA_KNOTS
 from psfprep.model.steps import KERNEL_WIDTH
 from psfprep.model.track import Track
 
@@ -27,8 +30,17 @@ FORMAT = "psfprep-operator"
 # A release that knows only static operators must refuse a series operator, and not apply it without its motion.
 STATIC_VERSION = 1
 SERIES_VERSION = 2
+CHANGING_VERSION = 3  # a series operator with a field for each volume
 MOTIONS = {"follow": False, "realign": True}
-TRACK_ARRAYS = {"poses": 16, "measured": 1}  # with their values for each volume
+MOST_MODES, MOST_KNOTS = 64, 64**3
+# The most values of each.
+TRACK_ARRAYS = {
+    "poses": 16 * limits.VOLUMES,
+    "measured": limits.VOLUMES,
+    "change_modes": MOST_MODES * MOST_KNOTS,
+    "change_weights": MOST_MODES * limits.VOLUMES,
+    "change_planes": limits.VOXELS,
+}
 DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
@@ -42,38 +54,58 @@ def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
         "settings": recipe.settings(),
     }
     arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
-    if track := recipe.track:
-        description |= {"version": SERIES_VERSION, "motion": "realign" if track.realign else "follow"}
-        arrays |= {"poses": track.poses, "measured": track.measured}
+    if recipe.track:
+        about, of_track = track_entries(recipe.track)
+        description |= about
+        arrays |= of_track
     with files.stage(path).open("wb") as stream:
         np.savez(stream, description=np.array(json.dumps(description)), allow_pickle=False, **arrays)
 
 
-def load_recipe(path: Path, recipe_types: Mapping[str, type[Recipe]], image: Image | None = None) -> Recipe:
-    """`recipe_types` gives the type for each kind. With an `image`, an operator for another grid is refused."""
+def track_entries(track: Track) -> tuple[dict[str, Any], dict[str, Array]]:
+    """For the description, and the arrays."""
+    about: dict[str, Any] = {"version": SERIES_VERSION, "motion": "realign" if track.realign else "follow"}
+    arrays = {"poses": track.poses, "measured": track.measured}
+    if changes := track.changes:
+        about |= {"version": CHANGING_VERSION, "slice_axis": changes.slice_axis}
+        arrays |= {"change_modes": changes.modes, "change_weights": changes.weights}
+        arrays |= {} if changes.planes is None else {"change_planes": changes.planes}
+    return about, arrays
+
+
+@contextmanager
+def opened_archive(
+    path: Path, name: str, what: str, remedy: str
+) -> Iterator[tuple[dict[str, Any], Mapping[str, Array], dict[str, Shape]]]:
+    """Yields the description, the arrays and their shapes. What does not fit the format `name` is refused."""
     try:
         with open_regular(path) as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             shapes = _declared_shapes(archive, path)
             description = json.loads(str(archive["description"]))
-            if description["format"] != FORMAT:
+            if description["format"] != name:
                 raise ValueError("another format")
-            if description["version"] > SERIES_VERSION:
-                cause = f"the operator has format version {description['version']}, from a newer psfprep"
+            if description["version"] > CHANGING_VERSION:
+                cause = f"it has format version {description['version']}, from a newer psfprep"
                 raise BadData(cause, "Update psfprep.", path)
-            if image:
-                _check_grid(image, shapes["shift"], np.reshape(description["affine"], (4, 4)))
-            recipe_type = recipe_types[description["kind"]]
-            if any(
-                shapes.get(each.name, shapes["shift"])[:3] != shapes["shift"] for each in recipe_type.array_fields()
-            ):
-                raise ValueError("its arrays do not fit together")
-            limits.check(description["readout"]["lines"], limits.LINES, "lines along phase encoding", path)
-            return _recipe(recipe_type, description, archive)
+            yield description, archive, shapes
     except OSError as error:
         raise unreadable(path, error) from error
     except DAMAGE as error:
-        cause = f"not a psfprep operator, or a damaged one ({error})"
-        raise BadData(cause, "Give a run's *_operator.npz.", path) from error
+        raise BadData(f"not {what}, or a damaged one ({error})", remedy, path) from error
+
+
+def load_recipe(path: Path, recipe_types: Mapping[str, type[Recipe]], image: Image | None = None) -> Recipe:
+    """`recipe_types` gives the type for each kind. With an `image`, an operator for another grid is refused."""
+    remedy = "Give a run's *_operator.npz."
+    with opened_archive(path, FORMAT, "a psfprep operator", remedy) as (description, archive, shapes):
+        grid = shapes["shift"]
+        if image:
+            _check_grid(image, grid, np.reshape(description["affine"], (4, 4)))
+        recipe_type = recipe_types[description["kind"]]
+        if any(shapes.get(each.name, grid)[:3] != grid for each in recipe_type.array_fields()):
+            raise ValueError("its arrays do not fit together")
+        limits.check(description["readout"]["lines"], limits.LINES, "lines along phase encoding", path)
+        return _recipe(recipe_type, description, archive)
 
 
 def read_array_header(stream: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
@@ -93,10 +125,10 @@ def _declared_shapes(archive: Any, path: Path) -> dict[str, Shape]:
             shape, dtype = read_array_header(stream)
         if name == "description":
             limits.check(math.prod(shape) * dtype.itemsize, limits.TEXT_BYTES, "bytes of description", path)
-        elif dtype.kind not in "fiub" or math.prod(shape[3:]) > KERNEL_WIDTH:
+        elif dtype.kind not in "fiub" or (name not in TRACK_ARRAYS and math.prod(shape[3:]) > KERNEL_WIDTH):
             raise ValueError(f"{name} is no map of real numbers")
         elif name in TRACK_ARRAYS:
-            limits.check(math.prod(shape), limits.VOLUMES * TRACK_ARRAYS[name], f"values in {name}", path)
+            limits.check(math.prod(shape), TRACK_ARRAYS[name], f"values in {name}", path)
         else:
             limits.check(math.prod(shape[:3]), limits.VOXELS, f"voxels in {name}", path)
         shapes[name] = shape
@@ -117,7 +149,9 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     recipe = recipe_type(
         readout=Readout(**description["readout"]),
         affine=np.reshape(description["affine"], (4, 4)),
-        track=_track(description, archive) if description["version"] >= SERIES_VERSION else None,
+        track=read_track(description, archive, given["shift"].shape)
+        if description["version"] >= SERIES_VERSION
+        else None,
         **given,
     )
     finite = all(np.isfinite(values).all() for values in recipe.arrays().values())
@@ -128,9 +162,22 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     return recipe
 
 
-def _track(description: dict[str, Any], archive: Mapping[str, Array]) -> Track:
+def read_track(description: dict[str, Any], archive: Mapping[str, Array], shape: Shape) -> Track:
     poses = np.asarray(archive["poses"], float)
     measured = np.asarray(archive["measured"], bool)
     if poses.shape != (measured.size, 4, 4) or not np.allclose(np.linalg.det(poses), 1):
         raise ValueError("its poses are not rigid")
-    return Track(poses, measured, MOTIONS[description["motion"]])
+    changes = _changes(description, archive, shape, len(poses)) if description["version"] >= CHANGING_VERSION else None
+    return Track(poses, measured, MOTIONS[description["motion"]], changes)
+
+
+def _changes(description: dict[str, Any], archive: Mapping[str, Array], shape: Shape, count: int) -> FieldChanges:
+    modes, weights = (np.asarray(archive[name], np.float32) for name in ("change_modes", "change_weights"))
+    planes = np.asarray(archive["change_planes"], np.float32) if "change_planes" in archive else None
+    axis = range(3).index(description["slice_axis"])
+    fits = modes.ndim == 4 and min(modes.shape[1:]) > EXTRA_KNOTS and weights.shape == (count, len(modes))
+    if planes is not None:
+        fits &= planes.shape == (count, shape[axis], PLANE_TERMS) and bool(np.isfinite(planes).all())
+    if not (fits and np.isfinite(modes).all() and np.isfinite(weights).all()):
+        raise ValueError("its changes of the field do not fit together")
+    return FieldChanges(modes, weights, planes, axis)

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from psfprep.errors import BadData
-from psfprep.files.series import EpiSeries, Series, SeriesReader
+from psfprep.files.readouts import read_slice_axis
+from psfprep.files.series import EpiSeries, Raw, Series, SeriesReader
 from psfprep.files.source import Source
 from psfprep.files.text import read_bvals, read_text
 from psfprep.model.arrays import Array
@@ -154,9 +153,36 @@ def _fallback(source: Source, reader: SeriesReader, roles: list[Role]) -> int:
     raise BadData("the image holds only zeros or NaN", "Convert the scan again.", source.path)
 
 
+@dataclass(frozen=True)
+class Opened:
+    """A series that has been looked at."""
+
+    series: EpiSeries
+    reader: SeriesReader
+    volumes: Volumes
+    example: Scan  # the magnitude of the volume that stands for it
+
+    @classmethod
+    def of(cls, series: EpiSeries) -> "Opened":
+        reader = series.open()
+        volumes = survey(series, reader)
+        ((_, magnitude),) = reader.magnitudes([volumes.example])
+        return cls(series, reader, volumes, Scan(magnitude, reader.image.affine, series.readout))
+
+    @property
+    def slice_axis(self) -> int:
+        image = self.reader.image
+        return read_slice_axis(self.series.source, image.shape, image.affine, self.series.readout.axis)
+
+    def head_in(self, index: int, raw: Raw) -> Array | None:
+        """A volume's magnitude, if it shows the head without diffusion weighting."""
+        if self.volumes.roles[index] is not Role.SIGNAL:
+            return None
+        magnitude = self.reader.magnitude(raw)
+        return magnitude if self.volumes.shows_head(index, magnitude) else None
+
+
 def read_example(series: EpiSeries) -> tuple[Scan, Role]:
     """The volume that stands for a series, and what it is."""
-    reader = series.open()
-    volumes = survey(series, reader)
-    magnitude = np.abs(reader.volume(volumes.example))
-    return Scan(magnitude, reader.image.affine, series.readout), volumes.roles[volumes.example]
+    opened = Opened.of(series)
+    return opened.example, opened.volumes.roles[opened.volumes.example]

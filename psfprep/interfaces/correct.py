@@ -17,14 +17,15 @@ from psfprep.files.source import stem_of
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import FieldmapStage
 from psfprep.interfaces.specs import StageInputs, image, images, option_inputs
-from psfprep.options import AlignOptions, CombineOptions, UnwarpOptions
+from psfprep.options import AlignOptions, CombineOptions, TrackOptions, UnwarpOptions
 from psfprep.stages.aligning import align_fieldmap
 from psfprep.stages.combining import Member, combine_runs
-from psfprep.stages.correcting import correct_run
-from psfprep.stages.tracking import track_motion
+from psfprep.stages.correcting import Tracking, correct_run
+from psfprep.stages.tracking import track_run
 from psfprep.stages.weighing import Checks
 
 AlignOptionInputs: Any = option_inputs(AlignOptions)
+TrackOptionInputs: Any = option_inputs(TrackOptions)
 UnwarpOptionInputs: Any = option_inputs(UnwarpOptions)
 CombineOptionInputs: Any = option_inputs(CombineOptions)
 ALIGNED = "a field in Hz: AlignFieldmap's for this run, or else any, which is placed by its header"
@@ -72,25 +73,34 @@ class AlignFieldmap(FieldmapStage):
         return self.set_fieldmap(align_fieldmap(given.run_input(), fieldmap, options, folder, magnitude, *scans))
 
 
-class MotionInputs(RunInputs):
+class SeriesInputs(RunInputs):
     fieldmap = image(ALIGNED, mandatory=True)
+    later_echoes = images("the run's other echoes with their parts, told apart by echo- and part- in their names")
+    other_polarity = images("with `dynamic`: the same DWI in the other polarity, to fit eddy currents to both")
+
+
+class MotionInputs(SeriesInputs, TrackOptionInputs):
+    pass
 
 
 class MotionOutputs(TraitedSpec):
     motion_file = File(exists=True, desc="a table with each volume's pose")
+    changes_file = File(exists=True, desc="with `dynamic`, if the run allows it: each volume's change of field")
 
 
 class EstimateMotion(Stage):
-    """The head's pose in each volume of a run, allowing for the distortion."""
+    """The head's pose in each volume of a run, allowing for the distortion; with `dynamic`, its field too."""
 
     input_spec = MotionInputs
     output_spec = MotionOutputs
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
-        table = track_motion(given.run_input(), given.path("fieldmap"), folder, given.num_threads)
-        self.set_outputs(motion_file=table)
-        return [table]
+        run = given.run_input(*echoes_of(given.sources("later_echoes")))
+        other = given.series("other_polarity")
+        files = track_run(run, given.path("fieldmap"), folder, given.dynamic, other, given.num_threads)
+        self.set_outputs(motion_file=files.table, changes_file=files.changes)
+        return [path for path in files if path]
 
 
 class DerivativeInputs(StageInputs):
@@ -137,10 +147,9 @@ class WitnessInputs(StageInputs):
         return [read_note(Path(name)) for name in self.value("witnesses") or ()]
 
 
-class UnwarpInputs(RunInputs, CorrectionInputs, WitnessInputs, UnwarpOptionInputs):
-    fieldmap = image(ALIGNED, mandatory=True)
-    later_echoes = images("the run's other echoes with their parts, told apart by echo- and part- in their names")
+class UnwarpInputs(SeriesInputs, CorrectionInputs, WitnessInputs, UnwarpOptionInputs):
     motion_file = File(exists=True, desc="EstimateMotion's table; without it, `motion` estimates one")
+    changes_file = File(exists=True, desc="EstimateMotion's changes of field; without it, `dynamic` estimates them")
     opposite = images("a scan of the other polarity that is no part of the reference, to check the run against")
     stand_in = images("the one that AlignFieldmap was given; it is checked in the run's place")
     partner = images("if the run is one of the pair: the other, so that their agreement is that of the written files")
@@ -174,12 +183,10 @@ class Unwarp(Correction):
         )
         options = given.options(UnwarpOptions)
         destination = given.destination(folder)
-        motion_file = given.path("motion_file")
+        tracking = Tracking(given.path("motion_file"), given.path("changes_file"), given.series("other_polarity"))
         checks = Checks(given.notes(), *map(given.series, ("opposite", "stand_in", "partner")))
         return self.set_run(
-            correct_run(
-                run, given.path("fieldmap"), options, destination, folder, motion_file, given.num_threads, checks
-            )
+            correct_run(run, given.path("fieldmap"), options, destination, folder, tracking, given.num_threads, checks)
         )
 
 
@@ -190,6 +197,8 @@ class CombineInputs(CorrectionInputs, CombineOptionInputs):
     opposite_files = images("the run of the other polarity", mandatory=True)
     opposite_fieldmap = image("the same for that run", mandatory=True)
     opposite_quality = File(exists=True, mandatory=True, desc="Unwarp's for that run")
+    operator = File(exists=True, desc="Unwarp's for the first run; needed with `motion` or `dynamic`")
+    opposite_operator = File(exists=True, desc="the same for the other")
 
 
 class CombineRuns(Correction):
@@ -198,19 +207,16 @@ class CombineRuns(Correction):
     input_spec = CombineInputs
     output_spec = CorrectionOutputs
 
-    def _member(self, files: str, fieldmap: str, quality: str) -> Member:
+    def _member(self, files: str, which: str) -> Member:
         given = self.inputs
         echoes = echoes_of(given.sources(files))
         run = RunInput(acquisition_name(echoes[0].source), echoes, given.raw, planned=given.value("parameters") or {})
-        return Member(run, given.path(fieldmap), given.path(quality))
+        return Member(run, *(given.path(which + port) for port in ("fieldmap", "quality", "operator")))
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
         options = given.options(CombineOptions)
         if options.combine == "none":
             raise UsageError("combine is not set", "Choose weighted or joint.")
-        members = [
-            self._member("in_files", "fieldmap", "quality"),
-            self._member("opposite_files", "opposite_fieldmap", "opposite_quality"),
-        ]
+        members = [self._member("in_files", ""), self._member("opposite_files", "opposite_")]
         return self.set_run(combine_runs(members, options, given.destination(folder), folder, given.num_threads))

@@ -25,8 +25,9 @@ def recipe_types() -> dict[str, type[Recipe]]:
 def check_motion(options: UnwarpOptions) -> None:
     """Refuse a method that cannot follow the head, before any data are looked at."""
     able = ["auto", *(method.name for method in all_methods() if method.recipe_type.follows_motion)]
-    if options.motion != "none" and options.method not in able:
-        raise UsageError(f"--motion {options.motion} resamples each volume", f"Use it with --method {', '.join(able)}.")
+    if options.by_volume and options.method not in able:
+        flag = f"--dynamic {options.dynamic}" if options.motion == "none" else f"--motion {options.motion}"
+        raise UsageError(f"{flag} resamples each volume", f"Use it with --method {', '.join(able)}.")
 
 
 def choose_method(situation: Situation) -> tuple[Method, str]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from psfprep.model.arrays import Array
+from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Evidence, Verdict
 
 
@@ -47,6 +48,7 @@ class Assessment:
     piled_up_fraction: float = 0.0
     agreement_after: float | None = None
     mean_framewise_displacement: float | None = None  # mm
+    dynamic: Dynamics | None = None
     evidence: tuple[Evidence, ...] = ()
     flags: dict[str, str] = field(default_factory=dict)  # each with its explanation
     verdict: Verdict = Verdict.UNCONFIRMED

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, Estimation
+from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence, Finding
 from psfprep.quality.findings import TO_AGREE, has_wrong_scale, is_misfit, is_worse
 
@@ -16,6 +17,7 @@ NOT_OPPOSED = 0.88  # of what was unexplained without the field; real pairs left
 # Both at once mark two heads. Real pairs of one reached 0.37 and 0.0014, and those of two at least 0.40 and 0.003.
 MUCH_LEFT, ROUGH = 0.27, 0.0027
 WIDEST_TURN = 7  # degrees
+DYNAMIC_WORSE, LEAST_RESIDUAL = 1.02, 0.01  # times the residual without it, and percent more
 Flags = Iterator[tuple[str, str]]
 
 
@@ -102,6 +104,19 @@ def _from_run(figures: Assessment) -> Flags:
         )
 
 
+def _from_dynamic(dynamic: Dynamics | None) -> Flags:
+    if dynamic and dynamic.residual_after > DYNAMIC_WORSE * dynamic.residual_before + LEAST_RESIDUAL:
+        suspects = "EchoTime, PhaseSign and whether the coils were combined alike in all volumes"
+        yield (
+            "dynamic-worse",
+            (
+                f"A field for each volume made the run worse: its {dynamic.measure} rose from "
+                f"{dynamic.residual_before:.2f}% to {dynamic.residual_after:.2f}%. Check "
+                f"{suspects if dynamic.kind == 'phase' else 'the bval and bvec files'}, or leave out --dynamic."
+            ),
+        )
+
+
 def _from_pair(estimation: Estimation) -> Flags:
     before, after = estimation.pair_unexplained_before, estimation.pair_unexplained_after
     if (estimation.pair_other_axis_misfit or 1) < WRONG_AXIS:
@@ -159,4 +174,5 @@ def _from_phase(estimation: Estimation) -> Flags:
 
 def flags_of(figures: Assessment, estimation: Estimation) -> dict[str, str]:
     """Each with its explanation; faults of the reference first, since they cause the others."""
-    return dict([*_from_pair(estimation), *_from_phase(estimation), *_from_evidence(figures), *_from_run(figures)])
+    of_reference = [*_from_pair(estimation), *_from_phase(estimation)]
+    return dict([*of_reference, *_from_evidence(figures), *_from_run(figures), *_from_dynamic(figures.dynamic)])

@@ -11,12 +11,15 @@ from psfprep.derivatives.fieldmaps import read_fieldmap
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.witnesses import WitnessNote
 from psfprep.files.atomic import transaction
-from psfprep.files.nifti import open_image
+from psfprep.files.gradients import read_gradients
+from psfprep.files.nifti import Image, open_image
 from psfprep.files.series import SeriesReader
+from psfprep.files.source import Source
 from psfprep.files.stored import load_recipe
 from psfprep.files.volumes import survey
 from psfprep.methods import recipe_types
 from psfprep.model.arrays import Array
+from psfprep.model.diffusion import vector_axes
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Finding
 from psfprep.model.geometry import grid_centre
@@ -83,6 +86,12 @@ def _arrows(mosaic: Mosaic, record: RunRecord, recipe: Recipe, mask: Array) -> f
     return {"arrows": paths | {"against": str(evidence.against)}}
 
 
+def _gradients(source: Source, image: Image) -> Array:
+    """(T, 3) in RAS, the largest of length 1."""
+    values, vectors = read_gradients(source, image.count)
+    return np.asarray(np.sqrt(values / values.max())[:, None] * vectors @ vector_axes(image.affine).T)
+
+
 def draw_run(
     run: RunInput, aligned: Path, written: Written, witnesses: Sequence[WitnessNote], path: Path, combined: bool = False
 ) -> None:
@@ -105,5 +114,9 @@ def draw_run(
         drawn["plots"] = [figures.psf_figure(distortion.ridge)] if distortion.ridge else []
         if recipe.track:
             drawn["plots"] += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine))
+        if recipe.track and record.dynamic and recipe.readout.timed:
+            trends = recipe.track.field_trends(distortion.mask, recipe.affine)
+            gradients = _gradients(echo.source, reader.image) if record.dynamic.kind == "eddy" else None
+            drawn["plots"] += figures.change_figures(trends, gradients)
     with transaction(path) as files:
         files.json(path, drawn)

@@ -20,6 +20,7 @@ Figures = dict[str, Any]
 VERSION = 2  # figures with none are from release 0.1
 DIVERGING = np.array([[33, 78, 158], [120, 175, 220], [247, 247, 247], [240, 150, 110], [170, 25, 40]])
 PIXELS_PER_VOXEL = 2.5
+MM_PER_CM = 10
 QUALITY = 85  # of JPEG
 SHADING_WIDTH = 0.08  # of the field of view
 # White is at most this many times the object's median, so that bright fluid cannot darken the cortex.
@@ -116,3 +117,17 @@ def motion_figures(track: Track, centre: Array) -> list[Figures]:
         plots.over_volumes("Rotation (degrees)", dict(zip("xyz", np.degrees(parameters[3:]), strict=True))),
         plots.over_volumes("Framewise displacement (mm)", {"": steps}),
     ]
+
+
+def change_figures(trends: Array, gradients: Array | None) -> list[Figures]:
+    """`trends` (T, 4) are the change's mean in Hz and its gradient in Hz/mm; `gradients` (T, 3) a DWI's, in RAS."""
+    slopes = MM_PER_CM * trends[:, 1:].T
+    drawn = [
+        plots.over_volumes("Change of the field: mean (Hz)", {"": trends[:, 0]}),
+        plots.over_volumes("Change of the field: gradient (Hz/cm)", dict(zip("xyz", slopes, strict=True))),
+    ]
+    if gradients is None:
+        return drawn
+    along = dict(zip("xyz", zip(gradients.T, slopes, strict=True), strict=True))
+    title = "Eddy field along each axis (Hz/cm). Each colour should lie near a line"
+    return [*drawn, plots.scattered(title, "diffusion gradient along that axis (1 is the largest)", along)]

@@ -32,11 +32,26 @@ REFERENCES = {
         "Patzig F, Mildner T, Schlumm T, Müller R, Möller HE (2020). Deconvolution-based distortion correction of "
         "EPI using analytic single-voxel point-spread functions. Magn Reson Med."
     ),
+    "Andersson and Sotiropoulos 2016": (
+        "Andersson JLR, Sotiropoulos SN (2016). An integrated approach to correction for off-resonance effects and "
+        "subject movement in diffusion MR imaging. NeuroImage 125:1063-1078."
+    ),
 }
 MOTION = {
     "follow": "Head motion was estimated and the field moved with it; the volumes were not realigned.",
     "realign": (
         "Head motion was estimated, the field moved with it, and the volumes realigned in the same interpolation."
+    ),
+}
+DYNAMIC = {
+    "phase": (
+        "Each volume's change of field was estimated from its phase together with the head's pose, as a smooth field "
+        "and a plane in each slice, and corrected in the same interpolation."
+    ),
+    "eddy": (
+        "Each volume's pose and second-order eddy-current field were fitted to a Gaussian-process model of the "
+        "diffusion signal (after Andersson and Sotiropoulos 2016), leaving out slices with dropout, and the field was "
+        "corrected in the same interpolation."
     ),
 }
 ALIGNED = "The reference was aligned rigidly to the run by mutual information, allowing for the run's distortion."
@@ -53,6 +68,8 @@ def correction_sentences(method: str, used: CombineOptions, is_complex: bool) ->
     sentences = [method_named(method).sentence(used, is_complex)]
     if used.motion in MOTION:
         sentences.append(MOTION[used.motion])
+    if used.dynamic in DYNAMIC:
+        sentences.append(DYNAMIC[used.dynamic])
     if used.combine in COMBINERS:
         sentences.append(COMBINERS[used.combine].sentence(used))
     return sentences

@@ -55,6 +55,17 @@ def over_volumes(title: str, series: dict[str, Array]) -> Plot:
     return {"title": title, "x": x.ticks, "y": y.ticks, "x_label": "volume", "lines": lines}
 
 
+def scattered(title: str, x_label: str, series: dict[str, tuple[Array, Array]]) -> Plot:
+    """Points, as their x and y (T,), by their names."""
+    x, y = (np.concatenate(each) for each in zip(*series.values(), strict=True))
+    across, up = Axis(x.min(), x.max(), WIDTH), Axis(min(y.min(), 0), max(y.max(), 0), HEIGHT)
+    lines = []
+    for number, (label, points) in enumerate(series.items()):
+        marks = "".join(f"M{across(a) - 2:g},{HEIGHT - up(b):.1f}h4m-2,-2v4" for a, b in zip(*points, strict=True))
+        lines.append({"label": label, "colour": COLOURS[number], "path": marks})
+    return {"title": title, "x": across.ticks, "y": up.ticks, "x_label": x_label, "lines": lines}
+
+
 def scale_curves(evidence: Sequence[Evidence]) -> Plot | None:
     """Each comparison's agreement by the field's scale, from its lowest to its highest, under its best scale."""
     scaled = [each for each in evidence if each.best_scale is not None]

@@ -14,6 +14,7 @@ from psfprep.files.volumes import read_example
 from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
+from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence
 from psfprep.model.geometry import grid_centre
 from psfprep.model.recipe import Recipe
@@ -32,6 +33,7 @@ class Result(NamedTuple):
     after: Array
     recipe: Recipe
     likewise: Callable[[Scan, Distortion], Array]  # corrects another scan in the same way, by a field on its grid
+    dynamics: Dynamics | None = None
 
 
 def _correct_other(run: RunInput, series: Series, reference: Fieldmap, pose: Array, result: Result) -> Correction:
@@ -88,4 +90,4 @@ def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placeme
         steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
         figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
     evidence = _evidence(run, result, fieldmap.distortion, reference, figures, checks)
-    return judged(replace(figures, evidence=evidence), fieldmap.distortion.estimation)
+    return judged(replace(figures, evidence=evidence, dynamic=result.dynamics), fieldmap.distortion.estimation)

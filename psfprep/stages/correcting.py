@@ -1,11 +1,13 @@
 """From a run and its field to the corrected run, with all that belongs to it. The files appear together or never."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
 from psfprep.derivatives.motion import read_motion, write_motion
@@ -15,7 +17,10 @@ from psfprep.derivatives.runs import RunFiles, remove_outdated, write_sidecars, 
 from psfprep.derivatives.sidecars import Lineage, parameters
 from psfprep.errors import UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
-from psfprep.files.series import EpiSeries, SeriesReader, sources_of
+from psfprep.files.changes import read_changes
+from psfprep.files.headers import Headers
+from psfprep.files.nifti import Image
+from psfprep.files.series import EpiSeries, Series, SeriesReader, sources_of
 from psfprep.files.source import Source, shortened
 from psfprep.files.streaming import apply_to_series
 from psfprep.files.volumes import Volumes, indices_of, survey
@@ -25,19 +30,31 @@ from psfprep.methods.quantities import sparing
 from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
+from psfprep.model.dynamics import Tracked
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.scan import Scan
 from psfprep.options import UnwarpOptions
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.assessing import Result, assess
-from psfprep.stages.tracking import track_motion
+from psfprep.stages.tracking import track_run
 from psfprep.stages.weighing import Checks
 
 NO_CHECKS = Checks()
 GIVEN = "given by the caller"
 NOISE_GAIN = "The factor by which the correction scales the standard deviation of white noise"
 REFERENCE_IMAGE = "The reference's undistorted image on the run's grid"
+
+
+class Tracking(NamedTuple):
+    """EstimateMotion's files, if it has run; and what it would need besides the run."""
+
+    table: Path | None = None
+    changes: Path | None = None
+    other_polarity: Series | None = None
+
+
+NO_TRACKING = Tracking()
 
 
 class _Echo(NamedTuple):
@@ -54,11 +71,11 @@ def correct_run(
     options: UnwarpOptions,
     destination: Destination,
     folder: Path,
-    motion_file: Path | None = None,
+    tracking: Tracking = NO_TRACKING,
     threads: int = 1,
     checks: Checks = NO_CHECKS,
 ) -> RunFiles:
-    """`folder` takes what is needed on the way. Without a `motion_file`, any motion asked for is estimated here."""
+    """`folder` takes what is needed on the way. What the `tracking` lacks is estimated here."""
     started = provenance.now()
     names = destination.names
     sources = sources_of(run.echoes)
@@ -67,18 +84,19 @@ def correct_run(
     fieldmap, placement = read_aligned(run, fieldmap_path, folder)
     origin = fieldmap.origin
     warnings = [*run.warnings, *origin.warnings]
-    situation = Situation(run.checked(origin, warnings), origin, options)
+    checked = run.checked(origin, warnings)
+    dynamic = choose_dynamic(checked, options.dynamic, Headers())
+    options = replace(options, dynamic=dynamic.kind)
+    warnings += dynamic.warnings
+    situation = Situation(checked, origin, options)
     method = choose_method(situation)[0]
     warnings += check_method(method, situation)
 
     readers = [series.open() for series in situation.echoes]
     image = readers[0].image
-    track = None
-    if options.motion != "none":
-        track = read_motion(motion_file or track_motion(run, fieldmap_path, folder, threads), image)
-        track = replace(track, realign=options.motion == "realign")
-    elif motion_file:
-        raise UsageError("a table of motion is given, but no motion is asked for", "Set motion.", motion_file)
+    tracked = _tracked(run, fieldmap_path, options, folder, tracking, image, threads)
+    track = replace(tracked.track, realign=options.motion == "realign") if tracked else None
+    warnings += tracked.warnings if tracked else ()
     echoes = []
     for series, reader in zip(situation.echoes, readers, strict=True):
         volumes = survey(series, reader)
@@ -88,20 +106,22 @@ def correct_run(
         echoes.append(_Echo(series, reader, volumes, replace(recipe, track=track), np.abs(volume)))
         warnings += reader.warnings
     first = echoes[0]
-    warnings += _warnings(situation.path, method.name, first.recipe)
+    warnings += _warnings(situation.path, method.name, first.recipe, first.volumes.roles)
 
     def likewise(scan: Scan, distortion: Distortion) -> Array:
         recipe = method.recipe(Ingredients(distortion, scan.readout, options, scan.data))
         return recipe.operator(threads).apply(scan.data[..., None])[..., 0]
 
     why = run.why if run.reference == origin.name else GIVEN
-    lineage = Lineage(run.name, [*(source.citation for source in sources), *origin.inputs])
+    other = tracking.other_polarity if dynamic.kind == "eddy" else None
+    further = [*origin.inputs, *([other.source.citation] if other else [])]
+    lineage = Lineage(run.name, [*(source.citation for source in sources), *further])
     with transaction(names.root) as files:
         examples = [_write_echo(files, names, lineage, echo, threads, folder) for echo in echoes]
         before = Scan(first.magnitude, image.affine, first.series.readout)
         assessment = assess(
             run,
-            Result(before, examples[0], first.recipe, likewise),
+            Result(before, examples[0], first.recipe, likewise, tracked.dynamics if tracked else None),
             fieldmap,
             placement,
             replace(checks, threads=threads),
@@ -119,19 +139,39 @@ def correct_run(
             warnings=tuple(dict.fromkeys(shortened(text, sources[0].root) for text in warnings)),
         )
         for echo in echoes:
-            own = Lineage(run.name, [*(part.citation for part in echo.series.parts), *origin.inputs])
+            own = Lineage(run.name, [*(part.citation for part in echo.series.parts), *further])
             used = replace(record, parameters=parameters(echo.recipe, options, run.planned))
             write_sidecars(files, names, own, echo.series, echo.reader.image, echo.recipe, used)
         path = names.reference_image(sources[0])
         lineage.write_map(files, path, fieldmap.distortion.image, image.header, REFERENCE_IMAGE, Units="arbitrary")
         if track:
-            write_motion(files, names.motion(sources[0]), track, image)
+            in_hertz = track.changes and first.recipe.readout.timed
+            trends = track.field_trends(fieldmap.distortion.mask, image.affine) if in_hertz else None
+            write_motion(files, names.motion(sources[0]), track, image, trends)
         files.json(names.record(sources[0]), to_json(record))
         provenance.write_records(files, destination, run.name, lineage.sources, started)
     remove_outdated(names, run.name, sources, files.paths)
     images = [[names.image(part) for part in series.parts] for series in run.echoes]
     operator = names.series_operator(sources[0]) if track else names.operator(sources[0])
     return RunFiles(images, names.record(sources[0]), files.paths, operator)
+
+
+def _tracked(
+    run: RunInput, fieldmap: Path, options: UnwarpOptions, folder: Path, given: Tracking, image: Image, threads: int
+) -> Tracked | None:
+    table, changes = given.table, given.changes
+    if table and not options.by_volume:
+        raise UsageError("a table of motion is given, but no motion is asked for", "Set motion.", table)
+    if changes and options.dynamic == "none":
+        raise UsageError("changes of the field are given, but none are asked for", "Set dynamic.", changes)
+    if table and not changes and options.dynamic != "none":
+        remedy = "Give the changes_file of EstimateMotion with dynamic set, or neither file."
+        raise UsageError("poses and changes of the field are estimated together", remedy, table)
+    if options.by_volume and not (table or changes):
+        table, changes = track_run(run, fieldmap, folder, options.dynamic, given.other_polarity, threads)
+    if changes:
+        return read_changes(changes, image)
+    return Tracked(read_motion(table, image)) if table else None
 
 
 def _check_names(names: Names, sources: list[Source]) -> None:
@@ -143,7 +183,7 @@ def _check_names(names: Names, sources: list[Source]) -> None:
         taken.add(path)
 
 
-def _warnings(path: Path, asked: str, recipe: Recipe) -> list[str]:
+def _warnings(path: Path, asked: str, recipe: Recipe, roles: Sequence[Role]) -> list[str]:
     warnings = []
     if recipe.method != asked:
         warnings.append(
@@ -151,9 +191,12 @@ def _warnings(path: Path, asked: str, recipe: Recipe) -> list[str]:
             f"corrected by --method {recipe.method}, through the field in Hz."
         )
     if recipe.track and (unmeasured := int(np.sum(~recipe.track.measured))):
+        which, advice = "volumes with no image of the head", ""
+        if Role.WEIGHTED in roles and not recipe.track.changes:
+            which = "diffusion-weighted or other volumes"
+            advice = " --dynamic auto measures it there, with the eddy currents."
         warnings.append(
-            f"{path}: motion was not measured in {unmeasured} diffusion-weighted or other volumes with no signal, "
-            "but interpolated from their neighbours. Eddy currents are not corrected."
+            f"{path}: motion was not measured in {unmeasured} {which}, but interpolated from their neighbours.{advice}"
         )
     return warnings
 

@@ -1,36 +1,62 @@
-"""From a run and its field to the table of its head motion."""
+"""From a run and its field to each volume's pose, and with --dynamic its change of field."""
 
-from itertools import starmap
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
+from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.motion import write_motion
 from psfprep.estimate.motion import track
 from psfprep.files.atomic import transaction
-from psfprep.files.series import Raw
-from psfprep.files.volumes import survey
+from psfprep.files.changes import save_changes
+from psfprep.files.headers import Headers
+from psfprep.files.series import Raw, Series
+from psfprep.files.volumes import Opened
 from psfprep.model.arrays import Array
-from psfprep.model.content import Role
-from psfprep.model.scan import Scan
+from psfprep.model.dynamics import Tracked
 from psfprep.stages.aligning import read_aligned
+from psfprep.stages.eddy_tracking import with_eddy_currents
+from psfprep.stages.phase_tracking import from_phase
 
 
-def track_motion(run: RunInput, fieldmap_path: Path, folder: Path, threads: int = 1) -> Path:
-    """From the first echo, into `folder`. Only volumes with signal are measured."""
+class TrackFiles(NamedTuple):
+    table: Path
+    changes: Path | None  # with the poses too, which were solved along with them
+
+
+def _rigid(run: Opened, field: Array, threads: int) -> Tracked:
+    def head_in(item: tuple[int, Raw]) -> Array | None:
+        return run.head_in(*item)
+
+    return Tracked(track(run.example, field, enumerate(run.reader.raw_volumes()), head_in, threads))
+
+
+def track_run(
+    run: RunInput,
+    fieldmap_path: Path,
+    folder: Path,
+    dynamic: str = "none",
+    other_polarity: Series | None = None,
+    threads: int = 1,
+) -> TrackFiles:
+    """Into `folder`. Poses come from the first echo."""
     fieldmap, _ = read_aligned(run, fieldmap_path, folder)
-    echo = run.checked(fieldmap.origin, [])[0]
-    reader = echo.open()
-    volumes = survey(echo, reader)
-    scan = Scan(np.abs(reader.volume(volumes.example)), reader.image.affine, echo.readout)
-
-    def head_in(index: int, raw: Raw) -> Array | None:
-        magnitude = np.abs(reader.decode(raw)) if volumes.roles[index] is Role.SIGNAL else None
-        return magnitude if magnitude is not None and volumes.shows_head(index, magnitude) else None
-
-    found = track(scan, fieldmap.distortion.field, starmap(head_in, enumerate(reader.raw_volumes())), threads)
-    path = folder / f"{run.name}_desc-motion_timeseries.tsv"
+    field = fieldmap.distortion.field
+    echoes = run.checked(fieldmap.origin, [])
+    first = Opened.of(echoes[0])
+    kind = choose_dynamic(echoes, dynamic, Headers()).kind
+    if kind == "phase":
+        found = from_phase(first, echoes[1:], field, threads)
+    elif kind == "eddy":
+        others = replace(run, echoes=[other_polarity]).checked(fieldmap.origin, []) if other_polarity else []
+        found = with_eddy_currents([first, *map(Opened.of, others)], field, threads)
+    else:
+        found = _rigid(first, field, threads)
+    table = folder / f"{run.name}_desc-motion_timeseries.tsv"
+    changes = folder / f"{run.name}_desc-dynamic_changes.npz" if found.dynamics else None
     with transaction(folder) as files:
-        write_motion(files, path, found, reader.image)
-    return path
+        write_motion(files, table, found.track, first.reader.image)
+        if changes:
+            save_changes(files, changes, found)
+    return TrackFiles(table, changes)

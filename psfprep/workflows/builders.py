@@ -101,7 +101,7 @@ def init_run_wf(
 
 def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, name: str | None = None) -> Any:
     """Without the nodes for its witnesses, which a dataset's runs share."""
-    options = _for_single_runs(options)
+    options = replace(_for_single_runs(options), dynamic=run.dynamic)
     first, *later = run.echoes
     workflow = LiterateWorkflow(name or workflow_name(run.name))
     aligning = [methods.TO_BE_ALIGNED] if options.coregister != "header" else []
@@ -126,7 +126,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         Unwarp,
         "correct",
         resources.correct(run, options, omp_nthreads),
-        {"later_echoes": sources_of(later), **scans("opposite", "stand_in", "partner")},
+        {"later_echoes": sources_of(later), **scans("opposite", "stand_in", "partner", "other_polarity")},
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
@@ -149,14 +149,17 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
             (inputs, outputs, [("witnesses", "witnesses")]),
         ]
     )
-    if options.motion != "none":
-        motion = node(EstimateMotion, "motion", resources.one_volume(run, omp_nthreads))
-        workflow.connect([(align, motion, [("fieldmap", "fieldmap")]), (motion, correct, [("motion_file",) * 2])])
+    if options.by_volume:
+        files: dict[str, Files] = {"later_echoes": sources_of(later), **scans("other_polarity")}
+        motion = node(EstimateMotion, "motion", resources.track(run, omp_nthreads), files)
+        port = "motion_file" if run.dynamic == "none" else "changes_file"
+        workflow.connect([(align, motion, [("fieldmap", "fieldmap")]), (motion, correct, [(port, port)])])
     return workflow
 
 
 def _combination_node(pairing: Pairing, options: Options, output_dir: Folder, omp_nthreads: int) -> Any:
     first, second = pairing.runs
+    options = replace(options, dynamic=first.dynamic)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
     interface = stage_for(CombineRuns, options, files, parameters=vars(options), **into(output_dir))
     return stage_node(
@@ -207,6 +210,7 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         node = _combination_node(pairing, options, output_dir, omp_nthreads)
         for run, which in zip(pairing.runs, ("", "opposite_"), strict=True):
             ports = [("outputnode.aligned", f"{which}fieldmap"), ("outputnode.quality", f"{which}quality")]
+            ports.append(("outputnode.operator", f"{which}operator"))
             links.append((runs[run.name], node, ports))
         first = pairing.runs[0]
         draw = _combination_drawing(pairing, options, output_dir)

@@ -12,10 +12,13 @@ from psfprep.files.streaming import BATCH_BYTES
 from psfprep.methods import method_named
 from psfprep.options import Options
 from psfprep.references.base import Reference
+from psfprep.stages.eddy_tracking import LARGEST_SLICE
 
 GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries
 PUBLISH_BYTES, ONE_VOLUME_BYTES = 100, 100  # for each voxel of a volume
+TRACKING_BYTES = 20  # for each voxel, file and thread
+EDDY_VOLUME_BYTES, EDDY_PAIR_BYTES = 2 * 2**20, 4000  # the samples of one volume, and the equations of two
 ANATOMY_BYTES = 16
 FLOAT_BYTES = 4
 VOLUMES_IN_FLIGHT = 5  # on each thread
@@ -60,6 +63,16 @@ def one_volume(run: Run, threads: int = 1) -> Needs:
     return Needs(_gigabytes(_size(run.source)[0] * ONE_VOLUME_BYTES), threads)
 
 
+def track(run: Run, threads: int) -> Needs:
+    voxels, volumes = _size(run.source)
+    held = voxels * (ONE_VOLUME_BYTES + threads * TRACKING_BYTES * len(run.sources))
+    if run.dynamic == "eddy":
+        volumes += _size(run.other_polarity.source)[1] if run.other_polarity else 0
+        reduced = min(voxels, LARGEST_SLICE**2 * min(open_image(run.source.path).shape))
+        held += volumes * (2 * FLOAT_BYTES * reduced + EDDY_VOLUME_BYTES) + EDDY_PAIR_BYTES * volumes**2
+    return Needs(_gigabytes(held), threads)
+
+
 def _streaming_bytes(run: Run, threads: int, dense: bool) -> float:
     voxels, volumes = _size(run.source)
     volume = FLOAT_BYTES * len(run.echoes[0].parts) * voxels
@@ -73,7 +86,7 @@ def _streaming_bytes(run: Run, threads: int, dense: bool) -> float:
 def correct(run: Run, options: Options, most_threads: int) -> Needs:
     dense = method_named(run.method).recipe_type.dense
     threads = most_threads
-    if not dense and options.motion == "none":
+    if not dense and not options.by_volume:
         threads = min(most_threads, math.ceil(_size(run.source)[1] / VOLUMES_PER_THREAD))
     return Needs(_gigabytes(_streaming_bytes(run, threads, dense)), threads)
 

@@ -33,6 +33,7 @@ CHANGES = {
     "t2star": (0.03, DECONVOLVE, {}),
     "t2": (0.05, DECONVOLVE, {}),
     "motion": ("realign", (), {"motion": 2.0}),
+    "dynamic": ("phase", (), {"complex": True, "spin_echo": False, "breathing": 3.0}),
     "combine": ("joint", ("--combine", "weighted"), BOTH_WAYS),
     "combine_exponent": (0.0, ("--combine", "weighted"), BOTH_WAYS),
 }
@@ -42,6 +43,7 @@ CHANGES = {
 def test_an_option_changes_the_image_in_a_used_work_directory_and_is_recorded(simulations, out, tmp_path, option):
     value, context, study = CHANGES[option.name]
     stem = "*_desc-combined_bold" if "--combine" in context else "*_desc-preproc_bold"
+    stem = "*mag" + stem[1:] if study.get("complex") else stem
     images = []
     for words in ([], [flag_name(option)] + ([] if isinstance(value, bool) else [value])):
         app(simulations(**STUDY | study), out, "-w", tmp_path / "work", *context, *words)

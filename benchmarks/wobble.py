@@ -1,0 +1,67 @@
+"""How far from its tissue each voxel of a simulated series is read, in mm."""
+
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+
+import psfprep
+from psfprep.model.arrays import Array
+from psfprep.simulate.scanner import head_pose
+
+FACE_MARGIN, WRAP_MARGIN = 2, 3  # voxels: near the grid's faces no interpolation of a ramp is right
+
+
+class Wobble(NamedTuple):
+    wobble: float  # the RMS over brain and time of the part that changes
+    error: float  # the mean, the static part included
+
+    def __str__(self) -> str:
+        return f"wobble {self.wobble:.3f} mm, error {self.error:.3f} mm"
+
+
+class Truth:
+    """Of a dataset from `psfprep-tools simulate`, whose run has this direction and the default readout time.
+
+    Positions are indices (brain voxels, volumes, 3).
+    """
+
+    def __init__(self, dataset: Path, direction: str = "j-", readout_time: float = 0.04) -> None:
+        stem = dataset / "derivatives/truth/sub-01/func/sub-01_desc-true"
+        self.fields = nib.Nifti1Image.from_filename(f"{stem}Series_fieldmap.nii.gz")
+        affine, shape = self.fields.affine, self.fields.shape[:3]
+        axis = "ijk".index(direction[0])
+        self.per_hz = np.eye(3)[axis] * readout_time * shape[axis] / (shape[axis] - 1) * (-1 if "-" in direction else 1)
+        brain = nib.Nifti1Image.from_filename(f"{stem}_mask.nii.gz").get_fdata() > 0
+        rows = np.loadtxt(f"{stem}_timeseries.tsv", skiprows=1)
+        self.moves = np.linalg.inv(affine) @ [head_pose(row[:3], np.degrees(row[3:])) for row in rows] @ affine
+        self.voxels = np.argwhere(brain)
+        positions = self.moved_by(self.moves) + self.fields.get_fdata()[brain][..., None] * self.per_hz
+        margin = FACE_MARGIN + WRAP_MARGIN * np.eye(3)[axis]
+        inner = ((positions > margin) & (positions < np.subtract(shape, 1) - margin)).all((1, 2))
+        self.voxels = self.voxels[inner]
+        self.positions = positions[inner]
+
+    def moved_by(self, moves: Array) -> Array:
+        """For matrices (volumes, 4, 4) from index to index."""
+        return np.asarray(np.einsum("tab,vb->vta", moves[:, :3, :3], self.voxels) + moves[:, :3, 3])
+
+    def read_by(self, operator: Path) -> Array:
+        """Series whose values are their own indices tell where the operator reads."""
+        found = []
+        with tempfile.TemporaryDirectory() as folder:
+            ramp, out = Path(folder, "ramp.nii"), Path(folder, "out.nii")
+            for index in np.indices(self.fields.shape, np.float32)[:3]:
+                nib.Nifti1Image(index, self.fields.affine).to_filename(ramp)
+                psfprep.apply_operator(ramp, operator, out, jacobian=False)
+                found.append(nib.Nifti1Image.from_filename(out).get_fdata()[tuple(self.voxels.T)])
+        return np.stack(found, -1)
+
+    def score(self, positions: Array) -> Wobble:
+        miss = (positions - self.positions) * self.fields.header.get_zooms()[:3]
+        return Wobble(float(np.sqrt(miss.var(1).sum(-1).mean())), float(np.linalg.norm(miss, axis=-1).mean()))
+
+    def score_output(self, output: Path, pattern: str = "*") -> Wobble:
+        return self.score(self.read_by(min(output.glob(f"**/{pattern}series_operator.npz"))))

@@ -1,0 +1,33 @@
+"""How a run's field for each volume was found, and what it did. The names are stored: see docs/outputs.md."""
+
+from dataclasses import dataclass
+
+from psfprep.model.track import Track
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dynamics:
+    kind: str  # phase or eddy
+    # Percent of the mean signal: the temporal deviation for phase, the model's residual for eddy.
+    residual_before: float
+    residual_after: float
+    phase_sign: int | None = None
+    phase_sign_from: str | None = None  # data, PhaseSign or assumed
+    echo_times: tuple[float, ...] | None = None  # seconds, of the echoes whose phase was used
+    dropout_slices: dict[str, tuple[int, ...]] | None = None  # by volume; both count from 0
+    other_polarity: str | None = None  # the run that was fitted along with it
+
+    @property
+    def measure(self) -> str:
+        return "temporal deviation" if self.kind == "phase" else "residual of the diffusion model"
+
+
+@dataclass(frozen=True)
+class Tracked:
+    track: Track
+    dynamics: Dynamics | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def percent(share: float) -> float:
+    return round(100 * share, 3)
