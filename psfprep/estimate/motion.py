@@ -132,8 +132,8 @@ class Tracker:
 
     def find(self, scan: Scan) -> tuple[Fit, Scan] | None:
         """With the scan at the fine level's blur; None if it does not show the head."""
-        rough = self.fit(self.coarse, self.at(COARSE, scan), np.eye(4))
         sharp = self.at(FINE, scan)
+        rough = self.fit(self.coarse, self.at(COARSE, scan), np.eye(4))
         starts = [np.eye(4), *([rough.pose] if rough else [])]
         start = max(starts, key=lambda pose: correlation(self.sparse.values(sharp, pose), self.sparse_target))
         found = self.fit(self.fine, sharp, start)

@@ -9,6 +9,7 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 TURN = 2 * np.pi
 TINY = 1e-9  # stands in for a weight of zero that is divided by
+ENOUGH_VALUES = 100_000
 SPIKE_QUANTILE = 0.999  # brighter voxels than this say nothing of tissue
 
 
@@ -48,8 +49,9 @@ def steepness(volume: Array) -> Array:
 
 def bright_level(image: Array) -> float:
     """The intensity of typical tissue, however much of the image is background."""
-    values = np.sort(np.abs(image).ravel()).astype(np.float64)
-    ceiling = values[int(SPIKE_QUANTILE * (values.size - 1))] or values[-1]
+    values = np.sort(np.abs(image).ravel("K"))
+    ceiling = float(values[int(SPIKE_QUANTILE * (values.size - 1))] or values[-1])
+    values = values[:: -(values.size // ENOUGH_VALUES + 1)][::-1].astype(np.float64)
     total = np.cumsum(np.minimum(values, ceiling))
     return float(values[np.searchsorted(total, total[-1] / 2)])
 

@@ -7,7 +7,7 @@ import scipy
 
 from psfprep.model import geometry
 from psfprep.model.arrays import Array, slope
-from psfprep.model.sampling import sample_with_gradient, within
+from psfprep.model.sampling import read_linear, sample_with_gradient, within
 from psfprep.model.scan import Scan
 
 POINTS = 40_000
@@ -30,8 +30,8 @@ class Probe:
         count = np.arange(min(POINTS, POINTS_PER_VOXEL * voxels.shape[1]))
         index = voxels[:, count * voxels.shape[1] // count.size] + (JITTER * count) % 1 - 0.5
         index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32)
-        gradient = np.linalg.inv(affine[:3, :3]).T @ [_read(slope(field, axis), index) for axis in range(3)]
-        return cls(index, geometry.transform(affine, index), _read(field, index), gradient.astype(np.float32))
+        gradient = np.linalg.inv(affine[:3, :3]).T @ [read_linear(slope(field, axis), index) for axis in range(3)]
+        return cls(index, geometry.transform(affine, index), read_linear(field, index), gradient.astype(np.float32))
 
     @classmethod
     def everywhere(cls, field: Array, affine: Array) -> "Probe":
@@ -53,7 +53,7 @@ class Probe:
 
     def read(self, volume: Array) -> Array:
         """Values (M,) of a volume on the reference's grid."""
-        return _read(volume, self.index)
+        return read_linear(volume, self.index)
 
     def seen_by(self, scan: Scan, pose: Array, margin: float = 0.25) -> Array:
         """Which points (M,) lie in the scan's field of view."""
@@ -82,7 +82,3 @@ class Probe:
         """Corrected values (M,) and their world gradients (3, M) in a standard scan, with the field times `scale`."""
         values, gradient, gain = self._sampled(scan, pose, scale)
         return values * gain, np.linalg.inv(scan.affine[:3, :3]).T.astype(np.float32) @ gradient * gain
-
-
-def _read(volume: Array, index: Array) -> Array:
-    return np.asarray(scipy.ndimage.map_coordinates(volume, index, order=1, mode="nearest"), np.float32)

@@ -5,6 +5,7 @@ import scipy
 
 from psfprep.model.arrays import TINY, Array, Shape
 from psfprep.model.compiled import compiled
+from psfprep.model.splines import Spline
 from psfprep.model.geometry import grid_points, same_grid, transform, voxel_sizes
 
 BLUR_REACH = 4  # deviations
@@ -13,32 +14,35 @@ BLUR_REACH = 4  # deviations
 @compiled
 def _sample(volume: Array, points: Array, out: Array) -> None:
     rows, cols, lines = volume.shape
+    flat = volume.ravel()
+    f, unsigned = np.float32, np.uint64  # single precision throughout; and no test for indices that wrap round
     for m in range(points.shape[1]):
-        p, q = min(max(points[0, m], 0.0), rows - 1.0), min(max(points[1, m], 0.0), cols - 1.0)
+        p, q = min(max(points[0, m], f(0)), f(rows - 1)), min(max(points[1, m], f(0)), f(cols - 1))
         i, j, k = int(p), int(q), int(np.floor(points[2, m]))
-        u, v, t = p - i, q - j, points[2, m] - k
+        u, v, t = p - f(i), q - f(j), points[2, m] - f(k)
         k0 = k - 1 if 1 <= k <= lines else (k - 1) % lines
         k1 = k0 + 1 if k0 + 1 < lines else 0
         k2 = k1 + 1 if k1 + 1 < lines else 0
         k3 = k2 + 1 if k2 + 1 < lines else 0
-        value = du = dv = dt = 0.0
+        value = du = dv = dt = f(0)
         for di in range(2):
             for dj in range(2):
-                x, y = min(i + di, rows - 1), min(j + dj, cols - 1)
-                a, b, c, d = volume[x, y, k0], volume[x, y, k1], volume[x, y, k2], volume[x, y, k3]
-                linear = 0.5 * (c - a)
-                square = a - 2.5 * b + 2 * c - 0.5 * d
-                cube = 1.5 * (b - c) + 0.5 * (d - a)
+                line = (min(i + di, rows - 1) * cols + min(j + dj, cols - 1)) * lines
+                a, b = flat[unsigned(line + k0)], flat[unsigned(line + k1)]
+                c, d = flat[unsigned(line + k2)], flat[unsigned(line + k3)]
+                linear = f(0.5) * (c - a)
+                square = a - f(2.5) * b + f(2) * c - f(0.5) * d
+                cube = f(1.5) * (b - c) + f(0.5) * (d - a)
                 along = b + t * (linear + t * (square + t * cube))
-                wu, wv = u if di else 1 - u, v if dj else 1 - v
+                wu, wv = u if di else f(1) - u, v if dj else f(1) - v
                 value += wu * wv * along
-                du += (2 * di - 1) * wv * along
-                dv += (2 * dj - 1) * wu * along
-                dt += wu * wv * (linear + t * (2 * square + 3 * t * cube))
+                du += f(2 * di - 1) * wv * along
+                dv += f(2 * dj - 1) * wu * along
+                dt += wu * wv * (linear + t * (f(2) * square + f(3) * t * cube))
         out[0, m] = value
         out[3, m] = dt
-        out[1, m] = du if points[0, m] >= 0 else 0.0
-        out[2, m] = dv if points[1, m] >= 0 else 0.0
+        out[1, m] = du if points[0, m] >= 0 else f(0)
+        out[2, m] = dv if points[1, m] >= 0 else f(0)
 
 
 def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
@@ -89,11 +93,11 @@ def blur_matrix(length: int, width: float, count: int | None = None) -> Array:
 
 
 def regrid(volume: Array, affine: Array, shape: Shape, target: Array, order: int = 3) -> Array:
-    """`volume` on the grid (`shape`, `target`) by a spline, its edge values continued outwards."""
+    """`volume` on the grid (`shape`, `target`) by a spline of `order` 1 or 3, its edge values continued outwards."""
     if same_grid(volume.shape, affine, shape, target):
         return volume
     points = grid_points(shape, np.linalg.solve(affine, target))
-    return np.asarray(scipy.ndimage.map_coordinates(volume, points, order=order, mode="nearest"))
+    return Spline(volume).at(points) if order == 3 else read_linear(volume, points)
 
 
 def within(points: Array, shape: Shape, margin: float = 0.5) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from psfprep.model.arrays import Array, Shape
 from psfprep.model.compiled import compiled
+from psfprep.model.taps import weighted_cube
 
 POLE = np.sqrt(3) - 2  # of the filter that makes cubic B-splines interpolate
 MARGIN = 6  # voxels round a volume, over which that filter forgets the ends to 0.04%
@@ -77,7 +78,6 @@ def _read(coefficients: Array, points: Array, periodic: int, out: Array) -> None
     chunk = 256
     starts = np.empty(chunk, np.int32)
     weights = np.empty((3, 4, chunk), np.float32)
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)  # unsigned indices need no test for wrapping round
     for first in range(0, out.size, chunk):
         count = min(chunk, out.size - first)
         starts[:] = 0
@@ -85,16 +85,9 @@ def _read(coefficients: Array, points: Array, periodic: int, out: Array) -> None
             own = points[axis, first : first + count]
             _weights(own, lengths[axis], axis == periodic, strides[axis], starts, weights[axis])
         for m in range(count):
-            w0, w1, w2, w3 = weights[0, 0, m], weights[0, 1, m], weights[0, 2, m], weights[0, 3, m]
-            total = np.float32(0)
-            for k in range(4):
-                plane = np.float32(0)
-                for j in range(4):
-                    at = np.uint64(starts[m] + k * strides[2] + j * strides[1])
-                    row = w0 * flat[at] + w1 * flat[at + one] + w2 * flat[at + two] + w3 * flat[at + three]
-                    plane += weights[1, j, m] * row
-                total += weights[2, k, m] * plane
-            out[first + m] = total
+            x, y, z = weights[0, :, m], weights[1, :, m], weights[2, :, m]
+            own_weights = (x[0], x[1], x[2], x[3], y[0], y[1], y[2], y[3], z[0], z[1], z[2], z[3])
+            out[first + m] = weighted_cube(flat, starts[m], (strides[1], strides[2]), own_weights)
 
 
 def padded(volume: Array, periodic: int | None) -> Array:
@@ -139,4 +132,6 @@ def grid_bases(shape: Shape, knots: Shape) -> list[Array]:
 def along_axes(matrices: Sequence[Array], values: Array) -> Array:
     """One matrix applied to each axis of a volume."""
     first, second, third = matrices
-    return np.asarray(np.tensordot(first, second @ (values @ third.T), 1))
+    rows, columns, length = values.shape
+    result = (first @ values.reshape(rows, -1)).reshape(-1, length) @ third.T
+    return np.asarray(second @ result.reshape(len(first), columns, len(third)))
