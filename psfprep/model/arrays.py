@@ -9,7 +9,7 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 TURN = 2 * np.pi
 TINY = 1e-9  # stands in for a weight of zero that is divided by
-ENOUGH_VALUES = 100_000
+DROPPED_BITS = 17  # of a float32, which leaves bins under 2% wide
 SPIKE_QUANTILE = 0.999  # brighter voxels than this say nothing of tissue
 
 
@@ -49,11 +49,17 @@ def steepness(volume: Array) -> Array:
 
 def bright_level(image: Array) -> float:
     """The intensity of typical tissue, however much of the image is background."""
-    values = np.sort(np.abs(image).ravel("K"))
-    ceiling = float(values[int(SPIKE_QUANTILE * (values.size - 1))] or values[-1])
-    values = values[:: -(values.size // ENOUGH_VALUES + 1)][::-1].astype(np.float64)
-    total = np.cumsum(np.minimum(values, ceiling))
-    return float(values[np.searchsorted(total, total[-1] / 2)])
+    # The median by signal, without sorting all: the leading bits of positive floats order them into narrow bins.
+    values = np.abs(image).astype(np.float32, copy=False).ravel("K")
+    bins = (values.view(np.uint32) >> DROPPED_BITS).astype(np.intp)
+    counts = np.bincount(bins)
+    means = np.bincount(bins, values) / np.maximum(counts, 1)
+    ceiling = means[np.searchsorted(np.cumsum(counts), int(SPIKE_QUANTILE * (values.size - 1)) + 1)] or means[-1]
+    totals = np.cumsum(counts * np.minimum(means, ceiling))
+    middle = int(np.searchsorted(totals, totals[-1] / 2))
+    own = np.sort(values[bins == middle]).astype(np.float64)
+    running = (totals[middle - 1] if middle else 0) + np.cumsum(np.minimum(own, ceiling))
+    return float(own[min(int(np.searchsorted(running, totals[-1] / 2)), own.size - 1)]) if own.size else 0.0
 
 
 def weighted_median(values: Array, weights: Array) -> float:

@@ -1,31 +1,37 @@
 """Linear resampling of maps along a periodic axis. Shifts are volumes in voxels."""
 
+import math
+
 import numpy as np
 
 from psfprep.model.arrays import Array, slope
 
 
 def _targets(shift: Array, axis: int) -> tuple[Array, Array, Array]:
-    position = shift + np.indices(shift.shape, np.float32, sparse=True)[axis]
-    below = np.floor(position)
-    index = below.astype(np.intp)
-    return index % shift.shape[axis], (index + 1) % shift.shape[axis], position - below
+    """The flat indices of the voxels below and above each one's arrival, and the share of the latter."""
+    lines = shift.shape[axis]
+    own: Array = np.indices(shift.shape, np.int32, sparse=True)[axis]
+    position = np.add(shift, own.astype(np.float32), order="C")
+    whole = np.floor(position)
+    below = whole.astype(np.int32) % lines
+    stride = math.prod(shift.shape[axis + 1 :])
+    flat = np.arange(shift.size).reshape(shift.shape) + (below - own) * stride
+    return flat, flat + np.where(below == lines - 1, (1 - lines) * stride, stride), position - whole
 
 
 def pull(volume: Array, shift: Array, axis: int) -> Array:
     """The value of `volume` at each index plus its shift."""
     below, above, share = _targets(shift, axis)
-    return np.take_along_axis(volume, below, axis) * (1 - share) + np.take_along_axis(volume, above, axis) * share
+    flat = volume.ravel()
+    return np.asarray(flat[below] * (1 - share) + flat[above] * share)
 
 
 def push(volume: Array, shift: Array, axis: int) -> Array:
     """Each value of `volume` moved by its shift and summed where it lands: the transpose of `pull`."""
     below, above, share = _targets(shift, axis)
-    total = np.zeros(shift.size)
-    index: list[Array] = list(np.indices(shift.shape, sparse=True))
-    for index[axis], weight in ((below, 1 - share), (above, share)):
-        total += np.bincount(np.ravel_multi_index(index, shift.shape).ravel(), (volume * weight).ravel(), shift.size)
-    return total.reshape(shift.shape).astype(np.float32)
+    pairs = ((below, 1 - share), (above, share))
+    total = sum(np.bincount(index.ravel(), (volume * weight).ravel(), shift.size) for index, weight in pairs)
+    return np.reshape(total, shift.shape).astype(np.float32)
 
 
 def jacobian(shift: Array, axis: int) -> Array:

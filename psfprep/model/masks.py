@@ -3,7 +3,8 @@
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, bright_level, phasor
+from psfprep.model.arrays import Array, bright_level, wrap
+from psfprep.model.filters import gaussian, neighbourhood
 
 # Intensities are shares of tissue's.
 OBJECT_LEVEL, BRIGHT_LEVEL, DIM_LEVEL = 0.25, 0.3, 0.1
@@ -22,14 +23,14 @@ def drop_specks(mask: Array, share: float = 0.002) -> Array:
 
 def object_mask(image: Array) -> Array:
     """Where a magnitude volume shows the object. No brain extraction: scalp and phantoms count."""
-    return drop_specks(scipy.ndimage.gaussian_filter(np.abs(image), OBJECT_BLUR) > OBJECT_LEVEL * bright_level(image))
+    return drop_specks(gaussian(np.abs(image), OBJECT_BLUR) > OBJECT_LEVEL * bright_level(image))
 
 
 def phase_curvature(phase: Array, axis: int) -> Array:
     """Wrapped second differences of a phase in radians; zero at the ends of the axis."""
     result = np.zeros(phase.shape, np.float32)
     if phase.shape[axis] > 2:
-        np.moveaxis(result, axis, 0)[1:-1] = np.moveaxis(np.angle(phasor(np.diff(phase, 2, axis))), axis, 0)
+        np.moveaxis(result, axis, 0)[1:-1] = np.moveaxis(wrap(np.diff(phase, 2, axis)), axis, 0)
     return result
 
 
@@ -49,7 +50,7 @@ def phase_mask(phase: Array, magnitude: Array) -> Array:
 
 def solid_part(mask: Array) -> Array:
     """The mask without strands and sheets that are under three voxels thick."""
-    return np.asarray(scipy.ndimage.maximum_filter(scipy.ndimage.minimum_filter(mask, 3), 3))
+    return neighbourhood(np.maximum, neighbourhood(np.minimum, mask, (1, 1, 1)), (1, 1, 1))
 
 
 def noise_level(values: Array, mask: Array, gain: Array | float = 1.0) -> float:

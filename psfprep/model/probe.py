@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from psfprep.model import geometry
 from psfprep.model.arrays import Array, slope
+from psfprep.model.filters import neighbourhood
 from psfprep.model.sampling import read_linear, sample_with_gradient, within
 from psfprep.model.scan import Scan
 
@@ -26,7 +26,7 @@ class Probe:
     @classmethod
     def around(cls, mask: Array, field: Array, affine: Array) -> "Probe":
         """Up to POINTS points in the mask and two voxels round it, since edges say most about position."""
-        voxels = np.argwhere(scipy.ndimage.maximum_filter(mask, 5)).T
+        voxels = np.argwhere(neighbourhood(np.maximum, mask, (2, 2, 2))).T
         count = np.arange(min(POINTS, POINTS_PER_VOXEL * voxels.shape[1]))
         index = voxels[:, count * voxels.shape[1] // count.size] + (JITTER * count) % 1 - 0.5
         index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32)

@@ -9,6 +9,7 @@ import scipy
 
 from psfprep.model.arrays import Array
 from psfprep.model.compiled import compiled
+from psfprep.model.phasors import cos_and_sin
 from psfprep.model.readout import Readout
 
 
@@ -24,20 +25,12 @@ def line_numbers(lines: int) -> tuple[Array, Array]:
 @compiled
 def _precess(field: Array, place: Array, numbers: Array, times: Array, weights: Array, out: Array) -> None:
     """out[c, s] = weights exp(-2 pi i (numbers place[s] + times field[c, s])), real and imaginary parts in turn."""
-    f = np.float32
     for c in range(field.shape[0]):
         for s in range(field.shape[1]):
             for k in range(numbers.size):
-                turns = numbers[k] * place[s] + times[k] * field[c, s]
-                # Taylor series of the half angle, good to 4e-6: unlike calls to sin and cos, they vectorise.
-                x = (turns - np.rint(turns)) * f(-np.pi)
-                q = x * x
-                sin = x * (f(1) + q * (f(-1 / 6) + q * (f(1 / 120) + q * (f(-1 / 5040) + q * f(1 / 362880)))))
-                cos = f(1) + q * (
-                    f(-1 / 2) + q * (f(1 / 24) + q * (f(-1 / 720) + q * (f(1 / 40320) - q * f(1 / 3628800))))
-                )
-                out[c, s, 2 * k] = weights[k] * (cos * cos - sin * sin)
-                out[c, s, 2 * k + 1] = weights[k] * f(2) * sin * cos
+                cos, sin = cos_and_sin(-numbers[k] * place[s] - times[k] * field[c, s])
+                out[c, s, 2 * k] = weights[k] * cos
+                out[c, s, 2 * k + 1] = weights[k] * sin
 
 
 def line_signal(

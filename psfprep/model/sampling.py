@@ -1,12 +1,12 @@
 """Reading volumes between their voxels."""
 
 import numpy as np
-import scipy
 
 from psfprep.model.arrays import TINY, Array, Shape
 from psfprep.model.compiled import compiled
-from psfprep.model.splines import Spline
+from psfprep.model.filters import gaussian
 from psfprep.model.geometry import grid_points, same_grid, transform, voxel_sizes
+from psfprep.model.splines import Spline
 
 BLUR_REACH = 4  # deviations
 
@@ -136,6 +136,4 @@ def coarser_shape(shape: Shape, spacing: Array, size: float) -> Shape:
 
 def blur(volume: Array, affine: Array, millimetres: float) -> Array:
     """Gaussian smoothing with one standard deviation in all directions."""
-    return np.asarray(
-        scipy.ndimage.gaussian_filter(volume, millimetres / voxel_sizes(affine), mode="nearest", truncate=3)
-    )
+    return gaussian(volume, millimetres / voxel_sizes(affine), "nearest", truncate=3)

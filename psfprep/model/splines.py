@@ -1,12 +1,13 @@
 """Cubic B-splines: a volume read between its voxels (Unser 1999), and a smooth field on a coarse lattice of knots."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from psfprep.model.arrays import Array, Shape
-from psfprep.model.compiled import compiled
-from psfprep.model.taps import weighted_cube
+from psfprep.model.compiled import compiled, inlined
+from psfprep.model.lanes import load_four, summed
 
 POLE = np.sqrt(3) - 2  # of the filter that makes cubic B-splines interpolate
 MARGIN = 6  # voxels round a volume, over which that filter forgets the ends to 0.04%
@@ -14,38 +15,36 @@ EXTRA_KNOTS = 3  # more than intervals
 
 
 @compiled
-def _filter_rows(values: Array) -> None:
-    """In place along the middle axis of (before, N, after), up to a factor. The innermost loop is vectorised."""
+def _filter_rows(values: Array, start: int, rows: int, length: int) -> None:
+    """In place across `rows` of a flat array, up to a factor. The loops along a row are vectorised."""
     pole = np.float32(POLE)
     level = np.float32(1 / (1 - POLE))  # the filter's answer to a constant
-    for block in values:
-        block[0] *= level
-        for n in range(1, len(block)):
-            row, last = block[n], block[n - 1]
-            for m in range(row.size):
-                row[m] += pole * last[m]
-        block[-1] *= level
-        for n in range(len(block) - 2, -1, -1):
-            row, last = block[n], block[n + 1]
-            for m in range(row.size):
+    for first, step in ((start, length), (start + (rows - 1) * length, -length)):
+        row = values[first : first + length]
+        for m in range(length):
+            row[m] *= level
+        for n in range(1, rows):
+            last, row = row, values[first + n * step : first + n * step + length]
+            for m in range(length):
                 row[m] += pole * last[m]
 
 
 @compiled
-def _filter(values: Array) -> None:
+def _filter(values: Array, flat: Array, turned: Array, turned_flat: Array) -> None:
+    """`turned` is room for one plane, transposed. Each array comes with its flat view."""
     planes, rows, length = values.shape
-    _filter_rows(values.reshape(1, planes, rows * length))
-    _filter_rows(values)
-    turned = np.empty((1, length, rows), np.float32)
+    origin = planes - planes  # as a constant, it would have the filter compiled twice
+    _filter_rows(flat, origin, planes, rows * length)
     gain = np.float32((1 - POLE) ** 6)
-    for plane in values:
+    for plane in range(planes):
+        _filter_rows(flat, plane * rows * length, rows, length)
         for a in range(rows):
             for b in range(length):
-                turned[0, b, a] = plane[a, b]
-        _filter_rows(turned)
+                turned[b, a] = values[plane, a, b]
+        _filter_rows(turned_flat, origin, length, rows)
         for a in range(rows):
             for b in range(length):
-                plane[a, b] = gain * turned[0, b, a]
+                values[plane, a, b] = gain * turned[b, a]
 
 
 @compiled
@@ -68,26 +67,38 @@ def _weights(positions: Array, length: int, periodic: bool, stride: int, starts:
         weights[3, m] = sixth * t * t * t
 
 
+@inlined
+def _across_rows(values: Array, at: int, stride: int, weights: tuple[float, ...]) -> Any:
+    near = load_four(values, at) * weights[0] + load_four(values, at + stride) * weights[1]
+    return near + load_four(values, at + 2 * stride) * weights[2] + load_four(values, at + 3 * stride) * weights[3]
+
+
 @compiled
 def _read(coefficients: Array, points: Array, periodic: int, out: Array) -> None:
     """`coefficients` is (k, j, i) with its margins, and `points` (3, M) in the order i, j, k."""
-    flat = coefficients.ravel()
     planes, rows, length = coefficients.shape
     strides = (1, length, length * rows)
     lengths = (length - 2 * MARGIN, rows - 2 * MARGIN, planes - 2 * MARGIN)
     chunk = 256
     starts = np.empty(chunk, np.int32)
     weights = np.empty((3, 4, chunk), np.float32)
+    along_i = np.empty((chunk, 4), np.float32)
     for first in range(0, out.size, chunk):
         count = min(chunk, out.size - first)
-        starts[:] = 0
+        for m in range(count):
+            starts[m] = 0
         for axis in range(3):
             own = points[axis, first : first + count]
             _weights(own, lengths[axis], axis == periodic, strides[axis], starts, weights[axis])
+        for tap in range(4):
+            for m in range(count):
+                along_i[m, tap] = weights[0, tap, m]
         for m in range(count):
-            x, y, z = weights[0, :, m], weights[1, :, m], weights[2, :, m]
-            own_weights = (x[0], x[1], x[2], x[3], y[0], y[1], y[2], y[3], z[0], z[1], z[2], z[3])
-            out[first + m] = weighted_cube(flat, starts[m], (strides[1], strides[2]), own_weights)
+            along_j = weights[1, 0, m], weights[1, 1, m], weights[1, 2, m], weights[1, 3, m]
+            row = _across_rows(coefficients, int(starts[m]), length, along_j) * weights[2, 0, m]
+            for k in range(1, 4):
+                row = row + _across_rows(coefficients, starts[m] + k * strides[2], length, along_j) * weights[2, k, m]
+            out[first + m] = summed(row * load_four(along_i, 4 * m))
 
 
 def padded(volume: Array, periodic: int | None) -> Array:
@@ -104,7 +115,8 @@ class Spline:
     def __init__(self, volume: Array, periodic: int | None = None) -> None:
         self.periodic = -1 if periodic is None else periodic
         self.coefficients = np.ascontiguousarray(padded(volume, periodic).T, np.float32)
-        _filter(self.coefficients)
+        turned = np.empty(self.coefficients.shape[:0:-1], np.float32)
+        _filter(self.coefficients, self.coefficients.ravel(), turned, turned.ravel())
 
     def at(self, points: Array) -> Array:
         """Values (...) at index points (3, ...)."""

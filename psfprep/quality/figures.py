@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment
 from psfprep.model.columnwise import jacobian
+from psfprep.model.filters import neighbourhood
 from psfprep.model.masks import object_mask
 from psfprep.model.sampling import within
 from psfprep.model.scan import Scan
@@ -25,13 +26,15 @@ def coverage(image: Array, affine: Array, run: Scan, covered: Array | None = Non
     points = geometry.transform(np.linalg.solve(affine, run.affine), index)
     known = np.broadcast_to(image.any((0, 1)), image.shape) & (True if covered is None else covered > 0.5)
     # A field is good for a little beyond its last slice.
-    nearest = ndimage.map_coordinates(ndimage.maximum_filter(known, 3), points, order=0, mode="nearest")
+    nearest = scipy.ndimage.map_coordinates(
+        neighbourhood(np.maximum, known, (1, 1, 1)), points, order=0, mode="nearest"
+    )
     return float(np.mean(within(points, image.shape, 1.0) & nearest))
 
 
 def imaged_object(corrected: Array, measured: Array) -> Array:
     """Where the field was measured and the corrected run has signal. In a head, EPI shows little but the brain."""
-    for mask in (measured & ndimage.maximum_filter(object_mask(corrected), 3), measured):
+    for mask in (measured & scipy.ndimage.maximum_filter(object_mask(corrected), 3), measured):
         if mask.any():
             return mask
     return ~measured

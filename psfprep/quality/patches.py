@@ -15,7 +15,7 @@ from psfprep.model.arrays import TINY, Array, bright_level, slope
 from psfprep.model.evidence import Against, Witness
 from psfprep.model.masks import object_mask
 from psfprep.model.probe import JITTER
-from psfprep.model.sampling import blur, resize, sample_with_gradient, within
+from psfprep.model.sampling import blur, read_linear, resize, sample_with_gradient, within
 from psfprep.model.scan import Scan
 
 ENCODING = 2  # the run's phase-encoding axis
@@ -48,7 +48,7 @@ class Slope(NamedTuple):
 
 
 def _read(volume: Array, index: Array) -> Array:
-    return np.asarray(scipy.ndimage.map_coordinates(volume, index, np.float32, order=1, mode="nearest"))
+    return read_linear(volume, index)
 
 
 class Patches:

@@ -1,0 +1,52 @@
+"""Filters of volumes that give SciPy's results several times as fast."""
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+
+import numpy as np
+import scipy
+
+from psfprep.model.arrays import Array
+from psfprep.model.splines import along_axes
+
+
+@lru_cache(64)
+def _gaussian_matrix(length: int, width: float, mode: str, truncate: float) -> Array:
+    identity = np.eye(length, dtype=np.float32)
+    return scipy.ndimage.gaussian_filter1d(identity, width, 0, mode=mode, truncate=truncate) if width else identity
+
+
+def gaussian(
+    volume: Array, widths: Array | float, mode: str | Sequence[str] = "reflect", truncate: float = 4.0
+) -> Array:
+    """As `scipy.ndimage.gaussian_filter` for a real volume, by matrix products. `widths` are deviations in voxels."""
+    each_axis = zip(volume.shape, np.broadcast_to(widths, 3).tolist(), np.broadcast_to(mode, 3).tolist(), strict=True)
+    matrices = [_gaussian_matrix(*each, truncate) for each in each_axis]
+    return along_axes(matrices[::-1], volume.T).T if volume.flags.f_contiguous else along_axes(matrices, volume)
+
+
+def neighbourhood(pick: np.ufunc, values: Array, reach: Sequence[int]) -> Array:
+    """np.maximum or np.minimum over `reach` voxels to each side along each axis. Several times as fast as SciPy's."""
+    for axis, steps in enumerate(reach):
+        for _ in range(steps):
+            source = np.moveaxis(values, axis, 0)
+            values = values.copy("K")
+            result = np.moveaxis(values, axis, 0)
+            pick(source[1:], source[:-1], out=result[1:])
+            pick(result[:-1], source[1:], out=result[:-1])
+    return values
+
+
+def _median_of_three(a: Array, b: Array, c: Array) -> Array:
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+
+
+def median_in_plane(volume: Array) -> Array:
+    """Over 3 x 3 voxels of the last two axes. With each three sorted, three candidates are left for the median."""
+    wide = np.pad(volume, ((0, 0), (1, 1), (1, 1)), "edge")
+    rows = wide[:, :-2], wide[:, 1:-1], wide[:, 2:]
+    least, middle, largest = (
+        (each[..., :-2], each[..., 1:-1], each[..., 2:])
+        for each in (reduce(np.minimum, rows), _median_of_three(*rows), reduce(np.maximum, rows))
+    )
+    return _median_of_three(reduce(np.maximum, least), _median_of_three(*middle), reduce(np.minimum, largest))

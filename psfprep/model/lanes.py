@@ -1,0 +1,25 @@
+"""Short vectors of float32 for compiled code, with +, - and *.
+
+Numba vectorises only long loops. Interpolation taps and the rows of a band are short, and run several times as fast
+when they are written as vectors, which LLVM fits to any processor. No index is checked, and arrays must be contiguous.
+"""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from psfprep.model.compiled import Deferred
+
+WIDE = 16
+
+
+def _instruction(name: str) -> Callable[..., Any]:
+    return Deferred(lambda: getattr(import_module("psfprep.model.lanes_llvm"), name))
+
+
+load_four = _instruction("load_four")  # (array, at): four values from a flat index on
+load_wide = _instruction("load_wide")  # the same for WIDE values
+zeros = _instruction("zeros")  # (): WIDE of them
+store = _instruction("store")  # (array, at, lanes)
+leading = _instruction("leading")  # (lanes, count): that many, and zeros in the rest
+summed = _instruction("summed")  # (lanes)

@@ -1,0 +1,32 @@
+"""Sines and cosines in bulk. NumPy's, and calls to the C library, are several times slower."""
+
+import numpy as np
+
+from psfprep.model.arrays import TURN, Array
+from psfprep.model.compiled import compiled, inlined
+
+
+@inlined
+def cos_and_sin(turns: float) -> tuple[float, float]:
+    """Of a float32 angle in turns, to 4e-6. A Taylor series of the half angle, so that loops over it vectorise."""
+    f = np.float32
+    x = (turns - np.rint(turns)) * f(np.pi)
+    q = x * x
+    sin = x * (f(1) + q * (f(-1 / 6) + q * (f(1 / 120) + q * (f(-1 / 5040) + q * f(1 / 362880)))))
+    cos = f(1) + q * (f(-1 / 2) + q * (f(1 / 24) + q * (f(-1 / 720) + q * (f(1 / 40320) - q * f(1 / 3628800)))))
+    return cos * cos - sin * sin, f(2) * sin * cos
+
+
+@compiled
+def _from_polar(magnitude: Array, radians: Array, out: Array) -> None:
+    for m in range(magnitude.size):
+        cos, sin = cos_and_sin(radians[m] * np.float32(1 / TURN))
+        out[2 * m], out[2 * m + 1] = magnitude[m] * cos, magnitude[m] * sin
+
+
+def from_polar(magnitude: Array, radians: Array) -> Array:
+    """A complex64 volume, in Fortran order."""
+    out = np.empty(magnitude.shape, np.complex64, order="F")
+    lengths, angles = (np.asarray(each, np.float32).ravel("F") for each in (magnitude, radians))
+    _from_polar(lengths, angles, out.ravel("F").view(np.float32))
+    return out
