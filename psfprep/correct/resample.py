@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from psfprep.correct.banded import BLOCK, BandedOperator
+from psfprep.correct.banded import BandedOperator
+from psfprep.correct.block_sums import BLOCK
 from psfprep.model.arrays import Array, columns
 from psfprep.model.columnwise import jacobian
 from psfprep.model.splines import POLE
@@ -43,5 +44,5 @@ def resampling_operator(shift: Array, axis: int, interpolation: str = "cubic", s
     starts = (first_taps % lines).astype(np.uint16).ravel()
     # Where the image folds, dy/ds is negative but the signal is there: clipping it would leave holes.
     gains = np.abs(jacobian(shift, 2)).ravel() if scale else np.ones(shift.size, np.float32)
-    first = np.arange(shift.size + 1, dtype=np.uint32)
+    first = np.zeros(0, np.uint32)
     return BandedOperator(axis, shift.shape, first, starts, rows, interpolation_table(interpolation), gains)

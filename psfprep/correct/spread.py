@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from psfprep.correct.banded import BLOCK, BandedOperator
+from psfprep.correct.banded import BandedOperator
+from psfprep.correct.block_sums import BLOCK
 from psfprep.model.arrays import Array, columns, slope
 from psfprep.model.steps import KERNEL_WIDTH
 

@@ -18,7 +18,7 @@ LAST_BLOCK = b"\x03\0"
 
 
 class Piece(NamedTuple):
-    data: bytes
+    data: tuple[bytes, ...]
     checksum: int
     size: int
 
@@ -63,13 +63,13 @@ class Writer:
 
     def _pack(self, raw: Any) -> Piece:
         if not self._zipped:
-            return Piece(bytes(raw), 0, len(raw))
+            return Piece((bytes(raw),), 0, len(raw))
         # A flushed deflate stream ends on a byte, so streams made apart can be laid end to end.
         deflate = isal_zlib.compressobj(1, wbits=-15, memLevel=9)
-        return Piece(deflate.compress(raw) + deflate.flush(isal_zlib.Z_FULL_FLUSH), isal_zlib.crc32(raw), len(raw))
+        return Piece((deflate.compress(raw), deflate.flush(isal_zlib.Z_FULL_FLUSH)), isal_zlib.crc32(raw), len(raw))
 
     def add(self, piece: Piece) -> None:
-        self._file.write(piece.data)
+        self._file.writelines(piece.data)
         self._checksum = isal_zlib.crc32_combine(self._checksum, piece.checksum, piece.size)
         self._size += piece.size
 
