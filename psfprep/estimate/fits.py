@@ -6,6 +6,7 @@ import scipy
 from psfprep.estimate.prior import field_prior
 from psfprep.estimate.smoothing import fit_surface
 from psfprep.model.arrays import Array, bright_level, steepness
+from psfprep.model.filters import gaussian
 from psfprep.model.masks import noise_level, solid_part
 
 STIFFNESS = 3.0
@@ -33,17 +34,17 @@ def fit_adaptive(field: Array, magnitude: Array, mask: Array, spacing: Array, ha
     """
     gain = np.minimum(magnitude / bright_level(magnitude), 1) * mask
     noise = max(noise_level(field, mask, gain), LEAST_NOISE)
-    support = np.maximum(scipy.ndimage.gaussian_filter(mask.astype(np.float32), NEIGHBOURHOOD), 1e-3)
+    support = np.maximum(gaussian(mask.astype(np.float32), NEIGHBOURHOOD), 1e-3)
 
     def local_mean(values: Array) -> Array:
-        return np.asarray(scipy.ndimage.gaussian_filter(values * mask, NEIGHBOURHOOD) / support)
+        return np.asarray(gaussian(values * mask, NEIGHBOURHOOD) / support)
 
     weights = gain**2
     fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH)
     for _ in range(ROUNDS):
         # A misfit that neighbours share is real curvature. One that they do not share is fat, flow or a bad turn.
         misfit = gain * (field - fitted) / noise
-        shared = scipy.ndimage.gaussian_filter(misfit, SHARED_BLUR)
+        shared = gaussian(misfit, SHARED_BLUR)
         erratic = np.maximum(local_mean((misfit - shared) ** 2), 1)
         real = local_mean(shared**2)
         rise = np.clip(CURVATURE_GAIN * real / erratic, 1, LARGEST_STEP)
@@ -64,7 +65,7 @@ def _with_prior(field: Array, fitted: Array, gain: Array, mask: Array, spacing: 
     inside = MEASURED_HARMONIC * scipy.ndimage.binary_erosion(solid_part(mask), border_value=1).astype(np.float32)
     for _ in range(ROUNDS):
         misfit = gain * (field - fitted) / noise
-        own = misfit - scipy.ndimage.gaussian_filter(misfit, SHARED_BLUR)
+        own = misfit - gaussian(misfit, SHARED_BLUR)
         weights = (gain**2 / (1 + (own / OUTLIER) ** 2)).astype(np.float32)
         penalty = field_prior(fitted / unit, inside, spacing, (noise / unit / UNIT_NOISE) ** 2)
         slope = weights * (field - fitted) - penalty.gradient(fitted)

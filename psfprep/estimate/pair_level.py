@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import scipy
 
 from psfprep.model import geometry
 from psfprep.model.arrays import Array, Shape, slope
+from psfprep.model.filters import gaussian
 from psfprep.model.sampling import coarser_shape, resize, resized_affine, sample_with_gradient, within
 from psfprep.model.scan import Scan
 
@@ -79,8 +79,7 @@ class Level:
             shape = _shape(scan, size)
             self.affines.append(resized_affine(scan.affine, scan.data.shape, shape))
             sigma = blur * self.spacing[2] / geometry.voxel_sizes(self.affines[-1])
-            modes = ("nearest", "nearest", "wrap")
-            self.images.append(scipy.ndimage.gaussian_filter(resize(scan.data, shape), sigma, mode=modes, truncate=3))
+            self.images.append(gaussian(resize(scan.data, shape), sigma, ("nearest", "nearest", "wrap"), truncate=3))
         across = self.affine[:3, 1] / self.spacing[1]
         self.crossed = any(abs(each.velocity @ across) > OBLIQUE * np.linalg.norm(each.velocity) for each in members)
         self.corners = list(product(range(1 + self.crossed), range(2)))  # offsets along the last two axes

@@ -22,6 +22,7 @@ from psfprep.estimate.smoothing import Penalty
 from psfprep.model import geometry
 from psfprep.model.arrays import Array, bright_level
 from psfprep.model.distortion import Distortion
+from psfprep.model.filters import gaussian
 from psfprep.model.masks import noise_level
 from psfprep.model.readout import PARALLEL
 from psfprep.model.sampling import regrid, resize
@@ -38,12 +39,13 @@ STRUCTURE_STRENGTH = 0.3  # on coarser levels, where only structure is compared,
 EVEN_STRETCH = np.array([0, 0, 0.1])  # a stiffness along phase encoding: a kink there would be a line in the image
 BRAIN_LEVEL, BRAIN_BLUR = 0.5, 0.7
 COARSEST_LINES = 10
-MOTION_VOXELS = 1_200_000  # larger grids keep the motion found on the one before
+MOTION_VOXELS = 500_000  # larger grids keep the motion found on the one before, and take the QUICK_LEVELS
 LARGE_VOXELS = 100_000  # and these refine it in every second step only, since such a step costs seven others
 STILL_STEPS = 3  # at first, until the field is roughly there
 Stage = tuple[int, float, int]  # shrink, blur in voxels, steps
 # Motion is solved on blurred levels only, where interpolation cannot bias it.
 LEVELS = ((8, 0.7, 8), (4, 0.5, 8), (2, 0.4, 8), (1, 0.0, 2), (1, 0.6, 3), (1, 0.0, 4))
+QUICK_LEVELS = (*LEVELS[:3], (1, 0.0, 1), (1, 0.6, 1), (1, 0.0, 3))
 TRIAL_LINES = 40  # a trial goes down to these, or to half the resolution: coarser grids show little but the outline
 # By how many times piling improves a trial: 2 to 13 for real and simulated spin echoes, about 1 for gradient echoes.
 SPIN_ECHO_GAIN, SOME_GAIN = 1.8, 1.4
@@ -117,7 +119,8 @@ def _motions(members: Sequence[Member]) -> Array:
 def _levels(members: Sequence[Member]) -> tuple[list[Stage], list[Stage]]:
     """Those of a trial, and the rest."""
     lines = members[0].scan.data.shape[2]
-    levels = [level for level in LEVELS if level[0] == 1 or lines / level[0] >= COARSEST_LINES]
+    every = LEVELS if members[0].scan.data.size <= MOTION_VOXELS else QUICK_LEVELS
+    levels = [level for level in every if level[0] == 1 or lines / level[0] >= COARSEST_LINES]
     count = 1 + sum(lines / shrink < TRIAL_LINES and shrink > 2 for shrink, _, _ in levels)
     return levels[:count], levels[count:]
 
@@ -125,7 +128,7 @@ def _levels(members: Sequence[Member]) -> tuple[list[Stage], list[Stage]]:
 def _brain(images: Sequence[Corrected]) -> Array:
     """In the cells: what is bright enough to be brain, where the field is harmonic."""
     mean = np.mean([image.values for image in images], axis=0)
-    return np.asarray(scipy.ndimage.gaussian_filter(mean, BRAIN_BLUR, truncate=2) > BRAIN_LEVEL)
+    return np.asarray(gaussian(mean, BRAIN_BLUR, truncate=2) > BRAIN_LEVEL)
 
 
 def _strength(level: Level, differences: Sequence[Difference], brain: Array) -> float:
@@ -237,7 +240,7 @@ def _other_axis_misfit(members: Sequence[Member], threads: int) -> float | None:
     """Of two opposite scans, over that along their stated axis. None if their difference leaves no doubt of it."""
     first, second = (each.scan for each in members)
     difference = first.data - regrid(second.data, second.affine, first.data.shape, first.affine, order=1)
-    if column_share(scipy.ndimage.gaussian_filter(difference, 1), first.readout.axis) < DOUBTFUL_AXIS:
+    if column_share(gaussian(difference, 1), first.readout.axis) < DOUBTFUL_AXIS:
         return None
     across = first.affine[:3, int(np.argmax(first.data.shape[:2]))]
     stated, other = thread_map(_trial, (members, _encoded(members, (across, -across))), threads)

@@ -4,10 +4,12 @@ Inside the brain the field is nearly harmonic, since its sources lie outside: it
 stays small. Both penalties give way where the field at hand already defies them, as it does beside a sinus.
 """
 
+import numpy as np
 import scipy
 
 from psfprep.estimate.smoothing import Penalty
 from psfprep.model.arrays import Array
+from psfprep.model.filters import gaussian
 
 STIFFNESS, TENSION = 0.01, 0.0003  # everywhere
 CALM_STIFFNESS, CALM_BEND = 0.3, 0.03  # where the second differences are under the latter
@@ -20,13 +22,13 @@ def field_prior(shift: Array, inside: Array, spacing: Array, strength: float, le
 
     `least` is a stiffness, for each axis, that never gives way.
     """
-    smooth = scipy.ndimage.gaussian_filter(shift, FIELD_BLUR / spacing, mode="nearest", truncate=2.5)
+    smooth = gaussian(shift, FIELD_BLUR / spacing, mode="nearest", truncate=2.5)
     bends = [
         scipy.ndimage.correlate1d(smooth, [1, -2, 1] / h**2, axis, mode="nearest") for axis, h in enumerate(spacing)
     ]
     squared, laplacian = (
-        scipy.ndimage.gaussian_filter(values, BEND_BLUR / spacing, truncate=2.5)
-        for values in (sum(bend**2 for bend in bends), sum(bends))
+        gaussian(values, BEND_BLUR / spacing, truncate=2.5)
+        for values in (np.sum(np.square(bends), 0), np.sum(bends, 0))
     )
     return Penalty(shift.shape, spacing, strength * STIFFNESS + least, strength * TENSION).with_local(
         strength * CALM_STIFFNESS / (1 + squared / CALM_BEND**2),
