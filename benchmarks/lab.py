@@ -101,6 +101,11 @@ class Experiment:
         pattern, centre = StepPattern(tuple(steps), self.lines), self.lines // 2 if centre is None else centre
         return from_psf_scan(
             PsfScan(
-                lambda i: view[:, i].transpose(1, 2, 0), view.shape[1], self.grid.affine, self.readout, pattern, centre
+                lambda i, volumes: view[volumes, i].transpose(1, 2, 0),
+                view.shape[1],
+                self.grid.affine,
+                self.readout,
+                pattern,
+                centre,
             )
         )

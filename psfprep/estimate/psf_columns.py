@@ -7,10 +7,13 @@ that signal from true index s has the phase 2 pi step (s - y) / N. Shifts are y 
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, phasor, wrap
+from psfprep.estimate import psf_loops
+from psfprep.model.arrays import TURN, Array, phasor, wrap
 from psfprep.model.steps import KERNEL_WIDTH, StepPattern
 
-CANDIDATES_PER_PEAK = 3
+CANDIDATES_PER_PEAK, CANDIDATES_PER_CLEAN_PEAK = 3, 2
+MANY_STEPS = 64  # from which a Fourier transform is the quicker search
+CHUNK = 512  # voxels, whose candidates fit the processor's cache
 DISTANCE_PENALTY = 0.2  # of a peak's height, at the far end of the field of view
 NEWTON_STEPS = 3
 LONGEST_STEP = 1 / 6  # of the peak's width
@@ -22,73 +25,101 @@ def taper(steps: Array, lines: int) -> Array:
     return (np.cos(np.pi / 2 * steps / reach) ** 2).astype(np.float32)
 
 
-def locate_peak(signal: Array, steps: Array, pattern: StepPattern) -> tuple[Array, Array]:
-    """shift(y) and its coherence (0 to 1), both (X, N), as the source that explains all steps best.
+def _as_floats(values: Array) -> Array:
+    return np.ascontiguousarray(values, np.complex64).view(np.float32)
+
+
+def _candidates(signal: Array, steps: Array, weights: Array, pattern: StepPattern, count: int) -> Array:
+    """For each row of `signal` (M, L), the best of at least `count` evenly spaced shifts."""
+    count = scipy.fft.next_fast_len(count)
+    candidates = np.fft.fftfreq(count, 1 / pattern.period)
+    # Of peaks that are nearly as high, the nearer is the likelier.
+    prior = ((1 - DISTANCE_PENALTY * np.abs(candidates) / pattern.lines) ** 2).astype(np.float32)
+    kernel = (
+        weights[:, None] * phasor(TURN * np.outer(steps / pattern.lines, candidates))
+        if steps.size < MANY_STEPS
+        else None
+    )
+    places = np.rint((steps - steps[0]) * pattern.period / pattern.lines).astype(np.intp)
+    spread = np.zeros((CHUNK, count), np.complex64)
+    best = np.empty(len(signal), np.intp)
+    for start in range(0, len(signal), CHUNK):
+        rows = signal[start : start + CHUNK]
+        if kernel is None:
+            spread[: len(rows), _as_slice(places)] = rows * weights
+        sums = scipy.fft.ifft(spread[: len(rows)]) if kernel is None else rows @ kernel
+        psf_loops.strongest(_as_floats(sums), prior, best[start : start + CHUNK])
+    return candidates[best].astype(np.float32)
+
+
+def _as_slice(indices: Array) -> Array | slice:
+    """Rising indices; as a slice, which is far quicker, if they are consecutive."""
+    return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] + 1 == indices.size else indices
+
+
+def locate_peak(signal: Array, steps: Array, pattern: StepPattern) -> tuple[Array, Array, Array]:
+    """shift(y), as the source that explains all steps best; its coherence (0 to 1); and the image. All are (X, N).
 
     This is the weighted line through the phases of Dragonu et al., found without unwrapping.
     """
-    lines = pattern.lines
     weights = taper(steps, pattern.lines)
-    width = lines / np.ptp(steps)  # of the peak, in voxels
-    count = int(np.ceil(CANDIDATES_PER_PEAK * pattern.period / width)) | 1
-    candidates = (np.arange(count) - count // 2) * pattern.period / count
-    rate = (2 * np.pi * steps / lines).astype(np.float32)
-    weighted = signal * weights
-    power = np.abs(weighted @ phasor(np.outer(rate, candidates)))
-    # Of peaks that are nearly as high, the nearer is the likelier.
-    prior = (1 - DISTANCE_PENALTY * np.abs(candidates) / lines).astype(np.float32)
-    shift = candidates[np.argmax(power * prior, -1)].astype(np.float32)
-    for _ in range(NEWTON_STEPS):
-        terms = weighted * phasor(shift[..., None] * rate)
-        total = terms.sum(-1)
-        first = terms @ rate.astype(np.complex64)
-        second = terms @ (rate**2).astype(np.complex64)
-        curvature = np.real(total.conj() * second) - np.abs(first) ** 2
-        step = -np.imag(total.conj() * first) / np.maximum(curvature, 1e-20)
-        shift += np.clip(step, -LONGEST_STEP * width, LONGEST_STEP * width)
+    width = pattern.lines / np.ptp(steps)  # of the peak, in voxels
+    rows = signal.reshape(-1, steps.size)
+    # Many steps have no side lobe that could pass for the peak between two candidates.
+    density = CANDIDATES_PER_PEAK if steps.size < MANY_STEPS else CANDIDATES_PER_CLEAN_PEAK
+    shift = _candidates(rows, steps, weights, pattern, int(np.ceil(density * pattern.period / width)))
+    total, power = measures = np.empty((2, shift.size), np.float32)
+    cycles = (steps / pattern.lines).astype(np.float32)
+    psf_loops.refine_peaks(_as_floats(rows), weights, cycles, NEWTON_STEPS, LONGEST_STEP * width, shift, measures)
     # An echo that leaves k-space at some steps costs no coherence; noise and a second source do.
-    energy = np.sqrt(np.sum(weights * np.abs(signal) ** 2, -1) * weights.sum())
-    return wrap(shift, pattern.period), np.abs(total) / np.maximum(energy, 1e-20)
+    coherence = total / np.maximum(np.sqrt(power * weights.sum()), 1e-20)
+    shape = signal.shape[:2]
+    return (
+        wrap(shift, pattern.period).reshape(shape),
+        coherence.reshape(shape),
+        np.sqrt(power / weights.sum()).reshape(shape),
+    )
 
 
-def profile(signal: Array, lattice: Array, lines: int, offsets: Array) -> Array:
-    """The PSF I(y, s) at s = y + `offsets` (X, N, W), integers; `signal` holds the lattice's steps only."""
+def spectra(signal: Array, lattice: Array, lines: int) -> Array:
+    """The PSF (X, y, s - y), periodic in its last axis. `signal` holds the lattice's steps only."""
     gap = int(lattice[1] - lattice[0])
-    spectrum = np.zeros((*signal.shape[:2], lines), np.complex64)
-    spectrum[..., lattice % lines] = signal
-    return np.take_along_axis(scipy.fft.fft(spectrum, axis=-1), offsets % lines, -1) * (gap / lines)
+    spread = np.zeros((*signal.shape[:2], lines), np.complex64)
+    for own in (np.flatnonzero(lattice < 0), np.flatnonzero(lattice >= 0)):
+        if own.size:
+            spread[..., _as_slice(lattice[own] % lines)] = signal[..., _as_slice(own)] * np.float32(gap / lines)
+    return np.asarray(scipy.fft.fft(spread, axis=-1, overwrite_x=True))
 
 
-def kernel_samples(signal: Array, lattice: Array, lines: int, shift: Array) -> Array:
-    """Magnitudes (X, N, KERNEL_WIDTH) at the true positions nearest each y's source (In 2012, eq. 4.8)."""
+def replica_reach(lattice: Array, lines: int) -> float:
+    """Voxels from a source within which a reduced PSF-FOV has no replica of it."""
+    gap = int(lattice[1] - lattice[0])
+    return lines if gap == 1 else lines / gap / 2
+
+
+def kernel_samples(psf: Array, shift: Array) -> Array:
+    """Magnitudes (X, N, KERNEL_WIDTH) of `spectra` at the true positions nearest each y's source (In 2012, eq. 4.8)."""
     offsets = np.floor(-shift).astype(int)[..., None] + np.arange(1 - KERNEL_WIDTH // 2, 1 + KERNEL_WIDTH // 2)
-    return np.abs(profile(signal, lattice, lines, offsets))
+    return np.abs(np.take_along_axis(psf, offsets % psf.shape[-1], -1))
 
 
-def unfold(signal: Array, lattice: Array, lines: int, shift: Array) -> Array:
-    """The whole PSF (X, y, s). Of the replicas that a reduced PSF-FOV makes, the one at shift(y) is kept."""
-    y = np.arange(lines)
-    offsets = np.broadcast_to(y - y[:, None], (len(signal), lines, lines))
-    whole = profile(signal, lattice, lines, offsets)
-    gap = int(lattice[1] - lattice[0])
-    return whole if gap == 1 else near_ridge(whole, shift, lines / gap / 2)
+def as_plane(psf: Array, shift: Array, reach: float) -> Array:
+    """The magnitude (y, s) of one column's `spectra`, within `reach` voxels of the source that `shift` (N,) names."""
+    y = np.arange(len(psf))
+    offsets = y - y[:, None]
+    return np.abs(np.take_along_axis(psf, offsets % y.size, -1)) * (
+        np.abs(wrap(offsets + shift[:, None], y.size)) < reach
+    )
 
 
-def near_ridge(psf: Array, shift: Array, reach: float) -> Array:
-    """A PSF (X, y, s) without what lies more than `reach` voxels from the source that shift(y) names."""
-    y = np.arange(psf.shape[1], dtype=np.float32)
-    return psf * (np.abs(wrap(y - y[:, None] + shift[..., None], psf.shape[1])) < reach)
-
-
-def shift_in_true_coordinates(psf: Array) -> tuple[Array, Array, Array]:
-    """shift(s), its coherence and the undistorted image, each (X, N), from a PSF (X, y, s).
+def shift_in_true_coordinates(psf: Array, shift: Array, reach: float) -> tuple[Array, Array, Array]:
+    """shift(s), its coherence and the undistorted image, each (X, N), from `spectra` within `reach` of shift(y).
 
     The lag-one autocorrelation along k_y (In 2012, eq. 3.7), under a Hann taper.
     """
     lines = psf.shape[1]
-    smooth = (2 * psf + np.roll(psf, 1, 1) + np.roll(psf, -1, 1)) / 4  # the taper, as a convolution along y
-    power = smooth.real**2 + smooth.imag**2
-    ramp = phasor(2 * np.pi * np.arange(lines) / lines)
-    lagged = ramp.real @ power + 1j * (ramp.imag @ power)
-    shift = np.angle(lagged * ramp.conj()) * (lines / (2 * np.pi))
-    return shift, np.abs(lagged) / np.maximum(power.sum(1), 1e-20), np.sqrt(np.sum(psf.real**2 + psf.imag**2, 1))
+    ramp = phasor(TURN * np.arange(lines) / lines)
+    total, real, imag, power = sums = np.zeros((4, *shift.shape), np.float32)
+    psf_loops.lag_sums(_as_floats(psf), shift, float(reach), np.array([ramp.real, ramp.imag]), sums)
+    lagged = real + 1j * imag
+    return np.angle(lagged * ramp.conj()) * (lines / TURN), np.abs(lagged) / np.maximum(total, 1e-20), np.sqrt(power)

@@ -17,15 +17,17 @@ BRIGHT = 0.4  # of tissue's intensity
 WIDE_JUMP, WIDE_TORN = 1 / 8, 0.05  # of the lines, where the steps are all but unambiguous
 REPLICA_JUMP, REPLICA_TORN = 0.7, 0.001  # of the period, where they are not
 # The whole object's shift, in voxels and in Hz, beyond which the centre is doubted, or taken to be wrong.
+ENOUGH_VALUES = 500_000  # of one slab
 DOUBTFUL_VOXELS, DOUBTFUL_HZ = 0.75, 15
 WRONG_SHARE, WRONG_HZ = 1 / 8, 100  # the first as a share of the lines
 
 
-def remove_nominal_phase(signal: Array, steps: Array, sign: int, centre: float) -> Array:
-    """From `signal` (X, N, L), take out the phase that each step would give an undistorted image."""
+def without_nominal_phase(signal: Array, steps: Array, sign: int, centre: float, factors: Array) -> Array:
+    """`signal` (X, N, L) times `factors` (L,), less the phase that each step would give an undistorted image."""
     lines = signal.shape[1]
-    nominal = phasor(-2 * np.pi * (np.outer(np.arange(lines) - centre, steps) / lines % 1))
-    return (signal if sign > 0 else signal.conj()) * nominal
+    turn = factors * phasor(-2 * np.pi * (np.outer(np.arange(lines) - centre, steps) / lines % 1))
+    result = np.multiply(signal, turn if sign > 0 else turn.conj(), order="C", dtype=np.complex64)
+    return np.asarray(result if sign > 0 else np.conjugate(result, out=result))
 
 
 def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:
@@ -36,7 +38,7 @@ def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:
     slopes = np.zeros(pairs.size, complex)
     energy = 0.0
     for slab in slabs:
-        slab = slab.astype(np.complex128)
+        slab = slab[:: slab.size // ENOUGH_VALUES + 1].astype(np.complex128)
         between_steps = slab[..., pairs + 1] * slab[..., pairs].conj()
         along = between_steps[:, 1:] * between_steps[:, :-1].conj()  # the shots' own phases cancel here
         slopes += np.sum(along / (np.sqrt(np.abs(along)) + 1e-30), (0, 1))

@@ -12,6 +12,7 @@ import scipy
 
 from psfprep.estimate.psf_columns import locate_peak
 from psfprep.model.arrays import TINY, Array, phasor, wrap
+from psfprep.model.phasors import from_polar
 from psfprep.model.steps import StepPattern
 
 LEAST_STEPS = 6  # with fewer, any phase is a shift
@@ -47,10 +48,11 @@ def _fit_phases(signal: Array, pattern: StepPattern) -> tuple[Array, Array]:
     found = np.linalg.eigh(rows.T @ rows.conj())[1][:, -1]
     for _ in range(ROUNDS):
         even = signal * phasor(-np.angle(found))
-        shift, coherence = locate_peak(even, steps, pattern)
-        unwound = phasor(shift[..., None] * rate)
-        source = np.mean(even * unwound, -1) * coherence**COHERENCE_POWER
-        found = np.einsum("xyl,xy->l", signal * unwound, source.conj())
+        shift, coherence, _ = locate_peak(even, steps, pattern)
+        angles = (shift[..., None] * rate).T
+        unwound = from_polar(np.ones_like(angles), angles).T.reshape(rows.shape) * rows
+        source = unwound @ phasor(-np.angle(found)) / steps.size * coherence.ravel() ** COHERENCE_POWER
+        found = source.conj() @ unwound
     return np.angle(found), np.abs(found)
 
 
@@ -77,11 +79,14 @@ def _brightness(strengths: Array, pattern: StepPattern) -> Array:
     return result
 
 
-def find_shots(signal: Array, pattern: StepPattern) -> Shots:
-    """From one slice (X, N, L)."""
-    sample = signal[:: max(len(signal) // SAMPLED_COLUMNS, 1)]
-    if signal.shape[-1] < LEAST_STEPS or not sample.any():
-        return Shots(np.ones(signal.shape[-1], np.complex64), np.ones(signal.shape[-1]))
+def sampled_columns(count: int) -> slice:
+    return slice(None, None, max(count // SAMPLED_COLUMNS, 1))
+
+
+def find_shots(sample: Array, pattern: StepPattern) -> Shots:
+    """From the `sampled_columns` of one slice (X, N, L)."""
+    if sample.shape[-1] < LEAST_STEPS or not sample.any():
+        return Shots(np.ones(sample.shape[-1], np.complex64), np.ones(sample.shape[-1]))
     phases, strengths = _fit_phases(sample, pattern)
     weights = np.minimum(strengths / strengths.max() / WEAK, 1) ** 2 + TINY
     scatter = _scatter(phases, weights, pattern)

@@ -1,5 +1,6 @@
 """Arrays set aside for later: in memory up to a budget, beyond it in a nameless file that dies with the process."""
 
+import os
 import tempfile
 import threading
 import weakref
@@ -43,9 +44,13 @@ class Scratch:
             return self._held[key]
         offset, shape, dtype = self._spilled[key]
         array = np.empty(shape, dtype)
-        with self._lock:
-            self._file.seek(offset)  # type: ignore[union-attr]
-            self._file.readinto(array.data)  # type: ignore[union-attr]
+        assert self._file
+        rest = array.reshape(-1).view(np.uint8).data
+        while rest:  # by position, so that threads need not take turns
+            done = os.preadv(self._file.fileno(), [rest], offset + array.nbytes - len(rest))
+            if not done:
+                raise OSError("the scratch file was cut short")
+            rest = rest[done:]
         return array
 
     def get(self, key: Hashable) -> Array | None:

@@ -1,0 +1,208 @@
+"""From a PSF scan's steps to the shifts that they measure, before any fit. Volumes here are (slices, X, N)."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import scipy
+
+from psfprep.estimate import psf_columns
+from psfprep.estimate.psf_encoding import find_sign, without_nominal_phase
+from psfprep.estimate.psf_rim import find_fat
+from psfprep.estimate.psf_shots import Shots, find_shots, in_line, sampled_columns
+from psfprep.model.arrays import Array, bright_level, phasor
+from psfprep.model.distortion import Ridge
+from psfprep.model.filters import median_in_plane
+from psfprep.model.masks import drop_specks
+from psfprep.model.readout import Readout
+from psfprep.model.steps import StepPattern
+from psfprep.model.threads import thread_map
+
+Result = TypeVar("Result")
+BLOCK_VALUES = 200_000
+ALONG = 2  # the phase-encoding axis of the volumes in this module
+SIGN_SLABS = 9  # that are read to find the encoding's sign
+NEIGHBOURS = 3  # slabs to each side, for the Laplacian of the next slab in an eroded mask
+GHOST_REACH = 1 / 8  # of the lines: signal further than this from the ridge is a ghost
+LEAST_GHOST_REACH = 4  # voxels
+NOISE_PERCENTILE = 5
+LEAST_BRIGHTNESS = 0.15  # of tissue's
+LARGEST_JUMP = 1.5  # voxels between a shift and its neighbours' median
+LEAST_COHERENCE_Y, LEAST_COHERENCE_S = 0.5, 0.8
+
+
+@dataclass(frozen=True)
+class PsfScan:
+    """A scan that is read a slab at a time, because a whole one can outgrow memory."""
+
+    slab: Callable[
+        [int, Sequence[int]], Array
+    ]  # from its index and some volumes: complex (X, N, volumes), as by `columns`
+    slabs: int
+    affine: Array
+    readout: Readout
+    pattern: StepPattern
+    centre: float
+
+
+def _signal(scan: PsfScan, index: int) -> Array:
+    """One slab (X, N, L) in the order of the distinct steps, repeats averaged."""
+    steps = np.array(scan.pattern.steps)
+    if steps.size == scan.pattern.distinct.size:
+        return scan.slab(index, np.argsort(steps).tolist())
+    repeats = (scan.slab(index, np.flatnonzero(steps == step).tolist()) for step in scan.pattern.distinct)
+    return np.stack(list(map(_mean_in_phase, repeats)), -1)
+
+
+def _mean_in_phase(repeats: Array) -> Array:
+    turns = np.angle(np.einsum("xyr,xy->r", repeats, repeats[..., 0].conj()))
+    return np.asarray(np.mean(repeats * phasor(-turns), -1))
+
+
+def _steadied(scan: PsfScan, sign: int, index: int, factors: Array) -> Iterator[Array]:
+    """One slab as `psf_columns` takes it, a few columns at a time so that they stay in the processor's cache.
+
+    `factors` (slabs, L) take out the shots' own phase and brightness.
+    """
+    signal = _signal(scan, index)
+    size = max(BLOCK_VALUES // scan.pattern.lines**2, 1)
+    for start in range(0, len(signal), size):
+        yield without_nominal_phase(
+            signal[start : start + size], scan.pattern.distinct, sign, scan.centre, factors[index]
+        )
+
+
+class ShiftMap(NamedTuple):
+    """A shift y - s in voxels, with the coherence (0 to 1) and the image that it was measured from."""
+
+    shift: Array
+    coherence: Array
+    image: Array
+
+    def reliable(self, least_coherence: float) -> Array:
+        """Ringing outside the head is bright enough to pass a threshold, but it is incoherent or breaks continuity."""
+        bright = self.image > LEAST_BRIGHTNESS * bright_level(self.image)
+        continuous = np.abs(self.shift - median_in_plane(self.shift)) < LARGEST_JUMP
+        return drop_specks(bright & (self.coherence > least_coherence) & continuous)
+
+    def fat(self, readout: Readout) -> Array:
+        return find_fat(self.shift, self.image, self.reliable(LEAST_COHERENCE_Y), readout.voxels_per_hz)
+
+    def without(self, voxels: Array) -> "ShiftMap":
+        return self._replace(coherence=self.coherence * ~voxels)
+
+    def without_noise_floor(self) -> "ShiftMap":
+        """For an image that is a root sum of squares, in which noise does not cancel."""
+        floor = np.percentile(self.image, NOISE_PERCENTILE)
+        return self._replace(image=np.sqrt(np.maximum(self.image**2 - floor**2, 0)))
+
+
+class Profile(NamedTuple):
+    """What evenly spaced steps give beyond the PSF's position."""
+
+    whole: ShiftMap  # shift(s) from the whole PSF, as published
+    ridge: ShiftMap  # the same without ghosts
+    kernel: Array  # (..., KERNEL_WIDTH)
+
+
+def _shift_map(*arrays: Array) -> ShiftMap:
+    return ShiftMap(*(values.astype(np.float32) for values in arrays))
+
+
+def _joined(blocks: Iterable[ShiftMap], slabs: int) -> ShiftMap:
+    """From blocks of columns (X, N), slab after slab."""
+    columns = (np.concatenate(values) for values in zip(*blocks, strict=True))
+    return ShiftMap(*(each.reshape(slabs, -1, each.shape[-1]) for each in columns))
+
+
+def _each_block(
+    function: Callable[[Array], Result], scan: PsfScan, sign: int, factors: Array, slabs: Iterable[int], threads: int
+) -> list[Result]:
+    def of_slab(index: int) -> list[Result]:
+        return list(map(function, _steadied(scan, sign, index, factors)))
+
+    return [result for slab in thread_map(of_slab, slabs, threads) for result in slab]
+
+
+def _locate(signal: Array, scan: PsfScan) -> ShiftMap:
+    """shift(y) of some columns."""
+    return _shift_map(*psf_columns.locate_peak(signal, scan.pattern.distinct, scan.pattern))
+
+
+def _measure_block(signal: Array, scan: PsfScan) -> tuple[ShiftMap, Profile | None]:
+    steps = scan.pattern.distinct
+    lattice = scan.pattern.lattice
+    lines = scan.pattern.lines
+    distorted = _locate(signal, scan)
+    shift = distorted.shift
+    if not lattice.size:
+        return distorted, None
+    psf = psf_columns.spectra(
+        signal if lattice.size == steps.size else signal[..., np.isin(steps, lattice)], lattice, lines
+    )
+    whole = psf_columns.replica_reach(lattice, lines)
+    without_ghosts = min(whole, max(GHOST_REACH * lines, LEAST_GHOST_REACH))
+    return distorted, Profile(
+        _shift_map(*psf_columns.shift_in_true_coordinates(psf, shift, whole)),
+        _shift_map(*psf_columns.shift_in_true_coordinates(psf, shift, without_ghosts)),
+        psf_columns.kernel_samples(psf, shift),
+    )
+
+
+def measure(scan: PsfScan, sign: int, factors: Array, threads: int) -> tuple[ShiftMap, Profile | None]:
+    """shift(y), and the profile if the steps give it."""
+    blocks = _each_block(partial(_measure_block, scan=scan), scan, sign, factors, range(scan.slabs), threads)
+    distorted = _joined((block for block, _ in blocks), scan.slabs)
+    distorted = distorted.without(distorted.fat(scan.readout))
+    profiles = [profile for _, profile in blocks if profile]
+    if not profiles:
+        return distorted, None
+    whole = _joined((profile.whole for profile in profiles), scan.slabs).without_noise_floor()
+    ridge = _joined((profile.ridge for profile in profiles), scan.slabs).without_noise_floor()
+    fat = ridge.fat(scan.readout)
+    kernel = np.concatenate([each.kernel for each in profiles]).reshape(*fat.shape, -1)
+    return distorted, Profile(whole.without(fat), ridge.without(fat), kernel)
+
+
+def shots_of(scan: PsfScan, sign: int, spacing: Array, threads: int) -> list[Shots]:
+    """Of each slab."""
+    steps = scan.pattern.distinct
+
+    def of_slab(index: int) -> Shots:
+        signal = _signal(scan, index)
+        sample = signal[sampled_columns(len(signal))]
+        return find_shots(without_nominal_phase(sample, steps, sign, scan.centre, np.ones(steps.size)), scan.pattern)
+
+    shots = list(thread_map(of_slab, range(scan.slabs), threads))
+    unsteady = np.array([each.shift_error > 0 for each in shots])
+    if not unsteady.any():
+        return shots
+    # Only their neighbours say where the unsteady slabs belong.
+    near = np.flatnonzero(scipy.ndimage.maximum_filter1d(unsteady, 2 * NEIGHBOURS + 1)).tolist()
+    factors = np.array([each.factors for each in shots])
+    found = _joined(_each_block(partial(_locate, scan=scan), scan, sign, factors, near, threads), len(near))
+    seen = ShiftMap(*np.zeros((len(found), scan.slabs, *found.shift.shape[1:]), np.float32))
+    for whole, part in zip(seen, found, strict=True):
+        whole[near] = part
+    return in_line(shots, seen.shift, seen.reliable(LEAST_COHERENCE_S), spacing, scan.pattern)
+
+
+def ridge_view(scan: PsfScan, sign: int, factors: Array, shift: Array, weight: Array) -> Ridge:
+    """The y-s plane of a strongly distorted column, with the fitted ridge y(s)."""
+    index, column = np.unravel_index(np.argmax(np.sum(np.abs(shift) * weight, ALONG)), shift.shape[:2])
+    steps = scan.pattern.distinct
+    lines = scan.pattern.lines
+    signal = without_nominal_phase(_signal(scan, int(index))[column][None], steps, sign, scan.centre, factors[index])
+    peak = psf_columns.locate_peak(signal, steps, scan.pattern)[0][0]
+    lattice = scan.pattern.lattice
+    used = lattice if lattice.size else steps
+    reach = psf_columns.replica_reach(lattice, lines) if lattice.size else lines
+    plane = psf_columns.as_plane(psf_columns.spectra(signal[..., np.isin(steps, used)], used, lines)[0], peak, reach)
+    return Ridge(plane, (np.arange(lines) + shift[index, column]) % lines)
+
+
+def encoding_sign(scan: PsfScan) -> int:
+    samples = np.unique(np.linspace(0, scan.slabs - 1, SIGN_SLABS).round().astype(int))
+    return find_sign((_signal(scan, index) for index in samples), scan.pattern)
