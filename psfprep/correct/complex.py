@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from psfprep.model.arrays import TINY, Array, bright_level
 from psfprep.model.columnwise import jacobian, pull, push
+from psfprep.model.filters import neighbourhood
 from psfprep.model.masks import phase_curvature
 from psfprep.model.operator import Operator
+from psfprep.model.threads import thread_map
 
 CALM = 0.3  # dy/ds within this of 1: elsewhere signal really is out of phase with its neighbours
 # Shares of the resampled magnitude, between which mending goes from none to whole.
@@ -49,16 +50,16 @@ def calm_voxels(shift: Array, axis: int) -> Array:
     """True positions that are hardly stretched, and on whose place in the image no other signal lands."""
     crowding = pull(push(np.ones_like(shift), shift, axis), shift, axis)
     calm = (np.abs(jacobian(shift, axis) - 1) < CALM) & (crowding < 1 + CALM)
-    return np.asarray(scipy.ndimage.minimum_filter1d(calm, 2 * RINGING + 1, axis))
+    return neighbourhood(np.minimum, calm, RINGING * np.eye(3, dtype=int)[axis])
 
 
 def _kinks(values: Array, axis: int) -> Array:
     """1 where the phase of bright, even tissue bends more sharply along `axis` than any field could bend it."""
     magnitude = np.abs(values)
-    dimmest = scipy.ndimage.minimum_filter1d(magnitude, 3, axis)
-    even = dimmest > EVEN * np.maximum(
-        scipy.ndimage.maximum_filter1d(magnitude, 3, axis), EVEN * bright_level(magnitude)
+    dimmest, brightest = (
+        neighbourhood(pick, magnitude, np.eye(3, dtype=int)[axis]) for pick in (np.minimum, np.maximum)
     )
+    even = dimmest > EVEN * np.maximum(brightest, EVEN * bright_level(magnitude))
     return np.asarray(even & (np.abs(phase_curvature(np.angle(values), axis)) > KINK), np.float32)
 
 
@@ -70,23 +71,28 @@ class Mended:
     resampling: Operator
     calm: Array  # see `calm_voxels`
     axis: int
+    threads: int = 1
     dense: bool = True
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         result = self.inner.apply(series, indices)
-        for number in range(series.shape[-1]):
-            volume = series[..., number : number + 1]
-            even = self.resampling.apply(np.abs(volume))[..., 0]
-            cancelled = _below(np.abs(self.resampling.apply(volume)[..., 0]), even, CANCELLED)
-            own = np.abs(result[..., number])
-            kinked = self.resampling.apply(_kinks(volume, self.axis))[..., 0] > KINK_SHARE
-            reach = [2 * RINGING + 1 if each == self.axis else 3 for each in range(3)]
-            suspect = np.maximum(
-                scipy.ndimage.maximum_filter(cancelled, 3), scipy.ndimage.maximum_filter(kinked, reach)
-            )
-            share = self.calm * suspect * _below(even - np.abs(own - even), even, CHANGED)
-            result[..., number] = _with_magnitude(result[..., number], own + share * (even - own))
+        pairs = ((series[..., number], result[..., number]) for number in range(series.shape[-1]))
+        for _ in thread_map(lambda pair: self._mend(*pair), pairs, self.threads):
+            pass
         return result
+
+    def _resampled(self, volume: Array) -> Array:
+        return self.resampling.apply(volume[..., None])[..., 0]
+
+    def _mend(self, volume: Array, result: Array) -> None:
+        even = self._resampled(np.abs(volume))
+        cancelled = _below(np.abs(self._resampled(volume)), even, CANCELLED)
+        kinked = self._resampled(_kinks(volume, self.axis)) > KINK_SHARE
+        reach = [RINGING if each == self.axis else 1 for each in range(3)]
+        suspect = np.maximum(neighbourhood(np.maximum, cancelled, (1, 1, 1)), neighbourhood(np.maximum, kinked, reach))
+        own = np.abs(result)
+        share = self.calm * suspect * _below(even - np.abs(own - even), even, CHANGED)
+        result *= np.maximum(own + share * (even - own), 0) / np.maximum(own, TINY)
 
     def noise_gain(self) -> Array:
         return self.inner.noise_gain()

@@ -2,27 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import scipy
 
+from psfprep.correct import band_model, skyline
+from psfprep.correct.band import BandOperator
+from psfprep.correct.band_model import SPINS
 from psfprep.correct.complex import Mended, calm_voxels
 from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
-from psfprep.correct.ridge import ridge_inverse
+from psfprep.correct.ridge import ill_conditioned, ridge_inverse
 from psfprep.model import psf
-from psfprep.model.arrays import Array, columns, phasor
-from psfprep.model.columnwise import spline_matrix
+from psfprep.model.arrays import TURN, Array, columns, phasor
+from psfprep.model.columnwise import jacobian, pull, spline_matrix
+from psfprep.model.masks import object_mask
 from psfprep.model.operator import Operator, Store
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import ON_GRID, Recipe
 
-SPINS = 3  # a voxel, in the sub-voxel model
 RIDGE = 1e-3  # of alpha: keeps the system definite where no line saw a column's mean
 SIGN_TEST_ALPHA = 0.3  # stiff, or either handedness could explain the data
 SIGN_TEST_CHUNKS = 8
+LEAST_BAND_LINES = 64
+OFF_CENTRE = 0.25  # cycles a voxel: an echo this far from the centre of k-space reaches its edge
+PILED_UP = 0.3  # dy/ds
 Rates = tuple[Array | None, Array | None]  # R2* and R2 in 1/s; None for no decay
 
 
@@ -53,14 +59,22 @@ class Deconvolution(PhaseAwareRecipe):
     t2: float | None = None
     r2star: Array | None = field(default=None, metadata=ON_GRID)  # 1/s
     r2: Array | None = field(default=None, metadata=ON_GRID)
+    full: Array | None = field(default=None, metadata=ON_GRID)  # 1 where a column needs its full matrix; None for all
+
+    def _inversion(self, threads: int, store: Store | None) -> Operator:
+        model = ColumnModel(self)
+        matrices = partial(inverse, [model])
+        if self.full is None:
+            return DenseOperator(matrices, self.shape, self.readout.axis, threads, store)
+        return BandOperator(model.factors, model.echo_phase, matrices, self.full > 0, self.readout.axis, threads, store)
 
     def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
         axis = self.readout.axis
-        inversion = DenseOperator(partial(inverse, [ColumnModel(self)]), self.shape, axis, threads, store)
+        inversion = self._inversion(threads, store)
         # The published model stays as published. Centre-out signal goes both ways, so resampling is no yardstick.
         if not self.complex or self.model != "subvoxel" or self.readout.centre_out:
             return inversion
-        return Mended(inversion, resampling_operator(self.shift, axis), calm_voxels(self.shift, axis), axis)
+        return Mended(inversion, resampling_operator(self.shift, axis), calm_voxels(self.shift, axis), axis, threads)
 
 
 class ColumnModel:
@@ -103,6 +117,32 @@ class ColumnModel:
             images *= phasor(-np.angle(images.sum(1, keepdims=True)))
         return np.ascontiguousarray(images.real)
 
+    @cached_property
+    def _band_kernels(self) -> tuple[Array, Array]:
+        rates = [float(rate.flat[0]) for rate in self.rates]
+        return band_model.psf_table(self.readout, rates, self._handedness), band_model.voxel_weights()
+
+    @property
+    def _handedness(self) -> int:
+        return self.phase_sign if self.is_complex else 1
+
+    def factors(self, chunk: Chunk) -> list[Array]:
+        """Each column of the sub-voxel model as a band, factored with its penalty. The rates must be uniform."""
+        readout = self.readout
+        field = self.field[chunk] @ self.at_spins
+        arrivals = self.position.astype(np.float32) + readout.shift(field)
+        amplitudes = phasor(-TURN * self._handedness * (0 if readout.spin_echo else readout.echo_time) * field)
+        of_magnitude = band_model.REAL_PART if readout.spin_echo else band_model.MAGNITUDE
+        values = band_model.COMPLEX if self.is_complex else of_magnitude
+        penalty = float(self.alpha * self.penalty[0, 0]), float(self.alpha * self.penalty[0, 1])
+        factors = [
+            skyline.factored(*band_model.images(*spins, *self._band_kernels, values), *penalty)
+            for spins in zip(arrivals, amplitudes, strict=True)
+        ]
+        if not all(each.size for each in factors):
+            raise ill_conditioned()
+        return factors
+
     def echo_phase(self, chunk: Chunk) -> Array | None:
         """(C, N): the phase at the echo time, which the model takes out of the object and the output should have."""
         if not (self.subvoxel and self.is_complex) or self.readout.spin_echo:
@@ -128,6 +168,25 @@ def inverse(models: Sequence[ColumnModel], chunk: Chunk) -> Array:
     if (phase := first.echo_phase(chunk)) is not None:
         result *= phase[..., None]
     return result
+
+
+def needing_full_matrices(recipe: Deconvolution, volume: Array) -> Array | None:
+    """Where a band would cost accuracy in a run with this `volume`; None if its readout has no band.
+
+    The band's model rounds off the edge of k-space. That shows wherever the phase matters, if the field moves the echo
+    towards that edge or piles signal up.
+    """
+    readout = recipe.readout
+    long_tails = readout.centre_out or (recipe.complex and readout.partial_fourier < 1)
+    uneven = any(rate is not None and np.ptp(rate) > 0 for rate in (recipe.r2star, recipe.r2))
+    if long_tails or uneven or recipe.model != "subvoxel" or readout.lines < LEAST_BAND_LINES:
+        return None
+    if readout.spin_echo and not recipe.complex:
+        return np.zeros(recipe.shape, bool)
+    stretch = jacobian(recipe.shift, readout.axis)
+    cycles = np.abs((stretch - 1) / readout.voxels_per_hz) * (0 if readout.spin_echo else readout.echo_time)
+    inside = pull(object_mask(volume), recipe.shift, readout.axis) > 0.5
+    return np.asarray(inside & ((stretch < PILED_UP) | (cycles > OFF_CENTRE * stretch)))
 
 
 def find_phase_sign(shift: Array, readout: Readout, volume: Array, rates: Rates = (None, None)) -> int:

@@ -8,7 +8,7 @@ from psfprep.model.arrays import Array, Shape, columns, from_columns
 from psfprep.model.operator import Store
 from psfprep.model.threads import thread_map
 
-Chunk = tuple[int, slice]  # some neighbouring columns, as an index into `columns(volume, axis)`
+Chunk = tuple[int, slice | Array]  # some columns of one slab, as an index into `columns(volume, axis)`
 CHUNK_VALUES = 150_000  # matrix entries built at once: about what a core's cache holds
 
 

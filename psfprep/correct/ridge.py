@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
 from psfprep.errors import BadData
 from psfprep.model.arrays import Array
@@ -17,6 +16,8 @@ from psfprep.model.arrays import Array
 
 @cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:
+    from numba.extending import get_cython_function_address
+
     library = "lapack" if name.endswith("potrf") else "blas"
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
@@ -24,6 +25,10 @@ def _routine(name: str, arguments: int) -> Callable[..., None]:
 
 def _call(name: str, *arguments: bytes | Array) -> None:
     _routine(name, len(arguments))(*(a if isinstance(a, bytes) else a.ctypes.data for a in arguments))
+
+
+def ill_conditioned() -> BadData:
+    return BadData("the deconvolution is too ill-conditioned to solve", "Give a larger --alpha, or a longer --t2star.")
 
 
 def ridge_inverse(images: Array, penalty: Array) -> Array:
@@ -41,9 +46,7 @@ def ridge_inverse(images: Array, penalty: Array) -> Array:
         _call(square, b"L", adjoint, s, y, one, a, y, one, normal, s)
         _call(f"{kind}potrf", b"L", s, normal, s, info)
         if info:
-            raise BadData(
-                "the deconvolution is too ill-conditioned to solve", "Give a larger --alpha, or a longer --t2star."
-            )
+            raise ill_conditioned()
         for transposed in (adjoint, b"N"):
             _call(f"{kind}trsm", b"R", b"L", transposed, b"N", y, s, one, normal, s, a, y)
     return np.conjugate(images, out=images)

@@ -19,7 +19,8 @@ from psfprep.model.threads import thread_map
 
 Item = TypeVar("Item")
 Watcher = Callable[[int, Array], None]  # sees each finished volume with its index, on any thread
-BATCH_BYTES = 256 * 2**20  # of input for one pass through a dense operator
+BATCH_BYTES = 64 * 2**20  # of input for one pass through a dense operator
+STORE_BUDGET = 16 * 2**20  # of its matrices; the rest go to a file, and so mostly to the system's cache
 
 
 def write_series(
@@ -92,7 +93,7 @@ def apply_to_series(
             yield from each_volume(operator.apply(take(volumes, len(indices)), indices))
 
     # Matrices are kept only if a second batch will need them.
-    operator = build(threads, Scratch(scratch) if len(batches(reader)) > 1 else None)
+    operator = build(threads, Scratch(scratch, STORE_BUDGET) if len(batches(reader)) > 1 else None)
     if operator.dense:
         write_series(files, reader, paths, batched(), lambda _, volume: volume, threads, watch)
     else:

@@ -1,10 +1,11 @@
 """Deconvolution with the analytic point-spread function (Patzig et al. 2020)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.correct.deconvolve import Deconvolution, Rates, find_phase_sign
+from psfprep.correct.deconvolve import Deconvolution, Rates, find_phase_sign, needing_full_matrices
 from psfprep.errors import BadData
 from psfprep.files.readouts import read_echo_time, read_filling, read_partial_fourier
 from psfprep.methods.base import Ingredients, Method, Situation
@@ -83,7 +84,7 @@ class Deconvolve(Method):
         options = given.options
         is_complex = bool(np.iscomplexobj(given.volume))
         rates = _relaxation(given)
-        return Deconvolution(
+        recipe = Deconvolution(
             **self.basics(given, through_field=True),
             complex=is_complex,
             phase_sign=find_phase_sign(given.shift, given.readout, given.volume, rates) if is_complex else 1,
@@ -94,6 +95,7 @@ class Deconvolve(Method):
             r2star=rates[0],
             r2=rates[1],
         )
+        return replace(recipe, full=needing_full_matrices(recipe, given.volume))
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:
         weight = f"α = {used.alpha:.2g}" if used.alpha else "α from the noise"

@@ -6,9 +6,8 @@ from typing import NamedTuple
 from psfprep.dataset.plan import Run
 from psfprep.errors import PsfprepError
 from psfprep.files.nifti import open_image
-from psfprep.files.scratch import BUDGET
 from psfprep.files.source import Source
-from psfprep.files.streaming import BATCH_BYTES
+from psfprep.files.streaming import BATCH_BYTES, STORE_BUDGET
 from psfprep.methods import method_named
 from psfprep.options import Options
 from psfprep.references.base import Reference
@@ -80,7 +79,7 @@ def _streaming_bytes(run: Run, threads: int, dense: bool) -> float:
     if not dense:
         return held
     # A batch and its result; and with several batches, the matrices that are kept between them.
-    return held + (2 * volume * volumes if volume * volumes <= BATCH_BYTES else 2 * BATCH_BYTES + BUDGET)
+    return held + (2 * volume * volumes if volume * volumes <= BATCH_BYTES else 2 * BATCH_BYTES + STORE_BUDGET)
 
 
 def correct(run: Run, options: Options, most_threads: int) -> Needs:

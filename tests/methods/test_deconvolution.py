@@ -10,7 +10,6 @@ import psfprep
 from benchmarks.lab import Experiment
 from psfprep.correct import combine
 from psfprep.files import streaming
-from psfprep.files.scratch import Scratch
 from psfprep.methods.deconvolve import default_alpha
 from psfprep.model.distortion import Maps
 from psfprep.model.psf import point_spread
@@ -122,11 +121,12 @@ def test_alpha_follows_the_noise(simulations, tmp_path):
     assert default_alpha(0, "subvoxel") < quiet < noisy / 2
 
 
-def test_matrices_spilled_to_disk_and_small_batches_change_nothing(simulations, tmp_path, monkeypatch):
-    bids = simulations(spin_echo=True)
+@pytest.mark.parametrize("lines", [48, 64], ids=["full", "band"])
+def test_matrices_spilled_to_disk_and_small_batches_change_nothing(simulations, tmp_path, monkeypatch, lines):
+    bids = simulations(spin_echo=True, shape=(36, lines, 12))
     correct_in_process(bids, tmp_path / "whole", method="deconvolve")
     monkeypatch.setattr(streaming, "BATCH_BYTES", 1)
-    monkeypatch.setattr(Scratch.__init__, "__defaults__", (None, 0))
+    monkeypatch.setattr(streaming, "STORE_BUDGET", 0)
     correct_in_process(bids, tmp_path / "pieces", method="deconvolve")
     assert difference(data(tmp_path / "pieces" / CORRECTED), data(tmp_path / "whole" / CORRECTED)) < 1e-5
 

@@ -1,0 +1,134 @@
+"""The sub-voxel model of a column as a band, for readouts whose PSF has one lobe.
+
+The full model's sinc functions never end. Here the object's voxels and the PSF both roll off about the edge of k-space
+as root-raised cosines: these end soon, and two in a row still leave an undistorted image as it is.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psfprep.model.arrays import TINY, TURN, Array
+from psfprep.model.compiled import compiled
+from psfprep.model.lanes import WIDE, load_wide, store, zeros
+from psfprep.model.readout import Readout
+
+SPINS = 3  # a voxel
+ROLL_OFF = 0.1  # the share of k-space over which its edge is rounded
+OBJECT_REACH, PSF_REACH = 6, WIDE // 2  # voxels to each side; a kernel tapers off over the outer half of that
+FRACTIONS = 256  # of a voxel, at which the PSF is tabulated
+FREQUENCIES = 301
+FAINT = 0.001  # of a unit signal, under which the ends of an image are cut off; 0.006 misplaces a tenth more
+# What the run's values are of each image.
+COMPLEX, REAL_PART, MAGNITUDE = range(3)
+ROW = 3 * WIDE  # a spin's taps, between zeros
+
+
+def _kernel(offsets: Array, reach: int, readout: Readout | None = None, rates: Sequence[float] = ()) -> Array:
+    """Complex values that sum to 1, at `offsets` (..., taps) in voxels. The `rates` act during the `readout`."""
+    frequency = np.linspace(-1, 1, FREQUENCIES) * (1 + ROLL_OFF) / 2  # cycles a voxel
+    weight = np.cos(np.pi / 2 * np.clip((np.abs(frequency) - 0.5) / ROLL_OFF + 0.5, 0, 1))
+    if readout and rates:
+        times = readout.line_times(frequency * readout.lines)
+        r2star, r2 = rates
+        refocused = -r2 * times - max(r2star - r2, 0) * np.abs(times)
+        weight *= np.exp(refocused if readout.spin_echo else -r2star * times)
+    taper = np.cos(np.pi / 2 * np.clip(2 * np.abs(offsets) / reach - 1, 0, 1)) ** 2
+    values = np.exp(1j * TURN * offsets[..., None] * frequency) @ weight * taper
+    return np.asarray(values / values.sum(-1, keepdims=True))
+
+
+def psf_table(readout: Readout, rates: Sequence[float], phase_sign: int) -> Array:
+    """(FRACTIONS + 1, 2, WIDE): a spin's image, for each fraction of a voxel at which it arrives."""
+    offsets = np.arange(1 - PSF_REACH, PSF_REACH + 1) - np.linspace(0, 1, FRACTIONS + 1)[:, None]
+    table = _kernel(offsets, PSF_REACH, readout, rates)
+    return np.stack([table.real, phase_sign * table.imag], 1).astype(np.float32)
+
+
+def voxel_weights() -> Array:
+    """Of the spins round the centre of one voxel of the object."""
+    half = SPINS * OBJECT_REACH - 1
+    return _kernel(np.arange(-half, half + 1) / SPINS, OBJECT_REACH).real.astype(np.float32)
+
+
+@compiled
+def _spin_images(arrivals: Array, amplitudes: Array, table: Array, margin: int) -> tuple[Array, Array]:
+    """Where each spin's image starts, and its values (spins, 2, ROW); with a `margin` of spins that wrap round."""
+    spins = arrivals.size
+    starts = np.empty(spins + 2 * margin, np.int64)
+    rows = np.zeros((starts.size, 2, ROW), np.float32)
+    for place in range(starts.size):
+        turns = int(place - margin >= spins) - int(place < margin)
+        spin = place - margin - turns * spins
+        whole = int(np.floor(arrivals[spin]))
+        fraction = int((arrivals[spin] - whole) * FRACTIONS + 0.5)
+        starts[place] = whole + turns * (spins // SPINS) + 1 - PSF_REACH
+        x, y = load_wide(table, 2 * WIDE * fraction), load_wide(table, 2 * WIDE * fraction + WIDE)
+        a, b = amplitudes[spin].real, amplitudes[spin].imag
+        store(rows, 2 * ROW * place + WIDE, x * a - y * b)
+        store(rows, 2 * ROW * place + ROW + WIDE, y * a + x * b)
+    return starts, rows
+
+
+@compiled
+def _without_uniform_phase(starts: Array, rows: Array, margin: int, lines: int) -> None:
+    """Taking the magnitude removes the phase that a uniform object would show."""
+    uniform = np.zeros((2, lines + WIDE), np.float32)
+    for place in range(margin, starts.size - margin):
+        for plane in range(2):
+            at = plane * (lines + WIDE) + starts[place] % lines
+            store(uniform, at, load_wide(uniform, at) + load_wide(rows, (2 * place + plane) * ROW + WIDE))
+    for line in range(lines):
+        x, y = uniform[0, line], uniform[1, line]
+        if line < WIDE:  # these have wrapped round
+            x, y = x + uniform[0, lines + line], y + uniform[1, lines + line]
+        length = max(np.sqrt(x * x + y * y), TINY)
+        for at in range(line, lines + WIDE, lines):
+            uniform[0, at], uniform[1, at] = x / length, y / length
+    for place in range(starts.size):
+        at, row = starts[place] % lines, 2 * ROW * place + WIDE
+        real = load_wide(rows, row) * load_wide(uniform, at)
+        store(rows, row, real + load_wide(rows, row + ROW) * load_wide(uniform, lines + WIDE + at))
+
+
+@compiled
+def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, values: int) -> tuple[Array, Array, Array]:
+    """Each object voxel's image: where it starts (N,), its width (N,), and its values (2, N, N) from there on.
+
+    `arrivals` (SPINS x N,) are where the spins appear, and `values` is COMPLEX, REAL_PART or MAGNITUDE.
+    """
+    lines = arrivals.size // SPINS
+    lowest, rows = _spin_images(arrivals, amplitudes, table, voxel.size // 2)
+    if values == MAGNITUDE:
+        _without_uniform_phase(lowest, rows, voxel.size // 2, lines)
+    starts, widths = np.empty(lines, np.int32), np.empty(lines, np.int32)
+    result = np.empty((2, lines, lines), np.float32)
+    spread = 0
+    for start in lowest:
+        spread = max(spread, abs(start - lowest[0]))
+    total = np.empty((2, 2 * (spread + WIDE)), np.float32)
+    for line in range(lines):
+        first = SPINS * line + SPINS // 2
+        start = end = lowest[first]
+        for number in range(voxel.size):
+            start, end = min(start, lowest[first + number]), max(end, lowest[first + number])
+        low, high = 0, end + WIDE - start
+        for block in range(0, high, WIDE):
+            real = imag = zeros()
+            for number in range(voxel.size):
+                at = 2 * ROW * (first + number) + min(max(WIDE + block + start - lowest[first + number], 0), 2 * WIDE)
+                real = real + load_wide(rows, at) * voxel[number]
+                imag = imag + load_wide(rows, at + ROW) * voxel[number]
+            store(total, block, real)
+            store(total, total.shape[1] + block, imag * np.float32(values == COMPLEX))
+        while high - low > 1 and abs(total[0, low]) + abs(total[1, low]) < FAINT:
+            low += 1
+        while high - low > 1 and abs(total[0, high - 1]) + abs(total[1, high - 1]) < FAINT:
+            high -= 1
+        starts[line], widths[line] = (start + low) % lines, min(high - low, lines)
+        for plane in range(2):
+            for n in range(widths[line]):
+                result[plane, line, n] = total[plane, low + n]
+            for n in range(lines, high - low):
+                result[plane, line, n % lines] += total[plane, low + n]
+    return starts, widths, result
