@@ -11,9 +11,10 @@ from psfprep.errors import BadData
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.phase import Extent, PhaseScale, check_not_swapped, phase_scale
 from psfprep.files.source import Source
-from psfprep.model.arrays import Array, phasor
+from psfprep.model.arrays import Array
 from psfprep.model.content import is_blank
 from psfprep.model.geometry import same_grid
+from psfprep.model.phasors import from_polar
 from psfprep.model.readout import Readout
 
 Raw = tuple[bytes, ...]
@@ -48,9 +49,10 @@ class Series:
     def is_complex(self) -> bool:
         return len(self.parts) == 2
 
-    def open(self) -> "SeriesReader":
+    def open(self, scale: PhaseScale | None = None) -> "SeriesReader":
+        """`scale` is its phase's, if that is known already."""
         units = self.parts[1].text("Units") if self.is_complex and not self.cartesian else None
-        return SeriesReader([part.path for part in self.parts], self.cartesian, units)
+        return SeriesReader([part.path for part in self.parts], self.cartesian, units, scale)
 
 
 @dataclass(frozen=True)
@@ -65,19 +67,21 @@ def sources_of(echoes: Iterable[Series]) -> list[Source]:
 class SeriesReader:
     """One magnitude file, or magnitude and phase, or (with `cartesian`) the real and imaginary parts."""
 
-    def __init__(self, paths: Sequence[Path], cartesian: bool = False, units: str | None = None) -> None:
+    def __init__(
+        self, paths: Sequence[Path], cartesian: bool = False, units: str | None = None, scale: PhaseScale | None = None
+    ) -> None:
         self.images = [open_image(path) for path in paths]
         check_parts_match(self.images)
         self.image = self.images[0]
         self.cartesian = cartesian
-        self.scale = PhaseScale()
+        self.scale = scale or PhaseScale()
         if self.image.header.get_data_dtype().kind == "c":
             raise BadData(
                 "complex voxels in one file are not BIDS",
                 "Store magnitude and phase as part-mag and part-phase.",
                 self.image.path,
             )
-        if len(paths) == 2 and not cartesian:
+        if len(paths) == 2 and not cartesian and scale is None:
             self.scale = self._phase_scale(units)
 
     def _phase_scale(self, units: str | None) -> PhaseScale:
@@ -106,7 +110,7 @@ class SeriesReader:
         first, *rest = (image.decode(part) for image, part in zip(self.images, raw, strict=True))
         if not rest:
             return first
-        return first + 1j * rest[0] if self.cartesian else first * phasor(self.scale(rest[0]))
+        return first + 1j * rest[0] if self.cartesian else from_polar(first, self.scale(rest[0]))
 
     def magnitude(self, raw: Raw) -> Array:
         return np.abs(self.decode(raw) if self.cartesian else self.image.decode(raw[0]))

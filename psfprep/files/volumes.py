@@ -3,7 +3,10 @@
 import csv
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+
+import numpy as np
 
 from psfprep.errors import BadData
 from psfprep.files.readouts import read_slice_axis
@@ -160,14 +163,23 @@ class Opened:
     series: EpiSeries
     reader: SeriesReader
     volumes: Volumes
-    example: Scan  # the magnitude of the volume that stands for it
+    volume: Array  # the one that stands for it; complex if the series is
 
     @classmethod
     def of(cls, series: EpiSeries) -> "Opened":
         reader = series.open()
         volumes = survey(series, reader)
-        ((_, magnitude),) = reader.magnitudes([volumes.example])
-        return cls(series, reader, volumes, Scan(magnitude, reader.image.affine, series.readout))
+        return cls(series, reader, volumes, reader.volume(volumes.example))
+
+    @cached_property
+    def example(self) -> Scan:
+        """That volume's magnitude."""
+        return Scan(np.abs(self.volume), self.reader.image.affine, self.series.readout)
+
+    @property
+    def role(self) -> Role:
+        """What that volume is."""
+        return self.volumes.roles[self.volumes.example]
 
     @property
     def slice_axis(self) -> int:
@@ -180,9 +192,3 @@ class Opened:
             return None
         magnitude = self.reader.magnitude(raw)
         return magnitude if self.volumes.shows_head(index, magnitude) else None
-
-
-def read_example(series: EpiSeries) -> tuple[Scan, Role]:
-    """The volume that stands for a series, and what it is."""
-    opened = Opened.of(series)
-    return opened.example, opened.volumes.roles[opened.volumes.example]

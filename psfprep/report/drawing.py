@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.dataset.runs import RunInput
+from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.fieldmaps import read_fieldmap
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.witnesses import WitnessNote
 from psfprep.files.atomic import transaction
 from psfprep.files.gradients import read_gradients
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.series import SeriesReader
+from psfprep.files.series import EpiSeries, SeriesReader
 from psfprep.files.source import Source
 from psfprep.files.stored import load_recipe
-from psfprep.files.volumes import survey
 from psfprep.methods import recipe_types
 from psfprep.model.arrays import Array
 from psfprep.model.diffusion import vector_axes
@@ -99,10 +99,10 @@ def draw_run(
     echo = run.echoes[0]
     distortion = read_fieldmap(aligned).distortion
     recipe = load_recipe(written.operator, recipe_types())
-    reader = echo.open()
-    index = survey(echo, reader).example
-    scan = Scan(np.abs(reader.volume(index)), recipe.affine, recipe.readout)
-    after = np.abs(SeriesReader(written.images[: 2 if echo.cartesian else 1], echo.cartesian).volume(index))
+    opened = reopen(EpiSeries(echo.parts, recipe.readout), aligned)
+    scan = opened.example
+    corrected = SeriesReader(written.images[: 2 if echo.cartesian else 1], echo.cartesian)
+    after = np.abs(corrected.volume(opened.volumes.example))
     record = read_record(written.record)
     anatomy = _placed_anatomy(record, witnesses)
     mask = _brain(anatomy, scan, imaged_object(after, distortion.mask | object_mask(after)))
@@ -116,7 +116,7 @@ def draw_run(
             drawn["plots"] += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine))
         if recipe.track and record.dynamic and recipe.readout.timed:
             trends = recipe.track.field_trends(distortion.mask, recipe.affine)
-            gradients = _gradients(echo.source, reader.image) if record.dynamic.kind == "eddy" else None
+            gradients = _gradients(echo.source, opened.reader.image) if record.dynamic.kind == "eddy" else None
             drawn["plots"] += figures.change_figures(trends, gradients)
     with transaction(path) as files:
         files.json(path, drawn)

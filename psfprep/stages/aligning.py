@@ -6,15 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.dataset.runs import RunInput
+from psfprep.derivatives.examples import keep_example
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
 from psfprep.errors import BadData
 from psfprep.estimate.alignment import Registration, onto_grid, register
 from psfprep.estimate.mirroring import mirrored_axes
 from psfprep.estimate.shading import with_shading_of_run
+from psfprep.files.atomic import transaction
 from psfprep.files.headers import LEAST_OVERLAP, Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
-from psfprep.files.volumes import read_example
+from psfprep.files.volumes import Opened
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
 from psfprep.model.assessment import Alignment, Assessment, Outcome
@@ -49,7 +51,8 @@ def align_fieldmap(
         cause = f"the field map does not cover {echo.source.path.name}"
         raise BadData(cause, "Give a map of the same head, or mend the headers.", path)
     judged = replace(run, echoes=[stand_in]).checked(origin, [])[0] if stand_in else echo
-    scan, role = read_example(judged)
+    opened = Opened.of(judged)
+    scan, role = opened.example, opened.role
     build = Registration if options.coregister == "header" else register
     registration = build(distortion, scan) if distortion.has_image and role in ALIGNABLE else None
     if origin.psf_pattern and registration and registration.possible and options.coregister != "header":
@@ -83,11 +86,14 @@ def align_fieldmap(
         pair_agreement_after=distortion.estimation.pair_agreement_after,
     )
     if registration and registration.possible:
-        other = read_example(Headers().with_readout(opposite, []))[0] if opposite else None
+        other = Opened.of(Headers().with_readout(opposite, [])).example if opposite else None
         assessment = with_scale_figures(assessment, registration, pose, other)
     placement = Placement(echo.source.path, path, assessment, magnitude)
     aligned = Fieldmap(onto_grid(distortion, pose, grid.shape, grid.affine), origin, placement)
-    return write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
+    written = write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
+    with transaction(folder) as files:
+        keep_example(files, written.fieldmap, opened)
+    return written
 
 
 def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:

@@ -10,7 +10,7 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
 from psfprep.estimate.alignment import Registration, onto_grid
 from psfprep.files.series import Series
-from psfprep.files.volumes import read_example
+from psfprep.files.volumes import Opened
 from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
@@ -37,7 +37,7 @@ class Result(NamedTuple):
 
 
 def _correct_other(run: RunInput, series: Series, reference: Fieldmap, pose: Array, result: Result) -> Correction:
-    scan = read_example(replace(run, echoes=[series]).checked(reference.origin, [])[0])[0]
+    scan = Opened.of(replace(run, echoes=[series]).checked(reference.origin, [])[0]).example
     aligned = onto_grid(reference.distortion, pose, scan.data.shape, scan.affine)
     return Correction(scan, aligned.field, result.likewise(scan, aligned))
 

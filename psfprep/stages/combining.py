@@ -12,6 +12,7 @@ from psfprep.correct.combine import Combination, weighted
 from psfprep.dataset.pairing import combination_name, paired_volumes
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
+from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.names import Destination
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.runs import RunFiles
@@ -21,11 +22,11 @@ from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.headers import Headers
 from psfprep.files.paired import BATCH_SHARE, combined_volumes, in_order
 from psfprep.files.scratch import BUDGET, Scratch
-from psfprep.files.series import EpiSeries, sources_of
+from psfprep.files.series import sources_of
 from psfprep.files.source import sidecar_of
 from psfprep.files.stored import load_recipe
 from psfprep.files.streaming import batches, write_series
-from psfprep.files.volumes import Opened, declared_roles, indices_of, survey
+from psfprep.files.volumes import Opened, declared_roles, indices_of
 from psfprep.methods import check_method, choose_method, recipe_types
 from psfprep.methods.base import Ingredients, Method, Situation
 from psfprep.methods.combinations import COMBINERS
@@ -69,7 +70,8 @@ def combine_runs(
     fieldmaps = [read_aligned(member.run, member.fieldmap, folder)[0] for member in members]
     runs = [member.run.checked(fieldmap.origin, []) for member, fieldmap in zip(members, fieldmaps, strict=True)]
     order = paired_volumes(runs[0], runs[1], Headers())
-    opened = [Opened.of(echoes[0]) for echoes in runs]
+    every = [[reopen(echo, member.fieldmap) for echo in echoes] for member, echoes in zip(members, runs, strict=True)]
+    opened = [echoes[0] for echoes in every]
     fields = [fieldmap.distortion.field for fieldmap in fieldmaps]
     tracks = [_track(member, each, options) for member, each in zip(members, opened, strict=True)]
     matching = match_runs([each.example for each in opened], fields, tracks, order, options.coregister != "header")
@@ -78,7 +80,7 @@ def combine_runs(
     situation = Situation(runs[0], fieldmaps[0].origin, options)
     method = COMBINERS[options.combine].method(choose_method(situation)[0])
     check_method(method, situation)
-    pairs = list(zip(*runs, strict=True))
+    pairs = list(zip(*every, strict=True))
     recipes = [[_recipe(echo, method, fieldmaps[0].distortion, options) for echo in pair] for pair in pairs]
     lead = runs[0][0].source
     record = _record(combination_name(lead), members, recipes[0][0], options)
@@ -88,9 +90,9 @@ def combine_runs(
     with transaction(names.root) as files:
         files.json(names.record(lead, combined=True), to_json(record))
         for pair, own_recipes in zip(pairs, recipes, strict=True):
-            echo = pair[0]
-            reader = echo.open()
-            lineage = Lineage(record.run, [*(part.citation for part in sources_of(pair)), *situation.reference.inputs])
+            echo, reader = pair[0].series, pair[0].reader
+            parts = sources_of(each.series for each in pair)
+            lineage = Lineage(record.run, [*(part.citation for part in parts), *situation.reference.inputs])
             paths = [names.image(part, combined=True) for part in echo.parts]
             noise_gain = _write_echo(files, paths, pair, own_recipes, matching, options, folder, threads)
             path = names.noise_gain(echo.source, combined=True)
@@ -121,11 +123,9 @@ def combine_runs(
     return RunFiles(images, names.record(lead, combined=True), files.paths)
 
 
-def _recipe(echo: EpiSeries, method: Method, distortion: Distortion, options: CombineOptions) -> Recipe:
-    reader = echo.open()
-    volume = reader.volume(survey(echo, reader).example)
-    with blame(echo.source.path):
-        return method.recipe(Ingredients(distortion, echo.readout, options, volume))
+def _recipe(echo: Opened, method: Method, distortion: Distortion, options: CombineOptions) -> Recipe:
+    with blame(echo.series.source.path):
+        return method.recipe(Ingredients(distortion, echo.series.readout, options, echo.volume))
 
 
 def _record(name: str, members: Sequence[Member], recipe: Recipe, options: CombineOptions) -> RunRecord:
@@ -192,7 +192,7 @@ def _disagreement_warnings(run: Opened, millimetres: float | None, options: Comb
 def _write_echo(
     files: Transaction,
     paths: list[Path],
-    pair: Sequence[EpiSeries],
+    pair: Sequence[Opened],
     recipes: Sequence[Recipe],
     matching: Matching,
     options: CombineOptions,
@@ -200,7 +200,7 @@ def _write_echo(
     threads: int,
 ) -> Array:
     """Returns the noise gain."""
-    reader = pair[0].open()
+    reader = pair[0].reader
     # An operator that is one for the whole run gets volumes whose motion and change of field are undone already.
     steadying = [] if recipes[0].follows_motion else matching.steadying(recipes, options.interpolation)
     recipes = matching.tracking(recipes) if recipes[0].follows_motion else recipes
@@ -221,7 +221,7 @@ def _write_echo(
         gain = 1 if is_quantity else matching.gain  # a quantity does not follow the receiver's gain
         return combination(np.iscomplexobj(first), is_quantity).apply(first, second * gain, indices)
 
-    seconds = map(matching.moved, in_order(pair[1].open(), matching.order, Scratch(scratch, STORE_BUDGET)))
-    volumes = combined_volumes(reader, seconds, declared_roles(pair[0].source, reader.image.count), combine)
+    seconds = map(matching.moved, in_order(pair[1].reader, matching.order, Scratch(scratch, STORE_BUDGET)))
+    volumes = combined_volumes(reader, seconds, declared_roles(pair[0].series.source, reader.image.count), combine)
     write_series(files, reader, paths, volumes, lambda _, volume: volume, threads)
-    return combination(pair[0].is_complex, False).noise_gain()
+    return combination(pair[0].series.is_complex, False).noise_gain()

@@ -10,6 +10,7 @@ import numpy as np
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
+from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.motion import read_motion, write_motion
 from psfprep.derivatives.names import Destination, Names
 from psfprep.derivatives.records import ReferenceUsed, RunRecord, VolumesUsed
@@ -20,10 +21,10 @@ from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.changes import read_changes
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
-from psfprep.files.series import EpiSeries, Series, SeriesReader, sources_of
+from psfprep.files.series import Series, sources_of
 from psfprep.files.source import Source, shortened
 from psfprep.files.streaming import apply_to_series
-from psfprep.files.volumes import Volumes, indices_of, survey
+from psfprep.files.volumes import Opened, indices_of
 from psfprep.methods import check_method, check_motion, choose_method
 from psfprep.methods.base import Ingredients, Situation
 from psfprep.methods.quantities import sparing
@@ -58,11 +59,8 @@ NO_TRACKING = Tracking()
 
 
 class _Echo(NamedTuple):
-    series: EpiSeries
-    reader: SeriesReader
-    volumes: Volumes
+    opened: Opened
     recipe: Recipe
-    magnitude: Array  # of the volume that stands for it
 
 
 def correct_run(
@@ -92,25 +90,24 @@ def correct_run(
     method = choose_method(situation)[0]
     warnings += check_method(method, situation)
 
-    readers = [series.open() for series in situation.echoes]
-    image = readers[0].image
+    opened = [reopen(series, fieldmap_path) for series in situation.echoes]
+    first = opened[0]
+    image = first.reader.image
     tracked = _tracked(run, fieldmap_path, options, folder, tracking, image, threads)
     track = replace(tracked.track, realign=options.motion == "realign") if tracked else None
     warnings += tracked.warnings if tracked else ()
     echoes = []
-    for series, reader in zip(situation.echoes, readers, strict=True):
-        volumes = survey(series, reader)
-        volume = reader.volume(volumes.example)
-        with blame(series.source.path):
-            recipe = method.recipe(Ingredients(fieldmap.distortion, series.readout, options, volume))
-        echoes.append(_Echo(series, reader, volumes, replace(recipe, track=track), np.abs(volume)))
-        warnings += reader.warnings
-    first = echoes[0]
-    warnings += _warnings(situation.path, method.name, first.recipe, first.volumes.roles)
+    for each in opened:
+        with blame(each.series.source.path):
+            recipe = method.recipe(Ingredients(fieldmap.distortion, each.series.readout, options, each.volume))
+        echoes.append(_Echo(each, replace(recipe, track=track)))
+        warnings += each.reader.warnings
+    recipe = echoes[0].recipe
+    warnings += _warnings(situation.path, method.name, recipe, first.volumes.roles)
 
     def likewise(scan: Scan, distortion: Distortion) -> Array:
-        recipe = method.recipe(Ingredients(distortion, scan.readout, options, scan.data))
-        return recipe.operator(threads).apply(scan.data[..., None])[..., 0]
+        own = method.recipe(Ingredients(distortion, scan.readout, options, scan.data))
+        return own.operator(threads).apply(scan.data[..., None])[..., 0]
 
     why = run.why if run.reference == origin.name else GIVEN
     other = tracking.other_polarity if dynamic.kind == "eddy" else None
@@ -118,10 +115,9 @@ def correct_run(
     lineage = Lineage(run.name, [*(source.citation for source in sources), *further])
     with transaction(names.root) as files:
         examples = [_write_echo(files, names, lineage, echo, threads, folder) for echo in echoes]
-        before = Scan(first.magnitude, image.affine, first.series.readout)
         assessment = assess(
             run,
-            Result(before, examples[0], first.recipe, likewise, tracked.dynamics if tracked else None),
+            Result(first.example, examples[0], recipe, likewise, tracked.dynamics if tracked else None),
             fieldmap,
             placement,
             replace(checks, threads=threads),
@@ -129,23 +125,23 @@ def correct_run(
         record = RunRecord(
             **vars(assessment),
             run=run.name,
-            method=first.recipe.method,
+            method=recipe.method,
             reference=ReferenceUsed(
                 name=origin.name, label=origin.label, why=why, sources=tuple(each.uri for each in origin.inputs)
             ),
             estimation=fieldmap.distortion.estimation,
             volumes=VolumesUsed(first.volumes.example, first.volumes.others),
-            parameters=parameters(first.recipe, options, run.planned),
+            parameters=parameters(recipe, options, run.planned),
             warnings=tuple(dict.fromkeys(shortened(text, sources[0].root) for text in warnings)),
         )
-        for echo in echoes:
-            own = Lineage(run.name, [*(part.citation for part in echo.series.parts), *further])
-            used = replace(record, parameters=parameters(echo.recipe, options, run.planned))
-            write_sidecars(files, names, own, echo.series, echo.reader.image, echo.recipe, used)
+        for each, own_recipe in echoes:
+            own = Lineage(run.name, [*(part.citation for part in each.series.parts), *further])
+            used = replace(record, parameters=parameters(own_recipe, options, run.planned))
+            write_sidecars(files, names, own, each.series, each.reader.image, own_recipe, used)
         path = names.reference_image(sources[0])
         lineage.write_map(files, path, fieldmap.distortion.image, image.header, REFERENCE_IMAGE, Units="arbitrary")
         if track:
-            in_hertz = track.changes and first.recipe.readout.timed
+            in_hertz = track.changes and recipe.readout.timed
             trends = track.field_trends(fieldmap.distortion.mask, image.affine) if in_hertz else None
             write_motion(files, names.motion(sources[0]), track, image, trends)
         files.json(names.record(sources[0]), to_json(record))
@@ -203,19 +199,20 @@ def _warnings(path: Path, asked: str, recipe: Recipe, roles: Sequence[Role]) -> 
 
 def _write_echo(files: Transaction, names: Names, lineage: Lineage, echo: _Echo, threads: int, scratch: Path) -> Array:
     """Returns the corrected magnitude of the volume that stands for the run."""
-    source = echo.series.source
-    image = echo.reader.image
+    run, recipe = echo
+    source = run.series.source
+    image = run.reader.image
     example = []
 
     def watch(index: int, volume: Array) -> None:
-        if index == echo.volumes.example:
+        if index == run.volumes.example:
             example.append(np.abs(volume))
 
-    paths = [names.image(part) for part in echo.series.parts]
-    build = sparing(indices_of(echo.volumes.roles, Role.QUANTITY), echo.recipe)
-    operator = apply_to_series(files, echo.reader, paths, build, threads, scratch, watch)
+    paths = [names.image(part) for part in run.series.parts]
+    build = sparing(indices_of(run.volumes.roles, Role.QUANTITY), recipe)
+    operator = apply_to_series(files, run.reader, paths, build, threads, scratch, watch)
     if operator.dense:
         gain = operator.noise_gain()
         lineage.write_map(files, names.noise_gain(source), gain, image.header, NOISE_GAIN, Units="arbitrary")
-    write_transforms(files, names, lineage, source, image, echo.recipe)
+    write_transforms(files, names, lineage, source, image, recipe)
     return example[0]

@@ -45,7 +45,7 @@ def from_phase(run: Opened, later_echoes: Sequence[EpiSeries], field: Array, thr
             return None
         return Shot(magnitude, signal_of([reader.decode(raw) for reader, raw in zip(readers, raws, strict=True)]))
 
-    reference = signal_of([reader.volume(run.volumes.example) for reader in readers])
+    reference = signal_of([run.volume, *(reader.volume(run.volumes.example) for reader in readers[1:])])
     tracker = PhaseTracker(reference, run.example, field, times[1] - first if later else first, run.slice_axis)
     warnings: list[str] = []
     tracker.sign, known_from = _sign(run.series.source, tracker.sign_in_data(), warnings)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
+from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.motion import write_motion
 from psfprep.estimate.motion import track
 from psfprep.files.atomic import transaction
@@ -44,7 +45,7 @@ def track_run(
     fieldmap, _ = read_aligned(run, fieldmap_path, folder)
     field = fieldmap.distortion.field
     echoes = run.checked(fieldmap.origin, [])
-    first = Opened.of(echoes[0])
+    first = reopen(echoes[0], fieldmap_path)
     kind = choose_dynamic(echoes, dynamic, Headers()).kind
     if kind == "phase":
         found = from_phase(first, echoes[1:], field, threads)

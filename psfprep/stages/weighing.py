@@ -14,7 +14,7 @@ from psfprep.estimate.alignment import onto_grid, register
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
-from psfprep.files.volumes import read_example
+from psfprep.files.volumes import Opened
 from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.evidence import Against, Evidence, Witness
@@ -70,12 +70,12 @@ def _second_reference(correction: Correction, path: Path, is_measured: Array | N
 
 def _opposite(correction: Correction, series: Series) -> Evidence:
     try:
-        scan, role = read_example(Headers().with_readout(series, []))
+        opened = Opened.of(Headers().with_readout(series, []))
     except (BadData, MissingInput) as error:
         return Evidence(against=Against.OPPOSITE, reason=error.cause)
-    if role is not Role.SIGNAL:
+    if opened.role is not Role.SIGNAL:
         return Evidence(against=Against.OPPOSITE, reason="it has no volume with signal")
-    scan = scan.standard()
+    scan = opened.example.standard()
     witness = Witness(Against.OPPOSITE, scan.data, scan.affine, np.eye(4), scan.readout)
     return compare_images(correction, place(correction, witness))
 

@@ -1,0 +1,45 @@
+"""A run is surveyed once, and what was kept of it is used for nothing else."""
+
+import numpy as np
+
+import psfprep
+from psfprep.derivatives.examples import keep_example, reopen
+from psfprep.files import volumes
+from psfprep.files.atomic import transaction
+from psfprep.files.series import EpiSeries
+from tests.helpers import BOLD, correct_in_process, rewrite
+
+
+def test_a_run_is_surveyed_once_for_alignment_motion_and_correction(simulations, out, monkeypatch):
+    surveyed, survey = [], volumes.survey
+    monkeypatch.setattr(volumes, "survey", lambda series, *more: surveyed.append(series) or survey(series, *more))
+    correct_in_process(simulations(complex=True), out, motion="realign", dynamic="phase")
+    assert len(surveyed) == 1
+
+
+def kept(bids, aligned):
+    series = psfprep.plan_dataset(bids).runs[0].echoes[0]
+    first = volumes.Opened.of(series)
+    with transaction(aligned) as files:
+        keep_example(files, aligned, first)
+    return series, first
+
+
+def test_what_is_kept_comes_back_whole_and_only_for_the_same_parts(simulations, tmp_path):
+    aligned = tmp_path / "aligned.nii.gz"
+    series, first = kept(simulations(complex=True), aligned)
+    again = reopen(series, aligned)
+    assert (again.volumes, again.reader.scale) == (first.volumes, first.reader.scale)
+    assert np.array_equal(again.volume, first.volume) and np.iscomplexobj(again.volume)
+    assert not np.iscomplexobj(reopen(EpiSeries(series.parts[:1], series.readout), aligned).volume)
+
+
+def test_a_changed_run_or_a_damaged_copy_is_read_anew(bids, tmp_path):
+    aligned = tmp_path / "aligned.nii.gz"
+    series, first = kept(bids, aligned)
+    rewrite(bids / BOLD, lambda values: values * [0, 1, 1])
+    assert (first.volumes.example, reopen(series, aligned).volumes.example) == (0, 1)
+    (copy,) = tmp_path.glob("*.npz")
+    for content in (copy.read_bytes()[:100], b""):
+        copy.write_bytes(content)
+        assert reopen(series, aligned).volumes.example == 1
