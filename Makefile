@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
+RELEASED ?= .venv-released
 BLOCH ?= .venv-bloch
 BIN := $(VENV)/bin
 SIMULATE := $(BIN)/psfprep-tools simulate
@@ -45,8 +46,8 @@ test-handover: $(VENV)/test-installed $(PEERS)/installed
 test-bloch: $(VENV)/test-installed $(BLOCH)/installed
 	BLOCH=$(BLOCH) $(BIN)/pytest -m slow -rP --show-capture=stdout tests/slow/test_bloch.py
 
-bench: $(VENV)/test-installed $(PEERS)/installed
-	$(BIN)/python -m benchmarks.speed $(PEERS) build/benchmarks
+bench: $(VENV)/test-installed $(PEERS)/installed $(RELEASED)/installed
+	$(BIN)/python -m benchmarks.speed $(PEERS) $(RELEASED) build/benchmarks
 
 rough: $(VENV)/installed
 	$(BIN)/python -m benchmarks.rough
@@ -89,8 +90,16 @@ $(VENV)/test-installed: $(VENV)/installed
 $(PEERS)/installed:
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/pip install --quiet torch==2.13.0
-	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4
+	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4 warpkit dipy
 	$(PEERS)/bin/pip install --quiet --no-deps fmriprep==25.2.7 qsiprep==26.0.0  # only their file look-ups are run
+	touch $@
+
+# Release 0.1.0, from this repository's history.
+$(RELEASED)/installed:
+	rm -rf build/released && mkdir -p build/released
+	git archive 9e60cd2 | tar -x -C build/released
+	$(PYTHON) -m venv $(RELEASED)
+	$(RELEASED)/bin/pip install --quiet 'build/released/[validator]'
 	touch $@
 
 # MRzeroCore is under the AGPL, so it too lives apart and is only run.

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.measure import BIN, Cost, Setting, measure, row, simulated
+from benchmarks.measure import BIN, Cost, Ratio, Setting, alternate, row, simulated
 from benchmarks.wobble import Truth, Wobble
 
 HEAD = ("--phantom", "realistic", "--shape", 60, 72, 32)
@@ -23,24 +23,16 @@ DIFFUSION = (
 OPTIONS = ("participant", "--motion", "realign", "--dynamic", "auto", "--skip-bids-validation")
 
 
-def _ours(dataset: Path, truth: Truth, job: str, setting: Setting) -> tuple[Cost, Wobble]:
-    out = setting.scratch / "ours"
-    cost = measure(BIN / "psfprep", dataset, out, *OPTIONS, output=out)
+def _ours(cost: Cost, truth: Truth, out: Path, job: str) -> Wobble:
     found = truth.score_output(out)
     size = min(out.glob("**/*series_operator.npz")).stat().st_size / 2**20
     row(f"The whole app, {job}", f"{cost}; {found}; a series operator of {size:.1f} MB")
-    return cost, found
+    return found
 
 
-def _beside(name: str, cost: Cost, found: Wobble, ours: tuple[Cost, Wobble], factor: float | None) -> None:
-    ratio = cost.seconds / ours[0].seconds
-    target = "more wobble than ours" + (f", and ≥ {factor}×" if factor else "")
-    row(
-        name,
-        f"{cost}: {ratio:.1f}× the time; {found}",
-        target,
-        found.wobble > ours[1].wobble and ratio >= (factor or 0),
-    )
+def _beside(name: str, cost: Cost, ratio: Ratio, found: Wobble, ours: Wobble, factor: float) -> None:
+    target = "more wobble than ours" + f", and ≥ {factor}×" * bool(factor)
+    row(name, f"{cost}: {ratio}; {found}", target, found.wobble > ours.wobble and ratio.median >= factor)
 
 
 def _by_fields(truth: Truth, path: Path) -> Wobble:
@@ -54,38 +46,56 @@ def _by_fields(truth: Truth, path: Path) -> Wobble:
 def phase(setting: Setting) -> None:
     dataset = simulated(setting.data / "two-echoes", *TWO_ECHOES)
     truth = Truth(dataset, readout_time=ECHO_READOUT)
-    ours = _ours(dataset, truth, "100 two-echo volumes of 60×72×32", setting)
     magnitudes, phases = (sorted(dataset.glob(f"sub-01/func/*part-{part}*.nii.gz")) for part in ("mag", "phase"))
     times = [1000 * json.loads(path.read_text())["EchoTime"] for path in sorted(dataset.glob("sub-01/func/*mag*.json"))]
-    prefix = setting.scratch / "peer"
+    out = setting.scratch / "ours"
     shared = (
         "--magnitude", *magnitudes, "--phase", *phases, "--total-readout-time", ECHO_READOUT,
-        "--phase-encoding-direction", "j-", "--out-prefix", prefix, "-n", 2,
+        "--phase-encoding-direction", "j-", "-n", 2,
     )  # fmt: skip
-    for name, factor, command in (
-        ("warpkit", 3, (setting.peers / "wk-medic", *shared, "--TEs", *times)),
-        (
-            "niimath --medic",
-            None,
-            (setting.peers / "niimath", "--medic", *shared, "--te-ms", ",".join(map(str, times))),
-        ),
-    ):
-        cost = measure(*command)
-        (fields,) = setting.scratch.glob("peer_fieldmaps.nii*")
-        _beside(f"{name}: its fields alone, scored with the true motion", cost, _by_fields(truth, fields), ours, factor)
-        fields.unlink()
+    warpkit, niimath = setting.scratch / "warpkit", setting.scratch / "niimath"
+    *costs, cost = alternate(
+        (setting.peers / "wk-medic", *shared, "--out-prefix", warpkit, "--TEs", *times),
+        (setting.peers / "niimath", "--medic", *shared, "--out-prefix", niimath, "--te-ms", ",".join(map(str, times))),
+        (BIN / "psfprep", dataset, out, *OPTIONS),
+        outputs=[out],
+    )
+    ours = _ours(cost, truth, out, "100 two-echo volumes of 60×72×32")
+    for prefix, theirs, factor in zip((warpkit, niimath), costs, (3, 0), strict=True):
+        found = _by_fields(truth, next(setting.scratch.glob(f"{prefix.name}_fieldmaps.nii*")))
+        _beside(
+            f"{prefix.name}: the fields alone, scored with the true motion",
+            theirs,
+            Ratio.of(theirs, cost),
+            found,
+            ours,
+            factor,
+        )
 
 
 def eddy(setting: Setting) -> None:
     dataset = simulated(setting.data / "diffusion", *DIFFUSION)
     truth = Truth(dataset)
-    ours = _ours(dataset, truth, "100 diffusion volumes of 60×72×32", setting)
+    out = setting.scratch / "ours"
     files = (dataset / f"sub-01/dwi/sub-01_dwi.{ending}" for ending in ("nii.gz", "bval", "bvec"))
     matrices = setting.scratch / "matrices.npy"
     script = Path(__file__).with_name("dipy_motion.py")
-    cost = measure(setting.peers / "python", script, *files, setting.scratch / "dipy.nii.gz", matrices, repeats=1)
+    theirs, cost = alternate(
+        (setting.peers / "python", script, *files, setting.scratch / "dipy.nii.gz", matrices),
+        (BIN / "psfprep", dataset, out, *OPTIONS),
+        repeats=1,  # DIPY takes minutes
+        outputs=[out],
+    )
+    ours = _ours(cost, truth, out, "100 diffusion volumes of 60×72×32")
     # It aligns distorted images to the distorted b = 0, so it is given the true static field.
     affine = truth.fields.affine
     moves = np.linalg.inv(affine) @ np.load(matrices) @ affine
     positions = np.einsum("tab,vb->vta", moves[:, :3, :3], truth.positions[:, 0]) + moves[:, :3, 3]
-    _beside("DIPY's affine motion correction, scored with the true static field", cost, truth.score(positions), ours, 5)
+    _beside(
+        "DIPY's affine motion correction, scored with the true static field",
+        theirs,
+        Ratio.of(theirs, cost),
+        truth.score(positions),
+        ours,
+        5,
+    )

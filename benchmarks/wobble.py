@@ -48,6 +48,19 @@ class Truth:
         """For matrices (volumes, 4, 4) from index to index."""
         return np.asarray(np.einsum("tab,vb->vta", moves[:, :3, :3], self.voxels) + moves[:, :3, 3])
 
+    def pose_error(self, poses: Array) -> float:
+        """The RMS in mm by which `poses` (volumes, 4, 4) in world coordinates misplace the brain."""
+        affine = self.fields.affine
+        miss = self.moved_by(np.linalg.inv(affine) @ poses @ affine) - self.moved_by(self.moves)
+        return float(np.sqrt(np.mean(np.sum((miss * self.fields.header.get_zooms()[:3]) ** 2, -1))))
+
+    def afni_poses(self, rows: Array) -> Array:
+        """From rows of roll, pitch, yaw, dS, dL and dP about the grid's centre, which undo the move."""
+        centre = nib.affines.apply_affine(self.fields.affine, (np.array(self.fields.shape[:3]) - 1) / 2)
+        about = head_pose(centre)
+        moves = [head_pose((left, back, -up), (pitch, yaw, -roll)) for roll, pitch, yaw, up, left, back in rows]
+        return np.asarray(about @ moves @ np.linalg.inv(about))
+
     def read_by(self, operator: Path) -> Array:
         """Series whose values are their own indices tell where the operator reads."""
         found = []

@@ -1,0 +1,19 @@
+"""Estimating a dataset's first reference and no more, so that speed.py can time that as a whole process: DATASET."""
+
+import sys
+
+from psfprep.cli.common import guarded
+
+
+def main() -> int:
+    import psfprep
+    from psfprep.model.machine import available_cores
+    from psfprep.references.base import Workspace
+
+    plan = psfprep.plan_dataset(sys.argv[1])
+    plan.references[0].estimate(plan.options, Workspace(available_cores()))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(guarded(main))
