@@ -144,7 +144,15 @@ class Tracker:
     def pose(self, volume: Array, readout: Readout | None = None) -> Array | None:
         """The (4, 4) move of the head from the reference to `volume`; None if the volume does not show it."""
         found = self.find(self.scan_of(volume, readout))
-        return found[0].pose if found else None
+        if found is None:
+            return None
+        fit, sharp = found
+        if readout is None:
+            return fit.pose
+        # Where two polarities pile up differently, the search can end at a pose that fits worse than no move.
+        target = self.fine.target[fit.seen]
+        unmoved = correlation(self.fine.probe.values(sharp, np.eye(4))[fit.seen], target)
+        return fit.pose if correlation(fit.values[fit.seen], target) > unmoved else np.eye(4)
 
 
 def filled_in(rows: Sequence[Array | None], shape: tuple[int, ...]) -> Array:

@@ -212,6 +212,7 @@ def test_dwi_volumes_are_paired_by_gradient_and_their_magnitudes_combined(diffus
     combined, brain = data(out / "sub-01/dwi/sub-01_part-mag_desc-combined_dwi.nii.gz"), truth(diffusion, "mask") > 0
     for volume, signal in enumerate((1, 0.5, 0.25)):
         assert difference(combined[brain, volume], signal * truth(diffusion, "bold")[brain]) < 0.1  # mispaired: 0.25
+    assert not read(one(out, "*part-mag_desc-combined_dwi.json"))["DistortionCorrection"]["SecondRunMoved"]
     assert validator_errors(out) == []
 
 
