@@ -6,7 +6,8 @@ import platform
 import re
 import shlex
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -102,10 +103,28 @@ def activity_id(name: str) -> str:
     return f"bids::prov#psfprep-{_label(name)}"
 
 
+def _input_entries(inputs: Mapping[str, Path], root: Path, earlier: Sequence[str]) -> Iterator[dict[str, Any]]:
+    known: dict[tuple[Any, ...], Any] = {}
+    for name in earlier:
+        with suppress(PsfprepError, KeyError, TypeError):  # a damaged record only costs the time
+            known |= {(each["Id"], *each[STAMP]): each["Checksum"] for each in recorded_inputs(root, name).values()}
+    for uri, path in inputs.items():
+        stamp = stamp_of(path)
+        yield {"Id": uri, "Label": path.name, STAMP: stamp, "Checksum": known.get((uri, *stamp)) or checksum(path)}
+
+
 def write_records(
-    files: Transaction, destination: Destination, name: str, sources: Sequence[Citation], started: str
+    files: Transaction,
+    destination: Destination,
+    name: str,
+    sources: Sequence[Citation],
+    started: str,
+    after: Sequence[str] = (),
 ) -> None:
-    """Who made the files staged so far, from what. One label a run, so that parallel jobs never share a file."""
+    """Who made the files staged so far, from what. One label a run, so that parallel jobs never share a file.
+
+    Checksums are taken over from the records of the names that this one comes `after`, if the files are untouched.
+    """
     root = destination.names.root
     label = _label(name)
     activity = activity_id(name)
@@ -141,13 +160,7 @@ def write_records(
                 }
             ]
         },
-        "io": {
-            "Files": [
-                {"Id": uri, "Label": path.name, STAMP: stamp_of(path), "Checksum": checksum(path)}
-                for uri, path in inputs.items()
-            ]
-            + made
-        },
+        "io": {"Files": [*_input_entries(inputs, root, after), *made]},
     }
     for suffix, content in records.items():
         files.json(root / "prov" / f"prov-{label}_{suffix}.json", content)

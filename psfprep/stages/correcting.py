@@ -145,7 +145,7 @@ def correct_run(
             trends = track.field_trends(fieldmap.distortion.mask, image.affine) if in_hertz else None
             write_motion(files, names.motion(sources[0]), track, image, trends)
         files.json(names.record(sources[0]), to_json(record))
-        provenance.write_records(files, destination, run.name, lineage.sources, started)
+        provenance.write_records(files, destination, run.name, lineage.sources, started, [origin.name])
     remove_outdated(names, run.name, sources, files.paths)
     images = [[names.image(part) for part in series.parts] for series in run.echoes]
     operator = names.series_operator(sources[0]) if track else names.operator(sources[0])

@@ -1,8 +1,9 @@
-"""A run is surveyed once, and what was kept of it is used for nothing else."""
+"""What one stage has learnt of an input is not worked out again, and is used for nothing else."""
 
 import numpy as np
 
 import psfprep
+from psfprep.derivatives import provenance
 from psfprep.derivatives.examples import keep_example, reopen
 from psfprep.files import volumes
 from psfprep.files.atomic import transaction
@@ -43,3 +44,14 @@ def test_a_changed_run_or_a_damaged_copy_is_read_anew(bids, tmp_path):
     for content in (copy.read_bytes()[:100], b""):
         copy.write_bytes(content)
         assert reopen(series, aligned).volumes.example == 1
+
+
+def test_a_references_files_are_checksummed_once_for_all_its_runs(simulations, out, monkeypatch):
+    summed, checksum = [], provenance.checksum
+    monkeypatch.setattr(provenance, "checksum", lambda path: summed.append(path) or checksum(path))
+    plan = correct_in_process(simulations(both_ways=True), out)
+    assert len(plan.runs) == 2 and len(summed) == len(set(summed))
+    for run in plan.runs:
+        entries = provenance.recorded_inputs(out, run.name)
+        assert any("fmap" in name for name in entries)
+        assert all(entry["Checksum"] == checksum(plan.root / name) for name, entry in entries.items())
