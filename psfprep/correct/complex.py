@@ -35,8 +35,13 @@ class MagnitudeApart:
     dense: bool = False
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
-        result = self.inner.apply(series, indices)
-        return _with_magnitude(result, self.inner.apply(np.abs(series), indices)) if np.iscomplexobj(series) else result
+        if not np.iscomplexobj(series):
+            return self.inner.apply(series, indices)
+        # Side by side, so that an operator that changes with the volume is worked out once for all three.
+        parts = np.empty((*series.shape[:3], 3 * series.shape[3]), np.float32, order="F")
+        parts[..., 0::3], parts[..., 1::3], parts[..., 2::3] = series.real, series.imag, np.abs(series)
+        parts = self.inner.apply(parts, np.repeat(range(series.shape[3]) if indices is None else indices, 3).tolist())
+        return _with_magnitude(parts[..., 0::3] + 1j * parts[..., 1::3], parts[..., 2::3])
 
     def noise_gain(self) -> Array:
         return self.inner.noise_gain()
@@ -53,13 +58,18 @@ def calm_voxels(shift: Array, axis: int) -> Array:
     return neighbourhood(np.minimum, calm, RINGING * np.eye(3, dtype=int)[axis])
 
 
-def _kinks(values: Array, axis: int) -> Array:
-    """1 where the phase of bright, even tissue bends more sharply along `axis` than any field could bend it."""
-    magnitude = np.abs(values)
+def _is_even(magnitude: Array, axis: int) -> Array:
+    """Where bright tissue is about as bright as its neighbours along `axis`."""
+    least = EVEN * bright_level(magnitude)
     dimmest, brightest = (
         neighbourhood(pick, magnitude, np.eye(3, dtype=int)[axis]) for pick in (np.minimum, np.maximum)
     )
-    even = dimmest > EVEN * np.maximum(brightest, EVEN * bright_level(magnitude))
+    return np.asarray(dimmest > EVEN * np.maximum(brightest, least))
+
+
+def _kinks(values: Array, axis: int) -> Array:
+    """1 where the phase of bright, even tissue bends more sharply along `axis` than any field could bend it."""
+    even = _is_even(np.abs(values), axis)
     return np.asarray(even & (np.abs(phase_curvature(np.angle(values), axis)) > KINK), np.float32)
 
 
@@ -84,12 +94,16 @@ class Mended:
     def _resampled(self, volume: Array) -> Array:
         return self.resampling.apply(volume[..., None])[..., 0]
 
+    def _suspect(self, volume: Array, even: Array) -> Array:
+        """From 0 to 1: near where resampling the complex values cancels signal, or where the phase has a kink."""
+        reach = [RINGING if each == self.axis else 1 for each in range(3)]
+        kinked = neighbourhood(np.maximum, self._resampled(_kinks(volume, self.axis)) > KINK_SHARE, reach)
+        cancelled = _below(np.abs(self._resampled(volume)), even, CANCELLED)
+        return np.maximum(neighbourhood(np.maximum, cancelled, (1, 1, 1)), kinked)
+
     def _mend(self, volume: Array, result: Array) -> None:
         even = self._resampled(np.abs(volume))
-        cancelled = _below(np.abs(self._resampled(volume)), even, CANCELLED)
-        kinked = self._resampled(_kinks(volume, self.axis)) > KINK_SHARE
-        reach = [RINGING if each == self.axis else 1 for each in range(3)]
-        suspect = np.maximum(neighbourhood(np.maximum, cancelled, (1, 1, 1)), neighbourhood(np.maximum, kinked, reach))
+        suspect = self._suspect(volume, even)
         own = np.abs(result)
         share = self.calm * suspect * _below(even - np.abs(own - even), even, CHANGED)
         result *= np.maximum(own + share * (even - own), 0) / np.maximum(own, TINY)

@@ -1,8 +1,10 @@
 """Correction of a run in which the head moves. To first order the field moves with it (In 2012, section 5.2.2)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import scipy
@@ -18,6 +20,7 @@ from psfprep.model.track import Track
 # Realignment reads between voxels along all three axes, by splines: the nearest of those to sinc is the quintic.
 REALIGNED_BY = {"sinc": "quintic"}
 SPLINE_ORDERS = {"linear": 1, "quintic": 5}
+Correct = Callable[[Array], Array]  # one volume
 
 
 def interpolation_used(asked: str, realign: bool) -> str:
@@ -61,7 +64,7 @@ class MovingOperator(ABC):
         self.scale = scale
 
     @abstractmethod
-    def _correct(self, volume: Array, index: int) -> Array: ...
+    def _for_volume(self, index: int) -> Correct: ...
 
     def _shift_in_head(self, index: int) -> Array:
         if self.changes is None:
@@ -73,8 +76,11 @@ class MovingOperator(ABC):
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         out = np.empty_like(series, order="F")
-        for place, index in enumerate(range(series.shape[-1]) if indices is None else indices):
-            out[..., place] = self._correct(series[..., place], index)
+        numbered = enumerate(range(series.shape[-1]) if indices is None else indices)
+        for index, places in groupby(numbered, itemgetter(1)):
+            correct = self._for_volume(index)
+            for place, _ in places:
+                out[..., place] = correct(series[..., place])
         return out
 
     def noise_gain(self) -> Array:
@@ -85,11 +91,12 @@ class MovingOperator(ABC):
 class Following(MovingOperator):
     """Moves the field to each volume's pose. The head stays where it is."""
 
-    def _correct(self, volume: Array, index: int) -> Array:
-        shift = Spline(self._shift_in_head(index)).at(_moved_grid(volume.shape, np.linalg.inv(self.moves[index])))
+    def _for_volume(self, index: int) -> Correct:
+        shift = Spline(self._shift_in_head(index)).at(_moved_grid(self.shift.shape, np.linalg.inv(self.moves[index])))
         if self.changes:
-            shift += self._shift_in_scanner(index, _moved_grid(volume.shape, np.eye(4)))
-        return resampling_operator(shift.T, self.axis, self.interpolation, self.scale).apply(volume[..., None])[..., 0]
+            shift += self._shift_in_scanner(index, _moved_grid(self.shift.shape, np.eye(4)))
+        operator = resampling_operator(shift.T, self.axis, self.interpolation, self.scale)
+        return lambda volume: operator.apply(volume[..., None])[..., 0]
 
 
 def _gradient(shift: Array) -> Array:
@@ -112,12 +119,12 @@ class Realigning(MovingOperator):
             stretch += self.changes.slope_in_scanner(index, points, self.axis) * self.readout.voxels_per_hz
         return stretch
 
-    def _correct(self, volume: Array, index: int) -> Array:
+    def _for_volume(self, index: int) -> Correct:
         shift = self._shift_in_head(index)
-        points = _moved_grid(volume.shape, self.moves[index])
+        points = _moved_grid(self.shift.shape, self.moves[index])
         gain = np.abs(self._stretch(index, shift, points)) if self.scale else 1
         points[self.axis] += shift.T + self._shift_in_scanner(index, points) if self.changes else shift.T
-        return (_read(volume, points, self.axis, self.interpolation) * gain).T
+        return lambda volume: (_read(volume, points, self.axis, self.interpolation) * gain).T
 
 
 class Steadying(MovingOperator):
@@ -127,15 +134,15 @@ class Steadying(MovingOperator):
     def _at_distorted(self) -> Array:
         return invert(self.shift, self.axis)
 
-    def _correct(self, volume: Array, index: int) -> Array:
+    def _for_volume(self, index: int) -> Correct:
         axis = self.axis
         static = self._at_distorted
         move = self.moves[index]
-        points = _moved_grid(volume.shape, move) - move[:3, axis, None, None, None].astype(np.float32) * static.T
+        points = _moved_grid(self.shift.shape, move) - move[:3, axis, None, None, None].astype(np.float32) * static.T
         change = pull(self._shift_in_head(index) - self.shift, -static, axis).T + self._shift_in_scanner(index, points)
         points[axis] += static.T + change
         gain = np.abs(1 + slope(change.T, axis)) if self.scale else 1
-        return _read(volume, points, axis, self.interpolation).T * gain
+        return lambda volume: _read(volume, points, axis, self.interpolation).T * gain
 
 
 def rotate_vectors(vectors: Array, poses: Array, affine: Array) -> Array:

@@ -15,9 +15,9 @@ def voxel_sizes(affine: Array) -> Array:
 def transform(matrix: Array, points: Array) -> Array:
     """Apply a (4, 4) matrix to points (3, ...), in float32."""
     matrix = matrix.astype(np.float32)
-    return (matrix[:3, :3] @ points.reshape(3, -1).astype(np.float32, copy=False) + matrix[:3, 3:]).reshape(
-        points.shape
-    )
+    moved = matrix[:3, :3] @ points.reshape(3, -1).astype(np.float32, copy=False)
+    moved += matrix[:3, 3:]
+    return moved.reshape(points.shape)
 
 
 def grid_points(shape: Shape, matrix: Array) -> Array:

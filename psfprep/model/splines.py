@@ -103,10 +103,16 @@ def _read(coefficients: Array, points: Array, periodic: int, out: Array) -> None
 
 def padded(volume: Array, periodic: int | None) -> Array:
     """With MARGIN voxels all round: the edge's values, or along the `periodic` axis those of the other end."""
-    for axis in range(3):
-        widths = [(MARGIN, MARGIN) if each == axis else (0, 0) for each in range(3)]
-        volume = np.pad(volume, widths, "wrap" if axis == periodic else "edge")
-    return volume
+    result = np.empty(np.add(volume.shape, 2 * MARGIN), volume.dtype, order="F")
+    result[MARGIN:-MARGIN, MARGIN:-MARGIN, MARGIN:-MARGIN] = volume
+    for axis, length in enumerate(volume.shape):
+        planes = result.swapaxes(0, axis)
+        inner = planes[MARGIN:-MARGIN]
+        if axis == periodic:
+            planes[:MARGIN], planes[-MARGIN:] = (inner[np.arange(a, a + MARGIN) % length] for a in (-MARGIN, 0))
+        else:
+            planes[:MARGIN], planes[-MARGIN:] = inner[0].copy("K"), inner[-1].copy("K")
+    return result
 
 
 class Spline:
