@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from psfprep.errors import PsfprepError, printable
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
 
 def say(*lines: str, error: bool = False) -> None:
@@ -48,6 +48,7 @@ def _tune_process() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(M_MMAP_THRESHOLD, 2**24)
         mallopt(M_TRIM_THRESHOLD, 2**26)
+        mallopt(M_ARENA_MAX, 1)  # or each thread would keep such buffers of its own
 
 
 def guarded(action: Callable[[], int], verbose: bool = False) -> int:

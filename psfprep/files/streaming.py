@@ -19,7 +19,7 @@ from psfprep.model.threads import thread_map
 
 Item = TypeVar("Item")
 Watcher = Callable[[int, Array], None]  # sees each finished volume with its index, on any thread
-BATCH_BYTES = 64 * 2**20  # of input for one pass through a dense operator
+BATCH_BYTES = 56 * 2**20  # of input for one pass through a dense operator
 STORE_BUDGET = 16 * 2**20  # of its matrices; the rest go to a file, and so mostly to the system's cache
 
 
