@@ -71,8 +71,8 @@ def _member(scan: Scan) -> Member:
     has_data = (np.asarray(data.any((1, 2))), np.asarray(data.any((0, 2))))
     for axis, planes in enumerate(has_data):
         nearest = scipy.ndimage.distance_transform_edt(~planes, return_distances=False, return_indices=True)[0]
-        data = data.take(nearest, axis)
-    return Member(replace(scan, data=data), has_data)
+        data = data if planes.all() else data.take(nearest, axis)
+    return Member(replace(scan, data=np.ascontiguousarray(data)), has_data)
 
 
 def _shared_signal(member: Member, other: Member) -> float:

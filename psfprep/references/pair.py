@@ -1,6 +1,7 @@
 """PEPOLAR: EPI scans of differing phase encoding, which may be runs (reviewed by In 2012, section 2.2.2)."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -114,11 +115,16 @@ class Pair(Reference):
         warnings += self._check_opposed(distortion, abs(scans[0].readout.voxels_per_hz))
         names = [source.path.name for source in self.scans]
         times = [abs(scan.readout.voxels_per_hz) for scan in scans]
-        shares = _member_coverage(scans, distortion.member_poses)
-        distortion = _with_agreement(with_pair_figures(distortion, scans), examples)
-        return replace(distortion, warnings=tuple(warnings)).noting(
+        with ThreadPoolExecutor(workspace.threads) as pool:
+            judged = pool.submit(with_pair_figures, distortion, scans)
+            agreements = pool.submit(_agreements, distortion, examples)
+            shares = pool.submit(_member_coverage, scans, distortion.member_poses)
+        before, after = agreements.result()
+        return replace(judged.result(), warnings=tuple(warnings)).noting(
+            pair_agreement_before=before,
+            pair_agreement_after=after,
             volumes_used=dict(zip(names, used, strict=True)),
-            member_coverage=dict(zip(names, shares, strict=True)),
+            member_coverage=dict(zip(names, shares.result(), strict=True)),
             pair_readout_ratio=round(max(times) / min(times), 3),
         )
 
@@ -204,7 +210,7 @@ def _member_coverage(scans: Sequence[Scan], poses: Sequence[Array]) -> list[floa
     ]
 
 
-def _with_agreement(distortion: Distortion, examples: Sequence[Scan]) -> Distortion:
+def _agreements(distortion: Distortion, examples: Sequence[Scan]) -> tuple[float, float]:
     """Between the first scan and the one most opposite: as they came, and as the default method would write them."""
     numbers = (0, most_opposite(examples))
     corrected = []
@@ -215,8 +221,7 @@ def _with_agreement(distortion: Distortion, examples: Sequence[Scan]) -> Distort
         )
         operator = resampling_operator(scan.readout.shift(field), scan.readout.axis)
         corrected.append(replace(scan, data=operator.apply(scan.data[..., None])[..., 0]))
-    before = agreement(*(examples[number] for number in numbers))
-    return distortion.noting(pair_agreement_before=before, pair_agreement_after=agreement(*corrected))
+    return agreement(*(examples[number] for number in numbers)), agreement(*corrected)
 
 
 REFERENCE = Pair
