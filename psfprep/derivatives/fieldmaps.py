@@ -24,6 +24,7 @@ from psfprep.model.sampling import regrid
 from psfprep.references.map import ReadyMap
 
 KEY = "Psfprep"  # of the sidecar, under which stands all that is not BIDS
+PORTS = ("fieldmap", "magnitude", "mask")  # only later stages read the other maps, and quicker if not compressed
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ def write_fieldmap(fieldmap: Fieldmap, stem: Path, header: Any) -> FieldmapFiles
     with transaction(stem.parent) as files:
 
         def write(suffix: str, values: Array, header: Any = header) -> str:
-            path = stem.with_name(f"{stem.name}_{suffix.replace('_', '')}.nii.gz")
+            ending = ".nii.gz" if suffix in PORTS else ".nii"
+            path = stem.with_name(f"{stem.name}_{suffix.replace('_', '')}{ending}")
             write_image(files, path, values, header)
             return path.name
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from psfprep.estimate.pair_level import Corrected, Level
 from psfprep.estimate.pair_measure import Difference
-from psfprep.estimate.smoothing import Penalty
+from psfprep.estimate.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty
 from psfprep.model import geometry
 from psfprep.model.arrays import Array
 from psfprep.model.threads import thread_map
 
 ITERATIONS = 60  # of conjugate gradients, in each step
-FINEST_VOXELS, FINEST_ITERATIONS = 500_000, 40  # such a grid starts from a field that lacks only fine detail
 QUICK_VOXELS = 100_000  # on larger grids, what only steers a step is solved with half of those
 LONGEST_STEP = 1.0  # voxels: as far as the linearisation holds
 DAMPING = 1e-3
@@ -49,7 +48,7 @@ def _slope(level: Level, penalty: Penalty, shift: Array, differences: Sequence[D
 
 def field_step(level: Level, penalty: Penalty, shift: Array, differences: Sequence[Difference]) -> Array:
     diagonal, upper, crossed = _curvature(level, differences)
-    iterations = FINEST_ITERATIONS if shift.size > FINEST_VOXELS else ITERATIONS
+    iterations = LARGE_ITERATIONS if shift.size > LARGE_VOXELS else ITERATIONS
     change = penalty.solve(diagonal, upper, _slope(level, penalty, shift, differences), iterations, crossed)
     return np.asarray(shift - np.clip(change, -LONGEST_STEP, LONGEST_STEP))
 

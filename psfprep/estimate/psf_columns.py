@@ -11,12 +11,11 @@ from psfprep.estimate import psf_loops
 from psfprep.model.arrays import TURN, Array, phasor, wrap
 from psfprep.model.steps import KERNEL_WIDTH, StepPattern
 
-CANDIDATES_PER_PEAK, CANDIDATES_PER_CLEAN_PEAK = 3, 2
+CANDIDATES_PER_PEAK, CANDIDATES_PER_CLEAN_PEAK = 3, 1
 MANY_STEPS = 64  # from which a Fourier transform is the quicker search
 CHUNK = 512  # voxels, whose candidates fit the processor's cache
 DISTANCE_PENALTY = 0.2  # of a peak's height, at the far end of the field of view
 NEWTON_STEPS = 3
-LONGEST_STEP = 1 / 6  # of the peak's width
 
 
 def taper(steps: Array, lines: int) -> Array:
@@ -31,7 +30,8 @@ def _as_floats(values: Array) -> Array:
 
 def _candidates(signal: Array, steps: Array, weights: Array, pattern: StepPattern, count: int) -> Array:
     """For each row of `signal` (M, L), the best of at least `count` evenly spaced shifts."""
-    count = scipy.fft.next_fast_len(count)
+    places = np.rint((steps - steps[0]) * pattern.period / pattern.lines).astype(np.intp)
+    count = scipy.fft.next_fast_len(max(count, int(places[-1]) + 1))
     candidates = np.fft.fftfreq(count, 1 / pattern.period)
     # Of peaks that are nearly as high, the nearer is the likelier.
     prior = ((1 - DISTANCE_PENALTY * np.abs(candidates) / pattern.lines) ** 2).astype(np.float32)
@@ -40,7 +40,6 @@ def _candidates(signal: Array, steps: Array, weights: Array, pattern: StepPatter
         if steps.size < MANY_STEPS
         else None
     )
-    places = np.rint((steps - steps[0]) * pattern.period / pattern.lines).astype(np.intp)
     spread = np.zeros((CHUNK, count), np.complex64)
     best = np.empty(len(signal), np.intp)
     for start in range(0, len(signal), CHUNK):
@@ -70,7 +69,8 @@ def locate_peak(signal: Array, steps: Array, pattern: StepPattern) -> tuple[Arra
     shift = _candidates(rows, steps, weights, pattern, int(np.ceil(density * pattern.period / width)))
     total, power = measures = np.empty((2, shift.size), np.float32)
     cycles = (steps / pattern.lines).astype(np.float32)
-    psf_loops.refine_peaks(_as_floats(rows), weights, cycles, NEWTON_STEPS, LONGEST_STEP * width, shift, measures)
+    longest = width / density / 2  # no peak lies further from a candidate
+    psf_loops.refine_peaks(_as_floats(rows), weights, cycles, NEWTON_STEPS, longest, shift, measures)
     # An echo that leaves k-space at some steps costs no coherence; noise and a second source do.
     coherence = total / np.maximum(np.sqrt(power * weights.sum()), 1e-20)
     shape = signal.shape[:2]

@@ -1,6 +1,6 @@
 """Checking a PSF scan's stated encoding against its data, and finding the encoding's sign."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -22,12 +22,18 @@ DOUBTFUL_VOXELS, DOUBTFUL_HZ = 0.75, 15
 WRONG_SHARE, WRONG_HZ = 1 / 8, 100  # the first as a share of the lines
 
 
-def without_nominal_phase(signal: Array, steps: Array, sign: int, centre: float, factors: Array) -> Array:
-    """`signal` (X, N, L) times `factors` (L,), less the phase that each step would give an undistorted image."""
-    lines = signal.shape[1]
-    turn = factors * phasor(-2 * np.pi * (np.outer(np.arange(lines) - centre, steps) / lines % 1))
-    result = np.multiply(signal, turn if sign > 0 else turn.conj(), order="C", dtype=np.complex64)
-    return np.asarray(result if sign > 0 else np.conjugate(result, out=result))
+def nominal_phase_remover(pattern: StepPattern, sign: int, centre: float, factors: Array) -> Callable[[Array], Array]:
+    """For a signal (X, N, L): times `factors` (L,), less the phase that each step would give an undistorted image."""
+    lines = pattern.lines
+    turn = factors * phasor(-2 * np.pi * (np.outer(np.arange(lines) - centre, pattern.distinct) / lines % 1))
+    turn = (turn if sign > 0 else turn.conj()).astype(np.complex64)
+
+    def remove(signal: Array) -> Array:
+        result = np.array(signal, np.complex64, order="C")
+        result *= turn
+        return result if sign > 0 else np.conjugate(result, out=result)
+
+    return remove
 
 
 def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import scipy
 
 from psfprep.estimate import psf_columns
-from psfprep.estimate.psf_encoding import find_sign, without_nominal_phase
+from psfprep.estimate.psf_encoding import find_sign, nominal_phase_remover
 from psfprep.estimate.psf_rim import find_fat
 from psfprep.estimate.psf_shots import Shots, find_shots, in_line, sampled_columns
 from psfprep.model.arrays import Array, bright_level, phasor
@@ -33,13 +33,19 @@ LARGEST_JUMP = 1.5  # voxels between a shift and its neighbours' median
 LEAST_COHERENCE_Y, LEAST_COHERENCE_S = 0.5, 0.8
 
 
+class Slab(Protocol):
+    """Complex (X, N, volumes), as by `columns`: an array, or something that decodes the columns that are asked for."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, wanted: slice, /) -> Array: ...
+
+
 @dataclass(frozen=True)
 class PsfScan:
     """A scan that is read a slab at a time, because a whole one can outgrow memory."""
 
-    slab: Callable[
-        [int, Sequence[int]], Array
-    ]  # from its index and some volumes: complex (X, N, volumes), as by `columns`
+    slab: Callable[[int, Sequence[int]], Slab]  # from its index and some volumes
     slabs: int
     affine: Array
     readout: Readout
@@ -47,12 +53,12 @@ class PsfScan:
     centre: float
 
 
-def _signal(scan: PsfScan, index: int) -> Array:
+def _signal(scan: PsfScan, index: int) -> Slab:
     """One slab (X, N, L) in the order of the distinct steps, repeats averaged."""
     steps = np.array(scan.pattern.steps)
     if steps.size == scan.pattern.distinct.size:
         return scan.slab(index, np.argsort(steps).tolist())
-    repeats = (scan.slab(index, np.flatnonzero(steps == step).tolist()) for step in scan.pattern.distinct)
+    repeats = (scan.slab(index, np.flatnonzero(steps == step).tolist())[:] for step in scan.pattern.distinct)
     return np.stack(list(map(_mean_in_phase, repeats)), -1)
 
 
@@ -68,10 +74,9 @@ def _steadied(scan: PsfScan, sign: int, index: int, factors: Array) -> Iterator[
     """
     signal = _signal(scan, index)
     size = max(BLOCK_VALUES // scan.pattern.lines**2, 1)
+    steadied = nominal_phase_remover(scan.pattern, sign, scan.centre, factors[index])
     for start in range(0, len(signal), size):
-        yield without_nominal_phase(
-            signal[start : start + size], scan.pattern.distinct, sign, scan.centre, factors[index]
-        )
+        yield steadied(signal[start : start + size])
 
 
 class ShiftMap(NamedTuple):
@@ -168,12 +173,11 @@ def measure(scan: PsfScan, sign: int, factors: Array, threads: int) -> tuple[Shi
 
 def shots_of(scan: PsfScan, sign: int, spacing: Array, threads: int) -> list[Shots]:
     """Of each slab."""
-    steps = scan.pattern.distinct
+    plain = nominal_phase_remover(scan.pattern, sign, scan.centre, np.ones(1))
 
     def of_slab(index: int) -> Shots:
         signal = _signal(scan, index)
-        sample = signal[sampled_columns(len(signal))]
-        return find_shots(without_nominal_phase(sample, steps, sign, scan.centre, np.ones(steps.size)), scan.pattern)
+        return find_shots(plain(signal[sampled_columns(len(signal))]), scan.pattern)
 
     shots = list(thread_map(of_slab, range(scan.slabs), threads))
     unsteady = np.array([each.shift_error > 0 for each in shots])
@@ -194,7 +198,8 @@ def ridge_view(scan: PsfScan, sign: int, factors: Array, shift: Array, weight: A
     index, column = np.unravel_index(np.argmax(np.sum(np.abs(shift) * weight, ALONG)), shift.shape[:2])
     steps = scan.pattern.distinct
     lines = scan.pattern.lines
-    signal = without_nominal_phase(_signal(scan, int(index))[column][None], steps, sign, scan.centre, factors[index])
+    steadied = nominal_phase_remover(scan.pattern, sign, scan.centre, factors[index])
+    signal = steadied(_signal(scan, int(index))[column : column + 1])
     peak = psf_columns.locate_peak(signal, steps, scan.pattern)[0][0]
     lattice = scan.pattern.lattice
     used = lattice if lattice.size else steps
@@ -205,4 +210,4 @@ def ridge_view(scan: PsfScan, sign: int, factors: Array, shift: Array, weight: A
 
 def encoding_sign(scan: PsfScan) -> int:
     samples = np.unique(np.linspace(0, scan.slabs - 1, SIGN_SLABS).round().astype(int))
-    return find_sign((_signal(scan, index) for index in samples), scan.pattern)
+    return find_sign((_signal(scan, index)[:] for index in samples), scan.pattern)

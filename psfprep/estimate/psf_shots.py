@@ -17,11 +17,12 @@ from psfprep.model.steps import StepPattern
 
 LEAST_STEPS = 6  # with fewer, any phase is a shift
 SAMPLED_COLUMNS = 24
-ROUNDS, OFFSET_ROUNDS = 3, 8
+ROUNDS, OFFSET_ROUNDS, SQUARINGS = 3, 8, 7
 FAINT, WEAK_ERROR = 0.003, 0.6  # of the strongest, under which a phase is noise; and radians of its bias above that
 FAR_OFF = 2  # deviations
 WEAK = 0.125  # of the strongest step: a weaker one's phase counts less
 COHERENCE_POWER = 4
+BACKGROUND = 0.05  # of the slice's mean power: dimmer voxels would cost time and count for nothing
 STEADY_PHASE, STEADY_BRIGHTNESS = 0.08, 0.03  # radians RMS, and a share: less is the method's own error
 CENTRAL = 0.11  # of the lines: further out, a step moves the echo towards the edge of k-space and dims it
 LEAST_CENTRAL_STEPS = 5
@@ -39,15 +40,26 @@ class Shots(NamedTuple):
     shift_error: float = 0.0  # voxels: the deviation of the slice's shift that the phases leave
 
 
+def _strongest_pattern(rows: Array) -> Array:
+    """The leading eigenvector (L,) of the steps' covariance, by squaring that until no other is left."""
+    matrix = rows.T @ rows.conj()
+    for _ in range(SQUARINGS):
+        matrix /= np.trace(matrix).real
+        matrix = matrix @ matrix
+    return np.asarray(matrix[:, np.argmax(np.diag(matrix).real)])
+
+
 def _fit_phases(signal: Array, pattern: StepPattern) -> tuple[Array, Array]:
     """Each shot's phase against the slice's typical voxel, and its strength; both (L,)."""
     steps = pattern.distinct
     rate = (2 * np.pi * steps / pattern.lines).astype(np.float32)
     rows = signal.reshape(-1, steps.size)
+    power = np.vecdot(rows, rows).real
+    rows = rows[power >= BACKGROUND * power.mean()]
     # Most of a slice has nearly one shift, so the strongest pattern across the steps is a fair start.
-    found = np.linalg.eigh(rows.T @ rows.conj())[1][:, -1]
+    found = _strongest_pattern(rows)
     for _ in range(ROUNDS):
-        even = signal * phasor(-np.angle(found))
+        even = rows[None] * phasor(-np.angle(found))
         shift, coherence, _ = locate_peak(even, steps, pattern)
         angles = (shift[..., None] * rate).T
         unwound = from_polar(np.ones_like(angles), angles).T.reshape(rows.shape) * rows
@@ -60,7 +72,7 @@ def _scatter(phases: Array, weights: Array, pattern: StepPattern) -> Array:
     """What is left of `phases` (L,) without the line through them, which is the slice's shift."""
     rate = 2 * np.pi * pattern.distinct / pattern.lines
     candidates = np.arange(-pattern.period / 2, pattern.period / 2, 1 / CANDIDATES_PER_VOXEL)
-    sums = np.exp(1j * (phases + np.outer(candidates, rate))) @ weights
+    sums = phasor(np.outer(candidates, rate)) @ (weights * np.exp(1j * phases)).astype(np.complex64)
     best = np.argmax(np.abs(sums) - (candidates / LIKELY_SHIFT) ** 2 / 2)
     left = wrap(phases + candidates[best] * rate - np.angle(sums[best]))
     return np.asarray(left - np.polyval(np.polyfit(rate, left, 1, w=np.sqrt(weights)), rate))

@@ -11,6 +11,7 @@ from psfprep.model.sampling import coarser_shape, resize
 
 COARSEST_SIZE = 8  # voxels
 ITERATIONS = 80  # of conjugate gradients, on each grid
+LARGE_VOXELS, LARGE_ITERATIONS = 500_000, 40  # such a grid starts from a surface that lacks only fine detail
 CONVERGED = 1e-10  # of the first residual's size
 
 
@@ -104,4 +105,6 @@ def _fit(values: Array, weights: Array, spacing: Array, stiffness: float, tensio
             start = np.full(values.shape, np.sum(weights * values) / (weights.sum() or 1), np.float32)
     penalty = Penalty(values.shape, spacing, stiffness, tension)
     rhs = weights * (values - start) - penalty.gradient(start)
-    return start + penalty.solve(weights, np.zeros_like(weights), rhs, ITERATIONS)
+    return start + penalty.solve(
+        weights, np.zeros_like(weights), rhs, LARGE_ITERATIONS if rhs.size > LARGE_VOXELS else ITERATIONS
+    )

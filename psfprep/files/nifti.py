@@ -79,9 +79,15 @@ class Image:
                     stream.read(1)  # reaching the end makes gzip test its checksum
                 yield raw
 
+    def stored(self, raw: bytes) -> Array:
+        """One volume in the file's own type."""
+        return np.frombuffer(raw, self.header.get_data_dtype()).reshape(self.shape, order="F")
+
     def decode(self, raw: bytes) -> Array:
-        """One volume as float32 or complex64, scaled, with NaN and infinity as zero."""
-        stored = np.frombuffer(raw, self.header.get_data_dtype())
+        return self.scaled(self.stored(raw))
+
+    def scaled(self, stored: Array) -> Array:
+        """Stored values as float32 or complex64, with the header's scale, and with NaN and infinity as zero."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = stored.astype(np.complex64 if stored.dtype.kind == "c" else np.float32)
         slope, intercept = self.header.get_slope_inter()
@@ -89,7 +95,7 @@ class Image:
             values = values * float(slope) + float(intercept or 0)
         if stored.dtype.kind in "fc":
             values[~np.isfinite(values)] = 0
-        return values.reshape(self.shape, order="F")
+        return values
 
     def first_volume(self) -> Array:
         return self.decode(next(self.raw_volumes()))
@@ -100,8 +106,7 @@ class Image:
 
     def gaps(self) -> Array:
         """Where the first volume holds NaN or infinity instead of a measurement."""
-        stored = np.frombuffer(next(self.raw_volumes()), self.header.get_data_dtype())
-        return ~np.isfinite(stored).reshape(self.shape, order="F")
+        return ~np.isfinite(self.stored(next(self.raw_volumes())))
 
     def check_whole(self) -> None:
         """Refuse a file that holds less than its header claims, or far more. Quick for whole files."""

@@ -107,10 +107,13 @@ class SeriesReader:
         return zip(*(image.raw_volumes() for image in self.images), strict=True)
 
     def decode(self, raw: Raw) -> Array:
-        first, *rest = (image.decode(part) for image, part in zip(self.images, raw, strict=True))
-        if not rest:
+        return self.joined(*(image.decode(part) for image, part in zip(self.images, raw, strict=True)))
+
+    def joined(self, first: Array, second: Array | None = None) -> Array:
+        """Real or complex values, from each file's."""
+        if second is None:
             return first
-        return first + 1j * rest[0] if self.cartesian else from_polar(first, self.scale(rest[0]))
+        return first + 1j * second if self.cartesian else from_polar(first, self.scale(second))
 
     def magnitude(self, raw: Raw) -> Array:
         return np.abs(self.decode(raw) if self.cartesian else self.image.decode(raw[0]))

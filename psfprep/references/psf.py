@@ -13,18 +13,16 @@ from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
 from psfprep.files.readouts import READOUT_KEYS, SUPPLY, no_readout_time
-from psfprep.files.scratch import Scratch
-from psfprep.files.series import Raw, Series
+from psfprep.files.series import Series
+from psfprep.files.slabs import Slabs
 from psfprep.files.source import Source, as_number, sidecar_of
 from psfprep.model import geometry
-from psfprep.model.arrays import Array, columns
+from psfprep.model.arrays import Array
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import PLACE, SPARSE, StepPattern
-from psfprep.model.threads import thread_map
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 
-STORE_BUDGET = 48 * 2**20  # of the scan; the rest goes to a file
 STEPS, CENTRE = "PSFEncodingSteps", "PSFEncodingCenter"
 FURTHEST_ONE_SIDED_STEP = 0.75  # of the lines: beyond this, steps from 0 upwards are volume numbers
 
@@ -85,26 +83,15 @@ class PsfReference(Reference):
         image = reader.image
         orientation = _slices_last(image, series.readout.axis)
         readout = series.readout.reoriented(orientation)
-        store = Scratch(workspace.scratch, STORE_BUDGET)
-
-        def as_slabs(raw: Raw) -> Array:
-            return np.ascontiguousarray(columns(geometry.reorient(reader.decode(raw), orientation), readout.axis))
-
-        for number, slabs in enumerate(thread_map(as_slabs, reader.raw_volumes(), workspace.threads)):
-            for index, slab in enumerate(slabs):
-                store[number, index] = slab
-
-        def read_slab(index: int, numbers: Sequence[int]) -> Array:
-            return np.moveaxis(np.array([store[number, index] for number in numbers]), 0, -1)
-
+        slabs = Slabs(reader, orientation, readout.axis, workspace.scratch, workspace.threads)
         affine = geometry.reorient_affine(image.affine, image.shape, orientation)
-        scan = PsfScan(read_slab, len(slabs), affine, readout, self.pattern, self.centre)
+        scan = PsfScan(slabs.read, slabs.count, affine, readout, self.pattern, self.centre)
         distortion = from_psf_scan(scan, workspace.threads).stored_like(image.affine)
         own = (f"{image.path}: {text}" for text in distortion.warnings)
         return replace(distortion, warnings=(*reader.warnings, *own)).noting(phase_filled=reader.scale.filled)
 
     def bytes_per_voxel(self, voxels: int, volumes: int) -> float:
-        return 330 + min(np.dtype(np.complex64).itemsize * volumes, STORE_BUDGET / voxels)
+        return 360
 
     @classmethod
     def sentences(cls, estimation: Estimation) -> list[str]:

@@ -21,11 +21,11 @@ from psfprep.errors import UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.headers import Headers
 from psfprep.files.paired import BATCH_SHARE, combined_volumes, in_order
-from psfprep.files.scratch import BUDGET, Scratch
+from psfprep.files.scratch import Scratch
 from psfprep.files.series import sources_of
 from psfprep.files.source import sidecar_of
 from psfprep.files.stored import load_recipe
-from psfprep.files.streaming import batches, write_series
+from psfprep.files.streaming import STORE_BUDGET, batches, write_series
 from psfprep.files.volumes import Opened, declared_roles, indices_of
 from psfprep.methods import check_method, choose_method, recipe_types
 from psfprep.methods.base import Ingredients, Method, Situation
@@ -45,7 +45,6 @@ from psfprep.quality.verdict import of_combination
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.matching import Matching, match_runs
 
-STORE_BUDGET = BUDGET // 3  # shared between each run's matrices and the volumes that wait
 COMPARED_VOLUMES = 6
 SMEARED = 0.25  # voxels
 COMBINED = "Two runs of opposite polarity, corrected and combined"
@@ -118,7 +117,9 @@ def combine_runs(
                 write_companions(files, names, part, reader.image, matching.mean_track, combined=True)
         inputs = [source.citation for echoes in runs for source in sources_of(echoes)]
         inputs += [source for fieldmap in fieldmaps for source in fieldmap.origin.inputs]
-        provenance.write_records(files, destination, record.run, inputs, started)
+        provenance.write_records(
+            files, destination, record.run, inputs, started, [member.run.name for member in members]
+        )
     images = [[names.image(part, combined=True) for part in echo.parts] for echo in runs[0]]
     return RunFiles(images, names.record(lead, combined=True), files.paths)
 

@@ -20,7 +20,9 @@ def test_an_embedded_workflow_is_cached_and_leaves_no_pickle_of_ours(bids, out, 
 
     assert run() == run() and np.array_equal(data(out / CORRECTED), clean)
     ours = {path.suffix for path in (tmp_path / "work").glob("**/_nipype/*")}
-    assert ours == {".gz", ".json"}
+    assert ours == {".gz", ".nii", ".json", ".npz"}
+    with np.load(one(tmp_path / "work", "*_example.npz"), allow_pickle=False) as kept:
+        assert all(kept[name].dtype.kind in "fU" for name in kept)
 
 
 @pytest.mark.parametrize("with_magnitude", [False, True])
