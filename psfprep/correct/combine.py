@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
 from psfprep.correct import deconvolve
+from psfprep.correct.banded import BandedOperator
 from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
 from psfprep.model import psf
@@ -53,13 +55,19 @@ class Combination:
         a += b
         return a
 
-    def _in_phase(self, first: Array, second: Array) -> Array:
-        """Two excitations share neither a phase origin nor an echo's centre: the second gets the first's."""
+    @cached_property
+    def _for_phases(self) -> tuple[list[BandedOperator], Array, Array]:
+        """Each run's resampling, how far both phases can be trusted, and the shift back to the second's positions."""
         axis = self.recipes[1].readout.axis
         resamplings = [resampling_operator(recipe.shift, recipe.readout.axis) for recipe in self.recipes]
         # Where either piles up, its phase is a mixture.
         calm = np.prod([np.clip(jacobian(recipe.shift, axis), 0, 1) for recipe in self.recipes], axis=0) ** 2
-        at_source = -invert(self.recipes[1].shift, axis)
+        return resamplings, calm, -invert(self.recipes[1].shift, axis)
+
+    def _in_phase(self, first: Array, second: Array) -> Array:
+        """Two excitations share neither a phase origin nor an echo's centre: the second gets the first's."""
+        axis = self.recipes[1].readout.axis
+        resamplings, calm, at_source = self._for_phases
         result = np.empty_like(second)
         for number in range(second.shape[-1]):
             a, b = (op.apply(s[..., number, None])[..., 0] for op, s in zip(resamplings, (first, second), strict=True))
