@@ -34,6 +34,7 @@ THIN_SLAB = 8  # slices, under which points at the faces cannot be spared
 LEAST_POINTS = 20
 OUTLIER = 6  # median residuals, at which a point's weight is halved
 SETBACK = 1.01  # times the last misfit, at which a step is taken back
+SAME_VIEW = 0.1  # voxels: after a smaller move, the same points are taken to be in view
 FOR_MEDIAN = 2000  # points are enough
 
 
@@ -63,8 +64,8 @@ class Level:
     design: Array  # (P + 1, M): the change with each free motion, and with brightness
 
 
-def _misfit(level: Level, values: Array, seen: Array) -> float:
-    return float(np.abs(values - level.target) @ seen)
+def _is_setback(level: Level, values: Array, earlier: Array, seen: Array) -> bool:
+    return bool(np.abs(values - level.target) @ seen > SETBACK * (np.abs(earlier - level.target) @ seen))
 
 
 class Tracker:
@@ -104,18 +105,18 @@ class Tracker:
         """From a start, on a `scan` at the level's blur. `probe` is the level's with another field."""
         probe = probe or level.probe
         best: Fit | None = None
+        since_seen = np.inf  # mm moved
         for _ in range(level.resolution.most_steps):
             values = probe.values(scan, pose)
-            seen = probe.seen_by(self.standard, pose, self.margin)
-            target = level.target * seen
+            if since_seen > SAME_VIEW * self.voxel:
+                seen, since_seen = probe.seen_by(self.standard, pose, self.margin), 0.0
+                target = level.target * seen
             if seen.sum() < LEAST_POINTS or not (match := float(values @ target)) > 0:
                 return None
             values *= float(target @ target) / match
             residual = (values - level.target) * seen
             # Borrowed gradients promise no descent where the images differ, as those of two polarities do.
-            if best and _misfit(level, values, seen & best.seen) > SETBACK * _misfit(
-                level, best.values, seen & best.seen
-            ):
+            if best and _is_setback(level, values, best.values, seen & best.seen):
                 return best
             best = Fit(pose, values, seen)
             tolerance = OUTLIER * np.median(np.abs(residual[seen][:: seen.size // FOR_MEDIAN + 1]))
@@ -126,6 +127,7 @@ class Tracker:
             update = self.basis @ (solution / scale)[:-1]
             pose = pose @ geometry.rigid(update, self.centre)
             moved = np.linalg.norm(update[:3]) + self.radius * np.linalg.norm(update[3:])
+            since_seen += float(moved)
             if moved < level.resolution.converged * self.voxel:
                 break
         return Fit(pose, values, seen)

@@ -47,12 +47,13 @@ class Corrected:
     values: Array
     raw: Array  # moved but not scaled by the stretch
     by_corner: list[Array]  # the change of `values` with the field at each of a cell's nodes
-    gradient: Array  # (3, ...) along its own axes
+    gradient: Array | None  # (3, ...) along its own axes, if its pose is being solved for
     seen: Array
 
     def times(self, factor: Array) -> "Corrected":
         by_corner = [factor * each for each in self.by_corner]
-        return Corrected(factor * self.values, factor * self.raw, by_corner, factor * self.gradient, self.seen)
+        gradient = None if self.gradient is None else factor * self.gradient
+        return Corrected(factor * self.values, factor * self.raw, by_corner, gradient, self.seen)
 
 
 def _shape(scan: Scan, size: float) -> Shape:
@@ -87,6 +88,7 @@ class Level:
         self.points = np.indices(self.cells, np.float32)
         self.points[1] += self.crossed / 2
         self.points[2] += 0.5
+        self._views: dict[int, tuple[Array, Array]] = {}
 
     def at(self, corner: tuple[int, ...]) -> tuple[slice, ...]:
         """Selects that corner of every cell from a volume of nodes."""
@@ -94,6 +96,14 @@ class Level:
 
     def in_cells(self, nodes: Array) -> Array:
         return np.asarray(sum(nodes[self.at(corner)] for corner in self.corners) / len(self.corners))
+
+    def _seen(self, number: int, pose: Array) -> Array:
+        """Kept while the member's pose stays, as it does on the finest levels."""
+        if number not in self._views or self._views[number][0] is not pose:
+            member = self.members[number]
+            to_own = np.linalg.solve(member.scan.affine, pose @ self.affine)
+            self._views[number] = pose, member.sees(geometry.transform(to_own, self.points))
+        return self._views[number][1]
 
     def corrected(self, number: int, shift: Array, pose: Array, moving: bool) -> Corrected:
         """`pose` (4, 4) leads from the first's world to this member's. `moving` is whether it is being solved for."""
@@ -105,9 +115,8 @@ class Level:
         shares = [float(2 * (step[1:] @ (2 * np.array(corner) - 1)) / len(self.corners)) for corner in self.corners]
         stretch = 1 + sum(share * shift[self.at(corner)] for share, corner in zip(shares, self.corners, strict=True))
 
-        to_own = pose @ self.affine
-        seen = member.sees(geometry.transform(np.linalg.solve(member.scan.affine, to_own), self.points))
-        points = geometry.transform(np.linalg.solve(affine, to_own), self.points)
+        points = geometry.transform(np.linalg.solve(affine, pose @ self.affine), self.points)
+        seen = self._seen(number, pose)
         points[2] += rate * self.in_cells(shift)
         raw, gradient = sample_with_gradient(image, points)
         if moving:
@@ -115,7 +124,6 @@ class Level:
             for axis in (0, 1):
                 gradient[axis] = sample_with_gradient(slope(image, axis), points)[0]
         scale = 1 + member.piling * (stretch - 1)
-        gradient *= scale
-        by_middle = gradient[2] * (rate / len(self.corners))
+        by_middle = gradient[2] * scale * (rate / len(self.corners))
         by_corner = [by_middle + raw * (share * member.piling) for share in shares]
-        return Corrected(raw * scale, raw, by_corner, gradient, seen)
+        return Corrected(raw * scale, raw, by_corner, gradient * scale if moving else None, seen)

@@ -85,7 +85,8 @@ def smooth_gains(images: Sequence[Array], seen: Sequence[Array], measure: Measur
             np.minimum(np.minimum(own, 2 * common - own), 1).clip(0) ** 2 * share * np.clip(shares.sum(0) - 1, 0, 1)
         )
         constant = float(np.sum(weights * ratio) / (weights.sum() or 1))
-        gains.append(np.exp(constant + _polynomial(ratio - constant, weights, degree, shape).clip(-1, 1)))
+        smooth = _polynomial(ratio - constant, weights, degree, shape if degree else (1, 1, 1))
+        gains.append(np.broadcast_to(np.exp(constant + smooth.clip(-1, 1)), shape))
     return gains
 
 

@@ -55,6 +55,7 @@ def field_step(level: Level, penalty: Penalty, shift: Array, differences: Sequen
 
 def _by_motion(level: Level, number: int, image: Corrected, pose: Array) -> Array:
     """The change (6, cells) of a corrected member with its motion about the grid's centre."""
+    assert image.gradient is not None
     offsets = geometry.transform(pose @ level.affine, level.points).reshape(3, -1)
     offsets -= geometry.grid_centre(level.shape, pose @ level.affine)[:, None].astype(np.float32)
     gradient = np.linalg.inv(level.affines[number][:3, :3]).T.astype(np.float32) @ image.gradient.reshape(3, -1)

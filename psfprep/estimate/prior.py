@@ -5,7 +5,6 @@ stays small. Both penalties give way where the field at hand already defies them
 """
 
 import numpy as np
-import scipy
 
 from psfprep.estimate.smoothing import Penalty
 from psfprep.model.arrays import Array
@@ -17,19 +16,25 @@ HARMONIC_WEIGHT, HARMONIC_BEND = 0.3, 0.15  # likewise, for the Laplacian
 FIELD_BLUR, BEND_BLUR = 1.0, 0.7
 
 
+def _second_difference(volume: Array, axis: int) -> Array:
+    """Level beyond the ends."""
+    steps = np.moveaxis(np.diff(volume, axis=axis), axis, 0)
+    result = np.zeros_like(volume)
+    along = np.moveaxis(result, axis, 0)
+    along[:-1] = steps
+    along[1:] -= steps
+    return result
+
+
 def field_prior(shift: Array, inside: Array, spacing: Array, strength: float, least: Array | float = 0.0) -> Penalty:
     """For a field near `shift`, harmonic in the mask `inside`. `spacing` (3,) is in units of the finest axis.
 
     `least` is a stiffness, for each axis, that never gives way.
     """
     smooth = gaussian(shift, FIELD_BLUR / spacing, mode="nearest", truncate=2.5)
-    bends = [
-        scipy.ndimage.correlate1d(smooth, [1, -2, 1] / h**2, axis, mode="nearest") for axis, h in enumerate(spacing)
-    ]
-    squared, laplacian = (
-        gaussian(values, BEND_BLUR / spacing, truncate=2.5)
-        for values in (np.sum(np.square(bends), 0), np.sum(bends, 0))
-    )
+    bends = [_second_difference(smooth, axis) / np.float32(h**2) for axis, h in enumerate(spacing)]
+    squared = gaussian(bends[0] ** 2 + bends[1] ** 2 + bends[2] ** 2, BEND_BLUR / spacing, truncate=2.5)
+    laplacian = gaussian(bends[0] + bends[1] + bends[2], BEND_BLUR / spacing, truncate=2.5)
     return Penalty(shift.shape, spacing, strength * STIFFNESS + least, strength * TENSION).with_local(
         strength * CALM_STIFFNESS / (1 + squared / CALM_BEND**2),
         strength * HARMONIC_WEIGHT * inside / (1 + (laplacian / HARMONIC_BEND) ** 2),

@@ -102,7 +102,11 @@ def regrid(volume: Array, affine: Array, shape: Shape, target: Array, order: int
 
 def within(points: Array, shape: Shape, margin: float = 0.5) -> Array:
     """Which index points (3, ...) lie no more than `margin` voxels beyond the outermost voxel centres."""
-    return np.all([(p >= -margin) & (p <= n - 1 + margin) for p, n in zip(points, shape, strict=False)], axis=0)
+    inside = np.ones(points.shape[1:], bool)
+    for position, length in zip(points, shape, strict=False):
+        inside &= position >= -margin
+        inside &= position <= length - 1 + margin
+    return inside
 
 
 def overlap(shape: Shape, affine: Array, other_shape: Shape, other_affine: Array) -> float:
