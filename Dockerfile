@@ -13,7 +13,7 @@ RUN /opt/psfprep/bin/pip install --no-deps . && /opt/psfprep/bin/pip check
 FROM ${BASE_IMAGE}
 LABEL org.opencontainers.image.title="psfprep" \
       org.opencontainers.image.description="Distortion correction for echo-planar MRI" \
-      org.opencontainers.image.version="0.1.0" \
+      org.opencontainers.image.version="0.2.0" \
       org.opencontainers.image.licenses="MIT"
 COPY --from=build /opt/psfprep /opt/psfprep
 # Apptainer mounts the user's home, whose Python packages must not shadow these.
