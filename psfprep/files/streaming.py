@@ -19,7 +19,7 @@ from psfprep.model.threads import thread_map
 
 Item = TypeVar("Item")
 Watcher = Callable[[int, Array], None]  # sees each finished volume with its index, on any thread
-BATCH_BYTES = 56 * 2**20  # of input for one pass through a dense operator
+BATCH_BYTES = 44 * 2**20  # of input for one pass through a dense operator
 STORE_BUDGET = 16 * 2**20  # of its matrices; the rest go to a file, and so mostly to the system's cache
 
 
@@ -31,6 +31,7 @@ def write_series(
     finish: Callable[[int, Item], Array],
     threads: int,
     watch: Watcher | None = None,
+    ahead: int = 2,
 ) -> None:
     """Write `finish(index, item)` for each item, split into parts and with the headers of `reader`'s files."""
     with ExitStack() as stack:
@@ -45,7 +46,7 @@ def write_series(
                 watch(numbered[0], volume)
             return [writer.pack(part) for writer, part in zip(writers, reader.parts(volume), strict=True)]
 
-        for pieces in thread_map(work, enumerate(items), threads):
+        for pieces in thread_map(work, enumerate(items), threads, ahead):
             for writer, piece in zip(writers, pieces, strict=True):
                 writer.add(piece)
 
@@ -94,8 +95,8 @@ def apply_to_series(
 
     # Matrices are kept only if a second batch will need them.
     operator = build(threads, Scratch(scratch, STORE_BUDGET) if len(batches(reader)) > 1 else None)
-    if operator.dense:
-        write_series(files, reader, paths, batched(), lambda _, volume: volume, threads, watch)
+    if operator.dense:  # volumes that wait to be written would be held throughout the next batch
+        write_series(files, reader, paths, batched(), lambda _, volume: volume, threads, watch, ahead=1)
     else:
         write_series(files, reader, paths, reader.raw_volumes(), one, threads, watch)
     return operator

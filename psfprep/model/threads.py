@@ -16,8 +16,10 @@ def default_threads() -> int:
     return min(available_cores(), MOST_THREADS)
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like `map`, with few items in flight, so that memory does not grow with their number."""
+def thread_map(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 2
+) -> Iterator[Result]:
+    """Like `map`, with `ahead` items a thread in flight, so that memory does not grow with their number."""
     if threads <= 1:
         yield from map(function, items)
         return
@@ -25,7 +27,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item], thread
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > 2 * threads:
+            if len(pending) > ahead * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
