@@ -3,16 +3,24 @@
 FOLDER holds data/simulated and tools/score.py. It is not part of the repository.
 """
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.measure import BIN
+import nibabel as nib
+import numpy as np
 
+from benchmarks.measure import BIN
+from psfprep.files.series import SeriesReader
+from psfprep.files.source import sidecar_of
+
+SHOT_PHASE, DRAWS = 0.8, 6  # radians
 DECONVOLVE = "--method deconvolve"
 PSF_DEFAULT, PSF_METHOD = {"error": 1.3, "nrmse": 1.15, "detail": 1.1}, {"error": 1.8, "nrmse": 1.2}
 
@@ -95,14 +103,32 @@ def ratios(shared: Path, case: Case, output: Path) -> dict[str, float]:
     return {key: float(ours[key]) / float(classic[key]) for key in classic}
 
 
+def corrected(shared: Path, case: Case, bids: Path | None = None) -> dict[str, float]:
+    """The `ratios` of a case, or of a changed copy of its `bids`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        bids = bids or shared / "data/simulated" / case.name / "bids"
+        command = [BIN / "psfprep", bids, scratch, "participant", "--skip-bids-validation", *case.options.split()]
+        subprocess.run(command, check=True, capture_output=True)
+        return ratios(shared, case, Path(scratch))
+
+
+def with_unsteady_shots(shared: Path, seed: int) -> float:
+    """The error of rough-psf with a random phase on each step of each slice."""
+    with tempfile.TemporaryDirectory() as scratch:
+        bids = Path(shutil.copytree(shared / "data/simulated/rough-psf/bids", Path(scratch, "bids")))
+        paths = sorted(bids.glob("sub-01/fmap/*_psf.nii.gz"))
+        signal = np.stack(list(SeriesReader(paths).volumes()), -1)
+        signal = signal * np.exp(1j * np.random.default_rng(seed).normal(0, SHOT_PHASE, signal.shape[2:]))
+        nib.Nifti1Image(np.angle(signal).astype(np.float32), nib.load(paths[1]).affine).to_filename(paths[1])
+        sidecar = sidecar_of(paths[1])
+        sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | {"Units": "rad"}))
+        return corrected(shared, Case("rough-psf", "", {}), bids)["error"]
+
+
 if __name__ == "__main__":
     print("| Case | Options | error | strong | nrmse | detail |\n| --- | --- | --- | --- | --- | --- |")
     for case in CASES:
-        with tempfile.TemporaryDirectory() as scratch:
-            bids = Path(sys.argv[1]) / "data/simulated" / case.name / "bids"
-            command = [BIN / "psfprep", bids, scratch, "participant", "--skip-bids-validation", *case.options.split()]
-            subprocess.run(command, check=True, capture_output=True)
-            found = ratios(Path(sys.argv[1]), case, Path(scratch))
+        found = corrected(Path(sys.argv[1]), case)
         cells = [
             f"{value:.2f}"
             + (f" ({case.targets[key]})" if key in case.targets else "")
@@ -110,6 +136,8 @@ if __name__ == "__main__":
             for key, value in found.items()
         ]
         print(f"| {case.name} | {case.options and f'`{case.options}`'} | {' | '.join(cells)} |", flush=True)
+    errors = " ".join(f"{with_unsteady_shots(Path(sys.argv[1]), seed):.2f}" for seed in range(DRAWS))
+    print(f"\nrough-psf with {SHOT_PHASE} rad on each shot: {errors} ({ROUGH['rough-psf']})")
     print("\n| Case | wobble | error | wobble and error without --dynamic |\n| --- | --- | --- | --- |")
     for series in SERIES:
         with tempfile.TemporaryDirectory() as scratch:

@@ -83,6 +83,7 @@ def eddy(setting: Setting) -> None:
     theirs, cost = alternate(
         (setting.peers / "python", script, *files, setting.scratch / "dipy.nii.gz", matrices),
         (BIN / "psfprep", dataset, out, *OPTIONS),
+        repeats=1,  # DIPY takes minutes
         outputs=[out],
     )
     ours = _ours(cost, truth, out, "100 diffusion volumes of 60×72×32")
