@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from psfprep.correct import skyline
-from psfprep.correct.dense import CHUNK_VALUES, Chunk
+from psfprep.correct.dense import CHUNK_VALUES, Chunk, ChunkedOperator
 from psfprep.model.arrays import Array, columns, from_columns
 from psfprep.model.compiled import compiled
 from psfprep.model.lanes import WIDE, load_wide, summed
@@ -53,13 +53,11 @@ def _chunks(wanted: Array, size: int) -> list[Chunk]:
     return [(index, own[start : start + size]) for index, own in found for start in range(0, own.size, size)]
 
 
-class BandOperator:
+class BandOperator(ChunkedOperator):
     """`factors(chunk)` gives its columns as `skyline` factors them, and `phase(chunk)` (C, N) turns their result.
 
     The columns in which `full` (i, j, k) is set get `matrices(chunk)` (C, N, N) instead.
     """
-
-    dense = True
 
     def __init__(
         self,
@@ -71,30 +69,17 @@ class BandOperator:
         threads: int = 1,
         store: Store | None = None,
     ) -> None:
+        super().__init__(full.shape, axis, threads, store)
         self._factors = factors
         self._phase = phase
         self._matrices = matrices
-        self._shape = full.shape
-        self._axis = axis
-        self._threads = threads
-        self._store = store
-        self._gain: Array | None = None
         is_full = np.asarray(columns(full, axis).any(-1))
         self._jobs = [(True, chunk) for chunk in _chunks(is_full, max(CHUNK_VALUES // full.shape[axis] ** 2, 1))]
         self._jobs += [(False, chunk) for chunk in _chunks(~is_full, BAND_COLUMNS)]
 
-    def _built(self, number: int) -> Array:
-        built = self._store.get(number) if self._store is not None else None
-        if built is None:
-            is_full, chunk = self._jobs[number]
-            if is_full:
-                built = self._matrices(chunk)
-            else:
-                factors = self._factors(chunk)
-                built = np.concatenate([np.array([each.size for each in factors], np.float32), *factors])
-            if self._store is not None:
-                self._store[number] = built
-        return built
+    def _packed_factors(self, chunk: Chunk) -> Array:
+        factors = self._factors(chunk)
+        return np.concatenate([np.array([each.size for each in factors], np.float32), *factors])
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         out = np.empty(series.shape, np.result_type(series.dtype, np.float32), order="F")
@@ -103,7 +88,7 @@ class BandOperator:
 
         def work(number: int) -> None:
             is_full, (index, own) = self._jobs[number]
-            built = self._built(number)
+            built = self._built(number, self._matrices if is_full else self._packed_factors, (index, own))
             data = np.ascontiguousarray(source[:, index][:, own], np.complex64)
             gains = np.empty((0, 0) if gain is None else data.shape[1:], np.float32)
             if is_full:
@@ -123,9 +108,3 @@ class BandOperator:
         if gain is not None:
             self._gain = from_columns(gain, self._axis)
         return out
-
-    def noise_gain(self) -> Array:
-        if self._gain is None:
-            self.apply(np.zeros((*self._shape, 1), np.float32))
-        assert self._gain is not None
-        return self._gain

@@ -1,5 +1,6 @@
 """Operators with a full matrix for each column, built a few columns at a time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,20 +19,44 @@ def chunks(shape: Shape, axis: int) -> list[Chunk]:
     return [(index, slice(start, start + size)) for index in range(slow) for start in range(0, fast, size)]
 
 
-class DenseOperator:
-    """`matrices(chunk)` gives (C, N, N): for each of the chunk's columns, output voxels by input voxels."""
+class ChunkedOperator(ABC):
+    """Builds what a chunk of columns needs when it is first applied, and finds the noise gain on the way."""
 
     dense = True
 
-    def __init__(
-        self, matrices: Callable[[Chunk], Array], shape: Shape, axis: int, threads: int = 1, store: Store | None = None
-    ) -> None:
-        self._matrices = matrices
+    def __init__(self, shape: Shape, axis: int, threads: int, store: Store | None) -> None:
         self._shape = shape
         self._axis = axis
         self._threads = threads
         self._store = store
         self._gain: Array | None = None
+
+    @abstractmethod
+    def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array: ...
+
+    def _built(self, number: int, build: Callable[[Chunk], Array], chunk: Chunk) -> Array:
+        built = self._store.get(number) if self._store is not None else None
+        if built is None:
+            built = build(chunk)
+            if self._store is not None:
+                self._store[number] = built
+        return built
+
+    def noise_gain(self) -> Array:
+        if self._gain is None:
+            self.apply(np.zeros((*self._shape, 1), np.float32))
+        assert self._gain is not None
+        return self._gain
+
+
+class DenseOperator(ChunkedOperator):
+    """`matrices(chunk)` gives (C, N, N): for each of the chunk's columns, output voxels by input voxels."""
+
+    def __init__(
+        self, matrices: Callable[[Chunk], Array], shape: Shape, axis: int, threads: int = 1, store: Store | None = None
+    ) -> None:
+        super().__init__(shape, axis, threads, store)
+        self._matrices = matrices
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         out = np.empty(series.shape, np.result_type(series.dtype, np.float32), order="F")
@@ -41,11 +66,7 @@ class DenseOperator:
 
         def work(numbered: tuple[int, Chunk]) -> None:
             number, (index, span) = numbered
-            matrices = self._store.get(number) if self._store is not None else None
-            if matrices is None:
-                matrices = self._matrices((index, span))
-                if self._store is not None:
-                    self._store[number] = matrices
+            matrices = self._built(number, self._matrices, (index, span))
             if self._gain is None:
                 gain[index, span] = np.sqrt(np.vecdot(matrices, matrices).real)
             values = matrices @ np.ascontiguousarray(source[:, index, span].transpose(1, 2, 0))
@@ -56,9 +77,3 @@ class DenseOperator:
         if self._gain is None:
             self._gain = from_columns(gain, self._axis)
         return out
-
-    def noise_gain(self) -> Array:
-        if self._gain is None:
-            self.apply(np.zeros((*self._shape, 1), np.float32))
-        assert self._gain is not None
-        return self._gain
