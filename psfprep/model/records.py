@@ -5,9 +5,11 @@ from enum import Enum
 from functools import cache
 from os import PathLike
 from types import NoneType, UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+
+from psfprep.model.arrays import Array
 
 Record = TypeVar("Record")
 
@@ -48,9 +50,9 @@ def _convert(hint: Any, value: Any) -> Any:
     inner = [argument for argument in get_args(hint) if argument is not NoneType]
     if hint is Any or (value is None and NoneType in get_args(hint)):
         return value
-    if container is UnionType:
+    if container in (UnionType, Union):
         return _convert(inner[0], value) if len(inner) == 1 else value
-    if container is np.ndarray:
+    if hint == Array:  # not by its origin, which since NumPy 2.5 is an alias and no class
         return np.array(value, float)
     if container is tuple:
         return tuple(_convert(inner[0], item) for item in value)

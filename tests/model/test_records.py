@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from psfprep.model.arrays import Array
 from psfprep.model.assessment import Outcome
 from psfprep.model.records import from_json, stored_as, to_json
 
@@ -36,3 +37,15 @@ def test_a_record_comes_back_whole_with_keys_as_bids_spells_them():
 def test_content_that_does_not_fit_raises(content):
     with pytest.raises((TypeError, ValueError)):
         from_json(Outer, content)
+
+
+@dataclass(frozen=True)
+class WithArrays:
+    pose: Array
+    poses: tuple[Array, ...]
+    position: Array | None = None
+
+
+def test_arrays_come_back_as_arrays_however_numpy_spells_their_type():
+    record = from_json(WithArrays, to_json(WithArrays(np.eye(2), (np.ones(3),), np.arange(2))))
+    assert [each.shape for each in (record.pose, *record.poses, record.position)] == [(2, 2), (3,), (2,)]
