@@ -1,6 +1,7 @@
-"""What the first stage learns of a run by opening it, kept so that the later stages need not look again."""
+"""What the first stage learns by opening a run and the scans that check it, kept so that no later stage looks again."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,17 +35,20 @@ def _beside(aligned: Path) -> Path:
     return aligned.with_name(f"{stem_of(aligned.name)}_example.npz")
 
 
-def keep_example(files: Transaction, aligned: Path, run: Opened) -> None:
+def keep_examples(files: Transaction, aligned: Path, runs: Sequence[Opened]) -> None:
     """Beside the field map that was `aligned` to the run."""
-    seen = _Seen(_identity(run.series), run.volumes, run.reader.scale)
+    seen = [to_json(_Seen(_identity(run.series), run.volumes, run.reader.scale)) for run in runs]
+    volumes = {f"volume{number}": run.volume for number, run in enumerate(runs)}
     with files.stage(_beside(aligned)).open("wb") as stream:
-        np.savez(stream, seen=np.array(json.dumps(to_json(seen))), volume=run.volume, allow_pickle=False)
+        np.savez(stream, seen=np.array(json.dumps(seen)), allow_pickle=False, **volumes)
 
 
 def reopen(series: EpiSeries, aligned: Path) -> Opened:
-    """From what was kept beside the `aligned` field map, if that is of this very series; else from its files."""
+    """From what was kept beside the `aligned` field map, if this very series is among it; else from its files."""
     with suppress(OSError, *DAMAGE), np.load(_beside(aligned)) as kept:
-        seen = from_json(_Seen, json.loads(str(kept["seen"])))
-        if seen.of == _identity(series):
-            return Opened(series, series.open(seen.scale), seen.volumes, kept["volume"])
+        identity = _identity(series)
+        for number, entry in enumerate(json.loads(str(kept["seen"]))):
+            seen = from_json(_Seen, entry)
+            if seen.of == identity:
+                return Opened(series, series.open(seen.scale), seen.volumes, kept[f"volume{number}"])
     return Opened.of(series)

@@ -176,6 +176,9 @@ class Opened:
         """That volume's magnitude."""
         return Scan(np.abs(self.volume), self.reader.image.affine, self.series.readout)
 
+    def volume_at(self, index: int) -> Array:
+        return self.volume if index == self.volumes.example else self.reader.volume(index)
+
     @property
     def role(self) -> Role:
         """What that volume is."""

@@ -30,6 +30,8 @@ UnwarpOptionInputs: Any = option_inputs(UnwarpOptions)
 CombineOptionInputs: Any = option_inputs(CombineOptions)
 ALIGNED = "a field in Hz: AlignFieldmap's for this run, or else any, which is placed by its header"
 
+LATER_ECHOES = "the run's other echoes with their parts, told apart by echo- and part- in their names"
+
 
 class RunInputs(StageInputs):
     in_file = image("the EPI run, 3D or 4D; or its real part, named part-real", mandatory=True)
@@ -52,6 +54,7 @@ class RunInputs(StageInputs):
 class AlignInputs(RunInputs, AlignOptionInputs):
     fieldmap = image("a field in Hz, from an Estimate interface or another tool", mandatory=True)
     magnitude = image("the field map's undistorted image; by default the one that its sidecar names")
+    later_echoes = images(f"{LATER_ECHOES}; they are looked at once here, for all later steps")
     opposite = images("a scan of the other polarity, as a check on the field's scale")
     stand_in = images("a scan to align in the place of a run that has no signal, such as a perfusion image's M0")
 
@@ -70,12 +73,13 @@ class AlignFieldmap(FieldmapStage):
         options = given.options(AlignOptions)
         fieldmap = given.path("fieldmap")
         magnitude = given.path("magnitude")
-        return self.set_fieldmap(align_fieldmap(given.run_input(), fieldmap, options, folder, magnitude, *scans))
+        run = given.run_input(*echoes_of(given.sources("later_echoes")))
+        return self.set_fieldmap(align_fieldmap(run, fieldmap, options, folder, magnitude, *scans))
 
 
 class SeriesInputs(RunInputs):
     fieldmap = image(ALIGNED, mandatory=True)
-    later_echoes = images("the run's other echoes with their parts, told apart by echo- and part- in their names")
+    later_echoes = images(LATER_ECHOES)
     other_polarity = images("with `dynamic`: the same DWI in the other polarity, to fit eddy currents to both")
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.dataset.runs import RunInput
-from psfprep.derivatives.examples import keep_example
+from psfprep.derivatives.examples import keep_examples
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
-from psfprep.errors import BadData
+from psfprep.errors import BadData, MissingInput
 from psfprep.estimate.alignment import Registration, onto_grid, register
 from psfprep.estimate.mirroring import mirrored_axes
 from psfprep.estimate.shading import with_shading_of_run
@@ -45,14 +45,15 @@ def align_fieldmap(
     """
     fieldmap = read_fieldmap(path, magnitude, run.raw)
     distortion, origin = fieldmap.distortion, fieldmap.origin
-    echo = run.checked(origin, [])[0]
+    echoes = run.checked(origin, [])
+    echo = echoes[0]
     grid = open_image(echo.source.path)
     if overlap(grid.shape, grid.affine, distortion.field.shape, distortion.affine) < LEAST_OVERLAP:
         cause = f"the field map does not cover {echo.source.path.name}"
         raise BadData(cause, "Give a map of the same head, or mend the headers.", path)
     judged = replace(run, echoes=[stand_in]).checked(origin, [])[0] if stand_in else echo
-    opened = Opened.of(judged)
-    scan, role = opened.example, opened.role
+    opened = [Opened.of(each) for each in ([judged, *echoes] if stand_in else echoes)]
+    scan, role = opened[0].example, opened[0].role
     build = Registration if options.coregister == "header" else register
     registration = build(distortion, scan) if distortion.has_image and role in ALIGNABLE else None
     if origin.psf_pattern and registration and registration.possible and options.coregister != "header":
@@ -85,15 +86,24 @@ def align_fieldmap(
         pair_agreement_before=distortion.estimation.pair_agreement_before,
         pair_agreement_after=distortion.estimation.pair_agreement_after,
     )
+    other = _usable(opposite) if opposite else None
     if registration and registration.possible:
-        other = Opened.of(Headers().with_readout(opposite, [])).example if opposite else None
-        assessment = with_scale_figures(assessment, registration, pose, other)
+        assessment = with_scale_figures(assessment, registration, pose, other.example if other else None)
     placement = Placement(echo.source.path, path, assessment, magnitude)
     aligned = Fieldmap(onto_grid(distortion, pose, grid.shape, grid.affine), origin, placement)
     written = write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
     with transaction(folder) as files:
-        keep_example(files, written.fieldmap, opened)
+        keep_examples(files, written.fieldmap, [*opened, other] if other else opened)
     return written
+
+
+def _usable(opposite: Series) -> Opened | None:
+    """It is only a check, so a fault in it must not stop the run. The evidence says why it was left out."""
+    try:
+        opened = Opened.of(Headers().with_readout(opposite, []))
+    except (BadData, MissingInput):
+        return None
+    return opened if opened.role is Role.SIGNAL else None
 
 
 def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:

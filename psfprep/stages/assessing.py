@@ -10,7 +10,6 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
 from psfprep.estimate.alignment import Registration, onto_grid
 from psfprep.files.series import Series
-from psfprep.files.volumes import Opened
 from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
@@ -36,8 +35,10 @@ class Result(NamedTuple):
     dynamics: Dynamics | None = None
 
 
-def _correct_other(run: RunInput, series: Series, reference: Fieldmap, pose: Array, result: Result) -> Correction:
-    scan = Opened.of(replace(run, echoes=[series]).checked(reference.origin, [])[0]).example
+def _correct_other(
+    run: RunInput, series: Series, reference: Fieldmap, pose: Array, result: Result, checks: Checks
+) -> Correction:
+    scan = checks.open(replace(run, echoes=[series]).checked(reference.origin, [])[0]).example
     aligned = onto_grid(reference.distortion, pose, scan.data.shape, scan.affine)
     return Correction(scan, aligned.field, result.likewise(scan, aligned))
 
@@ -49,7 +50,7 @@ def _evidence(
     if figures.alignment.outcome is Outcome.NO_SIGNAL or (figures.stand_in and not checks.stand_in):
         return (Evidence(against=Against.REFERENCE_IMAGE, reason="the run has no volume with signal to compare"),)
     if checks.stand_in:
-        correction = _correct_other(run, checks.stand_in, reference, pose, result)
+        correction = _correct_other(run, checks.stand_in, reference, pose, result, checks)
         measured = onto_grid(reference.distortion, pose, correction.field.shape, correction.run.affine).mask
         return weigh(correction, checks.stand_in.source.path, reference, pose, measured, checks)
     applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
@@ -58,13 +59,13 @@ def _evidence(
 
 
 def _with_pair_as_written(
-    figures: Assessment, run: RunInput, result: Result, reference: Fieldmap, partner: Series
+    figures: Assessment, run: RunInput, result: Result, reference: Fieldmap, partner: Series, checks: Checks
 ) -> Assessment:
     """The fit had both in one pose, and scaled them in its own way. Their files have neither advantage."""
     pose = np.eye(4)
     if figures.alignment.outcome is not Outcome.AS_ASKED:
         pose = reference.distortion.member_poses[reference.origin.scans.index(partner.source.path)]
-    other = _correct_other(run, partner, reference, pose, result)
+    other = _correct_other(run, partner, reference, pose, result, checks)
     written = replace(result.before, data=result.after), replace(other.run, data=other.corrected)
     return replace(
         figures,
@@ -85,7 +86,7 @@ def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placeme
         after = Registration(reference.distortion, corrected, pose).agreement(pose, 0)
         figures = replace(figures, agreement_after=round(after, 4))
     if checks.partner and checks.partner.source.path in reference.origin.scans:
-        figures = _with_pair_as_written(figures, run, result, reference, checks.partner)
+        figures = _with_pair_as_written(figures, run, result, reference, checks.partner, checks)
     if recipe.track:
         steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
         figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))

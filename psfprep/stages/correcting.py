@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -120,7 +121,7 @@ def correct_run(
             Result(first.example, examples[0], recipe, likewise, tracked.dynamics if tracked else None),
             fieldmap,
             placement,
-            replace(checks, threads=threads),
+            replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path)),
         )
         record = RunRecord(
             **vars(assessment),

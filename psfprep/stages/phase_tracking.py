@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from psfprep.estimate.phase_change import PhaseTracker, Shot
 from psfprep.estimate.phase_series import track_phase
-from psfprep.files.series import EpiSeries, Raw
+from psfprep.files.series import Raw
 from psfprep.files.source import Source
 from psfprep.files.units import phase_sign
 from psfprep.files.volumes import Opened
@@ -28,12 +28,12 @@ def _sign(source: Source, in_data: int | None, warnings: list[str]) -> tuple[int
     return (in_data, "data") if in_data else (stated, "PhaseSign") if stated else (1, "assumed")
 
 
-def from_phase(run: Opened, later_echoes: Sequence[EpiSeries], field: Array, threads: int) -> Tracked:
+def from_phase(run: Opened, later_echoes: Sequence[Opened], field: Array, threads: int) -> Tracked:
     """With a second echo their difference is used, in which the receiver's phase and its drift cancel."""
     first = run.series.readout.echo_time
-    later = [echo for echo in later_echoes if echo.is_complex and echo.readout.echo_time > first][:1]
-    readers = [run.reader, *(echo.open() for echo in later)]
-    times = (first, *(echo.readout.echo_time for echo in later))
+    later = [echo for echo in later_echoes if echo.series.is_complex and echo.series.readout.echo_time > first][:1]
+    readers = [run.reader, *(echo.reader for echo in later)]
+    times = (first, *(echo.series.readout.echo_time for echo in later))
 
     def signal_of(echoes: Sequence[Array]) -> Array:
         return echoes[1] * echoes[0].conj() if later else echoes[0]
@@ -45,7 +45,7 @@ def from_phase(run: Opened, later_echoes: Sequence[EpiSeries], field: Array, thr
             return None
         return Shot(magnitude, signal_of([reader.decode(raw) for reader, raw in zip(readers, raws, strict=True)]))
 
-    reference = signal_of([run.volume, *(reader.volume(run.volumes.example) for reader in readers[1:])])
+    reference = signal_of([echo.volume_at(run.volumes.example) for echo in (run, *later)])
     tracker = PhaseTracker(reference, run.example, field, times[1] - first if later else first, run.slice_axis)
     warnings: list[str] = []
     tracker.sign, known_from = _sign(run.series.source, tracker.sign_in_data(), warnings)

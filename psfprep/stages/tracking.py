@@ -48,7 +48,7 @@ def track_run(
     first = reopen(echoes[0], fieldmap_path)
     kind = choose_dynamic(echoes, dynamic, Headers()).kind
     if kind == "phase":
-        found = from_phase(first, echoes[1:], field, threads)
+        found = from_phase(first, [reopen(echo, fieldmap_path) for echo in echoes[1:]], field, threads)
     elif kind == "eddy":
         others = replace(run, echoes=[other_polarity]).checked(fieldmap.origin, []) if other_polarity else []
         found = with_eddy_currents([first, *map(Opened.of, others)], field, threads)

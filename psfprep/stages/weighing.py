@@ -13,7 +13,7 @@ from psfprep.errors import BadData, MissingInput
 from psfprep.estimate.alignment import onto_grid, register
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
-from psfprep.files.series import Series
+from psfprep.files.series import EpiSeries, Series
 from psfprep.files.volumes import Opened
 from psfprep.model.arrays import Array
 from psfprep.model.content import Role
@@ -33,6 +33,7 @@ class Checks:
     stand_in: Series | None = None  # judged in the place of a run with no signal
     partner: Series | None = None  # of a run that is one of a pair: the member most opposite to it
     threads: int = 1
+    open: Callable[[EpiSeries], Opened] = Opened.of
 
 
 def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, pose: Array) -> Evidence:
@@ -68,9 +69,9 @@ def _second_reference(correction: Correction, path: Path, is_measured: Array | N
         yield compare_fields(correction, aligned.field, aligned.mask & is_measured)
 
 
-def _opposite(correction: Correction, series: Series) -> Evidence:
+def _opposite(correction: Correction, series: Series, checks: Checks) -> Evidence:
     try:
-        opened = Opened.of(Headers().with_readout(series, []))
+        opened = checks.open(Headers().with_readout(series, []))
     except (BadData, MissingInput) as error:
         return Evidence(against=Against.OPPOSITE, reason=error.cause)
     if opened.role is not Role.SIGNAL:
@@ -99,7 +100,7 @@ def weigh(
     ]
     jobs.append((reference.origin.inputs[0].uri, lambda: [_own_reference(correction, judged, reference, pose)]))
     if opposite := checks.opposite:
-        jobs.append((opposite.source.uri, lambda: [_opposite(correction, opposite)]))
+        jobs.append((opposite.source.uri, lambda: [_opposite(correction, opposite, checks)]))
     results = thread_map(lambda job: [replace(each, source=job[0]) for each in job[1]()], jobs, checks.threads)
     found = [with_finding(evidence) for result in results for evidence in result]
     estimation = reference.distortion.estimation

@@ -115,18 +115,19 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
     def scans(*ports: str) -> dict[str, Files]:
         return {port: series.parts for port in ports if (series := getattr(run, port))}
 
+    echoes: dict[str, Files] = {"later_echoes": sources_of(later)}
     inputs = ports_node("inputnode", "distortion", "magnitude", "witnesses")
     align = node(
         AlignFieldmap,
         "align",
         resources.one_volume(run),
-        scans("stand_in") | ({} if run.reference.kind == "pepolar" else scans("opposite")),
+        echoes | scans("stand_in") | ({} if run.reference.kind == "pepolar" else scans("opposite")),
     )
     correct = node(
         Unwarp,
         "correct",
         resources.correct(run, options, omp_nthreads),
-        {"later_echoes": sources_of(later), **scans("opposite", "stand_in", "partner", "other_polarity")},
+        echoes | scans("opposite", "stand_in", "partner", "other_polarity"),
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
@@ -150,8 +151,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         ]
     )
     if options.by_volume:
-        files: dict[str, Files] = {"later_echoes": sources_of(later), **scans("other_polarity")}
-        motion = node(EstimateMotion, "motion", resources.track(run, omp_nthreads), files)
+        motion = node(EstimateMotion, "motion", resources.track(run, omp_nthreads), echoes | scans("other_polarity"))
         port = "motion_file" if run.dynamic == "none" else "changes_file"
         workflow.connect([(align, motion, [("fieldmap", "fieldmap")]), (motion, correct, [(port, port)])])
     return workflow

@@ -1,28 +1,67 @@
 """What one stage has learnt of an input is not worked out again, and is used for nothing else."""
 
+import shutil
+
 import numpy as np
+import pytest
 
 import psfprep
 from psfprep.derivatives import provenance
-from psfprep.derivatives.examples import keep_example, reopen
+from psfprep.derivatives.examples import keep_examples, reopen
 from psfprep.files import volumes
 from psfprep.files.atomic import transaction
 from psfprep.files.series import EpiSeries
-from tests.helpers import BOLD, correct_in_process, rewrite
+from psfprep.workflows import init_dataset_wf
+from tests.helpers import BOLD, PHASEDIFF, correct_in_process, duplicate, edit, quality, remove, rewrite
 
 
-def test_a_run_is_surveyed_once_for_alignment_motion_and_correction(simulations, out, monkeypatch):
-    surveyed, survey = [], volumes.survey
-    monkeypatch.setattr(volumes, "survey", lambda series, *more: surveyed.append(series) or survey(series, *more))
-    correct_in_process(simulations(complex=True), out, motion="realign", dynamic="phase")
-    assert len(surveyed) == 1
+@pytest.fixture
+def surveyed(monkeypatch):
+    paths, survey = [], volumes.survey
+    monkeypatch.setattr(
+        volumes, "survey", lambda series, *more: paths.append(series.source.path) or survey(series, *more)
+    )
+    return paths
+
+
+@pytest.mark.parametrize(
+    ("study", "options", "count"),
+    [
+        ({"complex": True}, {"motion": "realign", "dynamic": "phase"}, 1),
+        ({"references": ("phasediff", "pepolar")}, {"reference": "fieldmap"}, 2),
+    ],
+    ids=["motion", "opposite scan"],
+)
+def test_a_scan_is_surveyed_once_for_all_stages(simulations, out, surveyed, study, options, count):
+    correct_in_process(simulations(**study), out, **options)
+    assert len(surveyed) == len(set(surveyed)) == count
+
+
+def test_later_echoes_are_surveyed_once_too(bids, out, tmp_path, surveyed):
+    echoes = [BOLD.replace("_bold", f"_echo-{number}_bold") for number in (1, 2)]
+    for echo in echoes:
+        duplicate(bids, BOLD, echo)
+    edit(bids / PHASEDIFF, IntendedFor=[f"bids::{echo}.nii.gz" for echo in echoes])
+    remove(bids, BOLD)
+    workflow = init_dataset_wf(psfprep.plan_dataset(bids, psfprep.Options(motion="realign")), out)
+    workflow.base_dir = str(tmp_path / "work")
+    workflow.run()
+    assert len(surveyed) == len(set(surveyed)) == 2
+
+
+def test_a_blank_opposite_scan_is_left_out_and_stops_nothing(simulations, out, tmp_path):
+    bids = shutil.copytree(simulations(references=("phasediff", "pepolar")), tmp_path / "blank")
+    for scan in bids.glob("sub-01/fmap/*_epi.nii.gz"):
+        rewrite(str(scan).removesuffix(".nii.gz"), np.zeros_like)
+    correct_in_process(bids, out, reference="fieldmap")
+    assert any("only zeros" in each.get("Reason", "") for each in quality(out)["Evidence"])
 
 
 def kept(bids, aligned):
     series = psfprep.plan_dataset(bids).runs[0].echoes[0]
     first = volumes.Opened.of(series)
     with transaction(aligned) as files:
-        keep_example(files, aligned, first)
+        keep_examples(files, aligned, [first])
     return series, first
 
 
