@@ -107,10 +107,12 @@ def write_fieldmap(fieldmap: Fieldmap, stem: Path, header: Any) -> FieldmapFiles
     return FieldmapFiles(path, path.with_name(sidecar.magnitude), path.with_name(sidecar.mask), files.paths)
 
 
-def read_fieldmap(path: Path, magnitude: Path | None = None, raw: Path | None = None) -> Fieldmap:
+def read_fieldmap(
+    path: Path, magnitude: Path | None = None, raw: Path | None = None, with_psf: bool = True
+) -> Fieldmap:
     """One that `write_fieldmap` wrote, or a bare map in Hz. `magnitude` takes the place of the map's own.
 
-    `raw` is the dataset that BIDS URIs refer to.
+    `raw` is the dataset that BIDS URIs refer to. A PSF scan's own maps are large, and serve only to correct.
     """
     source = lone_source(path, raw=raw)
     sidecar = _read_sidecar(source)
@@ -121,7 +123,7 @@ def read_fieldmap(path: Path, magnitude: Path | None = None, raw: Path | None = 
             source, f"{path}: its sidecar names {missing[0]}, which is not beside it; only the field is used."
         )
     else:
-        fieldmap = Fieldmap(_distortion(source.path, sidecar), sidecar.origin, sidecar.placement)
+        fieldmap = Fieldmap(_distortion(source.path, sidecar, with_psf), sidecar.origin, sidecar.placement)
         if magnitude and magnitude.resolve() == source.path.with_name(sidecar.magnitude).resolve():
             return fieldmap
     return _with_magnitude(fieldmap, lone_source(magnitude, raw=raw)) if magnitude else fieldmap
@@ -134,12 +136,12 @@ def _read_sidecar(source: Source) -> _Sidecar | None:
         raise source.fault(KEY, f"{KEY} is damaged, or from another release ({error})", "Estimate it again.") from error
 
 
-def _distortion(path: Path, sidecar: _Sidecar) -> Distortion:
+def _distortion(path: Path, sidecar: _Sidecar, with_psf: bool) -> Distortion:
     def volume(name: str) -> Array:
         return open_image(path.with_name(name)).first_volume()
 
     psf = ridge = None
-    if sidecar.psf_readout:
+    if sidecar.psf_readout and with_psf:
         shifts = Shifts(**{key: volume(name) for key, name in sidecar.shifts.items()})
         kernel = open_image(path.with_name(sidecar.kernel)).all_volumes() if sidecar.kernel else None
         psf = MeasuredPsf(sidecar.psf_readout, shifts, kernel)

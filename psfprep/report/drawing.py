@@ -97,7 +97,7 @@ def draw_run(
 ) -> None:
     """For a combination, `written` has its images, and all else is its first run's."""
     echo = run.echoes[0]
-    distortion = read_fieldmap(aligned).distortion
+    distortion = read_fieldmap(aligned, with_psf=False).distortion
     recipe = load_recipe(written.operator, recipe_types())
     opened = reopen(EpiSeries(echo.parts, recipe.readout), aligned)
     scan = opened.example

@@ -80,7 +80,8 @@ def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placeme
     corrected = replace(result.before, data=result.after)
     mask = imaged_object(corrected.data, fieldmap.distortion.mask)
     figures = with_shift_figures(placement.assessment, recipe.shift, mask, corrected)
-    reference = read_fieldmap(placement.unaligned, placement.magnitude, run.raw)
+    corrects_another = bool(checks.stand_in or checks.partner)
+    reference = read_fieldmap(placement.unaligned, placement.magnitude, run.raw, with_psf=corrects_another)
     if figures.agreement_before is not None and not figures.stand_in:
         pose = figures.alignment.reference_to_run
         after = Registration(reference.distortion, corrected, pose).agreement(pose, 0)

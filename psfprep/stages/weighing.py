@@ -55,7 +55,7 @@ def _anatomy(correction: Correction, path: Path) -> Evidence:
 
 def _second_reference(correction: Correction, path: Path, is_measured: Array | None) -> Iterator[Evidence]:
     """`is_measured` is where the run's shift was measured on the run itself; None if it rests on a readout time."""
-    second = read_fieldmap(path).distortion
+    second = read_fieldmap(path, with_psf=False).distortion
     run = correction.run
     pose = np.eye(4)
     if second.has_image:
