@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from psfprep.correct import skyline
-from psfprep.correct.dense import CHUNK_VALUES, Chunk, ChunkedOperator
-from psfprep.model.arrays import Array, columns, from_columns
+from psfprep.correct.dense import CHUNK_VALUES, Chunk, ChunkedOperator, Solved, by_matrices
+from psfprep.model.arrays import Array, columns
 from psfprep.model.compiled import compiled
 from psfprep.model.lanes import WIDE, load_wide, summed
 from psfprep.model.operator import Store
-from psfprep.model.threads import thread_map
 
 BAND_COLUMNS = 32  # in one chunk
 
@@ -47,7 +46,7 @@ def _solve_columns(factors: Array, source: Array, result: Array, gain: Array) ->
                 gain[number, line] = np.sqrt(summed(real * real + imag * imag))
 
 
-def _chunks(wanted: Array, size: int) -> list[Chunk]:
+def _chunks_of(wanted: Array, size: int) -> list[Chunk]:
     """The columns that are `wanted` (slow, fast), no more than `size` at a time."""
     found = [(index, np.flatnonzero(row)) for index, row in enumerate(wanted)]
     return [(index, own[start : start + size]) for index, own in found for start in range(0, own.size, size)]
@@ -74,37 +73,23 @@ class BandOperator(ChunkedOperator):
         self._phase = phase
         self._matrices = matrices
         is_full = np.asarray(columns(full, axis).any(-1))
-        self._jobs = [(True, chunk) for chunk in _chunks(is_full, max(CHUNK_VALUES // full.shape[axis] ** 2, 1))]
-        self._jobs += [(False, chunk) for chunk in _chunks(~is_full, BAND_COLUMNS)]
+        self._full_chunks = _chunks_of(is_full, max(CHUNK_VALUES // full.shape[axis] ** 2, 1))
+        self._band_chunks = _chunks_of(~is_full, BAND_COLUMNS)
+
+    def _chunks(self) -> Sequence[Chunk]:
+        return self._full_chunks + self._band_chunks
 
     def _packed_factors(self, chunk: Chunk) -> Array:
         factors = self._factors(chunk)
         return np.concatenate([np.array([each.size for each in factors], np.float32), *factors])
 
-    def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
-        out = np.empty(series.shape, np.result_type(series.dtype, np.float32), order="F")
-        source, result = columns(series, self._axis), columns(out, self._axis)
-        gain = np.empty(source.shape[1:], np.float32) if self._gain is None else None
-
-        def work(number: int) -> None:
-            is_full, (index, own) = self._jobs[number]
-            built = self._built(number, self._matrices if is_full else self._packed_factors, (index, own))
-            data = np.ascontiguousarray(source[:, index][:, own], np.complex64)
-            gains = np.empty((0, 0) if gain is None else data.shape[1:], np.float32)
-            if is_full:
-                values = (built @ np.ascontiguousarray(data.transpose(1, 2, 0))).transpose(2, 0, 1)
-                gains = gains if gain is None else np.sqrt(np.vecdot(built, built).real)
-            else:
-                values = np.empty_like(data)
-                _solve_columns(built, data, values, gains)
-                if (phase := self._phase((index, own))) is not None:
-                    values *= phase
-            result[:, index][:, own] = values if np.iscomplexobj(out) else values.real
-            if gain is not None:
-                gain[index, own] = gains
-
-        for _ in thread_map(work, range(len(self._jobs)), self._threads):
-            pass
-        if gain is not None:
-            self._gain = from_columns(gain, self._axis)
-        return out
+    def _solve(self, number: int, chunk: Chunk, data: Array, with_gain: bool) -> Solved:
+        data = np.ascontiguousarray(data, np.complex64)
+        if number < len(self._full_chunks):
+            return by_matrices(self._built(number, self._matrices, chunk), data, with_gain)
+        values = np.empty_like(data)
+        gain = np.empty(data.shape[1:] if with_gain else (0, 0), np.float32)
+        _solve_columns(self._built(number, self._packed_factors, chunk), data, values, gain)
+        if (phase := self._phase(chunk)) is not None:
+            values *= phase
+        return values, gain if with_gain else None

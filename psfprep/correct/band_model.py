@@ -11,6 +11,7 @@ import numpy as np
 from psfprep.model.arrays import TINY, TURN, Array
 from psfprep.model.compiled import compiled
 from psfprep.model.lanes import WIDE, load_wide, store, zeros
+from psfprep.model.psf import decay
 from psfprep.model.readout import Readout
 
 SPINS = 3  # a voxel
@@ -29,10 +30,8 @@ def _kernel(offsets: Array, reach: int, readout: Readout | None = None, rates: S
     frequency = np.linspace(-1, 1, FREQUENCIES) * (1 + ROLL_OFF) / 2  # cycles a voxel
     weight = np.cos(np.pi / 2 * np.clip((np.abs(frequency) - 0.5) / ROLL_OFF + 0.5, 0, 1))
     if readout and rates:
-        times = readout.line_times(frequency * readout.lines)
         r2star, r2 = rates
-        refocused = -r2 * times - max(r2star - r2, 0) * np.abs(times)
-        weight *= np.exp(refocused if readout.spin_echo else -r2star * times)
+        weight *= decay(readout.line_times(frequency * readout.lines), r2star, r2, readout.spin_echo)
     taper = np.cos(np.pi / 2 * np.clip(2 * np.abs(offsets) / reach - 1, 0, 1)) ** 2
     values = np.exp(1j * TURN * offsets[..., None] * frequency) @ weight * taper
     return np.asarray(values / values.sum(-1, keepdims=True))

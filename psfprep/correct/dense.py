@@ -10,6 +10,7 @@ from psfprep.model.operator import Store
 from psfprep.model.threads import thread_map
 
 Chunk = tuple[int, slice | Array]  # some columns of one slab, as an index into `columns(volume, axis)`
+Solved = tuple[Array, Array | None]  # a chunk's result (volumes, C, N), and its noise gain (C, N) if asked for
 CHUNK_VALUES = 150_000  # matrix entries built at once: about what a core's cache holds
 
 
@@ -17,6 +18,12 @@ def chunks(shape: Shape, axis: int) -> list[Chunk]:
     slow, fast, lines = columns(np.empty(shape, bool), axis).shape
     size = max(CHUNK_VALUES // lines**2, 1)
     return [(index, slice(start, start + size)) for index in range(slow) for start in range(0, fast, size)]
+
+
+def by_matrices(matrices: Array, data: Array, with_gain: bool) -> Solved:
+    """`matrices` (C, N, N) applied to `data` (volumes, C, N)."""
+    values = matrices @ np.ascontiguousarray(data.transpose(1, 2, 0))
+    return values.transpose(2, 0, 1), np.sqrt(np.vecdot(matrices, matrices).real) if with_gain else None
 
 
 class ChunkedOperator(ABC):
@@ -32,7 +39,30 @@ class ChunkedOperator(ABC):
         self._gain: Array | None = None
 
     @abstractmethod
-    def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array: ...
+    def _chunks(self) -> Sequence[Chunk]: ...
+
+    @abstractmethod
+    def _solve(self, number: int, chunk: Chunk, data: Array, with_gain: bool) -> Solved:
+        """Of the chunk with this `number`, whose columns are `data` (volumes, C, N)."""
+
+    def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
+        out = np.empty(series.shape, np.result_type(series.dtype, np.float32), order="F")
+        source, result = columns(series, self._axis), columns(out, self._axis)
+        with_gain = self._gain is None
+        gain = np.empty(source.shape[1:], np.float32)
+
+        def work(numbered: tuple[int, Chunk]) -> None:
+            number, (index, own) = numbered
+            values, gains = self._solve(number, (index, own), source[:, index][:, own], with_gain)
+            result[:, index][:, own] = values if np.iscomplexobj(out) else values.real
+            if with_gain:
+                gain[index, own] = gains
+
+        for _ in thread_map(work, enumerate(self._chunks()), self._threads):
+            pass
+        if with_gain:
+            self._gain = from_columns(gain, self._axis)
+        return out
 
     def _built(self, number: int, build: Callable[[Chunk], Array], chunk: Chunk) -> Array:
         built = self._store.get(number) if self._store is not None else None
@@ -58,22 +88,8 @@ class DenseOperator(ChunkedOperator):
         super().__init__(shape, axis, threads, store)
         self._matrices = matrices
 
-    def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
-        out = np.empty(series.shape, np.result_type(series.dtype, np.float32), order="F")
-        source = columns(series, self._axis)
-        result = columns(out, self._axis)
-        gain = np.empty(source.shape[1:], np.float32)
+    def _chunks(self) -> Sequence[Chunk]:
+        return chunks(self._shape, self._axis)
 
-        def work(numbered: tuple[int, Chunk]) -> None:
-            number, (index, span) = numbered
-            matrices = self._built(number, self._matrices, (index, span))
-            if self._gain is None:
-                gain[index, span] = np.sqrt(np.vecdot(matrices, matrices).real)
-            values = matrices @ np.ascontiguousarray(source[:, index, span].transpose(1, 2, 0))
-            result[:, index, span] = (values if np.iscomplexobj(out) else values.real).transpose(2, 0, 1)
-
-        for _ in thread_map(work, enumerate(chunks(self._shape, self._axis)), self._threads):
-            pass
-        if self._gain is None:
-            self._gain = from_columns(gain, self._axis)
-        return out
+    def _solve(self, number: int, chunk: Chunk, data: Array, with_gain: bool) -> Solved:
+        return by_matrices(self._built(number, self._matrices, chunk), data, with_gain)

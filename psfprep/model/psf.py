@@ -33,6 +33,11 @@ def _precess(field: Array, place: Array, numbers: Array, times: Array, weights: 
                 out[c, s, 2 * k + 1] = weights[k] * sin
 
 
+def decay(times: Array, r2star: Array | float, r2: Array | float, spin_echo: bool) -> Array:
+    """The signal at `times` in seconds from the echo, as a share of the echo's. The rates are in 1/s."""
+    return np.exp(-r2 * times - np.maximum(r2star - r2, 0) * np.abs(times) if spin_echo else -r2star * times)
+
+
 def line_signal(
     readout: Readout, position: Array, field: Array, rates: tuple[Array, Array] | None = None, echo_phase: bool = False
 ) -> Array:
@@ -55,9 +60,8 @@ def line_signal(
     _precess(fields, place, per_line[0], per_line[1], per_line[2], signal.view(np.float32))
     signal = signal.reshape(*field.shape, -1)
     if rates is not None:
-        t = times.astype(np.float32)
         (r2star, r2) = (rate[..., None].astype(np.float32) for rate in rates)
-        signal *= np.exp(-r2 * t - np.maximum(r2star - r2, 0) * np.abs(t) if readout.spin_echo else -r2star * t)
+        signal *= decay(times.astype(np.float32), r2star, r2, readout.spin_echo)
     return signal
 
 
