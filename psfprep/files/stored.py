@@ -31,6 +31,8 @@ FORMAT = "psfprep-operator"
 STATIC_VERSION = 1
 SERIES_VERSION = 2
 CHANGING_VERSION = 3  # a series operator with a field for each volume
+BANDED_VERSION = 4  # a static deconvolution by a band, which would otherwise be taken for one by full matrices
+NEWEST_VERSION = BANDED_VERSION
 MOTIONS = {"follow": False, "realign": True}
 MOST_MODES, MOST_KNOTS = 64, 64**3
 # The most values of each.
@@ -45,15 +47,15 @@ DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, RuntimeError, z
 
 
 def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
+    arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
     description = {
         "format": FORMAT,
-        "version": STATIC_VERSION,
+        "version": BANDED_VERSION if "full" in arrays else STATIC_VERSION,
         "kind": recipe.kind,
         "readout": asdict(recipe.readout),
         "affine": recipe.affine.tolist(),
         "settings": recipe.settings(),
     }
-    arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
     if recipe.track:
         about, of_track = track_entries(recipe.track)
         description |= about
@@ -84,7 +86,7 @@ def opened_archive(
             description = json.loads(str(archive["description"]))
             if description["format"] != name:
                 raise ValueError("another format")
-            if description["version"] > CHANGING_VERSION:
+            if description["version"] > NEWEST_VERSION:
                 cause = f"it has format version {description['version']}, from a newer psfprep"
                 raise BadData(cause, "Update psfprep.", path)
             yield description, archive, shapes
@@ -146,12 +148,11 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     settings = description["settings"]
     given = {each.name: settings[each.name] for each in recipe_type.setting_fields() if each.name in settings}
     given |= {each.name: archive[each.name] for each in recipe_type.array_fields() if each.name in archive}
+    is_series = description["version"] in (SERIES_VERSION, CHANGING_VERSION)
     recipe = recipe_type(
         readout=Readout(**description["readout"]),
         affine=np.reshape(description["affine"], (4, 4)),
-        track=read_track(description, archive, given["shift"].shape)
-        if description["version"] >= SERIES_VERSION
-        else None,
+        track=read_track(description, archive, given["shift"].shape) if is_series else None,
         **given,
     )
     finite = all(np.isfinite(values).all() for values in recipe.arrays().values())
@@ -167,7 +168,7 @@ def read_track(description: dict[str, Any], archive: Mapping[str, Array], shape:
     measured = np.asarray(archive["measured"], bool)
     if poses.shape != (measured.size, 4, 4) or not np.allclose(np.linalg.det(poses), 1):
         raise ValueError("its poses are not rigid")
-    changes = _changes(description, archive, shape, len(poses)) if description["version"] >= CHANGING_VERSION else None
+    changes = _changes(description, archive, shape, len(poses)) if description["version"] == CHANGING_VERSION else None
     return Track(poses, measured, MOTIONS[description["motion"]], changes)
 
 

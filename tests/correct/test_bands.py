@@ -1,5 +1,6 @@
 """The compiled loops of banded operators, against plain matrices."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,9 @@ import pytest
 from psfprep.correct import skyline
 from psfprep.correct.banded import BandedOperator
 from psfprep.correct.block_sums import BLOCK, block_sums
+from psfprep.files.atomic import transaction
+from psfprep.files.stored import load_recipe, save_recipe
+from psfprep.methods import recipe_types
 from psfprep.model.arrays import columns
 from psfprep.model.lanes import WIDE
 from tests.helpers import difference
@@ -77,3 +81,17 @@ def test_deconvolving_by_the_band_is_as_true_as_by_full_matrices(kind, phase):
 @pytest.mark.parametrize("kind", [{"centre_out": True}, {"partial_fourier": 0.75}], ids=str)
 def test_a_psf_with_long_tails_has_no_band(kind):
     assert experiment(**kind).recipe("deconvolve", phase=True).full is None
+
+
+@pytest.mark.parametrize("banded", [True, False])
+def test_a_saved_band_comes_back_and_has_a_version_that_the_first_release_refuses(tmp_path, banded):
+    lab = experiment(spin_echo=True)
+    recipe = lab.recipe("deconvolve", phase=True)
+    recipe = recipe if banded else replace(recipe, full=None)
+    path = tmp_path / "operator.npz"
+    with transaction(path) as files:
+        save_recipe(files, path, recipe)
+    assert json.loads(str(np.load(path)["description"]))["version"] == (4 if banded else 1)
+    assert (
+        difference(load_recipe(path, recipe_types()).operator().apply(lab.run), recipe.operator().apply(lab.run)) < 1e-5
+    )
