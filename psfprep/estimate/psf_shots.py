@@ -61,8 +61,7 @@ def _fit_phases(signal: Array, pattern: StepPattern) -> tuple[Array, Array]:
     for _ in range(ROUNDS):
         even = rows[None] * phasor(-np.angle(found))
         shift, coherence, _ = locate_peak(even, steps, pattern)
-        angles = (shift[..., None] * rate).T
-        unwound = from_polar(np.ones_like(angles), angles).T.reshape(rows.shape) * rows
+        unwound = from_polar(1.0, shift.reshape(-1, 1) * rate) * rows
         source = unwound @ phasor(-np.angle(found)) / steps.size * coherence.ravel() ** COHERENCE_POWER
         found = source.conj() @ unwound
     return np.angle(found), np.abs(found)

@@ -1,5 +1,7 @@
 """Sines and cosines in bulk. NumPy's, and calls to the C library, are several times slower."""
 
+from typing import Literal
+
 import numpy as np
 
 from psfprep.model.arrays import TURN, Array
@@ -24,9 +26,10 @@ def _from_polar(magnitude: Array, radians: Array, out: Array) -> None:
         out[2 * m], out[2 * m + 1] = magnitude[m] * cos, magnitude[m] * sin
 
 
-def from_polar(magnitude: Array, radians: Array) -> Array:
-    """A complex64 volume, in Fortran order."""
-    out = np.empty(magnitude.shape, np.complex64, order="F")
-    lengths, angles = (np.asarray(each, np.float32).ravel("F") for each in (magnitude, radians))
-    _from_polar(lengths, angles, out.ravel("F").view(np.float32))
+def from_polar(magnitude: Array | float, radians: Array) -> Array:
+    """Complex64, stored in the order of the angles. For many values: `arrays.phasor` needs no compiler."""
+    order: Literal["C", "F"] = "F" if radians.flags.f_contiguous else "C"
+    out = np.empty(radians.shape, np.complex64, order)
+    lengths, angles = (np.asarray(each, np.float32).ravel(order) for each in np.broadcast_arrays(magnitude, radians))
+    _from_polar(lengths, angles, out.ravel(order).view(np.float32))
     return out
