@@ -112,10 +112,11 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     trust = brightness**2 * distorted.coherence**TRUST_POWER_Y * mask
     scattered, weights = scatter_shift(distorted.shift, trust, ALONG)
     with ThreadPoolExecutor(threads) as pool:  # the surfaces are fitted side by side
-        fusing = pool.submit(_fuse, scattered, weights, profile.ridge, spacing) if profile else None
+        if profile:
+            fusing = pool.submit(_fuse, scattered, weights, profile.ridge, spacing)
+            published_s = pool.submit(_published_shift_s, profile.whole, spacing)
         carrying = pool.submit(_fit, scattered, weights, spacing)
         published_y = pool.submit(_as_published, distorted.shift, mask, spacing)
-        published_s = pool.submit(_published_shift_s, profile.whole, spacing) if profile else None
     fused = carried = carrying.result()
     shift_y = _order_outside(published_y.result(), carried, mask)
     shifts = Shifts(undistorted=carried, distorted=shift_y)
@@ -123,7 +124,7 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     confidence = pull(distorted.coherence * mask, carried, ALONG)
     selection = kernel = None
 
-    if profile and fusing and published_s:
+    if profile:
         shift_s = carried if (published := published_s.result()) is None else published
         fused, piled = fusing.result()
         combined, selection = _select(fused, carried, shift_s)

@@ -12,12 +12,12 @@ from psfprep.model.steps import StepPattern
 LEAST_COHERENCE = 0.2
 SLOPE_RANGE = (0.6, 1.6)  # of the measured to the stated phase ramp; distortion itself moves it from 1
 LEAST_FITTING = 0.6  # of the neighbouring steps, by their signal, must have a slope in that range
+ENOUGH_VALUES = 500_000  # of one slab, to find the sign from
 BRIGHT = 0.4  # of tissue's intensity
 # A jump between neighbouring columns, and the share of the object that may have one.
 WIDE_JUMP, WIDE_TORN = 1 / 8, 0.05  # of the lines, where the steps are all but unambiguous
 REPLICA_JUMP, REPLICA_TORN = 0.7, 0.001  # of the period, where they are not
 # The whole object's shift, in voxels and in Hz, beyond which the centre is doubted, or taken to be wrong.
-ENOUGH_VALUES = 500_000  # of one slab
 DOUBTFUL_VOXELS, DOUBTFUL_HZ = 0.75, 15
 WRONG_SHARE, WRONG_HZ = 1 / 8, 100  # the first as a share of the lines
 

@@ -34,7 +34,7 @@ def coverage(image: Array, affine: Array, run: Scan, covered: Array | None = Non
 
 def imaged_object(corrected: Array, measured: Array) -> Array:
     """Where the field was measured and the corrected run has signal. In a head, EPI shows little but the brain."""
-    for mask in (measured & scipy.ndimage.maximum_filter(object_mask(corrected), 3), measured):
+    for mask in (measured & neighbourhood(np.maximum, object_mask(corrected), (1, 1, 1)), measured):
         if mask.any():
             return mask
     return ~measured
