@@ -139,22 +139,23 @@ class Tracker:
         starts = [np.eye(4), *([rough.pose] if rough else [])]
         start = max(starts, key=lambda pose: correlation(self.sparse.values(sharp, pose), self.sparse_target))
         found = self.fit(self.fine, sharp, start)
-        if found and correlation(found.values[found.seen], self.fine.target[found.seen]) >= LEAST_CORRELATION:
-            return found, sharp
-        return None
+        if found is None:
+            return None
+        seen, target = found.seen, self.fine.target[found.seen]
+        agreement = correlation(found.values[seen], target)
+        if agreement < LEAST_CORRELATION:
+            return None
+        if scan.readout.direction != self.standard.readout.direction:
+            # Where two polarities pile up differently, the search can end at a pose that fits worse than no move.
+            unmoved = self.fine.probe.values(sharp, np.eye(4))
+            if correlation(unmoved[seen], target) >= agreement:
+                found = Fit(np.eye(4), unmoved * float(target @ target) / float(unmoved[seen] @ target), seen)
+        return found, sharp
 
     def pose(self, volume: Array, readout: Readout | None = None) -> Array | None:
         """The (4, 4) move of the head from the reference to `volume`; None if the volume does not show it."""
         found = self.find(self.scan_of(volume, readout))
-        if found is None:
-            return None
-        fit, sharp = found
-        if readout is None:
-            return fit.pose
-        # Where two polarities pile up differently, the search can end at a pose that fits worse than no move.
-        target = self.fine.target[fit.seen]
-        unmoved = correlation(self.fine.probe.values(sharp, np.eye(4))[fit.seen], target)
-        return fit.pose if correlation(fit.values[fit.seen], target) > unmoved else np.eye(4)
+        return found[0].pose if found else None
 
 
 def filled_in(rows: Sequence[Array | None], shape: tuple[int, ...]) -> Array:
