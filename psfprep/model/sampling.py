@@ -6,43 +6,45 @@ from psfprep.model.arrays import TINY, Array, Shape
 from psfprep.model.compiled import compiled
 from psfprep.model.filters import gaussian
 from psfprep.model.geometry import grid_points, same_grid, transform, voxel_sizes
+from psfprep.model.lanes import load_four, summed
 from psfprep.model.splines import Spline
 
 BLUR_REACH = 4  # deviations
+TAPS = 4
+# The weights of the taps by Keys (1981), a row for each power of the fraction.
+CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]], np.float32) / 2
 
 
 @compiled
-def _sample(volume: Array, points: Array, out: Array) -> None:
+def _sample(volume: Array, points: Array, cubic: Array, out: Array) -> None:
     rows, cols, lines = volume.shape
-    flat = volume.ravel()
-    f, unsigned = np.float32, np.uint64  # single precision throughout; and no test for indices that wrap round
+    f = np.float32  # single precision throughout
+    constant, linear, square, cube = load_four(cubic, 0), load_four(cubic, 4), load_four(cubic, 8), load_four(cubic, 12)
+    wrapped = np.empty((2, 2, TAPS), np.float32)
     for m in range(points.shape[1]):
         p, q = min(max(points[0, m], f(0)), f(rows - 1)), min(max(points[1, m], f(0)), f(cols - 1))
         i, j, k = int(p), int(q), int(np.floor(points[2, m]))
         u, v, t = p - f(i), q - f(j), points[2, m] - f(k)
-        k0 = k - 1 if 1 <= k <= lines else (k - 1) % lines
-        k1 = k0 + 1 if k0 + 1 < lines else 0
-        k2 = k1 + 1 if k1 + 1 < lines else 0
-        k3 = k2 + 1 if k2 + 1 < lines else 0
-        value = du = dv = dt = f(0)
-        for di in range(2):
-            for dj in range(2):
-                line = (min(i + di, rows - 1) * cols + min(j + dj, cols - 1)) * lines
-                a, b = flat[unsigned(line + k0)], flat[unsigned(line + k1)]
-                c, d = flat[unsigned(line + k2)], flat[unsigned(line + k3)]
-                linear = f(0.5) * (c - a)
-                square = a - f(2.5) * b + f(2) * c - f(0.5) * d
-                cube = f(1.5) * (b - c) + f(0.5) * (d - a)
-                along = b + t * (linear + t * (square + t * cube))
-                wu, wv = u if di else f(1) - u, v if dj else f(1) - v
-                value += wu * wv * along
-                du += f(2 * di - 1) * wv * along
-                dv += f(2 * dj - 1) * wu * along
-                dt += wu * wv * (linear + t * (f(2) * square + f(3) * t * cube))
-        out[0, m] = value
-        out[3, m] = dt
-        out[1, m] = du if points[0, m] >= 0 else f(0)
-        out[2, m] = dv if points[1, m] >= 0 else f(0)
+        down, right = int(i + 1 < rows), int(j + 1 < cols)
+        if 1 <= k <= lines - 3:
+            at = (i * cols + j) * lines + k - 1
+            below = at + down * cols * lines
+            a, b = load_four(volume, at), load_four(volume, at + right * lines)
+            c, d = load_four(volume, below), load_four(volume, below + right * lines)
+        else:
+            for tap in range(TAPS):
+                line = (k - 1 + tap) % lines
+                for di in range(2):
+                    for dj in range(2):
+                        wrapped[di, dj, tap] = volume[i + di * down, j + dj * right, line]
+            a, b, c, d = load_four(wrapped, 0), load_four(wrapped, 4), load_four(wrapped, 8), load_four(wrapped, 12)
+        near, far = a + (b - a) * v, c + (d - c) * v
+        taps = near + (far - near) * u
+        weights = constant + (linear + (square + cube * t) * t) * t
+        out[0, m] = summed(taps * weights)
+        out[1, m] = summed((far - near) * weights) if points[0, m] >= 0 else f(0)
+        out[2, m] = summed(((b - a) * (f(1) - u) + (d - c) * u) * weights) if points[1, m] >= 0 else f(0)
+        out[3, m] = summed(taps * (linear + (square * f(2) + cube * (f(3) * t)) * t))
 
 
 def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
@@ -51,7 +53,8 @@ def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
     Cubic and periodic along the last axis, which is taken to be phase encoding; linear and clamped across it.
     """
     out = np.empty((4, points[0].size), np.float32)
-    _sample(np.ascontiguousarray(volume, np.float32), np.ascontiguousarray(points.reshape(3, -1), np.float32), out)
+    flat = np.ascontiguousarray(points.reshape(3, -1), np.float32)
+    _sample(np.ascontiguousarray(volume, np.float32), flat, CUBIC, out)
     return out[0].reshape(points.shape[1:]), out[1:].reshape(points.shape)
 
 
