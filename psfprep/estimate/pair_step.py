@@ -12,7 +12,7 @@ from psfprep.model.arrays import Array
 from psfprep.model.threads import thread_map
 
 ITERATIONS = 60  # of conjugate gradients, in each step
-QUICK_VOXELS = 100_000  # on larger grids, what only steers a step is solved with half of those
+MEDIUM_VOXELS = 100_000  # on larger grids, what only steers a step is solved with half of those
 LONGEST_STEP = 1.0  # voxels: as far as the linearisation holds
 DAMPING = 1e-3
 
@@ -97,7 +97,7 @@ def joint_step(
     diagonal, upper, crossed = _curvature(level, differences)
     normal, slope, coupling = _motion_system(level, poses, images, differences)
     normal, slope, coupling = basis.T @ normal @ basis, basis.T @ slope, basis.T.astype(np.float32) @ coupling
-    fewer = ITERATIONS if shift.size < QUICK_VOXELS else ITERATIONS // 2
+    fewer = ITERATIONS if shift.size < MEDIUM_VOXELS else ITERATIONS // 2
     jobs = [(_slope(level, penalty, shift, differences), ITERATIONS)]
     jobs += [(row.reshape(level.shape), fewer) for row in coupling]
     solved = np.array(

@@ -16,9 +16,9 @@ from psfprep.estimate.averaging import column_share
 from psfprep.estimate.pair_level import OBLIQUE, Corrected, Level, Member
 from psfprep.estimate.pair_measure import Difference, Measure, compare, misfit
 from psfprep.estimate.pair_result import pair_distortion
-from psfprep.estimate.pair_step import field_step, joint_step
+from psfprep.estimate.pair_step import MEDIUM_VOXELS, field_step, joint_step
 from psfprep.estimate.prior import field_prior
-from psfprep.estimate.smoothing import Penalty
+from psfprep.estimate.smoothing import LARGE_VOXELS, Penalty
 from psfprep.model import geometry
 from psfprep.model.arrays import Array, bright_level
 from psfprep.model.distortion import Distortion
@@ -39,8 +39,8 @@ STRUCTURE_STRENGTH = 0.3  # on coarser levels, where only structure is compared,
 EVEN_STRETCH = np.array([0, 0, 0.1])  # a stiffness along phase encoding: a kink there would be a line in the image
 BRAIN_LEVEL, BRAIN_BLUR = 0.5, 0.7
 COARSEST_LINES = 10
-MOTION_VOXELS = 500_000  # larger grids keep the motion found on the one before, and take the QUICK_LEVELS
-LARGE_VOXELS = 100_000  # and these refine it in every second step only, since such a step costs seven others
+# A LARGE_VOXELS grid keeps the motion found on the one before, and takes the QUICK_LEVELS.
+# A MEDIUM_VOXELS grid refines the motion in every second step only, since such a step costs seven others.
 STILL_STEPS = 3  # at first, until the field is roughly there
 Stage = tuple[int, float, int]  # shrink, blur in voxels, steps
 # Motion is solved on blurred levels only, where interpolation cannot bias it.
@@ -119,7 +119,7 @@ def _motions(members: Sequence[Member]) -> Array:
 def _levels(members: Sequence[Member]) -> tuple[list[Stage], list[Stage]]:
     """Those of a trial, and the rest."""
     lines = members[0].scan.data.shape[2]
-    every = LEVELS if members[0].scan.data.size <= MOTION_VOXELS else QUICK_LEVELS
+    every = LEVELS if members[0].scan.data.size <= LARGE_VOXELS else QUICK_LEVELS
     levels = [level for level in every if level[0] == 1 or lines / level[0] >= COARSEST_LINES]
     count = 1 + sum(lines / shrink < TRIAL_LINES and shrink > 2 for shrink, _, _ in levels)
     return levels[:count], levels[count:]
@@ -145,9 +145,9 @@ def _solve(members: Sequence[Member], levels: Sequence[Stage], start: _Solution 
         found = _Solution(found, np.zeros((1, 1, 1), np.float32), [np.eye(4)] * len(members))
     for shrink, blur, steps in levels:
         level = Level(members, shrink, blur)
-        moving = blur > 0 and np.prod(level.shape) <= MOTION_VOXELS
+        moving = blur > 0 and np.prod(level.shape) <= LARGE_VOXELS
         still = 0 if found.field.size > 1 else STILL_STEPS
-        every = 2 if np.prod(level.shape) > LARGE_VOXELS else 1
+        every = 2 if np.prod(level.shape) > MEDIUM_VOXELS else 1
         bases = [basis if moving and step >= still and step % every == 0 else None for step in range(steps)]
         found = _refine(level, found, bases, threads)
     return found
