@@ -125,8 +125,12 @@ def deconvolution(setting: Setting) -> None:
     ratio = Ratio.of(released, ours)
     row("Deconvolving a complex 192×192×36 volume", f"{ours}; 0.1.0 {released}: {ratio}", "≥ 3×", ratio.median >= 3)
     long = _lengthened(dataset, setting.data / "dense-100", 100)
-    cost = measure(BIN / "psfprep", long, out, *QUIET, "--method", "deconvolve", repeats=1, output=out)
+    app = BIN / "psfprep", long, out, *QUIET, "--method", "deconvolve"
+    cost = measure(*app, repeats=1, output=out)
     row("The app deconvolving 100 such volumes", str(cost), "under 600 MB", cost.megabytes < 600)
+    cache = str(setting.scratch / "cold")
+    cost = measure(*app, repeats=1, output=out, NUMBA_CACHE_DIR=cache)
+    row("The same, before anything is compiled", str(cost), "under 600 MB", cost.megabytes < 600)
 
 
 def psf(setting: Setting) -> None:

@@ -14,13 +14,14 @@ from psfprep.files.scratch import Scratch
 from psfprep.files.series import Raw, SeriesReader
 from psfprep.files.writer import Piece, Writer, float_header
 from psfprep.model.arrays import Array
+from psfprep.model.machine import give_back_memory
 from psfprep.model.operator import BuildOperator, Operator
 from psfprep.model.threads import thread_map
 
 Item = TypeVar("Item")
 Watcher = Callable[[int, Array], None]  # sees each finished volume with its index, on any thread
-BATCH_BYTES = 44 * 2**20  # of input for one pass through a dense operator
-STORE_BUDGET = 16 * 2**20  # of its matrices; the rest go to a file, and so mostly to the system's cache
+BATCH_BYTES = 32 * 2**20  # of input for one pass through a dense operator
+STORE_BUDGET = 4 * 2**20  # of its matrices; the rest go to a file, and so mostly to the system's cache
 
 
 def write_series(
@@ -91,6 +92,7 @@ def apply_to_series(
     def batched() -> Iterator[Array]:
         volumes = reader.volumes()
         for indices in batches(reader):
+            give_back_memory()  # on a first run, the compiler leaves as much behind as a batch takes
             yield from each_volume(operator.apply(take(volumes, len(indices)), indices))
 
     # Matrices are kept only if a second batch will need them.

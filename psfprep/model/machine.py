@@ -1,8 +1,11 @@
 """The cores and memory that this process may use, which in a container or on a cluster is less than the node has."""
 
+import ctypes
+import gc
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 
 CGROUPS = "/sys/fs/cgroup"
 MEMBERSHIP = "/proc/self/cgroup"
@@ -51,3 +54,10 @@ def memory_quota_gb() -> float | None:
     if limits and min(limits) < os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
         return USABLE_MEMORY * min(limits) / 2**30
     return None
+
+
+def give_back_memory() -> None:
+    """Collect garbage, and hand the system what the C library keeps of it. Only glibc has a call for that."""
+    gc.collect()
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
