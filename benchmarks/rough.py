@@ -25,6 +25,8 @@ CASES = {
     "PSF scan, 7 T, 0.8 rad on each shot": (
         f"{AT_7T} --references psf --psf-pattern reduced --psf-reduction 13 --shot-phase 0.8 --no-dummy-shots"
     ),
+    "the BOLD run and one reversed spin echo, 3 T": f"{AT_3T} --references pepolar --pair-directions j",
+    "the same at 7 T": f"{AT_7T} --references pepolar --pair-directions j",
 }
 
 
@@ -33,7 +35,8 @@ def _load(folder: Path, pattern: str) -> np.ndarray:
     return nib.load(path).get_fdata()
 
 
-def times_classic(options: str, seed: int) -> float:
+def scored(options: str, seed: int) -> str:
+    """The mean misplacement in the brain before and after, and the latter over what the true field leaves."""
     with tempfile.TemporaryDirectory() as name:
         bids, out = Path(name) / "bids", Path(name) / "out"
         common = f"--phantom realistic --markers --seed {seed} {options}"
@@ -45,13 +48,13 @@ def times_classic(options: str, seed: int) -> float:
             _load(bids, "*rest_bold"), _load(bids, "*true_fieldmap"), readout, interpolation="linear"
         )
         brain = _load(bids, "*true_mask") > 0
-        ours, least = (np.abs(misplacement(run, 1))[brain].mean() for run in (_load(out, "*preproc_bold"), classic))
-        return float(ours / least)
+        runs = _load(bids, "*rest_bold"), _load(out, "*preproc_bold"), classic
+        before, ours, least = (np.abs(misplacement(run, 1))[brain].mean() for run in runs)
+        return f"{before:.2f} to {ours:.2f} ({ours / least:.2f})"
 
 
 if __name__ == "__main__":
     print(f"| Reference | {' | '.join(f'seed {seed}' for seed in SEEDS)} |\n|{' --- |' * (1 + len(SEEDS))}")
     with ThreadPoolExecutor(available_cores()) as pool:
         for title, options in CASES.items():
-            errors = pool.map(times_classic, [options] * len(SEEDS), SEEDS)
-            print(f"| {title} | {' | '.join(f'{error:.2f}' for error in errors)} |", flush=True)
+            print(f"| {title} | {' | '.join(pool.map(scored, [options] * len(SEEDS), SEEDS))} |", flush=True)

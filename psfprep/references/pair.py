@@ -16,7 +16,7 @@ from psfprep.files.headers import Headers
 from psfprep.files.origin import Untimed
 from psfprep.files.readouts import READOUT_KEYS
 from psfprep.files.series import EpiSeries, Series, sources_of
-from psfprep.files.source import Source, join_name, sidecar_of
+from psfprep.files.source import Source, as_number, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey
 from psfprep.model.arrays import Array
 from psfprep.model.content import Role
@@ -34,6 +34,7 @@ AVERAGED_VOLUMES = 5
 # A field that varies less than both of these is none: the two images have one shape.
 LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2
 LEAST_UNIFORM_SHIFT = 0.5  # voxels
+MIXED_PAIR_TESLA = 3.5  # a gradient echo against a spin echo left a third of the distortion at 3 T, and most at 7 T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,11 +89,7 @@ class Pair(Reference):
             _check_member(member, headers)
         first, *later = members
         second = min(later, key=lambda member: float(headers.direction(first) @ headers.direction(member)))
-        if any(_is_suppressed(member.source) for member in members) and first.source.suffix != second.source.suffix:
-            warnings.append(
-                f"{first.source.path}: it is paired with an ASL series that has background suppression, and so another "
-                "contrast. Add an M0 scan of the series' own polarity."
-            )
+        warnings += _contrast_warnings(members, first, second)
         cosine = float(headers.direction(first) @ headers.direction(second))
         if cosine >= (pair_offers.APART if all(member.readout.timed for member in members) else -PARALLEL):
             raise pair_offers.no_pair(second.source, first.source.path.name, cosine)
@@ -166,6 +163,25 @@ class Pair(Reference):
 
 def _is_suppressed(source: Source) -> bool:
     return source.metadata.get("BackgroundSuppression") is True and source.metadata.get("M0Type") != "Included"
+
+
+def _contrast_warnings(members: Sequence[EpiSeries], first: EpiSeries, second: EpiSeries) -> list[str]:
+    """`first` and `second` are the two `members` that are most nearly opposite."""
+    if any(_is_suppressed(member.source) for member in members) and first.source.suffix != second.source.suffix:
+        return [
+            f"{first.source.path}: it is paired with an ASL series that has background suppression, and so another "
+            "contrast. Add an M0 scan of the series' own polarity."
+        ]
+    for run, other in ((first, second), (second, first)):
+        is_gradient_echo = run.source.datatype == "func" and not run.readout.spin_echo
+        tesla = as_number(run.source.metadata.get("MagneticFieldStrength")) or 0
+        if is_gradient_echo and other.readout.spin_echo and tesla > MIXED_PAIR_TESLA:
+            return [
+                f"{run.source.path}: this gradient echo is paired with a spin echo, {other.source.path.name}. At "
+                f"{tesla:g} T they differ too much to give a good field. Link a spin echo of each polarity, or a "
+                "field map."
+            ]
+    return []
 
 
 def _check_member(member: EpiSeries, headers: Headers) -> None:

@@ -95,6 +95,18 @@ def test_one_reversed_scan_pairs_with_the_run_itself(simulate, out):
     assert times_classic(bids, out / CORRECTED) < 1.4
 
 
+@pytest.mark.parametrize(
+    ("tesla", "sequence", "warned"), [(7, "GR", True), (3, "GR", False), (7, "SE", False), ("high", "GR", False)]
+)
+def test_a_gradient_echo_against_a_spin_echo_is_warned_of_at_high_field(simulate, tesla, sequence, warned):
+    bids = simulate(**PAIR)
+    remove(bids, FORWARD)
+    edit(bids / BOLD, MagneticFieldStrength=tesla, ScanningSequence=["EP", sequence])
+    assert (
+        any("paired with a spin echo" in text for text in psfprep.plan_dataset(bids).references[0].warnings) == warned
+    )
+
+
 def test_a_4d_member_with_trailing_noise_volumes(simulate, tmp_path):
     bids = simulate(**PAIR)
     correct_in_process(bids, tmp_path / "clean")
