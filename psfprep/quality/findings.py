@@ -55,6 +55,8 @@ def _finding(evidence: Evidence) -> tuple[Finding, str]:
     if is_misfit(evidence):
         return Finding.CANNOT_TELL, "its shape differs from the run's across phase encoding too"
     if best - TO_AGREE * uncertainty < LOWEST_SCALE or best + TO_AGREE * uncertainty > HIGHEST_SCALE:
+        if abs(best - 1) > TO_DISAGREE * uncertainty:
+            return Finding.CANNOT_TELL, f"{scale}, which is not 1, but too near it to flag; check the readout time"
         return Finding.CANNOT_TELL, f"{scale}, which is too uncertain"
     left = FIELD_LEFT if evidence.against is Against.SECOND_FIELD else 1
     if (evidence.misalignment_after or 0) >= left * (evidence.misalignment_before or 0):

@@ -1,0 +1,28 @@
+"""What a comparison's figures are taken to say."""
+
+import pytest
+
+from psfprep.model.evidence import Against, Evidence, Finding
+from psfprep.quality.findings import with_finding
+
+
+@pytest.mark.parametrize(
+    ("best", "uncertainty", "finding", "words"),
+    [
+        (1.02, 0.05, Finding.AGREES, "1.02 ± 0.05"),
+        (0.9, 0.3, Finding.CANNOT_TELL, "too uncertain"),
+        (0.78, 0.06, Finding.CANNOT_TELL, "check the readout time"),
+        (1.46, 0.12, Finding.CANNOT_TELL, "check the readout time"),
+        (0.5, 0.06, Finding.DISAGREES, "0.50 ± 0.06"),
+    ],
+)
+def test_a_scale_that_is_surely_off_is_not_called_uncertain(best, uncertainty, finding, words):
+    figures = Evidence(
+        against=Against.ANATOMY,
+        best_scale=best,
+        scale_uncertainty=uncertainty,
+        misalignment_before=3,
+        misalignment_after=1,
+    )
+    found = with_finding(figures)
+    assert found.finding is finding and words in found.reason
