@@ -126,7 +126,8 @@ def show_summary(
     say("", f"Summary: {verdicts} ({len(corrected)} corrected, {len(skipped)} skipped, {failed} failed)")
     for record in judged:
         say(f"  {'FLAGGED' if record.flags else record.verdict:12} {record.run}")
-        say(*(f"{'':15}{text}" for text in record.flags.values() or [record.verdict_reason]))
+        reasons = [f"{text} [{name}]" for name, text in record.flags.items()] or [record.verdict_reason]
+        say(*(f"{'':15}{text}" for text in reasons))
     for omission in omissions:
         say(f"  {'failed' if omission.status else 'skipped':12} {omission.name}")
     for message in dict.fromkeys(omission.message for omission in omissions if omission.status):

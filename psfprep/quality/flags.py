@@ -42,8 +42,8 @@ def _scale_flag(evidence: Evidence) -> tuple[str, str]:
     figure = f"{best:.2f} ± {uncertainty:.2f}, against the {evidence.against}"
     if best < min(REVERSED, -TO_AGREE * uncertainty):
         return "opposite-sign", (
-            f"The run fits better with the opposite sign (best scale {figure}). Check PhaseEncodingDirection and the "
-            "order of the echoes before you use it."
+            f"The run fits better with the opposite sign (best scale {figure}). Check PhaseEncodingDirection, and a "
+            "field map's order of the echoes and PhaseSign, before you use it."
         )
     suspects = "the axis in PhaseEncodingDirection" if best < NO_FIELD else "the readout time, the field map's units"
     return "wrong-scale", (

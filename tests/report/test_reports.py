@@ -43,6 +43,7 @@ def study(simulations, tmp_path_factory):
 def test_a_flag_reaches_terminal_sidecar_and_group_table(study):
     out, text = study
     assert "Summary: 2 confirmed, 0 unconfirmed, 1 flagged" in text and "FLAGGED" in text
+    assert "[opposite-sign]" in text
     assert "opposite-sign" in read(one(out / "sub-01", "*_desc-preproc_bold.json"))["DistortionCorrection"]["Flags"]
     with (out / "group.tsv").open() as stream:
         rows = list(csv.DictReader(stream, delimiter="\t"))
