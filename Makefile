@@ -9,7 +9,7 @@ SIMULATE := $(BIN)/psfprep-tools simulate
 .PHONY: demo test lint test-reference test-oldest libraries test-image test-slurm test-handover test-bloch bench rough alarms claims examples descriptor pins
 
 demo: $(VENV)/installed
-	$(BIN)/psfprep bids_examples/psf demo participant
+	$(BIN)/psfprep bids_examples/psf demo/psf-out participant
 
 test: $(VENV)/test-installed
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
