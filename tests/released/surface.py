@@ -1,8 +1,11 @@
 """The public surface as plain data, so that each release's can be stored and compared with today's."""
 
 import inspect
+import json
+import re
 
 import psfprep
+import psfprep.interfaces
 import psfprep.workflows
 from psfprep.cli import container, parser, tools_parser
 
@@ -35,3 +38,35 @@ def signatures():
     return {
         name: parameters(each) for name, each in (found | {"from_direction": psfprep.Readout.from_direction}).items()
     }
+
+
+def ports(spec):
+    """Each port of a Nipype spec, with whether it is mandatory, its choices and its default."""
+    return {
+        name: {
+            "mandatory": bool(trait.mandatory),
+            "choices": list(getattr(trait.trait_type, "values", None) or ()),
+            "default": repr(getattr(spec, name)),
+        }
+        for name, trait in spec.traits(transient=None).items()
+    }
+
+
+def interfaces():
+    found = {name: getattr(psfprep.interfaces, name) for name in psfprep.interfaces.__all__}
+    return {
+        name: {"inputs": ports(each.input_spec()), "outputs": sorted(ports(each.output_spec()))}
+        for name, each in found.items()
+    }
+
+
+def members():
+    """The public attributes and methods of an instance of each class."""
+    instances = psfprep.Options(), psfprep.Selection(), psfprep.Readout.from_direction("j", 64, 0.0005)
+    return {type(each).__name__: [name for name in dir(each) if not name.startswith("_")] for each in instances}
+
+
+if __name__ == "__main__":  # run on a release, into tests/stored/surface-VERSION.json
+    parts = commands, signatures, interfaces, members
+    text = json.dumps({part.__name__: part() for part in parts}, indent=1)
+    print(re.sub(r"\n {4,}|\n {3}(?=[]}])", " ", text))  # one flag or port a line

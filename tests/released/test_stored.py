@@ -1,19 +1,22 @@
-"""What a release wrote still opens. The files in tests/stored were written by 0.1.0: never remake them."""
+"""What a release wrote still opens. The files in tests/stored were written by 0.1.0 and 0.2.0: never remake them."""
 
 import shutil
 
+import numpy as np
 import pytest
 
 import psfprep
-from tests.helpers import BIN, CORRECTED, STORED, app, command, correct_in_process, data, difference, one, truth
+from psfprep.derivatives.records import read_record
+from psfprep.model.records import to_json
+from tests.helpers import BIN, CORRECTED, STORED, app, command, correct_in_process, data, difference, one, read, truth
 
 FORWARD = "sub-01/func/sub-01_task-rest_dir-forward_"
 
 
-@pytest.fixture
-def stored(tmp_path):
-    """A dataset and its derivative of layout 1, with two runs and their combination."""
-    folder = shutil.copytree(STORED / "derivative-1", tmp_path / "stored")
+@pytest.fixture(params=["derivative-1", "derivative-1-verdicts"])
+def stored(request, tmp_path):
+    """A dataset of two runs and its derivative of layout 1: by 0.1.0, combined; and by 0.2.0, realigned."""
+    folder = shutil.copytree(STORED / request.param, tmp_path / "stored")
     return folder / "bids", folder / "out"
 
 
@@ -21,6 +24,27 @@ def stored(tmp_path):
 def test_operators_of_format_version_1_still_give_what_they_gave(tmp_path, method):
     psfprep.apply_operator(STORED / "operator-1/run.nii.gz", STORED / f"operator-1/{method}.npz", tmp_path / "a.nii.gz")
     assert difference(data(tmp_path / "a.nii.gz"), data(STORED / f"operator-1/{method}.nii.gz")) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "operator", sorted(STORED.glob("operator-[234]/*.npz")), ids=lambda path: f"{path.parent.name} {path.stem}"
+)
+def test_series_and_banded_operators_still_give_what_they_gave(tmp_path, operator):
+    stem = operator.with_suffix("")
+    magnitude, phase = tmp_path / "magnitude.nii", tmp_path / "phase.nii"
+    is_complex = any(operator.parent.glob(f"{stem.name}_run-phase.*"))
+    parts = {"phase": f"{stem}_run-phase.nii.gz", "phase_output": phase} if is_complex else {}
+    psfprep.apply_operator(f"{stem}_run.nii.gz", operator, magnitude, **parts)
+    now, then = data(magnitude), data(f"{stem}_result.nii.gz")
+    if is_complex:
+        now, then = now * np.exp(1j * data(phase)), then * np.exp(1j * data(f"{stem}_result-phase.nii.gz"))
+    assert difference(now, then) < 1e-4
+
+
+def test_a_stored_quality_file_is_read_whole_with_its_verdict():
+    paths = sorted(STORED.glob("derivative-1-verdicts/out/sub-01/func/*_quality.json"))
+    assert [read_record(path).verdict for path in paths] == ["confirmed", "flagged"]
+    assert [to_json(read_record(path)) for path in paths] == [read(path) for path in paths]
 
 
 def test_the_group_table_of_layout_1_keeps_every_value(stored):
@@ -49,10 +73,12 @@ def test_results_of_layout_1_are_reported_and_exported_beside_new_ones(stored):
 def test_the_operator_and_field_map_of_layout_1_repeat_its_correction(stored, tmp_path):
     bids, out = stored
     run, corrected = bids / f"{FORWARD}bold.nii.gz", data(out / f"{FORWARD}desc-preproc_bold.nii.gz")
-    psfprep.apply_operator(run, out / f"{FORWARD}desc-bold_operator.npz", tmp_path / "a.nii.gz")
+    operator = max(out.glob(f"{FORWARD}desc-bold*_operator.npz"))  # the series operator, if there is one
+    psfprep.apply_operator(run, operator, tmp_path / "a.nii.gz")
     psfprep.apply_fieldmap(run, one(out, "*_fieldmap.nii.gz"), tmp_path / "b.nii.gz")
     assert difference(data(tmp_path / "a.nii.gz"), corrected) < 1e-6
-    assert difference(data(tmp_path / "b.nii.gz"), corrected) < 0.5 * difference(data(run), corrected)
+    by_field, first = data(tmp_path / "b.nii.gz")[..., 0], corrected[..., 0]
+    assert difference(by_field, first) < 0.5 * difference(data(run)[..., 0], first)
 
 
 def test_an_imported_psf_scan_of_version_1_corrects_its_run(out):

@@ -32,6 +32,25 @@ def test_every_released_call_still_binds(release):
         assert not any("_empty" in now[added]["default"] for added in set(now) - set(then)), name
 
 
+@pytest.mark.parametrize("release", RELEASES[1:])  # they are public since 0.2.0
+def test_every_released_interface_keeps_its_ports(release):
+    today = surface.interfaces()
+    for name, then in release["interfaces"].items():
+        now = today[name]
+        assert set(then["outputs"]) <= set(now["outputs"]), name
+        for port, about in now["inputs"].items():
+            earlier = then["inputs"].get(port, about | {"mandatory": False})
+            assert about["mandatory"] <= earlier["mandatory"] and about["default"] == earlier["default"], (name, port)
+            assert set(earlier["choices"]) <= set(about["choices"]), (name, port)
+        assert set(then["inputs"]) <= set(now["inputs"]), name
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_every_released_class_keeps_its_members(release):
+    today = surface.members()
+    assert all(set(then) <= set(today[name]) for name, then in release["members"].items())
+
+
 def test_a_plan_has_its_released_attributes(bids):
     duplicate(bids, "sub-01/func/sub-01_task-rest_bold", "sub-01/func/sub-01_task-unlinked_bold")
     plan = psfprep.plan_dataset(bids)
@@ -39,7 +58,7 @@ def test_a_plan_has_its_released_attributes(bids):
     assert plan.options == psfprep.Options() and plan.warnings == []
     assert (reference.name, reference.kind) == ("sub-01_acq-phasediff", "fieldmap")
     assert (run.name, run.reference, run.method) == ("sub-01_task-rest_bold", reference, "shift")
-    assert "IntendedFor" in run.why
+    assert "IntendedFor" in run.why and run.dynamic == "none"
     assert (omission.name, omission.status) == ("sub-01_task-unlinked_bold", 0) and "no reference" in omission.message
 
 
@@ -58,9 +77,9 @@ def test_the_workflows_have_their_released_ports(bids, out):
     run = init_run_wf(plan.runs[0], plan.options, out, **settings)
     for workflow, node, ports in (
         (dataset, "outputnode", {"corrected"}),
-        (reference, "outputnode", {"distortion"}),
-        (run, "inputnode", {"distortion"}),
-        (run, "outputnode", {"corrected", "written"}),
+        (reference, "outputnode", {"distortion", "magnitude", "mask"}),
+        (run, "inputnode", {"distortion", "magnitude"}),
+        (run, "outputnode", {"corrected", "written", "quality", "aligned"}),
     ):
         assert ports <= set(workflow.get_node(node).inputs.trait_names())
         assert workflow.name == "named" and workflow.visit_desc()
