@@ -1,11 +1,13 @@
 """How far from its tissue each voxel of a simulated series is read, in mm."""
 
+import json
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 import psfprep
 from psfprep.model.arrays import Array
@@ -62,14 +64,18 @@ class Truth:
         return np.asarray(about @ moves @ np.linalg.inv(about))
 
     def read_by(self, operator: Path) -> Array:
-        """Series whose values are their own indices tell where the operator reads."""
+        """Series whose values are their own indices tell where the operator reads each voxel's tissue."""
+        follows = json.loads(str(np.load(operator)["description"]))["motion"] == "follow"
+        tissue = self.moved_by(self.moves if follows else np.broadcast_to(np.eye(4), self.moves.shape))
+        volumes = np.broadcast_to(np.arange(len(self.moves)), tissue.shape[:2])
+        places = [*np.moveaxis(tissue, -1, 0), volumes]
         found = []
         with tempfile.TemporaryDirectory() as folder:
             ramp, out = Path(folder, "ramp.nii"), Path(folder, "out.nii")
             for index in np.indices(self.fields.shape, np.float32)[:3]:
                 nib.Nifti1Image(index, self.fields.affine).to_filename(ramp)
                 psfprep.apply_operator(ramp, operator, out, jacobian=False)
-                found.append(nib.Nifti1Image.from_filename(out).get_fdata()[tuple(self.voxels.T)])
+                found.append(ndimage.map_coordinates(nib.Nifti1Image.from_filename(out).get_fdata(), places, order=1))
         return np.stack(found, -1)
 
     def score(self, positions: Array) -> Wobble:
