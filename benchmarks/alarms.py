@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks.faults import FAULTS, Case, draw_cases, draw_study, write_case
 from psfprep.cli.app import main as psfprep_main
-from psfprep.model.machine import available_cores
+from psfprep.runtime.machine import available_cores
 from psfprep.simulate.dataset import write_dataset
 
 SEEDS = range(300, 312)

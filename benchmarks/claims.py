@@ -9,7 +9,7 @@ from scipy import ndimage
 from benchmarks.lab import Experiment
 from psfprep.correct import combine
 from psfprep.estimate.inversion import scatter_shift
-from psfprep.model.columnwise import jacobian, push
+from psfprep.numerics.columnwise import jacobian, push
 from psfprep.simulate.objects import Head, RodPhantom
 from psfprep.simulate.scanner import Grid, Protocol, Scanner
 from psfprep.simulate.study import psf_steps

@@ -7,8 +7,8 @@ from psfprep.cli.common import guarded
 
 def main() -> int:
     import psfprep
-    from psfprep.model.machine import available_cores
     from psfprep.references.base import Workspace
+    from psfprep.runtime.machine import available_cores
 
     plan = psfprep.plan_dataset(sys.argv[1])
     plan.references[0].estimate(plan.options, Workspace(available_cores()))

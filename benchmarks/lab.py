@@ -8,12 +8,12 @@ import numpy as np
 from psfprep.estimate.psf import PsfScan, from_psf_scan
 from psfprep.methods import method_named
 from psfprep.methods.base import Ingredients
-from psfprep.model.arrays import Array, columns
 from psfprep.model.distortion import Distortion
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.model.steps import StepPattern
+from psfprep.numerics.arrays import Array, columns
 from psfprep.options import Options
 from psfprep.simulate import markers
 from psfprep.simulate.objects import Head

@@ -18,18 +18,18 @@ from benchmarks.lab import Experiment
 from benchmarks.measure import measure
 from psfprep.correct.resample import resampling_operator
 from psfprep.correct.ridge import ridge_inverse
-from psfprep.estimate.unwrap import unwrap
 from psfprep.files.atomic import transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.writer import header_for, write_image
-from psfprep.model.arrays import TURN
-from psfprep.model.geometry import voxel_sizes
-from psfprep.model.machine import available_cores
-from psfprep.model.masks import phase_mask
-from psfprep.model.sampling import sample_with_gradient
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import TURN
+from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.masks import phase_mask
+from psfprep.numerics.sampling import sample_with_gradient
+from psfprep.numerics.unwrap import unwrap
 from psfprep.report import figures
 from psfprep.report.mosaic import Mosaic
+from psfprep.runtime.machine import available_cores
+from psfprep.runtime.threads import thread_map
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, with_noise
 

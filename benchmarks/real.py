@@ -13,8 +13,8 @@ from PIL import Image
 from scipy import ndimage
 
 from benchmarks.measure import BIN
-from psfprep.model.arrays import Array, correlation
-from psfprep.model.masks import object_mask
+from psfprep.numerics.arrays import Array, correlation
+from psfprep.numerics.masks import object_mask
 
 
 def first(path: Path) -> Array:

@@ -14,7 +14,7 @@ from PIL import Image
 from scipy import ndimage
 
 from benchmarks.measure import BIN
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 DATASET = "data/real/siemens_fmap_pepolar"
 HEAD = 0.2  # of the 98th percentile of b = 0

@@ -10,7 +10,7 @@ from typing import Any
 
 import psfprep
 from psfprep.interfaces.base import StageNode
-from psfprep.model.machine import available_cores
+from psfprep.runtime.machine import available_cores
 from psfprep.workflows import init_dataset_wf
 
 

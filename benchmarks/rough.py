@@ -10,7 +10,7 @@ import numpy as np
 
 import psfprep
 from benchmarks.measure import BIN
-from psfprep.model.machine import available_cores
+from psfprep.runtime.machine import available_cores
 from psfprep.simulate.markers import misplacement
 
 SEEDS = (101, 102)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import psfprep
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 from psfprep.simulate.scanner import head_pose
 
 FACE_MARGIN, WRAP_MARGIN = 2, 3  # voxels: near the grid's faces no interpolation of a ramp is right

@@ -8,8 +8,8 @@ import numpy as np
 from psfprep.correct.resample import resampling_operator
 from psfprep.errors import BadData
 from psfprep.files.readouts import LEAST_LINES, SPACING_RANGE
-from psfprep.model.arrays import Array
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import Array
 from psfprep.options import Options
 from psfprep.stages.applying import OneFile, Progress, apply_field, apply_saved
 

@@ -7,7 +7,7 @@ import numpy as np
 from psfprep.acquisition.raw import Description, RawData, Trapezoid
 from psfprep.acquisition.schedule import Schedule, Shot, Slice, check_even, unsupported
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 NEEDS_SEQUENCE = "For Pulseq data, put its .seq file beside it under the same name, or give it with --seq."
 

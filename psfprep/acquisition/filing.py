@@ -12,8 +12,8 @@ from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.source import EXTENSIONS, RUN_SUFFIXES, Entities, sidecar_of, split_name, stem_of
 from psfprep.files.text import read_json, read_text
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.sampling import overlap
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.sampling import overlap
 
 FORMAT_KEY, FORMAT_VERSION = "PSFFormatVersion", 1
 IGNORE = "*_psf.*"

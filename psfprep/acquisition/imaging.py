@@ -13,7 +13,7 @@ from psfprep.estimate import ghosts
 from psfprep.estimate.coils import coil_weights
 from psfprep.estimate.grappa import CALIBRATION_LINES, Kernel
 from psfprep.estimate.regridding import regridding, whitening
-from psfprep.model.arrays import Array, phasor
+from psfprep.numerics.arrays import Array, phasor
 
 LEAST_NAVIGATORS = 3
 MOST_NOISE_READOUTS = 256

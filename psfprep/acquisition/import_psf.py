@@ -21,9 +21,9 @@ from psfprep.files.phase import Extent, phase_scale
 from psfprep.files.readouts import no_readout_time, read_readout
 from psfprep.files.source import Source, folder_of, join_name, sidecar_of
 from psfprep.files.writer import Writer, float_header
-from psfprep.model.arrays import Array, columns, phasor
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
+from psfprep.numerics.arrays import Array, columns, phasor
 
 AXES = ("i", "j", "k", "step", "coil")
 ALIASES = {"x": "i", "y": "j", "z": "k", "s": "step", "steps": "step", "c": "coil", "coils": "coil"}

@@ -8,7 +8,7 @@ from psfprep.errors import BadData
 from psfprep.files.nifti import open_image
 from psfprep.files.readouts import no_readout_time, read_readout
 from psfprep.files.source import sidecar_of
-from psfprep.model.geometry import voxel_sizes
+from psfprep.numerics.geometry import voxel_sizes
 
 MOST_ACCELERATION = 3
 LEAST_PARTIAL_FOURIER = 0.625

@@ -15,7 +15,7 @@ from psfprep.acquisition.raw import READOUT, Description, RawData, Trapezoid, vo
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.source import as_number
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 AT_ONCE = 256  # readouts whose headers are read together
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, ElementTree.ParseError)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array, correlation
+from psfprep.numerics.arrays import Array, correlation
 
 CLEARLY_BETTER = (0.7, 0.005)  # of another orientation: its share of the misfit, and its gain in correlation
 

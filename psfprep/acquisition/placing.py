@@ -3,7 +3,7 @@
 import numpy as np
 
 from psfprep.acquisition.schedule import Schedule, unsupported
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 LPS_TO_RAS = np.array([-1, -1, 1])
 UNIT = 0.01  # by which directions may differ from an orthonormal set

@@ -13,7 +13,7 @@ import pypulseq as pp
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.text import open_regular, unreadable
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 DAMAGE = (ValueError, RuntimeError, KeyError, IndexError, TypeError, AttributeError, UnboundLocalError, AssertionError)
 LEAST_REFOCUSING = 135  # degrees; format 1.4 does not say what a pulse is for

@@ -11,7 +11,7 @@ from psfprep.acquisition.playing import Excitation, Played
 from psfprep.acquisition.raw import RawData
 from psfprep.acquisition.schedule import Schedule, Shot, Slice, check_even, unsupported
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 SAME_LINE = 0.1  # of a line
 LEAST_LINES = 4

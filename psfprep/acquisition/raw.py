@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 READOUT = np.dtype(
     [

@@ -27,8 +27,8 @@ from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.source import folder_of, join_name, sidecar_of
 from psfprep.files.text import open_regular, unreadable
 from psfprep.files.writer import Writer, header_for
-from psfprep.model.arrays import Array
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import Array
+from psfprep.runtime.threads import thread_map
 
 READERS = {".h5": open_mrd, ".mrd": open_mrd, ".dat": open_twix}
 BRIGHTEST = 4000.0

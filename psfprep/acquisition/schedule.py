@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 ONLY_2D = "psfprep reconstructs single-shot 2D EPI, one slice at a time. Use the scanner's images, or import-psf."
 

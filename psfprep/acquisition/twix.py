@@ -17,7 +17,7 @@ from psfprep.acquisition.raw import READOUT, Description, RawData, Trapezoid, vo
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.source import as_number
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, MemoryError, struct.error)
 SAMPLE_BYTES = 8

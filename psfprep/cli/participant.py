@@ -27,9 +27,9 @@ from psfprep.errors import UsageError, printable
 from psfprep.export import fmriprep, raw
 from psfprep.files.atomic import locked, remove_partials, writing
 from psfprep.files.source import subject_of
-from psfprep.model.machine import available_cores, memory_quota_gb
-from psfprep.model.threads import MOST_THREADS
 from psfprep.report import writing as reporting
+from psfprep.runtime.machine import available_cores, memory_quota_gb
+from psfprep.runtime.threads import MOST_THREADS
 
 
 class _Printable(logging.Formatter):

@@ -106,7 +106,7 @@ def _reconstruct(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     with _matplotlib_elsewhere():
         from psfprep.acquisition.reconstruct import Reconstruction, reconstruct
-        from psfprep.model.threads import default_threads
+        from psfprep.runtime.threads import default_threads
 
     given |= {
         "threads": given["threads"] or default_threads(),

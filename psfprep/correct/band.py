@@ -6,10 +6,10 @@ import numpy as np
 
 from psfprep.correct import skyline
 from psfprep.correct.dense import CHUNK_VALUES, Chunk, ChunkedOperator, Solved, by_matrices
-from psfprep.model.arrays import Array, columns
-from psfprep.model.compiled import compiled
-from psfprep.model.lanes import WIDE, load_wide, summed
 from psfprep.model.operator import Store
+from psfprep.numerics.arrays import Array, columns
+from psfprep.runtime.compiled import compiled
+from psfprep.runtime.lanes import WIDE, load_wide, summed
 
 BAND_COLUMNS = 32  # in one chunk
 

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psfprep.model.arrays import TINY, TURN, Array
-from psfprep.model.compiled import compiled
-from psfprep.model.lanes import WIDE, load_wide, store, zeros
 from psfprep.model.psf import decay
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import TINY, TURN, Array
+from psfprep.runtime.compiled import compiled
+from psfprep.runtime.lanes import WIDE, load_wide, store, zeros
 
 SPINS = 3  # a voxel
 ROLL_OFF = 0.1  # the share of k-space over which its edge is rounded

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psfprep.correct.block_sums import block_sums
-from psfprep.model.arrays import Array, columns, from_columns
+from psfprep.numerics.arrays import Array, columns, from_columns
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 
-from psfprep.model.arrays import Array
-from psfprep.model.vectors import sum_of_lanes
+from psfprep.numerics.arrays import Array
+from psfprep.runtime.vectors import sum_of_lanes
 
 BLOCK = 8  # weights that are summed at once: one vector instruction's worth
 FLOAT, INDEX = ir.FloatType(), ir.IntType(64)

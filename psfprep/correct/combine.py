@@ -12,10 +12,10 @@ from psfprep.correct.banded import BandedOperator
 from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
 from psfprep.model import psf
-from psfprep.model.arrays import Array, columns, from_columns, phasor
-from psfprep.model.columnwise import invert, jacobian, pull
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
+from psfprep.numerics.arrays import Array, columns, from_columns, phasor
+from psfprep.numerics.columnwise import invert, jacobian, pull
 
 LEAST_COMPRESSION = 1e-6
 RAMP_LAGS = (1, 8)  # voxels: the short one cannot wrap, and the long one is precise

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfprep.model.arrays import TINY, Array, bright_level
-from psfprep.model.columnwise import jacobian, pull, push
-from psfprep.model.filters import neighbourhood
-from psfprep.model.masks import phase_curvature
 from psfprep.model.operator import Operator
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import TINY, Array, bright_level
+from psfprep.numerics.columnwise import jacobian, pull, push
+from psfprep.numerics.filters import neighbourhood
+from psfprep.numerics.masks import phase_curvature
+from psfprep.runtime.threads import thread_map
 
 CALM = 0.3  # dy/ds within this of 1: elsewhere signal really is out of phase with its neighbours
 # Shares of the resampled magnitude, between which mending goes from none to whole.

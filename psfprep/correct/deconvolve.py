@@ -16,12 +16,12 @@ from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
 from psfprep.correct.ridge import ill_conditioned, ridge_inverse
 from psfprep.model import psf
-from psfprep.model.arrays import TURN, Array, columns, phasor
-from psfprep.model.columnwise import jacobian, pull, spline_matrix
-from psfprep.model.masks import object_mask
 from psfprep.model.operator import Operator, Store
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import ON_GRID, Recipe
+from psfprep.numerics.arrays import TURN, Array, columns, phasor
+from psfprep.numerics.columnwise import jacobian, pull, spline_matrix
+from psfprep.numerics.masks import object_mask
 
 RIDGE = 1e-3  # of alpha: keeps the system definite where no line saw a column's mean
 SIGN_TEST_ALPHA = 0.3  # stiff, or either handedness could explain the data

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from psfprep.model.arrays import Array, Shape, columns, from_columns
 from psfprep.model.operator import Store
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import Array, Shape, columns, from_columns
+from psfprep.runtime.threads import thread_map
 
 Chunk = tuple[int, slice | Array]  # some columns of one slab, as an index into `columns(volume, axis)`
 Solved = tuple[Array, Array | None]  # a chunk's result (volumes, C, N), and its noise gain (C, N) if asked for

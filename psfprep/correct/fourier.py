@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from psfprep.model import psf
-from psfprep.model.arrays import Array, phasor
-from psfprep.model.columnwise import sinc_matrix, spline_matrix
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import Array, phasor
+from psfprep.numerics.columnwise import sinc_matrix, spline_matrix
 
 OVERSAMPLING = 3
 FREQUENCIES_PER_VOXEL = 8

@@ -10,12 +10,12 @@ import numpy as np
 import scipy
 
 from psfprep.correct.resample import resampling_operator
-from psfprep.model.arrays import Array, slope
-from psfprep.model.columnwise import invert, pull
 from psfprep.model.diffusion import vector_axes
 from psfprep.model.readout import Readout
-from psfprep.model.splines import MARGIN, Spline, padded
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array, slope
+from psfprep.numerics.columnwise import invert, pull
+from psfprep.numerics.splines import MARGIN, Spline, padded
 
 # Realignment reads between voxels along all three axes, by splines: the nearest of those to sinc is the quintic.
 REALIGNED_BY = {"sinc": "quintic"}

@@ -4,9 +4,9 @@ import numpy as np
 
 from psfprep.correct.banded import BandedOperator
 from psfprep.correct.block_sums import BLOCK
-from psfprep.model.arrays import Array, columns
-from psfprep.model.columnwise import jacobian
-from psfprep.model.splines import POLE
+from psfprep.numerics.arrays import Array, columns
+from psfprep.numerics.columnwise import jacobian
+from psfprep.numerics.splines import POLE
 
 TABLE_STEPS = 2048  # fractions of a voxel at which the interpolation kernel is tabulated
 TAPS_BEFORE = BLOCK // 2 - 1

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 
 @cache

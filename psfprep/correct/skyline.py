@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from psfprep.model.arrays import Array
-from psfprep.model.compiled import compiled, inlined
-from psfprep.model.lanes import WIDE, leading, load_wide, store, summed, zeros
+from psfprep.numerics.arrays import Array
+from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
 
 # A factored column is one float32 array: these four rows of N whole numbers, then the two planes of its values.
 START, IMAGE_END, FIRST, ORIGIN, HEADER_ROWS = range(5)

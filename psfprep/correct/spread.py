@@ -4,8 +4,8 @@ import numpy as np
 
 from psfprep.correct.banded import BandedOperator
 from psfprep.correct.block_sums import BLOCK
-from psfprep.model.arrays import Array, columns, slope
 from psfprep.model.steps import KERNEL_WIDTH
+from psfprep.numerics.arrays import Array, columns, slope
 
 WIDEST = 5.0  # most true voxels over which one distorted voxel is spread
 TAPS = np.arange(-7, 9)  # true positions, counted from the one below the source

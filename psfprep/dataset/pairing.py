@@ -16,8 +16,8 @@ from psfprep.files.volumes import LOW_B, declared_roles
 from psfprep.methods import check_method, method_named
 from psfprep.methods.base import Situation
 from psfprep.methods.combinations import COMBINERS
-from psfprep.model.geometry import same_grid
 from psfprep.model.readout import PARALLEL
+from psfprep.numerics.geometry import same_grid
 
 B_TOLERANCE = 0.05
 ANGLE_TOLERANCE = np.radians(5)

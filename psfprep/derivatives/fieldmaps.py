@@ -14,13 +14,13 @@ from psfprep.files.origin import Origin
 from psfprep.files.source import Source, sidecar_of, stem_of
 from psfprep.files.units import read_hertz
 from psfprep.files.writer import header_for, write_image
-from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, Ridge, Shifts
-from psfprep.model.masks import object_mask
 from psfprep.model.readout import Readout
 from psfprep.model.records import from_json, stored_as, to_json
-from psfprep.model.sampling import regrid
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.masks import object_mask
+from psfprep.numerics.sampling import regrid
 from psfprep.references.map import ReadyMap
 
 KEY = "Psfprep"  # of the sidecar, under which stands all that is not BIDS

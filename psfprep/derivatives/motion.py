@@ -9,9 +9,9 @@ from psfprep.errors import BadData
 from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import Image
 from psfprep.files.text import read_text
-from psfprep.model.arrays import Array
-from psfprep.model.geometry import grid_centre
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import grid_centre
 
 TRANSLATIONS = ("trans_x", "trans_y", "trans_z")
 ROTATIONS = ("rot_x", "rot_y", "rot_z")

@@ -16,9 +16,9 @@ from psfprep.files.nifti import Image
 from psfprep.files.source import RAW_URI, Citation, Source, sidecar_of, subject_of
 from psfprep.files.text import Twice, number_rows, read_bvals, read_bvecs, read_text
 from psfprep.files.writer import write_image
-from psfprep.model.arrays import Array
 from psfprep.model.recipe import Recipe, Setting
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array
 from psfprep.options import UnwarpOptions
 
 

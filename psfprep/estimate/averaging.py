@@ -7,10 +7,10 @@ import scipy
 
 from psfprep.errors import BadData
 from psfprep.estimate.motion import Tracker
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
-from psfprep.model.masks import noise_level, object_mask
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.masks import noise_level, object_mask
 
 # Moving a distorted image is right only for small moves, and blurs it for no gain below a third of a voxel.
 LEAST_MOVE, LARGEST_MOVE = 0.3, 2.0  # voxels

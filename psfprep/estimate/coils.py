@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 WIDTH = 2  # voxels
 ROUNDS = 3

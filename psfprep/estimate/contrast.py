@@ -6,7 +6,7 @@ The idea is that of Andersson and Sotiropoulos (2016). The covariance here is a 
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 DEGREES = (0, 2, 4, 6)
 # Logarithms: the variance of each degree, of what a run shares, and of noise; the reach in log b; the power of b.

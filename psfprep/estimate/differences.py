@@ -4,10 +4,10 @@ import numpy as np
 
 from psfprep.estimate.inversion import undistort
 from psfprep.estimate.motion import Tracker
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
-from psfprep.model.masks import object_mask
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.masks import object_mask
 
 LEAST_GAIN = 0.02  # from 1
 LEAST_MOVE = 0.25  # voxels at the object's edge: under this, resampling the second run costs more than it gains

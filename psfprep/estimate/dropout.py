@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psfprep.model.arrays import TINY, Array
-from psfprep.model.masks import MEDIAN_DEVIATION
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.masks import MEDIAN_DEVIATION
 
 LEAST_LOSS = 0.1  # of the predicted signal
 DEVIATIONS = 5  # of that slice's losses in the other volumes

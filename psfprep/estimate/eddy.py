@@ -13,14 +13,14 @@ from psfprep.estimate.eddy_prior import EddyPrior
 from psfprep.estimate.eddy_step import compare, improve
 from psfprep.estimate.eddy_volumes import Placed, Volume
 from psfprep.estimate.motion import LARGEST_STRETCH, Tracker, track_of
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array, Shape
 from psfprep.model.changes import FieldChanges, onto_lattice
 from psfprep.model.diffusion import Quadratics, shells_of
-from psfprep.model.masks import object_mask
 from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array, Shape
+from psfprep.numerics.masks import object_mask
 
 
 class Level(NamedTuple):

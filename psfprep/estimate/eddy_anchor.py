@@ -11,12 +11,12 @@ import numpy as np
 from psfprep.estimate.alignment import Registration
 from psfprep.estimate.eddy_volumes import Placed
 from psfprep.estimate.edges import align_edges
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import Distortion
-from psfprep.model.masks import object_mask
 from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.masks import object_mask
 
 MOST_AVERAGED = 16
 CONTRAST_ERROR = 0.004  # of the object's radius, or radians: 0.25 mm and 0.25 degrees

@@ -6,8 +6,8 @@ opposite gradients, and what fixes the part that all volumes share: it vanishes 
 
 import numpy as np
 
-from psfprep.model.arrays import Array
 from psfprep.model.diffusion import ORDERS
+from psfprep.numerics.arrays import Array
 
 # Deviations in Hz at the object's radius, for the terms of order 0, 1 and 2.
 FOR_GRADIENT = np.array([40.0, 40.0, 10.0])  # at the run's largest

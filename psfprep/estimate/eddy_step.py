@@ -14,11 +14,11 @@ import scipy
 from psfprep.estimate.contrast import Contrast, completed, predicted
 from psfprep.estimate.eddy_prior import EddyPrior
 from psfprep.estimate.eddy_volumes import Placed
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array
 from psfprep.model.diffusion import ORDERS
 from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array
 
 POSE_TERMS = 6
 UNKNOWNS = POSE_TERMS + ORDERS.size

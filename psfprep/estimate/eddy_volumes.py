@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array
 from psfprep.model.diffusion import ORDERS, Quadratics
 from psfprep.model.probe import Probe
-from psfprep.model.sampling import blur_matrix, sample_with_gradient, within
 from psfprep.model.scan import Scan
-from psfprep.model.splines import along_axes
-from psfprep.model.threads import thread_map
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.sampling import blur_matrix, sample_with_gradient, within
+from psfprep.numerics.splines import along_axes
+from psfprep.runtime.threads import thread_map
 
 MARGIN = 0.1  # voxels beyond the outermost centres that count as in view
 TOUCHED = 0.25  # the share of a point's value that may come from a slice with dropout

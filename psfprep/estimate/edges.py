@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 
 from psfprep.estimate.motion import THIN_SLAB
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array, slope
 from psfprep.model.probe import Probe
-from psfprep.model.sampling import within
-from psfprep.model.splines import Spline
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array, slope
+from psfprep.numerics.sampling import within
+from psfprep.numerics.splines import Spline
 
 BLUR = 0.4  # voxels
 FAINT = 0.4  # of the median gradient: weaker edges count less and less

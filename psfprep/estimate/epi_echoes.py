@@ -8,13 +8,13 @@ import scipy
 from psfprep.estimate.fieldmap import Fit
 from psfprep.estimate.inversion import scatter_shift, undistort
 from psfprep.estimate.multiecho import from_echoes
-from psfprep.estimate.smoothing import fit_surface
-from psfprep.model.arrays import TINY, TURN, Array, bright_level, phasor, wrap
-from psfprep.model.columnwise import pull
 from psfprep.model.distortion import Distortion
-from psfprep.model.geometry import voxel_sizes
-from psfprep.model.masks import drop_specks, solid_part
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor, wrap
+from psfprep.numerics.columnwise import pull
+from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.masks import drop_specks, solid_part
+from psfprep.numerics.smoothing import fit_surface
 
 CARRIED_STIFFNESS = 0.01  # fills the gaps that stretched signal leaves, and smooths no more
 FADED = 0.8  # of the second echo's usual share of the first

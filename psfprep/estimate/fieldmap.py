@@ -7,12 +7,12 @@ import scipy
 
 from psfprep.errors import BadData
 from psfprep.estimate import fits
-from psfprep.estimate.smoothing import fit_surface
-from psfprep.estimate.unwrap import unwrap
-from psfprep.model.arrays import TURN, Array, bright_level, steepness, wrap
 from psfprep.model.distortion import Distortion, Estimation, Maps
-from psfprep.model.geometry import voxel_sizes
-from psfprep.model.masks import SMOOTH, object_mask, phase_mask, phase_smoothness, solid_part
+from psfprep.numerics.arrays import TURN, Array, bright_level, steepness, wrap
+from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.masks import SMOOTH, object_mask, phase_mask, phase_smoothness, solid_part
+from psfprep.numerics.smoothing import fit_surface
+from psfprep.numerics.unwrap import unwrap
 
 GOOD_FIT = 0.9  # of the echoes' phases to their line: a voxel above this is never uncertain
 LEAST_VOXELS, LEAST_SHARE = 10, 0.1  # of the object with a usable phase, under which a reference is refused

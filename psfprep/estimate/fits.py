@@ -4,10 +4,10 @@ import numpy as np
 import scipy
 
 from psfprep.estimate.prior import field_prior
-from psfprep.estimate.smoothing import fit_surface
-from psfprep.model.arrays import Array, bright_level, steepness
-from psfprep.model.filters import gaussian
-from psfprep.model.masks import noise_level, solid_part
+from psfprep.numerics.arrays import Array, bright_level, steepness
+from psfprep.numerics.filters import gaussian
+from psfprep.numerics.masks import noise_level, solid_part
+from psfprep.numerics.smoothing import fit_surface
 
 STIFFNESS = 3.0
 REACH = 3.0  # voxels over which a slope carries on beyond the data

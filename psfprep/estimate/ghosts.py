@@ -6,7 +6,7 @@ Profiles are complex (readouts, coils, columns): transformed along the readout, 
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import TINY, Array, phasor
+from psfprep.numerics.arrays import TINY, Array, phasor
 
 VIRTUAL_COILS = 4  # in which the image's entropy is taken
 PEAK_PADDING = 16

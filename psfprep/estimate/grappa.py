@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 COLUMNS = 5
 MANY_COILS = 16  # from which two source lines suffice; fewer coils get four

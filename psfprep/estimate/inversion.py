@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psfprep.model.arrays import TINY, Array
-from psfprep.model.columnwise import jacobian, pull, push
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.columnwise import jacobian, pull, push
 
 
 def scatter_shift(shift: Array, weights: Array, axis: int) -> tuple[Array, Array]:

@@ -6,16 +6,16 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array, correlation
-from psfprep.model.masks import object_mask
 from psfprep.model.probe import Probe
 from psfprep.model.readout import Readout
-from psfprep.model.sampling import blur_matrix, resized_affine
 from psfprep.model.scan import Scan
-from psfprep.model.splines import along_axes
-from psfprep.model.threads import thread_map
 from psfprep.model.track import Track
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array, correlation
+from psfprep.numerics.masks import object_mask
+from psfprep.numerics.sampling import blur_matrix, resized_affine
+from psfprep.numerics.splines import along_axes
+from psfprep.runtime.threads import thread_map
 
 Item = TypeVar("Item")
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from psfprep.estimate.fieldmap import Fit, fit_field, unwrap_where_reliable
-from psfprep.model.arrays import TURN, Array, phasor, wrap
 from psfprep.model.distortion import Distortion
+from psfprep.numerics.arrays import TURN, Array, phasor, wrap
 
 T2STAR_RANGE = (0.003, 1.0)  # seconds
 BIPOLAR_THRESHOLD = 0.03  # radians of odd-even phase across the object

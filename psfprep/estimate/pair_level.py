@@ -9,11 +9,11 @@ from itertools import product
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array, Shape, slope
-from psfprep.model.filters import gaussian
-from psfprep.model.sampling import coarser_shape, resize, resized_affine, sample_with_gradient, within
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, Shape, slope
+from psfprep.numerics.filters import gaussian
+from psfprep.numerics.sampling import coarser_shape, resize, resized_affine, sample_with_gradient, within
 
 OBLIQUE = 0.3  # sine of the angle to the grid's last axis, beyond which the stretch across it counts
 

@@ -13,8 +13,8 @@ from itertools import combinations, product
 import numpy as np
 
 from psfprep.estimate.pair_level import Corrected, Level
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.sampling import blur, resize
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.sampling import blur, resize
 
 # Intensities are in units of tissue's.
 ROBUST = 0.1  # residuals beyond this count linearly

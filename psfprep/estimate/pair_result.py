@@ -7,12 +7,12 @@ import numpy as np
 
 from psfprep.estimate.pair_level import Member
 from psfprep.estimate.pair_measure import Measure, smooth_gains
-from psfprep.model import geometry
-from psfprep.model.arrays import Array, correlation, slope
 from psfprep.model.distortion import Distortion, Estimation, Maps
-from psfprep.model.masks import object_mask
 from psfprep.model.readout import PARALLEL
-from psfprep.model.sampling import sample_with_gradient
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, correlation, slope
+from psfprep.numerics.masks import object_mask
+from psfprep.numerics.sampling import sample_with_gradient
 
 
 def _covered(members: Sequence[Member], seen: Sequence[Array]) -> Array:

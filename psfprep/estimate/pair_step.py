@@ -6,10 +6,10 @@ import numpy as np
 
 from psfprep.estimate.pair_level import Corrected, Level
 from psfprep.estimate.pair_measure import Difference
-from psfprep.estimate.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
-from psfprep.model.threads import thread_map
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty
+from psfprep.runtime.threads import thread_map
 
 ITERATIONS = 60  # of conjugate gradients, in each step
 MEDIUM_VOXELS = 100_000  # on larger grids, what only steers a step is solved with half of those

@@ -18,16 +18,16 @@ from psfprep.estimate.pair_measure import Difference, Measure, compare, misfit
 from psfprep.estimate.pair_result import pair_distortion
 from psfprep.estimate.pair_step import MEDIUM_VOXELS, field_step, joint_step
 from psfprep.estimate.prior import field_prior
-from psfprep.estimate.smoothing import LARGE_VOXELS, Penalty
-from psfprep.model import geometry
-from psfprep.model.arrays import Array, bright_level
 from psfprep.model.distortion import Distortion
-from psfprep.model.filters import gaussian
-from psfprep.model.masks import noise_level
 from psfprep.model.readout import PARALLEL
-from psfprep.model.sampling import regrid, resize
 from psfprep.model.scan import Scan
-from psfprep.model.threads import thread_map
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, bright_level
+from psfprep.numerics.filters import gaussian
+from psfprep.numerics.masks import noise_level
+from psfprep.numerics.sampling import regrid, resize
+from psfprep.numerics.smoothing import LARGE_VOXELS, Penalty
+from psfprep.runtime.threads import thread_map
 
 # Intensities are in units of tissue's and lengths in voxels, so these hold at any scale. They were chosen on
 # simulated fields: a softer penalty raises the pair's own agreement, and the error with it.

@@ -8,10 +8,10 @@ import numpy as np
 
 from psfprep.estimate.motion import Fit, filled_in, track_of
 from psfprep.estimate.phase_change import Change, PhaseTracker, Shot
-from psfprep.model.arrays import TINY, Array
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
-from psfprep.model.threads import thread_map
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.runtime.threads import thread_map
 
 Item = TypeVar("Item")
 MOST_MODES = 32  # six poses, their products, breathing and drift need fewer; the rest is noise

@@ -6,9 +6,9 @@ stays small. Both penalties give way where the field at hand already defies them
 
 import numpy as np
 
-from psfprep.estimate.smoothing import Penalty
-from psfprep.model.arrays import Array
-from psfprep.model.filters import gaussian
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.filters import gaussian
+from psfprep.numerics.smoothing import Penalty
 
 STIFFNESS, TENSION = 0.01, 0.0003  # everywhere
 CALM_STIFFNESS, CALM_BEND = 0.3, 0.03  # where the second differences are under the latter

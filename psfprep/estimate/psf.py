@@ -24,12 +24,12 @@ from psfprep.estimate.psf_measure import (
 )
 from psfprep.estimate.psf_rim import unfolded_outside
 from psfprep.estimate.psf_shots import LEAST_STEPS, shot_warnings
-from psfprep.estimate.smoothing import fit_surface
-from psfprep.model.arrays import TINY, Array, bright_level, from_columns
-from psfprep.model.columnwise import invert, jacobian, pull
 from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, Shifts
-from psfprep.model.filters import median_in_plane
-from psfprep.model.geometry import voxel_sizes
+from psfprep.numerics.arrays import TINY, Array, bright_level, from_columns
+from psfprep.numerics.columnwise import invert, jacobian, pull
+from psfprep.numerics.filters import median_in_plane
+from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.smoothing import fit_surface
 
 IN_PLANE = (1, 3, 3)
 # Trust falls with these powers of the coherence, since a second source lowers it only a little.

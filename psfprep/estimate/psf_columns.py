@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from psfprep.estimate import psf_loops
-from psfprep.model.arrays import TURN, Array, phasor, wrap
 from psfprep.model.steps import KERNEL_WIDTH, StepPattern
+from psfprep.numerics.arrays import TURN, Array, phasor, wrap
 
 CANDIDATES_PER_PEAK, CANDIDATES_PER_CLEAN_PEAK = 3, 1
 MANY_STEPS = 64  # from which a Fourier transform is the quicker search

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.model.arrays import Array, bright_level, phasor
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
+from psfprep.numerics.arrays import Array, bright_level, phasor
 
 LEAST_COHERENCE = 0.2
 SLOPE_RANGE = (0.6, 1.6)  # of the measured to the stated phase ramp; distortion itself moves it from 1

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from psfprep.model.arrays import TURN, Array
-from psfprep.model.compiled import compiled
-from psfprep.model.phasors import cos_and_sin
+from psfprep.numerics.arrays import TURN, Array
+from psfprep.numerics.phasors import cos_and_sin
+from psfprep.runtime.compiled import compiled
 
 
 @compiled

@@ -12,13 +12,13 @@ from psfprep.estimate import psf_columns
 from psfprep.estimate.psf_encoding import find_sign, nominal_phase_remover
 from psfprep.estimate.psf_rim import find_fat
 from psfprep.estimate.psf_shots import Shots, find_shots, in_line, sampled_columns
-from psfprep.model.arrays import Array, bright_level, phasor
 from psfprep.model.distortion import Ridge
-from psfprep.model.filters import median_in_plane
-from psfprep.model.masks import drop_specks
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import Array, bright_level, phasor
+from psfprep.numerics.filters import median_in_plane
+from psfprep.numerics.masks import drop_specks
+from psfprep.runtime.threads import thread_map
 
 Result = TypeVar("Result")
 BLOCK_VALUES = 200_000

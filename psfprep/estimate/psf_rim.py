@@ -6,7 +6,7 @@ Volumes are (slices, X, N), and shifts are in voxels.
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, bright_level
+from psfprep.numerics.arrays import Array, bright_level
 
 FAT_OFFSET = 170  # Hz from the brain's field, at least: fat lies 217 Hz off at 1.5 T, and more at higher fields
 FAT_BRIGHTNESS = 0.6  # of tissue's, at most

@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from psfprep.estimate.psf_columns import locate_peak
-from psfprep.model.arrays import TINY, Array, phasor, wrap
-from psfprep.model.phasors import from_polar
 from psfprep.model.steps import StepPattern
+from psfprep.numerics.arrays import TINY, Array, phasor, wrap
+from psfprep.numerics.phasors import from_polar
 
 LEAST_STEPS = 6  # with fewer, any phase is a shift
 SAMPLED_COLUMNS = 24

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psfprep.model.arrays import TURN, Array
+from psfprep.numerics.arrays import TURN, Array
 
 MOST_OVERSAMPLING = 2
 RIDGE = 1e-3

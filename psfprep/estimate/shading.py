@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from psfprep.estimate.alignment import Registration
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 HARMFUL = 0.15  # deviation of the gain's logarithm over the object
 BRIGHT = 0.3  # of an image's median: dimmer points say little about the gain

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, Shape
 from psfprep.model.changes import PLANE_TERMS, in_plane_axes
-from psfprep.model.compiled import compiled
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.runtime.compiled import compiled
 
 RIDGE = np.array([0.01, 0.001, 0.001])  # on each term, in the weight of the fullest slice
 SMOOTH_OVER = 5  # slices

@@ -22,9 +22,9 @@ from psfprep.files.source import folder_of, join_name, sidecar_of
 from psfprep.files.stored import load_recipe
 from psfprep.files.writer import header_for, write_image
 from psfprep.methods import recipe_types
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.recipe import Recipe
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
 
 DATASET, DERIVATIVES = Path("export/fmriprep/bids"), Path("export/fmriprep/derivatives")
 KNOT_MARGIN = 3  # knots beyond each edge, which a cubic B-spline reaches

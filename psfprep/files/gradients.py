@@ -5,7 +5,7 @@ import numpy as np
 from psfprep.errors import BadData
 from psfprep.files.source import Source
 from psfprep.files.text import read_bvals, read_bvecs
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 
 def read_gradients(source: Source, count: int) -> tuple[Array, Array]:

@@ -12,10 +12,10 @@ from psfprep.files.series import EpiSeries, Series, check_parts_match
 from psfprep.files.source import Source, as_number, stamp_of
 from psfprep.files.text import read_bvecs
 from psfprep.files.volumes import declared_roles, missing_companions
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.readout import TIMING_TOLERANCE
-from psfprep.model.sampling import overlap
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.sampling import overlap
 
 FREQUENCY_TOLERANCE = 10  # Hz
 HZ_PER_MHZ = 1e6

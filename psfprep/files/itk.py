@@ -7,7 +7,7 @@ import numpy as np
 
 from psfprep.files.atomic import Transaction
 from psfprep.files.writer import write_image
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 

@@ -20,7 +20,7 @@ from psfprep.files.nifti import read_header
 from psfprep.files.source import EXTENSIONS
 from psfprep.files.stored import read_array_header
 from psfprep.files.text import open_regular, unreadable
-from psfprep.model.arrays import Array, Shape
+from psfprep.numerics.arrays import Array, Shape
 
 MATLAB_NUMBERS = ("double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 DAMAGE = (OSError, EOFError, ValueError, TypeError, IndexError, zlib.error, zipfile.BadZipFile, io.matlab.MatReadError)

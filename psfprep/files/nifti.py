@@ -19,8 +19,8 @@ from isal import igzip, isal_zlib
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.text import open_regular, unreadable
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.geometry import voxel_sizes
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.geometry import voxel_sizes
 
 NIFTI2_HEADER_BYTES = 540
 SMALLEST_VOXEL = 1e-18  # cubic millimetres

@@ -7,8 +7,8 @@ import numpy as np
 from psfprep.files.scratch import Scratch
 from psfprep.files.series import SeriesReader
 from psfprep.files.streaming import batches, each_volume, take
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role
+from psfprep.numerics.arrays import Array
 
 # Of two series (i, j, k, volumes), both real or both complex; their indices, and whether they are quantities.
 Combine = Callable[[Array, Array, Sequence[int], bool], Array]

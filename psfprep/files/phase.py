@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.model.arrays import TURN, Array, phasor
 from psfprep.model.distortion import LEAST_PHASE_FILLED
+from psfprep.numerics.arrays import TURN, Array, phasor
 
 SIEMENS = 4096  # half a turn in its signed integers, and a whole one in the unsigned
 RADIANS = ("rad", "radian", "radians")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from psfprep.files.atomic import writing
-from psfprep.model.arrays import Array, Shape
+from psfprep.numerics.arrays import Array, Shape
 
 
 class ScratchFile:

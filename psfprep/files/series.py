@@ -11,11 +11,11 @@ from psfprep.errors import BadData
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.phase import Extent, PhaseScale, check_not_swapped, phase_scale
 from psfprep.files.source import Source
-from psfprep.model.arrays import Array
 from psfprep.model.content import is_blank
-from psfprep.model.geometry import same_grid
-from psfprep.model.phasors import from_polar
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import same_grid
+from psfprep.numerics.phasors import from_polar
 
 Raw = tuple[bytes, ...]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from psfprep.files.scratch import ScratchFile
 from psfprep.files.series import SeriesReader
-from psfprep.model.arrays import Array, columns
-from psfprep.model.geometry import reorient
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import Array, columns
+from psfprep.numerics.geometry import reorient
+from psfprep.runtime.threads import thread_map
 
 
 @dataclass(frozen=True)

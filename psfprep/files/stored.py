@@ -17,14 +17,14 @@ from psfprep.files import limits
 from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import Image
 from psfprep.files.text import open_regular, unreadable
-from psfprep.model.arrays import Array, Shape
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
-from psfprep.model.geometry import same_grid
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
-from psfprep.model.splines import EXTRA_KNOTS
 from psfprep.model.steps import KERNEL_WIDTH
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.geometry import same_grid
+from psfprep.numerics.splines import EXTRA_KNOTS
 
 FORMAT = "psfprep-operator"
 # A release that knows only static operators must refuse a series operator, and not apply it without its motion.

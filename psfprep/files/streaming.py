@@ -13,10 +13,10 @@ from psfprep.files.atomic import Transaction
 from psfprep.files.scratch import Scratch
 from psfprep.files.series import Raw, SeriesReader
 from psfprep.files.writer import Piece, Writer, float_header
-from psfprep.model.arrays import Array
-from psfprep.model.machine import give_back_memory
 from psfprep.model.operator import BuildOperator, Operator
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import Array
+from psfprep.runtime.machine import give_back_memory
+from psfprep.runtime.threads import thread_map
 
 Item = TypeVar("Item")
 Watcher = Callable[[int, Array], None]  # sees each finished volume with its index, on any thread

@@ -14,7 +14,7 @@ import numpy as np
 
 from psfprep.errors import BadData, MissingInput
 from psfprep.files import limits
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

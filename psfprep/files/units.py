@@ -6,7 +6,7 @@ from psfprep.errors import BadData
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.readouts import SUPPLY
 from psfprep.files.source import Source
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 GYROMAGNETIC_RATIO = 42.577478e6  # Hz/T
 HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": GYROMAGNETIC_RATIO, "tesla": GYROMAGNETIC_RATIO}

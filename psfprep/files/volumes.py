@@ -13,9 +13,9 @@ from psfprep.files.readouts import read_slice_axis
 from psfprep.files.series import EpiSeries, Raw, Series, SeriesReader
 from psfprep.files.source import Source
 from psfprep.files.text import read_bvals, read_text
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role, is_blank, is_noise
 from psfprep.model.scan import Scan
+from psfprep.numerics.arrays import Array
 
 LOW_B = 100  # s/mm2: BIDS' limit for an image without diffusion weighting
 M0 = "m0scan"

@@ -11,7 +11,7 @@ import numpy as np
 from isal import isal_zlib
 
 from psfprep.files.atomic import Transaction
-from psfprep.model.arrays import Array, Shape
+from psfprep.numerics.arrays import Array, Shape
 
 GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # no name and no time, so equal images are equal files
 LAST_BLOCK = b"\x03\0"

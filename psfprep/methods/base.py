@@ -11,11 +11,11 @@ import numpy as np
 from psfprep.errors import BadData
 from psfprep.files.origin import Origin
 from psfprep.files.series import EpiSeries
-from psfprep.model.arrays import Array, bright_level
 from psfprep.model.distortion import Distortion, MeasuredPsf
-from psfprep.model.masks import noise_level, object_mask
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
+from psfprep.numerics.arrays import Array, bright_level
+from psfprep.numerics.masks import noise_level, object_mask
 from psfprep.options import UnwarpOptions
 
 

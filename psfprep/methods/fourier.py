@@ -6,9 +6,9 @@ from psfprep.correct.dense import DenseOperator
 from psfprep.correct.fourier import nonuniform_fourier
 from psfprep.methods.base import Ingredients, Method
 from psfprep.methods.shift_distorted import distorted_shift
-from psfprep.model.arrays import Array, columns
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import ON_GRID, Recipe
+from psfprep.numerics.arrays import Array, columns
 from psfprep.options import UnwarpOptions
 
 

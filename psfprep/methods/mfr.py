@@ -8,9 +8,9 @@ from psfprep.correct.deconvolve import PhaseAwareRecipe, find_phase_sign
 from psfprep.correct.dense import Chunk, DenseOperator
 from psfprep.correct.fourier import multifrequency
 from psfprep.methods.base import Ingredients, Method
-from psfprep.model.arrays import Array, columns
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
+from psfprep.numerics.arrays import Array, columns
 from psfprep.options import UnwarpOptions
 
 

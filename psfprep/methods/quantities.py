@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from psfprep.methods.shift import Resampling, by_resampling
-from psfprep.model.arrays import Array
 from psfprep.model.operator import BuildOperator, Store
 from psfprep.model.recipe import Recipe
+from psfprep.numerics.arrays import Array
 
 
 def unscaled(recipe: Recipe) -> Resampling:

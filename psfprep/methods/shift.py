@@ -6,10 +6,10 @@ from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.moving import Following, Realigning, interpolation_used
 from psfprep.correct.resample import resampling_operator
 from psfprep.methods.base import Ingredients, Method, Situation
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import MeasuredPsf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe, Setting
+from psfprep.numerics.arrays import Array
 from psfprep.options import INTERPOLATIONS, UnwarpOptions
 
 INTERPOLATION_WORDS = {"quintic": "quintic spline"}

@@ -2,8 +2,8 @@
 
 from psfprep.methods.base import Situation
 from psfprep.methods.shift import Shift
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import MeasuredPsf
+from psfprep.numerics.arrays import Array
 
 
 class ShiftCombined(Shift):

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.spread import spreading_operator
 from psfprep.methods.base import Ingredients, Method
-from psfprep.model.arrays import Array
-from psfprep.model.columnwise import invert
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import ON_GRID, Recipe
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.columnwise import invert
 from psfprep.options import UnwarpOptions
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from psfprep.model.arrays import Array
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Evidence, Verdict
+from psfprep.numerics.arrays import Array
 
 
 class Outcome(StrEnum):

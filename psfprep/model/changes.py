@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.compiled import compiled
-from psfprep.model.splines import Spline, along_axes, grid_bases
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.splines import Spline, along_axes, grid_bases
+from psfprep.runtime.compiled import compiled
 
 PLANE_TERMS = 3  # an offset and two gradients
 

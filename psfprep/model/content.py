@@ -4,7 +4,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from psfprep.model.arrays import Array, correlation
+from psfprep.numerics.arrays import Array, correlation
 
 SLICES = 8  # that are looked at
 LAG = 3  # voxels: further than a reconstruction correlates its noise

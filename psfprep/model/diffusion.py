@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from psfprep.model.arrays import Array
-from psfprep.model.geometry import voxel_sizes
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import voxel_sizes
 
 # Pairs of 1, x, y and z whose products are the ten terms.
 FACTORS = np.array(list(combinations_with_replacement(range(4), 2)))

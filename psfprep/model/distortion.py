@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.readout import Readout
 from psfprep.model.records import stored_as
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
 
 LEAST_PHASE_FILLED = 0.9  # of a turn: phase that wraps within less was read in the wrong unit
 

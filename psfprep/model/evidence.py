@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from psfprep.model.arrays import Array
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import Array
 
 
 class Verdict(StrEnum):

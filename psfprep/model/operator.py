@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 
 class Operator(Protocol):

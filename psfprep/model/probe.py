@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array, slope
-from psfprep.model.filters import neighbourhood
-from psfprep.model.sampling import read_linear, sample_with_gradient, within
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, slope
+from psfprep.numerics.filters import neighbourhood
+from psfprep.numerics.sampling import read_linear, sample_with_gradient, within
 
 POINTS = 40_000
 POINTS_PER_VOXEL = 4

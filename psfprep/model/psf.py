@@ -7,10 +7,10 @@ Scanners of the other handedness give the complex conjugate of every image.
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array
-from psfprep.model.compiled import compiled
-from psfprep.model.phasors import cos_and_sin
 from psfprep.model.readout import Readout
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.phasors import cos_and_sin
+from psfprep.runtime.compiled import compiled
 
 
 def line_numbers(lines: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psfprep.errors import UsageError
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 PLACEHOLDER_DURATION = 0.05  # seconds

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, ClassVar, Self, TypeAlias
 
-from psfprep.model.arrays import Array, Shape
 from psfprep.model.operator import Operator, Store
 from psfprep.model.readout import Readout
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array, Shape
 
 Setting: TypeAlias = str | float | bool | None
 # Marks a field that holds an array on the run's grid.

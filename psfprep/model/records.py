@@ -9,7 +9,7 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 Record = TypeVar("Record")
 

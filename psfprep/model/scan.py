@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.readout import Readout
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

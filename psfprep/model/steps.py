@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 
 KERNEL_WIDTH = 6
 PLACE = "two steps (PLACE)"

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.changes import FieldChanges
-from psfprep.model.splines import along_axes, grid_bases
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.splines import along_axes, grid_bases
 
 HEAD_RADIUS = 50  # mm, by the convention for framewise displacement (Power et al. 2012)
 TREND_POINTS = 4000

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 from psfprep.quality.patches import Patches
 
 # The outer ones are tried only while the fit still improves; rad/s for Hz is a factor of 6.3.

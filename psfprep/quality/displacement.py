@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array
 from psfprep.model.diffusion import ORDERS, Quadratics
-from psfprep.model.masks import object_mask
 from psfprep.model.probe import Probe
-from psfprep.model.sampling import blur, sample_with_gradient
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.masks import object_mask
+from psfprep.numerics.sampling import blur, sample_with_gradient
 
 BLUR = 1.2  # voxels
 EVERY = 8  # n-th point is compared

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array
 from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array
 from psfprep.quality import curve
 from psfprep.quality.misalignment import match, misalignment
 from psfprep.quality.patches import NARROW, WIDE, Layout, Patches

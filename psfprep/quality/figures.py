@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment
-from psfprep.model.columnwise import jacobian
-from psfprep.model.filters import neighbourhood
-from psfprep.model.masks import object_mask
-from psfprep.model.sampling import within
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.columnwise import jacobian
+from psfprep.numerics.filters import neighbourhood
+from psfprep.numerics.masks import object_mask
+from psfprep.numerics.sampling import within
 
 PILED_UP = 0.5  # dy/ds under which two voxels or more share one
 PERCENTILES = (50, 95, 99, 100)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array, correlation
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Witness
-from psfprep.model.sampling import blur, regrid, within
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, correlation
+from psfprep.numerics.sampling import blur, regrid, within
 from psfprep.quality.curve import fit_pose
 from psfprep.quality.evidence import Correction
 

@@ -5,10 +5,10 @@ from enum import IntEnum
 import numpy as np
 import scipy
 
-from psfprep.model import geometry
-from psfprep.model.arrays import TINY, Array
-from psfprep.model.masks import drop_specks
-from psfprep.model.sampling import blur, coarser_shape, resize, resized_affine
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.masks import drop_specks
+from psfprep.numerics.sampling import blur, coarser_shape, resize, resized_affine
 from psfprep.quality.anatomy import crown
 
 

@@ -10,8 +10,8 @@ from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.readouts import no_readout_time
 from psfprep.files.source import Source, sidecar_of
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import Distortion
+from psfprep.numerics.arrays import Array
 from psfprep.references.fitted import RasGrid
 from psfprep.references.megre import EchoTrain
 from psfprep.references.pair import Pair

@@ -16,10 +16,10 @@ from psfprep.files.phase import PhaseScale, check_not_swapped, least_filled
 from psfprep.files.readouts import SUPPLY
 from psfprep.files.source import Source
 from psfprep.files.units import phase_sign
-from psfprep.model import geometry
-from psfprep.model.arrays import TURN, Array, wrap
 from psfprep.model.distortion import Distortion, Estimation
-from psfprep.model.sampling import regrid
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import TURN, Array, wrap
+from psfprep.numerics.sampling import regrid
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Reference, Workspace
 

@@ -15,8 +15,8 @@ from psfprep.files.series import Series
 from psfprep.files.source import Source
 from psfprep.files.units import phase_sign
 from psfprep.files.volumes import survey
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import Distortion
+from psfprep.numerics.arrays import Array
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Workspace
 from psfprep.references.fitted import Fitted, RasGrid, read_echo_times

@@ -18,12 +18,12 @@ from psfprep.files.readouts import READOUT_KEYS
 from psfprep.files.series import EpiSeries, Series, sources_of
 from psfprep.files.source import Source, as_number, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.readout import PARALLEL
-from psfprep.model.sampling import regrid
 from psfprep.model.scan import Scan
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.sampling import regrid
 from psfprep.options import FitOptions
 from psfprep.quality.figures import coverage
 from psfprep.quality.pairs import agreement, most_opposite, with_pair_figures

@@ -8,8 +8,8 @@ from psfprep.estimate.fieldmap import magnitude_from_phase
 from psfprep.files.group import Group
 from psfprep.files.phase import Extent, PhaseScale, phase_scale, settle_zero
 from psfprep.files.source import Source
-from psfprep.model.arrays import Array
-from psfprep.model.masks import object_mask
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.masks import object_mask
 from psfprep.references.base import PORT
 from psfprep.references.fitted import PhaseMap
 

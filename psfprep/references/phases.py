@@ -8,7 +8,7 @@ from psfprep.errors import BadData
 from psfprep.files.group import Group
 from psfprep.files.phase import Extent, PhaseScale, phase_scale
 from psfprep.files.source import Source
-from psfprep.model.arrays import Array
+from psfprep.numerics.arrays import Array
 from psfprep.references.base import PORT
 from psfprep.references.fitted import PhaseMap
 

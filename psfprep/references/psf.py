@@ -16,10 +16,10 @@ from psfprep.files.readouts import READOUT_KEYS, SUPPLY, no_readout_time
 from psfprep.files.series import Series
 from psfprep.files.slabs import Slabs
 from psfprep.files.source import Source, as_number, sidecar_of
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import PLACE, SPARSE, StepPattern
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 

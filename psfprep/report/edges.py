@@ -4,7 +4,7 @@ import numpy as np
 from contourpy import contour_generator
 from scipy import ndimage
 
-from psfprep.model.arrays import Array, bright_level
+from psfprep.numerics.arrays import Array, bright_level
 from psfprep.quality.tissues import Tissue
 from psfprep.report.mosaic import HEIGHT, Mosaic
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import Ridge
-from psfprep.model.sampling import blur
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.sampling import blur
 from psfprep.report import plots
 from psfprep.report.mosaic import ENDS, HEIGHT, Mosaic
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
 
 HEIGHT = 280  # of the widest tile's longer side, in the page's units
 MAIN_CUTS, OTHER_CUTS, SLAB_CUTS = 2, 2, 4

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from psfprep.model.arrays import Array
 from psfprep.model.evidence import Evidence
+from psfprep.numerics.arrays import Array
 from psfprep.quality.findings import HIGHEST_SCALE, LOWEST_SCALE, TO_AGREE
 
 Plot = dict[str, Any]

@@ -17,11 +17,11 @@ from psfprep.files.headers import LEAST_OVERLAP, Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
 from psfprep.files.volumes import Opened
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.assessment import Alignment, Assessment, Outcome
 from psfprep.model.content import Role
-from psfprep.model.sampling import overlap
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.sampling import overlap
 from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
 from psfprep.quality.scale import with_scale_figures

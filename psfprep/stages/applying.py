@@ -24,8 +24,8 @@ from psfprep.methods.quantities import sparing
 from psfprep.methods.shift import Resampling, by_resampling
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
-from psfprep.model.sampling import overlap, regrid
-from psfprep.model.threads import default_threads
+from psfprep.numerics.sampling import overlap, regrid
+from psfprep.runtime.threads import default_threads
 
 Progress = Callable[[int, int], None]
 AMPLE_OVERLAP = 0.6  # of the image's field of view

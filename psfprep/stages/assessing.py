@@ -10,14 +10,14 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
 from psfprep.estimate.alignment import Registration, onto_grid
 from psfprep.files.series import Series
-from psfprep.model.arrays import Array
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence
-from psfprep.model.geometry import grid_centre
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import grid_centre
 from psfprep.quality import pairs
 from psfprep.quality.evidence import Correction
 from psfprep.quality.figures import imaged_object, with_shift_figures

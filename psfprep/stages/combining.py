@@ -32,13 +32,13 @@ from psfprep.methods.base import Ingredients, Method, Situation
 from psfprep.methods.combinations import COMBINERS
 from psfprep.methods.quantities import unscaled
 from psfprep.methods.shift import by_resampling
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
-from psfprep.model.geometry import voxel_sizes
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import voxel_sizes
 from psfprep.options import CombineOptions
 from psfprep.quality.displacement import displacement
 from psfprep.quality.verdict import of_combination

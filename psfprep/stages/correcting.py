@@ -29,13 +29,13 @@ from psfprep.files.volumes import Opened, indices_of
 from psfprep.methods import check_method, check_motion, choose_method
 from psfprep.methods.base import Ingredients, Situation
 from psfprep.methods.quantities import sparing
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Tracked
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.scan import Scan
+from psfprep.numerics.arrays import Array
 from psfprep.options import UnwarpOptions
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.assessing import Result, assess

@@ -10,12 +10,12 @@ from psfprep.estimate.eddy import track_eddy
 from psfprep.estimate.eddy_volumes import Volume
 from psfprep.files.gradients import read_gradients
 from psfprep.files.volumes import LOW_B, Opened
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role, is_blank, is_noise
 from psfprep.model.diffusion import LEAST_DIRECTIONS, vector_axes
 from psfprep.model.dynamics import Dynamics, Tracked, percent
-from psfprep.model.sampling import resize, resized_affine
 from psfprep.model.scan import Scan
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.sampling import resize, resized_affine
 
 LARGEST_SLICE = 80  # voxels along each side: all volumes are held, and sixteen numbers a volume need no more
 STRAY = 0.25  # voxels

@@ -8,8 +8,8 @@ from psfprep.files.series import Raw
 from psfprep.files.source import Source
 from psfprep.files.units import phase_sign
 from psfprep.files.volumes import Opened
-from psfprep.model.arrays import Array
 from psfprep.model.dynamics import Dynamics, Tracked, percent
+from psfprep.numerics.arrays import Array
 
 
 def _sign(source: Source, in_data: int | None, warnings: list[str]) -> tuple[int, str]:

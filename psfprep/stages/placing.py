@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from psfprep.estimate.alignment import BLURS, FAR_BLURS, Registration
-from psfprep.model import geometry
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Witness
-from psfprep.model.masks import object_mask
 from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.masks import object_mask
 from psfprep.quality.anatomy import crown
 from psfprep.quality.curve import fit_pose
 from psfprep.quality.evidence import Correction

@@ -9,9 +9,9 @@ from psfprep.derivatives.sidecars import Lineage
 from psfprep.files.atomic import transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.source import shortened
-from psfprep.model.arrays import Array
 from psfprep.model.distortion import MapName
 from psfprep.model.records import to_json
+from psfprep.numerics.arrays import Array
 
 UNDISTORTED = "The reference's undistorted image"
 FIELD = MapName("desc-preproc_fieldmap", "Hz", "The B0 field, in undistorted coordinates")

@@ -14,8 +14,8 @@ from psfprep.files.changes import save_changes
 from psfprep.files.headers import Headers
 from psfprep.files.series import Raw, Series
 from psfprep.files.volumes import Opened
-from psfprep.model.arrays import Array
 from psfprep.model.dynamics import Tracked
+from psfprep.numerics.arrays import Array
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.eddy_tracking import with_eddy_currents
 from psfprep.stages.phase_tracking import from_phase

@@ -15,12 +15,12 @@ from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import EpiSeries, Series
 from psfprep.files.volumes import Opened
-from psfprep.model.arrays import Array
 from psfprep.model.content import Role
 from psfprep.model.evidence import Against, Evidence, Witness
-from psfprep.model.threads import thread_map
+from psfprep.numerics.arrays import Array
 from psfprep.quality.evidence import Correction, compare_fields, compare_images
 from psfprep.quality.findings import with_doubt_of_pair, with_finding
+from psfprep.runtime.threads import thread_map
 from psfprep.stages.placing import place
 
 

@@ -19,7 +19,7 @@ from typing import Any
 
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
-from psfprep.model.compiled import start_compiler
+from psfprep.runtime.compiled import start_compiler
 
 # SciPy loads these on first use. Loaded before the workers are forked, they are loaded once.
 PRELOADED = ("scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.sparse.csgraph")

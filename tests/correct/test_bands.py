@@ -12,8 +12,8 @@ from psfprep.correct.block_sums import BLOCK, block_sums
 from psfprep.files.atomic import transaction
 from psfprep.files.stored import load_recipe, save_recipe
 from psfprep.methods import recipe_types
-from psfprep.model.arrays import columns
-from psfprep.model.lanes import WIDE
+from psfprep.numerics.arrays import columns
+from psfprep.runtime.lanes import WIDE
 from tests.helpers import difference
 from tests.methods.test_deconvolution import experiment
 

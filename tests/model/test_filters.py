@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from psfprep.model.arrays import bright_level
-from psfprep.model.filters import gaussian, median_in_plane, neighbourhood
+from psfprep.numerics.arrays import bright_level
+from psfprep.numerics.filters import gaussian, median_in_plane, neighbourhood
 
 
 @pytest.mark.parametrize("order", "CF")

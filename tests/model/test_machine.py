@@ -2,7 +2,7 @@
 
 import pytest
 
-from psfprep.model import machine
+from psfprep.runtime import machine
 
 GB = 2**30
 VERSION_2 = {"membership": "0::/job/step\n", "job/cpu.max": "50000 100000", "job/step/cpu.max": "max 100000",

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from psfprep.model.arrays import Array
 from psfprep.model.assessment import Outcome
 from psfprep.model.records import from_json, stored_as, to_json
+from psfprep.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from psfprep.model.sampling import sample_with_gradient
+from psfprep.numerics.sampling import sample_with_gradient
 
 
 def test_a_product_of_two_lines_and_a_parabola_is_read_exactly():

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from psfprep.model.changes import FieldChanges, onto_lattice, planes_at
-from psfprep.model.splines import Spline
+from psfprep.numerics.splines import Spline
 
 
 @pytest.mark.parametrize("periodic", [0, 1, 2])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from psfprep.estimate.smoothing import Penalty
+from psfprep.numerics.smoothing import Penalty
 
 
 def second_differences(x, axis):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from psfprep.estimate import fieldmap, fits, multiecho
-from psfprep.estimate.unwrap import unwrap
-from psfprep.model.arrays import wrap
+from psfprep.numerics.arrays import wrap
+from psfprep.numerics.unwrap import unwrap
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, with_noise
 from tests.helpers import (

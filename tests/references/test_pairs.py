@@ -8,7 +8,7 @@ import pytest
 import psfprep
 from benchmarks.lab import Experiment
 from psfprep.estimate.pepolar import from_scans
-from psfprep.model.geometry import pose_size
+from psfprep.numerics.geometry import pose_size
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
 from tests.helpers import (

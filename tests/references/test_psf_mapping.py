@@ -9,7 +9,7 @@ import pytest
 import psfprep
 from benchmarks.lab import Experiment
 from psfprep.errors import BadData
-from psfprep.model.columnwise import jacobian
+from psfprep.numerics.columnwise import jacobian
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner
 from psfprep.simulate.study import psf_steps

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from psfprep.model.arrays import Array, slope
+from psfprep.numerics.arrays import Array, slope
 
 
 def _targets(shift: Array, axis: int) -> tuple[Array, Array, Array]:

@@ -6,8 +6,8 @@ from functools import lru_cache, reduce
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array
-from psfprep.model.splines import along_axes
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.splines import along_axes
 
 
 @lru_cache(64)

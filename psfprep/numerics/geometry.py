@@ -3,7 +3,7 @@
 import numpy as np
 from nibabel import affines, orientations
 
-from psfprep.model.arrays import Array, Shape
+from psfprep.numerics.arrays import Array, Shape
 
 GRID_TOLERANCE = 0.02  # voxels: more than rounding in a header, less than any real difference
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, bright_level, wrap
-from psfprep.model.filters import gaussian, neighbourhood
+from psfprep.numerics.arrays import Array, bright_level, wrap
+from psfprep.numerics.filters import gaussian, neighbourhood
 
 # Intensities are shares of tissue's.
 OBJECT_LEVEL, BRIGHT_LEVEL, DIM_LEVEL = 0.25, 0.3, 0.1

@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from psfprep.model.arrays import TURN, Array
-from psfprep.model.compiled import compiled, inlined
+from psfprep.numerics.arrays import TURN, Array
+from psfprep.runtime.compiled import compiled, inlined
 
 
 @inlined

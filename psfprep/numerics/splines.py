@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.compiled import compiled, inlined
-from psfprep.model.lanes import load_four, summed
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.lanes import load_four, summed
 
 POLE = np.sqrt(3) - 2  # of the filter that makes cubic B-splines interpolate
 MARGIN = 6  # voxels round a volume, over which that filter forgets the ends to 0.04%

@@ -8,8 +8,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from psfprep.model.lanes import WIDE
-from psfprep.model.vectors import LANE, sum_of_lanes
+from psfprep.runtime.lanes import WIDE
+from psfprep.runtime.vectors import LANE, sum_of_lanes
 
 FAST = ("fast",)
 

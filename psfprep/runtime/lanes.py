@@ -8,13 +8,13 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from psfprep.model.compiled import Deferred
+from psfprep.runtime.compiled import Deferred
 
 WIDE = 16
 
 
 def _instruction(name: str) -> Callable[..., Any]:
-    return Deferred(lambda: getattr(import_module("psfprep.model.lanes_llvm"), name))
+    return Deferred(lambda: getattr(import_module("psfprep.runtime.lanes_llvm"), name))
 
 
 load_four = _instruction("load_four")  # (array, at): four values from a flat index on

@@ -6,9 +6,9 @@ read or written must come from `with_margins`.
 
 import numpy as np
 
-from psfprep.model.arrays import Array
-from psfprep.model.compiled import compiled
-from psfprep.model.lanes import WIDE, leading, load_wide, store, summed, zeros
+from psfprep.numerics.arrays import Array
+from psfprep.runtime.compiled import compiled
+from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
 
 PARTIAL_SUM = 256 * WIDE  # values that are added up in single precision
 

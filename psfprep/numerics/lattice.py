@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.splines import along_axes
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.splines import along_axes
 
 REACH = 3  # knots, within which two cubic B-splines overlap
 OFFSETS = range(-REACH, REACH + 1)

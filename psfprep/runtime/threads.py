@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from psfprep.model.machine import available_cores
+from psfprep.runtime.machine import available_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 
-from psfprep.estimate.stencils import add_crossed, add_local, advance, multiply, with_margins
-from psfprep.model.arrays import Array, Shape
-from psfprep.model.lanes import WIDE
-from psfprep.model.sampling import coarser_shape, resize
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.sampling import coarser_shape, resize
+from psfprep.numerics.stencils import add_crossed, add_local, advance, multiply, with_margins
+from psfprep.runtime.lanes import WIDE
 
 COARSEST_SIZE = 8  # voxels
 ITERATIONS = 80  # of conjugate gradients, on each grid

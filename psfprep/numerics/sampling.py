@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from psfprep.model.arrays import TINY, Array, Shape
-from psfprep.model.compiled import compiled
-from psfprep.model.filters import gaussian
-from psfprep.model.geometry import grid_points, same_grid, transform, voxel_sizes
-from psfprep.model.lanes import load_four, summed
-from psfprep.model.splines import Spline
+from psfprep.numerics.arrays import TINY, Array, Shape
+from psfprep.numerics.filters import gaussian
+from psfprep.numerics.geometry import grid_points, same_grid, transform, voxel_sizes
+from psfprep.numerics.splines import Spline
+from psfprep.runtime.compiled import compiled
+from psfprep.runtime.lanes import load_four, summed
 
 BLUR_REACH = 4  # deviations
 TAPS = 4

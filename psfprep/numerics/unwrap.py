@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from psfprep.model.arrays import TURN, Array, bright_level, weighted_median, wrap
-from psfprep.model.masks import phase_curvature
+from psfprep.numerics.arrays import TURN, Array, bright_level, weighted_median, wrap
+from psfprep.numerics.masks import phase_curvature
 
 CURVATURE_SCALE = 6  # radians of summed second differences that count as much as a dark voxel
 LEAST_COST = 1e-3  # a sparse matrix would drop an edge that costs nothing

@@ -1,0 +1,1 @@
+"""Compiled loops, vectors, threads, and the machine's cores and memory."""
