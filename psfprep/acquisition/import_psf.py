@@ -8,14 +8,14 @@ import numpy as np
 from scipy import fft
 
 from psfprep.acquisition import filing
+from psfprep.acquisition.lab_arrays import LabArray, open_lab_array
 from psfprep.acquisition.orientation import check_orientation
+from psfprep.acquisition.recon.coils import combine_coils
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame
-from psfprep.estimate.coils import combine_coils
 from psfprep.estimate.psf_encoding import find_sign
 from psfprep.files import limits
 from psfprep.files.atomic import transaction
-from psfprep.files.lab_arrays import LabArray, open_lab_array
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.phase import Extent, phase_scale
 from psfprep.files.readouts import no_readout_time, read_readout

@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from psfprep.acquisition.protocol import Protocol
+from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.cli.common import count
 
 MOST_STEPS = 4096

@@ -88,14 +88,14 @@ def _matplotlib_elsewhere() -> Iterator[None]:
 
 def _sequence(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
-    from psfprep.acquisition.like import options_like
-    from psfprep.acquisition.protocol import Protocol
+    from psfprep.acquisition.sequence.like import options_like
+    from psfprep.acquisition.sequence.protocol import Protocol
 
     warnings: list[str] = []
     folder, like, asc, overwrite = (given.pop(name) for name in ("out_dir", "like", "asc", "overwrite"))
     protocol = Protocol(**(options_like(like, given, warnings) if like else given))
     with _matplotlib_elsewhere():
-        from psfprep.acquisition.sequence import write_sequences
+        from psfprep.acquisition.sequence.writing import write_sequences
 
         written = write_sequences(protocol, folder, asc, overwrite)
     say(*written.summary, *(f"Wrote {path}" for path in written.paths))
@@ -105,7 +105,7 @@ def _sequence(given: dict[str, Any]) -> list[str]:
 def _reconstruct(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     with _matplotlib_elsewhere():
-        from psfprep.acquisition.reconstruct import Reconstruction, reconstruct
+        from psfprep.acquisition.recon.reconstruct import Reconstruction, reconstruct
         from psfprep.runtime.threads import default_threads
 
     given |= {

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from psfprep.acquisition.protocol import Protocol
-from psfprep.acquisition.reconstruct import Reconstruction, reconstruct
-from psfprep.acquisition.sequence import write_sequences
+from psfprep.acquisition.recon.reconstruct import Reconstruction, reconstruct
+from psfprep.acquisition.sequence.protocol import Protocol
+from psfprep.acquisition.sequence.writing import write_sequences
 from psfprep.errors import BadData, CannotWrite
 from tests import spins
 from tests.helpers import correct_in_process, data, difference, one, quality, read, tools, validator_errors

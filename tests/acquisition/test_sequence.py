@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 from pypulseq.utils.safe_pns_prediction import safe_example_hw
 
-from psfprep.acquisition.like import options_like
-from psfprep.acquisition.protocol import Protocol
-from psfprep.acquisition.sequence import write_sequences
+from psfprep.acquisition.sequence.like import options_like
+from psfprep.acquisition.sequence.protocol import Protocol
+from psfprep.acquisition.sequence.writing import write_sequences
 from psfprep.errors import UsageError
 from tests import spins
 from tests.helpers import BOLD, command, tools

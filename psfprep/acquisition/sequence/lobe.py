@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from psfprep.acquisition.protocol import Protocol, impossible
+from psfprep.acquisition.sequence.protocol import Protocol, impossible
 
 HZ_PER_TESLA = 42.576e6
 MICRO = 1e-6

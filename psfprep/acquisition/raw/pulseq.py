@@ -6,10 +6,10 @@ from itertools import count, islice
 
 import numpy as np
 
-from psfprep.acquisition import protocol as names
-from psfprep.acquisition.playing import Excitation, Played
-from psfprep.acquisition.raw import RawData
-from psfprep.acquisition.schedule import Schedule, Shot, Slice, check_even, unsupported
+from psfprep.acquisition.raw.playing import Excitation, Played
+from psfprep.acquisition.raw.schedule import Schedule, Shot, Slice, check_even, unsupported
+from psfprep.acquisition.raw.table import RawData
+from psfprep.acquisition.sequence import protocol as names
 from psfprep.errors import BadData
 from psfprep.numerics.arrays import Array
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psfprep.acquisition.raw import Description, RawData, Trapezoid
-from psfprep.acquisition.schedule import Schedule, Shot, Slice, check_even, unsupported
+from psfprep.acquisition.raw.schedule import Schedule, Shot, Slice, check_even, unsupported
+from psfprep.acquisition.raw.table import Description, RawData, Trapezoid
 from psfprep.errors import BadData
 from psfprep.numerics.arrays import Array
 

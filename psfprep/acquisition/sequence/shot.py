@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import pypulseq as pp
 
-from psfprep.acquisition.lobe import HZ_PER_TESLA, MICRO, Limits, Lobe, ceil_to
-from psfprep.acquisition.protocol import Protocol, impossible
+from psfprep.acquisition.sequence.lobe import HZ_PER_TESLA, MICRO, Limits, Lobe, ceil_to
+from psfprep.acquisition.sequence.protocol import Protocol, impossible
 from psfprep.errors import UsageError
 
 FAT_PPM = -3.45

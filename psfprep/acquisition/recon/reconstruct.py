@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from psfprep.acquisition import filing
-from psfprep.acquisition.described import schedule_from_header
-from psfprep.acquisition.imaging import LEAST_NAVIGATORS, Profiles, SliceImager
-from psfprep.acquisition.mrd import open_mrd
-from psfprep.acquisition.placing import place_slices
-from psfprep.acquisition.playing import play
-from psfprep.acquisition.pulseq import schedule_from_sequence
-from psfprep.acquisition.raw import RawData
-from psfprep.acquisition.schedule import Schedule
-from psfprep.acquisition.sidecar import sidecar_keys
-from psfprep.acquisition.twix import open_twix
+from psfprep.acquisition.raw.described import schedule_from_header
+from psfprep.acquisition.raw.mrd import open_mrd
+from psfprep.acquisition.raw.playing import play
+from psfprep.acquisition.raw.pulseq import schedule_from_sequence
+from psfprep.acquisition.raw.schedule import Schedule
+from psfprep.acquisition.raw.table import RawData
+from psfprep.acquisition.raw.twix import open_twix
+from psfprep.acquisition.recon.ghosts import odd_even_phase
+from psfprep.acquisition.recon.imaging import LEAST_NAVIGATORS, Profiles, SliceImager
+from psfprep.acquisition.recon.placing import place_slices
+from psfprep.acquisition.recon.sidecar import sidecar_keys
 from psfprep.errors import BadData, blame
-from psfprep.estimate.ghosts import odd_even_phase
 from psfprep.files import limits
 from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.source import folder_of, join_name, sidecar_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psfprep.acquisition.schedule import Schedule, unsupported
+from psfprep.acquisition.raw.schedule import Schedule, unsupported
 from psfprep.numerics.arrays import Array
 
 LPS_TO_RAS = np.array([-1, -1, 1])

@@ -11,7 +11,7 @@ import h5py
 import ismrmrd
 import numpy as np
 
-from psfprep.acquisition.raw import READOUT, Description, RawData, Trapezoid, volume_number
+from psfprep.acquisition.raw.table import READOUT, Description, RawData, Trapezoid, volume_number
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.source import as_number

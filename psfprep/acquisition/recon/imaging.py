@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from psfprep.acquisition.raw import RawData
-from psfprep.acquisition.schedule import Schedule, Shot, Slice
+from psfprep.acquisition.raw.schedule import Schedule, Shot, Slice
+from psfprep.acquisition.raw.table import RawData
+from psfprep.acquisition.recon import ghosts
+from psfprep.acquisition.recon.coils import coil_weights
+from psfprep.acquisition.recon.grappa import CALIBRATION_LINES, Kernel
+from psfprep.acquisition.recon.regridding import regridding, whitening
 from psfprep.errors import BadData
-from psfprep.estimate import ghosts
-from psfprep.estimate.coils import coil_weights
-from psfprep.estimate.grappa import CALIBRATION_LINES, Kernel
-from psfprep.estimate.regridding import regridding, whitening
 from psfprep.numerics.arrays import Array, phasor
 
 LEAST_NAVIGATORS = 3

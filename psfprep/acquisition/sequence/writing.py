@@ -7,12 +7,12 @@ from typing import Any
 
 import pypulseq as pp
 
-from psfprep.acquisition import protocol as names
-from psfprep.acquisition.diagram import draw_shot
-from psfprep.acquisition.lobe import design_lobe
-from psfprep.acquisition.protocol import Protocol, impossible
-from psfprep.acquisition.safety import Coil, read_coil
-from psfprep.acquisition.shot import Block, Shot, Shots
+from psfprep.acquisition.sequence import protocol as names
+from psfprep.acquisition.sequence.diagram import draw_shot
+from psfprep.acquisition.sequence.lobe import design_lobe
+from psfprep.acquisition.sequence.protocol import Protocol, impossible
+from psfprep.acquisition.sequence.safety import Coil, read_coil
+from psfprep.acquisition.sequence.shot import Block, Shot, Shots
 from psfprep.errors import CannotWrite, PsfprepError, UsageError
 from psfprep.files.atomic import transaction
 

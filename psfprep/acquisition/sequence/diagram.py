@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from psfprep.acquisition.lobe import HZ_PER_TESLA
+from psfprep.acquisition.sequence.lobe import HZ_PER_TESLA
 
 GRADIENTS = ("readout\n(mT/m)", "phase\n(mT/m)", "slice\n(mT/m)")
 

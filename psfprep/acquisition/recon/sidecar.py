@@ -6,8 +6,8 @@ import numpy as np
 
 import psfprep
 from psfprep.acquisition.filing import FORMAT_KEY, FORMAT_VERSION
-from psfprep.acquisition.imaging import LEAST_NAVIGATORS
-from psfprep.acquisition.schedule import Schedule
+from psfprep.acquisition.raw.schedule import Schedule
+from psfprep.acquisition.recon.imaging import LEAST_NAVIGATORS
 
 
 def _partial_fourier(schedule: Schedule) -> float | None:

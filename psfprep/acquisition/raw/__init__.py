@@ -1,0 +1,1 @@
+"""The formats of raw data, and what each readout in them is."""

@@ -1,0 +1,1 @@
+"""Writing the Pulseq files of a PSF scan and its EPI."""
