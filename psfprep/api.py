@@ -7,7 +7,7 @@ import numpy as np
 
 from psfprep.correct.resample import resampling_operator
 from psfprep.errors import BadData
-from psfprep.files.readouts import LEAST_LINES, SPACING_RANGE
+from psfprep.files.keys.readouts import LEAST_LINES, SPACING_RANGE
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import Array
 from psfprep.options import Options

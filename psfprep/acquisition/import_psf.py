@@ -16,9 +16,9 @@ from psfprep.errors import BadData, UsageError, blame
 from psfprep.estimate.psf_encoding import find_sign
 from psfprep.files import limits
 from psfprep.files.atomic import transaction
+from psfprep.files.keys.phase import Extent, phase_scale
+from psfprep.files.keys.readouts import no_readout_time, read_readout
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.phase import Extent, phase_scale
-from psfprep.files.readouts import no_readout_time, read_readout
 from psfprep.files.source import Source, folder_of, join_name, sidecar_of
 from psfprep.files.writer import Writer, float_header
 from psfprep.model.readout import Readout

@@ -16,9 +16,9 @@ from scipy import io
 
 from psfprep.errors import BadData
 from psfprep.files import limits
+from psfprep.files.formats.operator import read_array_header
 from psfprep.files.nifti import read_header
 from psfprep.files.source import EXTENSIONS
-from psfprep.files.stored import read_array_header
 from psfprep.files.text import open_regular, unreadable
 from psfprep.numerics.arrays import Array, Shape
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from psfprep.errors import BadData
-from psfprep.files.gradients import read_gradients
 from psfprep.files.headers import Headers
+from psfprep.files.keys.gradients import read_gradients
 from psfprep.files.series import EpiSeries
 from psfprep.files.volumes import LOW_B, declared_roles
 from psfprep.model.content import Role

@@ -8,8 +8,8 @@ import numpy as np
 
 from psfprep.dataset.plan import Omission, Pairing, Plan, Run
 from psfprep.errors import BadData, PsfprepError
-from psfprep.files.gradients import read_gradients
 from psfprep.files.headers import Headers
+from psfprep.files.keys.gradients import read_gradients
 from psfprep.files.series import EpiSeries
 from psfprep.files.source import Source, join_name
 from psfprep.files.volumes import LOW_B, declared_roles

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from psfprep.files.headers import Headers
+from psfprep.files.keys.readouts import no_readout_time
 from psfprep.files.origin import Origin
-from psfprep.files.readouts import no_readout_time
 from psfprep.files.series import EpiSeries, Series
 from psfprep.files.source import sidecar_of
 from psfprep.model.recipe import Setting

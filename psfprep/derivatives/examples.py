@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.files.atomic import Transaction
-from psfprep.files.phase import PhaseScale
+from psfprep.files.formats.operator import DAMAGE
+from psfprep.files.keys.phase import PhaseScale
 from psfprep.files.series import EpiSeries
 from psfprep.files.source import stamp_of, stem_of
-from psfprep.files.stored import DAMAGE
 from psfprep.files.volumes import Opened, Volumes
 from psfprep.model.records import from_json, to_json
 

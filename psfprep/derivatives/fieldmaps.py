@@ -9,10 +9,10 @@ import numpy as np
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData
 from psfprep.files.atomic import transaction
+from psfprep.files.keys.units import read_hertz
 from psfprep.files.nifti import open_image
 from psfprep.files.origin import Origin
 from psfprep.files.source import Source, sidecar_of, stem_of
-from psfprep.files.units import read_hertz
 from psfprep.files.writer import header_for, write_image
 from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, Ridge, Shifts

@@ -11,11 +11,11 @@ from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.sidecars import Lineage, carried_over, write_companions
 from psfprep.errors import MissingInput
 from psfprep.files.atomic import Transaction
-from psfprep.files.itk import write_displacements
+from psfprep.files.formats.itk import write_displacements
+from psfprep.files.formats.operator import save_recipe
 from psfprep.files.nifti import Image
 from psfprep.files.series import Series
 from psfprep.files.source import Source, sidecar_of
-from psfprep.files.stored import save_recipe
 from psfprep.files.writer import float_header
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json

@@ -15,11 +15,11 @@ from psfprep.derivatives.records import RunRecord
 from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.export.subject import export_subject, flag_keys
 from psfprep.files.atomic import transaction
+from psfprep.files.formats.itk import affine_text
+from psfprep.files.formats.operator import load_recipe
 from psfprep.files.group import Group
-from psfprep.files.itk import affine_text
 from psfprep.files.nifti import open_image
 from psfprep.files.source import folder_of, join_name, sidecar_of
-from psfprep.files.stored import load_recipe
 from psfprep.files.writer import header_for, write_image
 from psfprep.methods import recipe_types
 from psfprep.model.recipe import Recipe

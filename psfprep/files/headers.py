@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData
+from psfprep.files.keys.readouts import label_warnings, read_readout
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.readouts import label_warnings, read_readout
 from psfprep.files.series import EpiSeries, Series, check_parts_match
 from psfprep.files.source import Source, as_number, stamp_of
 from psfprep.files.text import read_bvecs

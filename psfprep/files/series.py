@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData
+from psfprep.files.keys.phase import Extent, PhaseScale, check_not_swapped, phase_scale
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.phase import Extent, PhaseScale, check_not_swapped, phase_scale
 from psfprep.files.source import Source
 from psfprep.model.content import is_blank
 from psfprep.model.readout import Readout

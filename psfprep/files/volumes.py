@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.files.readouts import read_slice_axis
+from psfprep.files.keys.readouts import read_slice_axis
 from psfprep.files.series import EpiSeries, Raw, Series, SeriesReader
 from psfprep.files.source import Source
 from psfprep.files.text import read_bvals, read_text

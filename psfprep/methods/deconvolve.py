@@ -7,7 +7,7 @@ import numpy as np
 
 from psfprep.correct.deconvolve import Deconvolution, Rates, find_phase_sign, needing_full_matrices
 from psfprep.errors import BadData
-from psfprep.files.readouts import read_echo_time, read_filling, read_partial_fourier
+from psfprep.files.keys.readouts import read_echo_time, read_filling, read_partial_fourier
 from psfprep.methods.base import Ingredients, Method, Situation
 from psfprep.options import UnwarpOptions
 

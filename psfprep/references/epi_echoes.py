@@ -8,7 +8,7 @@ import numpy as np
 from psfprep.estimate.epi_echoes import from_epi_echoes
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
-from psfprep.files.readouts import no_readout_time
+from psfprep.files.keys.readouts import no_readout_time
 from psfprep.files.source import Source, sidecar_of
 from psfprep.model.distortion import Distortion
 from psfprep.numerics.arrays import Array

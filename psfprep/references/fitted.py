@@ -11,11 +11,11 @@ from psfprep.errors import BadData
 from psfprep.estimate import fieldmap
 from psfprep.files.group import Group, check_readable
 from psfprep.files.headers import Headers
+from psfprep.files.keys.phase import PhaseScale, check_not_swapped, least_filled
+from psfprep.files.keys.readouts import SUPPLY
+from psfprep.files.keys.units import phase_sign
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.phase import PhaseScale, check_not_swapped, least_filled
-from psfprep.files.readouts import SUPPLY
 from psfprep.files.source import Source
-from psfprep.files.units import phase_sign
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TURN, Array, wrap

@@ -8,8 +8,8 @@ import numpy as np
 
 from psfprep.estimate import fieldmap
 from psfprep.files.group import Group
+from psfprep.files.keys.units import check_field_size, hz_per_unit
 from psfprep.files.source import Source
-from psfprep.files.units import check_field_size, hz_per_unit
 from psfprep.model.distortion import Distortion
 from psfprep.numerics.arrays import Array
 from psfprep.references.base import PORT

@@ -10,10 +10,10 @@ from psfprep.errors import BadData
 from psfprep.estimate import multiecho
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
-from psfprep.files.phase import least_filled
+from psfprep.files.keys.phase import least_filled
+from psfprep.files.keys.units import phase_sign
 from psfprep.files.series import Series
 from psfprep.files.source import Source
-from psfprep.files.units import phase_sign
 from psfprep.files.volumes import survey
 from psfprep.model.distortion import Distortion
 from psfprep.numerics.arrays import Array

@@ -13,8 +13,8 @@ from psfprep.estimate.averaging import average
 from psfprep.estimate.pepolar import from_scans
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
+from psfprep.files.keys.readouts import READOUT_KEYS
 from psfprep.files.origin import Untimed
-from psfprep.files.readouts import READOUT_KEYS
 from psfprep.files.series import EpiSeries, Series, sources_of
 from psfprep.files.source import Source, as_number, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey

@@ -6,7 +6,7 @@ from typing import Self
 
 from psfprep.estimate.fieldmap import magnitude_from_phase
 from psfprep.files.group import Group
-from psfprep.files.phase import Extent, PhaseScale, phase_scale, settle_zero
+from psfprep.files.keys.phase import Extent, PhaseScale, phase_scale, settle_zero
 from psfprep.files.source import Source
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.masks import object_mask

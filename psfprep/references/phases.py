@@ -6,7 +6,7 @@ from typing import Self
 
 from psfprep.errors import BadData
 from psfprep.files.group import Group
-from psfprep.files.phase import Extent, PhaseScale, phase_scale
+from psfprep.files.keys.phase import Extent, PhaseScale, phase_scale
 from psfprep.files.source import Source
 from psfprep.numerics.arrays import Array
 from psfprep.references.base import PORT

@@ -11,8 +11,8 @@ from psfprep.estimate.psf import PsfScan, from_psf_scan
 from psfprep.files import limits
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
+from psfprep.files.keys.readouts import READOUT_KEYS, SUPPLY, no_readout_time
 from psfprep.files.nifti import Image
-from psfprep.files.readouts import READOUT_KEYS, SUPPLY, no_readout_time
 from psfprep.files.series import Series
 from psfprep.files.slabs import Slabs
 from psfprep.files.source import Source, as_number, sidecar_of

@@ -12,11 +12,11 @@ from psfprep.derivatives.fieldmaps import read_fieldmap
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.witnesses import WitnessNote
 from psfprep.files.atomic import transaction
-from psfprep.files.gradients import read_gradients
+from psfprep.files.formats.operator import load_recipe
+from psfprep.files.keys.gradients import read_gradients
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.series import EpiSeries, SeriesReader
 from psfprep.files.source import Source
-from psfprep.files.stored import load_recipe
 from psfprep.methods import recipe_types
 from psfprep.model.diffusion import vector_axes
 from psfprep.model.distortion import Distortion

@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame
 from psfprep.files.atomic import transaction
+from psfprep.files.formats.operator import load_recipe
 from psfprep.files.headers import LEAST_OVERLAP
+from psfprep.files.keys.readouts import no_readout_time, read_readout
+from psfprep.files.keys.units import read_hertz
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.readouts import no_readout_time, read_readout
 from psfprep.files.series import SeriesReader
 from psfprep.files.source import sidecar_of
-from psfprep.files.stored import load_recipe
 from psfprep.files.streaming import apply_to_series
-from psfprep.files.units import read_hertz
 from psfprep.files.volumes import declared_quantities
 from psfprep.methods import recipe_types
 from psfprep.methods.quantities import sparing

@@ -19,12 +19,12 @@ from psfprep.derivatives.runs import RunFiles
 from psfprep.derivatives.sidecars import Lineage, carried_over, parameters, write_companions
 from psfprep.errors import UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
+from psfprep.files.formats.operator import load_recipe
 from psfprep.files.headers import Headers
 from psfprep.files.paired import BATCH_SHARE, combined_volumes, in_order
 from psfprep.files.scratch import Scratch
 from psfprep.files.series import sources_of
 from psfprep.files.source import sidecar_of
-from psfprep.files.stored import load_recipe
 from psfprep.files.streaming import STORE_BUDGET, batches, write_series
 from psfprep.files.volumes import Opened, declared_roles, indices_of
 from psfprep.methods import check_method, choose_method, recipe_types

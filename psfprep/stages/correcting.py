@@ -19,7 +19,7 @@ from psfprep.derivatives.runs import RunFiles, remove_outdated, write_sidecars, 
 from psfprep.derivatives.sidecars import Lineage, parameters
 from psfprep.errors import UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
-from psfprep.files.changes import read_changes
+from psfprep.files.formats.changes import read_changes
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
 from psfprep.files.series import Series, sources_of

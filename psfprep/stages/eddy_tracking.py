@@ -8,7 +8,7 @@ import numpy as np
 from psfprep.errors import BadData
 from psfprep.estimate.eddy import track_eddy
 from psfprep.estimate.eddy_volumes import Volume
-from psfprep.files.gradients import read_gradients
+from psfprep.files.keys.gradients import read_gradients
 from psfprep.files.volumes import LOW_B, Opened
 from psfprep.model.content import Role, is_blank, is_noise
 from psfprep.model.diffusion import LEAST_DIRECTIONS, vector_axes

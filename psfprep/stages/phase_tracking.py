@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from psfprep.estimate.phase_change import PhaseTracker, Shot
 from psfprep.estimate.phase_series import track_phase
+from psfprep.files.keys.units import phase_sign
 from psfprep.files.series import Raw
 from psfprep.files.source import Source
-from psfprep.files.units import phase_sign
 from psfprep.files.volumes import Opened
 from psfprep.model.dynamics import Dynamics, Tracked, percent
 from psfprep.numerics.arrays import Array

@@ -10,7 +10,7 @@ from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.motion import write_motion
 from psfprep.estimate.motion import track
 from psfprep.files.atomic import transaction
-from psfprep.files.changes import save_changes
+from psfprep.files.formats.changes import save_changes
 from psfprep.files.headers import Headers
 from psfprep.files.series import Raw, Series
 from psfprep.files.volumes import Opened

@@ -10,7 +10,7 @@ from psfprep.correct import skyline
 from psfprep.correct.banded import BandedOperator
 from psfprep.correct.block_sums import BLOCK, block_sums
 from psfprep.files.atomic import transaction
-from psfprep.files.stored import load_recipe, save_recipe
+from psfprep.files.formats.operator import load_recipe, save_recipe
 from psfprep.methods import recipe_types
 from psfprep.numerics.arrays import columns
 from psfprep.runtime.lanes import WIDE

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import psfprep
 from psfprep.dataset.links import link_target
 from psfprep.errors import BadData
-from psfprep.files.readouts import read_readout
+from psfprep.files.keys.readouts import read_readout
 from psfprep.files.source import Source
 from psfprep.files.text import read_json
 from tests.helpers import BOLD, PHASEDIFF, app, correct_in_process, duplicate, edit, validator_errors

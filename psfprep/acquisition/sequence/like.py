@@ -5,8 +5,8 @@ from typing import Any
 
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData
+from psfprep.files.keys.readouts import no_readout_time, read_readout
 from psfprep.files.nifti import open_image
-from psfprep.files.readouts import no_readout_time, read_readout
 from psfprep.files.source import sidecar_of
 from psfprep.numerics.geometry import voxel_sizes
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from psfprep.errors import BadData
 from psfprep.files.atomic import Transaction
+from psfprep.files.formats.operator import opened_archive, read_track, track_entries
 from psfprep.files.nifti import Image
-from psfprep.files.stored import opened_archive, read_track, track_entries
 from psfprep.model.dynamics import Dynamics, Tracked
 from psfprep.model.records import from_json, to_json
 

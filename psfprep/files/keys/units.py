@@ -3,8 +3,8 @@
 import numpy as np
 
 from psfprep.errors import BadData
+from psfprep.files.keys.readouts import SUPPLY
 from psfprep.files.nifti import Image, open_image
-from psfprep.files.readouts import SUPPLY
 from psfprep.files.source import Source
 from psfprep.numerics.arrays import Array
 

@@ -1,0 +1,1 @@
+"""What sidecars and their companions say: readouts, units and gradients."""
