@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from psfprep.estimate.psf import PsfScan, from_psf_scan
+from psfprep.estimate.psf.maps import PsfScan, from_psf_scan
 from psfprep.methods import method_named
 from psfprep.methods.base import Ingredients
 from psfprep.model.distortion import Distortion

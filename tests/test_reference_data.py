@@ -15,7 +15,7 @@ from scipy import ndimage
 import psfprep
 from benchmarks.accuracy import CASES, SERIES, ratios, series_score
 from benchmarks.real_diffusion import diffusion_figures
-from psfprep.estimate import fieldmap, multiecho
+from psfprep.estimate.fieldmap import maps, multiecho
 from tests.helpers import SHARED, app, command, correct_in_process, data, edit, needs_shared, one, quality, read
 
 pytestmark = needs_shared
@@ -171,9 +171,7 @@ def test_scanner_made_maps_come_out_continuous(vendor, period):
         nib.load(one(REAL / "direct_hz_fieldmaps", f"*{vendor}_{suffix}.nii.gz"))
         for suffix in ("fieldmap", "magnitude")
     )
-    found = fieldmap.from_map(
-        image.get_fdata(dtype="f4"), magnitude.get_fdata(dtype="f4"), image.affine, fieldmap.Fit()
-    )
+    found = maps.from_map(image.get_fdata(dtype="f4"), magnitude.get_fdata(dtype="f4"), image.affine, maps.Fit())
     assert period is None or found.estimation.unwrapped_with_period == period
     assert np.percentile(np.abs(np.diff(found.field, axis=1))[found.mask[:, 1:]], 99.9) < 100
 
@@ -187,7 +185,7 @@ def test_a_real_echo_train_fits_a_line():
         (parts[0] * np.exp(1j * np.array(parts[1]))).astype("c8"),
         np.array([4, 8, 12]) / 1e3,
         np.diag([0.5, 0.5, 1, 1]),
-        fieldmap.Fit(),
+        maps.Fit(),
     )
     assert (
         found.mask.mean() > 0.95

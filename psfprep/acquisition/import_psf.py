@@ -13,7 +13,7 @@ from psfprep.acquisition.orientation import check_orientation
 from psfprep.acquisition.recon.coils import combine_coils
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame
-from psfprep.estimate.psf_encoding import find_sign
+from psfprep.estimate.psf.encoding import find_sign
 from psfprep.files import limits
 from psfprep.files.atomic import transaction
 from psfprep.files.keys.phase import Extent, phase_scale

@@ -3,11 +3,11 @@
 import numpy as np
 
 from psfprep.model.diffusion import ORDERS, Quadratics
-from psfprep.model.probe import Probe
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import blur, sample_with_gradient
+from psfprep.register.probe import Probe
 
 BLUR = 1.2  # voxels
 EVERY = 8  # n-th point is compared

@@ -11,12 +11,12 @@ import numpy as np
 import scipy
 
 from psfprep.model.evidence import Against, Witness
-from psfprep.model.probe import JITTER
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, bright_level, slope
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import blur, read_linear, resize, sample_with_gradient, within
+from psfprep.register.probe import JITTER
 
 ENCODING = 2  # the run's phase-encoding axis
 LEAST_FILLED = 0.1  # of a patch, by the object

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import ndimage
 
 from psfprep.model.assessment import Assessment
-from psfprep.model.probe import Probe
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.masks import object_mask
+from psfprep.register.probe import Probe
 
 SCALE_STEP = 0.25
 SCALES = np.arange(-1.5, 2 + SCALE_STEP / 2, SCALE_STEP)

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from psfprep.estimate.epi_echoes import from_epi_echoes
+from psfprep.estimate.fieldmap.epi_echoes import from_epi_echoes
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.keys.readouts import no_readout_time

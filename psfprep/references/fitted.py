@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.estimate import fieldmap
+from psfprep.estimate.fieldmap import maps
 from psfprep.files.group import Group, check_readable
 from psfprep.files.headers import Headers
 from psfprep.files.keys.phase import PhaseScale, check_not_swapped, least_filled
@@ -59,7 +59,7 @@ class RasGrid:
         self.orientation = geometry.orientation_to(image.affine, np.eye(4))
         self.affine = geometry.reorient_affine(image.affine, image.shape, self.orientation)
         slice_axis = SLICE_AXES.get(str(source.metadata.get("SliceEncodingDirection"))[:1], 2)
-        self.fit = fieldmap.Fit(options.fieldmap_fit, int(self.orientation[slice_axis, 0]), not options.polynomial_only)
+        self.fit = maps.Fit(options.fieldmap_fit, int(self.orientation[slice_axis, 0]), not options.polynomial_only)
 
     def reorient(self, volume: Array) -> Array:
         return geometry.reorient(volume, self.orientation)
@@ -206,8 +206,8 @@ class PhaseMap(SingleMap):
     def from_volumes(self, magnitude: Array | None, gaps: Array, grid: RasGrid) -> Distortion:
         difference, scales = self.difference([self.read_map(source, magnitude) for source in self.maps], magnitude)
         difference = wrap(difference)
-        weight = fieldmap.magnitude_from_phase(difference) if magnitude is None else np.abs(magnitude)
-        distortion = fieldmap.from_phase_difference(
+        weight = maps.magnitude_from_phase(difference) if magnitude is None else np.abs(magnitude)
+        distortion = maps.from_phase_difference(
             grid.reorient(difference), grid.reorient(weight * ~gaps), self.interval, grid.affine, grid.fit
         )
         distortion = replace(distortion, warnings=tuple(scale.warning for scale in scales if scale.warning))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from psfprep.estimate import fieldmap
+from psfprep.estimate.fieldmap import maps
 from psfprep.files.group import Group
 from psfprep.files.keys.units import check_field_size, hz_per_unit
 from psfprep.files.source import Source
@@ -42,7 +42,7 @@ class ReadyMap(SingleMap):
         hertz = self.read_map(self.in_file, magnitude) * hz_per_unit(self.in_file)
         check_field_size(self.in_file, hertz)
         weight = (hertz != 0).astype(np.float32) if magnitude is None else np.abs(magnitude)
-        return fieldmap.from_map(grid.reorient(hertz), grid.reorient(weight * ~gaps), grid.affine, grid.fit)
+        return maps.from_map(grid.reorient(hertz), grid.reorient(weight * ~gaps), grid.affine, grid.fit)
 
 
 REFERENCE = ReadyMap

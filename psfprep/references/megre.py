@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.estimate import multiecho
+from psfprep.estimate.fieldmap import multiecho
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.keys.phase import least_filled

@@ -9,8 +9,8 @@ import numpy as np
 
 from psfprep.correct.resample import resampling_operator
 from psfprep.errors import BadData, blame
-from psfprep.estimate.averaging import average
-from psfprep.estimate.pepolar import from_scans
+from psfprep.estimate.pepolar.averaging import average
+from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
 from psfprep.files.keys.readouts import READOUT_KEYS

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
-from psfprep.estimate.fieldmap import magnitude_from_phase
+from psfprep.estimate.fieldmap.maps import magnitude_from_phase
 from psfprep.files.group import Group
 from psfprep.files.keys.phase import Extent, PhaseScale, phase_scale, settle_zero
 from psfprep.files.source import Source

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.estimate.psf import PsfScan, from_psf_scan
+from psfprep.estimate.psf.maps import PsfScan, from_psf_scan
 from psfprep.files import limits
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers

@@ -9,9 +9,6 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import keep_examples
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
 from psfprep.errors import BadData, MissingInput
-from psfprep.estimate.alignment import Registration, onto_grid, register
-from psfprep.estimate.mirroring import mirrored_axes
-from psfprep.estimate.shading import with_shading_of_run
 from psfprep.files.atomic import transaction
 from psfprep.files.headers import LEAST_OVERLAP, Headers
 from psfprep.files.nifti import open_image
@@ -25,6 +22,9 @@ from psfprep.numerics.sampling import overlap
 from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
 from psfprep.quality.scale import with_scale_figures
+from psfprep.register.alignment import Registration, onto_grid, register
+from psfprep.register.mirroring import mirrored_axes
+from psfprep.register.shading import with_shading_of_run
 
 ALIGNABLE = (Role.SIGNAL, Role.WEIGHTED)
 

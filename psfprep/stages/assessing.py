@@ -8,7 +8,6 @@ import numpy as np
 
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
-from psfprep.estimate.alignment import Registration, onto_grid
 from psfprep.files.series import Series
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
@@ -22,6 +21,7 @@ from psfprep.quality import pairs
 from psfprep.quality.evidence import Correction
 from psfprep.quality.figures import imaged_object, with_shift_figures
 from psfprep.quality.verdict import judged
+from psfprep.register.alignment import Registration, onto_grid
 from psfprep.stages.weighing import Checks, weigh
 
 

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.estimate.eddy import track_eddy
-from psfprep.estimate.eddy_volumes import Volume
 from psfprep.files.keys.gradients import read_gradients
 from psfprep.files.volumes import LOW_B, Opened
 from psfprep.model.content import Role, is_blank, is_noise
@@ -16,6 +14,8 @@ from psfprep.model.dynamics import Dynamics, Tracked, percent
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.sampling import resize, resized_affine
+from psfprep.track.eddy.fit import track_eddy
+from psfprep.track.eddy.volumes import Volume
 
 LARGEST_SLICE = 80  # voxels along each side: all volumes are held, and sixteen numbers a volume need no more
 STRAY = 0.25  # voxels

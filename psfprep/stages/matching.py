@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.moving import Steadying
-from psfprep.estimate.differences import LEAST_MOVE, relative_gain, relative_move
 from psfprep.model.operator import Operator
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
+from psfprep.register.differences import LEAST_MOVE, relative_gain, relative_move
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from psfprep.estimate.phase_change import PhaseTracker, Shot
-from psfprep.estimate.phase_series import track_phase
 from psfprep.files.keys.units import phase_sign
 from psfprep.files.series import Raw
 from psfprep.files.source import Source
 from psfprep.files.volumes import Opened
 from psfprep.model.dynamics import Dynamics, Tracked, percent
 from psfprep.numerics.arrays import Array
+from psfprep.track.phase.change import PhaseTracker, Shot
+from psfprep.track.phase.series import track_phase
 
 
 def _sign(source: Source, in_data: int | None, warnings: list[str]) -> tuple[int, str]:

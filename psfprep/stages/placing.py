@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from psfprep.estimate.alignment import BLURS, FAR_BLURS, Registration
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
@@ -16,6 +15,7 @@ from psfprep.quality.anatomy import crown
 from psfprep.quality.curve import fit_pose
 from psfprep.quality.evidence import Correction
 from psfprep.quality.misalignment import match
+from psfprep.register.alignment import BLURS, FAR_BLURS, Registration
 
 GOOD_MATCH, GOOD_ANATOMY_MATCH = 0.6, 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
 

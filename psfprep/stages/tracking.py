@@ -8,7 +8,6 @@ from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.motion import write_motion
-from psfprep.estimate.motion import track
 from psfprep.files.atomic import transaction
 from psfprep.files.formats.changes import save_changes
 from psfprep.files.headers import Headers
@@ -19,6 +18,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.eddy_tracking import with_eddy_currents
 from psfprep.stages.phase_tracking import from_phase
+from psfprep.track.motion import track
 
 
 class TrackFiles(NamedTuple):

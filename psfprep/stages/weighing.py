@@ -10,7 +10,6 @@ import numpy as np
 from psfprep.derivatives.fieldmaps import Fieldmap, read_fieldmap
 from psfprep.derivatives.witnesses import WitnessNote
 from psfprep.errors import BadData, MissingInput
-from psfprep.estimate.alignment import onto_grid, register
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import EpiSeries, Series
@@ -20,6 +19,7 @@ from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.numerics.arrays import Array
 from psfprep.quality.evidence import Correction, compare_fields, compare_images
 from psfprep.quality.findings import with_doubt_of_pair, with_finding
+from psfprep.register.alignment import onto_grid, register
 from psfprep.runtime.threads import thread_map
 from psfprep.stages.placing import place
 

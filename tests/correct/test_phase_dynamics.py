@@ -9,9 +9,9 @@ import pytest
 import psfprep
 from benchmarks.wobble import Truth
 from psfprep.errors import BadData, UsageError
-from psfprep.estimate.phase_series import principal_modes
 from psfprep.interfaces import EstimateMotion, Unwarp
 from psfprep.simulate.course import ACTIVE_CENTRE, ACTIVE_RADIUS, BLOCK
+from psfprep.track.phase.series import principal_modes
 from tests.helpers import app, correct_in_process, data, difference, edit, one, quality, rewrite, truth
 
 RESTLESS = {

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from psfprep.estimate import fieldmap, fits, multiecho
+from psfprep.estimate import fits
+from psfprep.estimate.fieldmap import maps, multiecho
 from psfprep.numerics.arrays import wrap
 from psfprep.numerics.unwrap import unwrap
 from psfprep.simulate.objects import Head
@@ -40,9 +41,7 @@ def echoes(times, tesla=7.0, offset=0.0):
 def test_a_7_tesla_phase_difference_unwraps_and_keeps_its_mean():
     (first, second), field, brain = echoes((0.003, 0.0055), offset=60)
     assert np.abs(field[brain]).max() > 2 / 0.0025 / 2
-    found = fieldmap.from_phase_difference(
-        np.angle(second * first.conj()), np.abs(first), 0.0025, GRID.affine, fieldmap.Fit()
-    )
+    found = maps.from_phase_difference(np.angle(second * first.conj()), np.abs(first), 0.0025, GRID.affine, maps.Fit())
     error = (found.field - field)[brain]
     assert abs(np.median(error)) < 0.5 and np.percentile(np.abs(error), 99) < 15
     assert np.abs(found.field).max() < 1.5 * np.abs(field[brain]).max()
@@ -56,16 +55,16 @@ def test_separate_pieces_get_the_turn_that_continues_their_neighbours():
 
 def test_a_map_in_hz_that_is_still_wrapped_is_unwrapped():
     (image,), field, brain = echoes((0.003,))
-    found = fieldmap.from_map(wrap(field, 434.0), np.abs(image), GRID.affine, fieldmap.Fit())
+    found = maps.from_map(wrap(field, 434.0), np.abs(image), GRID.affine, maps.Fit())
     assert found.estimation.unwrapped_with_period == pytest.approx(434, abs=1)
     assert np.percentile(np.abs(found.field - field)[brain], 99) < 5
-    assert not fieldmap.from_map(field, np.abs(image), GRID.affine, fieldmap.Fit()).estimation.unwrapped_with_period
+    assert not maps.from_map(field, np.abs(image), GRID.affine, maps.Fit()).estimation.unwrapped_with_period
 
 
 def test_a_masked_map_is_extended_and_not_pulled_to_zero():
     (image,), field, brain = echoes((0.003,), tesla=3, offset=80)
     brain[:, :22] = False
-    found = fieldmap.from_map(field * brain, np.abs(image), GRID.affine, fieldmap.Fit())
+    found = maps.from_map(field * brain, np.abs(image), GRID.affine, maps.Fit())
     assert np.abs(found.field - field)[20:36, 21, 14:18].max() < 5
 
 
@@ -76,7 +75,7 @@ def test_a_masked_map_is_extended_and_not_pulled_to_zero():
 def test_echo_trains_give_field_t2star_and_goodness(times, odd_even):
     images, field, brain = echoes(times)
     images[1::2] *= np.exp(1j * odd_even * np.linspace(-1.5, 2, GRID.shape[0]))[:, None, None]
-    found = multiecho.from_echoes(images, np.array(times), GRID.affine, fieldmap.Fit())
+    found = multiecho.from_echoes(images, np.array(times), GRID.affine, maps.Fit())
     assert found.estimation.bipolar_phase_removed == bool(odd_even)
     assert np.median(np.abs(found.field - field)[brain]) < 0.7
     assert np.median(found.maps.t2star[brain]) == pytest.approx(0.04, rel=0.1)

@@ -7,7 +7,7 @@ import pytest
 
 import psfprep
 from benchmarks.lab import Experiment
-from psfprep.estimate.pepolar import from_scans
+from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.numerics.geometry import pose_size
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import psfprep
 from psfprep.errors import BadData
-from psfprep.estimate.psf_rim import find_fat, unfolded_outside
+from psfprep.estimate.psf.rim import find_fat, unfolded_outside
 from psfprep.simulate.scanner import head_pose
 from tests.helpers import (
     BOLD,

@@ -12,7 +12,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from psfprep.estimate.pair_level import Corrected, Level
+from psfprep.estimate.pepolar.level import Corrected, Level
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.sampling import blur, resize
 

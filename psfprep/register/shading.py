@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from psfprep.estimate.alignment import Registration
 from psfprep.numerics.arrays import Array
+from psfprep.register.alignment import Registration
 
 HARMFUL = 0.15  # deviation of the gain's logarithm over the object
 BRIGHT = 0.3  # of an image's median: dimmer points say little about the gain

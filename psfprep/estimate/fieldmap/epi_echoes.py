@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from psfprep.estimate.fieldmap import Fit
-from psfprep.estimate.inversion import scatter_shift, undistort
-from psfprep.estimate.multiecho import from_echoes
+from psfprep.estimate.fieldmap.maps import Fit
+from psfprep.estimate.fieldmap.multiecho import from_echoes
 from psfprep.model.distortion import Distortion
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor, wrap
 from psfprep.numerics.columnwise import pull
 from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.inversion import scatter_shift, undistort
 from psfprep.numerics.masks import drop_specks, solid_part
 from psfprep.numerics.smoothing import fit_surface
 

@@ -1,23 +1,18 @@
-"""Head motion through a run, with the field moving along and the distortion staying on the scanner's axis."""
+"""The pose of a volume against another of its run. The field moves with the head; phase encoding does not."""
 
-from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.model.probe import Probe
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
-from psfprep.model.track import Track
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, correlation
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import blur_matrix, resized_affine
 from psfprep.numerics.splines import along_axes
-from psfprep.runtime.threads import thread_map
-
-Item = TypeVar("Item")
+from psfprep.register.probe import Probe
 
 
 class Resolution(NamedTuple):
@@ -156,34 +151,3 @@ class Tracker:
         """The (4, 4) move of the head from the reference to `volume`; None if the volume does not show it."""
         found = self.find(self.scan_of(volume, readout))
         return found[0].pose if found else None
-
-
-def filled_in(rows: Sequence[Array | None], shape: tuple[int, ...]) -> Array:
-    """(T, *shape): each missing row is interpolated from its neighbours, or zero if there are none."""
-    known = [index for index, row in enumerate(rows) if row is not None]
-    result = np.zeros((len(rows), *shape), np.float32)
-    for index, place in enumerate(np.interp(range(len(rows)), known, range(len(known))) if known else ()):
-        before, after = (np.asarray(rows[known[int(each)]]) for each in (np.floor(place), np.ceil(place)))
-        result[index] = before + place % 1 * (after - before)
-    return result
-
-
-def track_of(poses: Sequence[Array | None], grid: Scan) -> Track:
-    """Missing poses are interpolated from their neighbours."""
-    centre = geometry.grid_centre(grid.data.shape, grid.affine)
-    parameters = [None if pose is None else geometry.rigid_parameters(pose, centre) for pose in poses]
-    measured = np.array([pose is not None for pose in poses])
-    return Track.from_parameters(filled_in(parameters, (6,)).astype(float), measured, centre)
-
-
-def track(
-    reference: Scan, field: Array, items: Iterable[Item], volume_of: Callable[[Item], Array | None], threads: int = 1
-) -> Track:
-    """Items with no volume, or with no head in it, get poses interpolated from their neighbours'."""
-    tracker = Tracker(reference, field)
-
-    def measure(item: Item) -> Array | None:
-        volume = volume_of(item)
-        return None if volume is None else tracker.pose(volume)
-
-    return track_of(list(thread_map(measure, items, threads)), reference)

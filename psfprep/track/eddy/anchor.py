@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from psfprep.estimate.alignment import Registration
-from psfprep.estimate.eddy_volumes import Placed
-from psfprep.estimate.edges import align_edges
 from psfprep.model.distortion import Distortion
-from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.masks import object_mask
+from psfprep.register.alignment import Registration
+from psfprep.register.edges import align_edges
+from psfprep.register.probe import Probe
+from psfprep.track.eddy.volumes import Placed
 
 MOST_AVERAGED = 16
 CONTRAST_ERROR = 0.004  # of the object's radius, or radians: 0.25 mm and 0.25 degrees

@@ -7,12 +7,12 @@ information left twice the error in simulation, because fluid and the coil's sha
 import numpy as np
 import scipy
 
-from psfprep.estimate.motion import THIN_SLAB
-from psfprep.model.probe import Probe
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, slope
 from psfprep.numerics.sampling import within
 from psfprep.numerics.splines import Spline
+from psfprep.register.probe import Probe
+from psfprep.register.tracker import THIN_SLAB
 
 BLUR = 0.4  # voxels
 FAINT = 0.4  # of the median gradient: weaker edges count less and less

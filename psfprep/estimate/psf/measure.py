@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 import scipy
 
-from psfprep.estimate import psf_columns
-from psfprep.estimate.psf_encoding import find_sign, nominal_phase_remover
-from psfprep.estimate.psf_rim import find_fat
-from psfprep.estimate.psf_shots import Shots, find_shots, in_line, sampled_columns
+from psfprep.estimate.psf import columns
+from psfprep.estimate.psf.encoding import find_sign, nominal_phase_remover
+from psfprep.estimate.psf.rim import find_fat
+from psfprep.estimate.psf.shots import Shots, find_shots, in_line, sampled_columns
 from psfprep.model.distortion import Ridge
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
@@ -133,7 +133,7 @@ def _each_block(
 
 def _locate(signal: Array, scan: PsfScan) -> ShiftMap:
     """shift(y) of some columns."""
-    return _shift_map(*psf_columns.locate_peak(signal, scan.pattern.distinct, scan.pattern))
+    return _shift_map(*columns.locate_peak(signal, scan.pattern.distinct, scan.pattern))
 
 
 def _measure_block(signal: Array, scan: PsfScan) -> tuple[ShiftMap, Profile | None]:
@@ -144,15 +144,15 @@ def _measure_block(signal: Array, scan: PsfScan) -> tuple[ShiftMap, Profile | No
     shift = distorted.shift
     if not lattice.size:
         return distorted, None
-    psf = psf_columns.spectra(
+    psf = columns.spectra(
         signal if lattice.size == steps.size else signal[..., np.isin(steps, lattice)], lattice, lines
     )
-    whole = psf_columns.replica_reach(lattice, lines)
+    whole = columns.replica_reach(lattice, lines)
     without_ghosts = min(whole, max(GHOST_REACH * lines, LEAST_GHOST_REACH))
     return distorted, Profile(
-        _shift_map(*psf_columns.shift_in_true_coordinates(psf, shift, whole)),
-        _shift_map(*psf_columns.shift_in_true_coordinates(psf, shift, without_ghosts)),
-        psf_columns.kernel_samples(psf, shift),
+        _shift_map(*columns.shift_in_true_coordinates(psf, shift, whole)),
+        _shift_map(*columns.shift_in_true_coordinates(psf, shift, without_ghosts)),
+        columns.kernel_samples(psf, shift),
     )
 
 
@@ -200,11 +200,11 @@ def ridge_view(scan: PsfScan, sign: int, factors: Array, shift: Array, weight: A
     lines = scan.pattern.lines
     steadied = nominal_phase_remover(scan.pattern, sign, scan.centre, factors[index])
     signal = steadied(_signal(scan, int(index))[column : column + 1])
-    peak = psf_columns.locate_peak(signal, steps, scan.pattern)[0][0]
+    peak = columns.locate_peak(signal, steps, scan.pattern)[0][0]
     lattice = scan.pattern.lattice
     used = lattice if lattice.size else steps
-    reach = psf_columns.replica_reach(lattice, lines) if lattice.size else lines
-    plane = psf_columns.as_plane(psf_columns.spectra(signal[..., np.isin(steps, used)], used, lines)[0], peak, reach)
+    reach = columns.replica_reach(lattice, lines) if lattice.size else lines
+    plane = columns.as_plane(columns.spectra(signal[..., np.isin(steps, used)], used, lines)[0], peak, reach)
     return Ridge(plane, (np.arange(lines) + shift[index, column]) % lines)
 
 

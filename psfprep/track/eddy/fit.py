@@ -6,21 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.estimate import eddy_anchor
-from psfprep.estimate.contrast import Contrast, completed, predicted
-from psfprep.estimate.dropout import dropped_slices
-from psfprep.estimate.eddy_prior import EddyPrior
-from psfprep.estimate.eddy_step import compare, improve
-from psfprep.estimate.eddy_volumes import Placed, Volume
-from psfprep.estimate.motion import LARGEST_STRETCH, Tracker, track_of
 from psfprep.model.changes import FieldChanges, onto_lattice
 from psfprep.model.diffusion import Quadratics, shells_of
-from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, Shape
 from psfprep.numerics.masks import object_mask
+from psfprep.register.probe import Probe
+from psfprep.register.tracker import LARGEST_STRETCH, Tracker
+from psfprep.track.eddy import anchor
+from psfprep.track.eddy.dropout import dropped_slices
+from psfprep.track.eddy.gaussian_process import Contrast, completed, predicted
+from psfprep.track.eddy.prior import EddyPrior
+from psfprep.track.eddy.step import compare, improve
+from psfprep.track.eddy.volumes import Placed, Volume
+from psfprep.track.motion import track_of
 
 
 class Level(NamedTuple):
@@ -175,10 +176,10 @@ def track_eddy(
         fit.run(level)
         fit.find_dropout(in_place=True)
         if level is LEVELS[0]:  # early, so that the static field lies where the head does
-            placed.poses = placed.poses @ eddy_anchor.roughly(placed, head.b0, head.field)
+            placed.poses = placed.poses @ anchor.roughly(placed, head.b0, head.field)
     after = fit.unexplained()
-    placed.poses = placed.poses @ eddy_anchor.by_edges(placed, head.b0, head.field, head.probe)
-    placed.poses = placed.poses @ eddy_anchor.by_neighbours(placed, b0_poses)
+    placed.poses = placed.poses @ anchor.by_edges(placed, head.b0, head.field, head.probe)
+    placed.poses = placed.poses @ anchor.by_neighbours(placed, b0_poses)
 
     poses: list[Array | None] = [None] * count
     terms = np.zeros((count, placed.terms.shape[1]))

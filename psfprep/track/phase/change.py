@@ -9,10 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.estimate.motion import Fit, Tracker
-from psfprep.estimate.slice_planes import fit_planes, own_phases
 from psfprep.model.changes import PLANE_TERMS, in_plane_axes, planes_at
-from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor, slope, steepness
@@ -21,6 +18,9 @@ from psfprep.numerics.lattice import LatticeFit, Samples
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import read_linear, within
 from psfprep.numerics.splines import along_axes, knot_basis, knot_counts
+from psfprep.register.probe import Probe
+from psfprep.register.tracker import Fit, Tracker
+from psfprep.track.phase.slice_planes import fit_planes, own_phases
 
 INTERVALS = 12  # between knots, along the grid's longest side: about 17 mm for a human head
 SAMPLES_ACROSS = 56  # of a slice: finer grids are read at every second or third voxel

@@ -6,12 +6,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from psfprep.estimate.motion import Fit, filled_in, track_of
-from psfprep.estimate.phase_change import Change, PhaseTracker, Shot
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.register.tracker import Fit
 from psfprep.runtime.threads import thread_map
+from psfprep.track.motion import filled_in, track_of
+from psfprep.track.phase.change import Change, PhaseTracker, Shot
 
 Item = TypeVar("Item")
 MOST_MODES = 32  # six poses, their products, breathing and drift need fewer; the rest is noise

@@ -12,11 +12,11 @@ import numpy as np
 import scipy
 
 from psfprep.errors import BadData
-from psfprep.estimate.averaging import column_share
-from psfprep.estimate.pair_level import OBLIQUE, Corrected, Level, Member
-from psfprep.estimate.pair_measure import Difference, Measure, compare, misfit
-from psfprep.estimate.pair_result import pair_distortion
-from psfprep.estimate.pair_step import MEDIUM_VOXELS, field_step, joint_step
+from psfprep.estimate.pepolar.averaging import column_share
+from psfprep.estimate.pepolar.level import OBLIQUE, Corrected, Level, Member
+from psfprep.estimate.pepolar.measure import Difference, Measure, compare, misfit
+from psfprep.estimate.pepolar.result import pair_distortion
+from psfprep.estimate.pepolar.step import MEDIUM_VOXELS, field_step, joint_step
 from psfprep.estimate.prior import field_prior
 from psfprep.model.distortion import Distortion
 from psfprep.model.readout import PARALLEL

@@ -8,12 +8,12 @@ import scipy
 
 from psfprep.model.assessment import Outcome
 from psfprep.model.distortion import Distortion, Maps
-from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import blur, regrid, within
+from psfprep.register.probe import Probe
 
 BINS = 32
 BLURS = (1.5, 0.5)  # voxels, coarse to fine

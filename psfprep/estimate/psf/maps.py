@@ -8,9 +8,8 @@ import scipy
 
 from psfprep.errors import BadData
 from psfprep.estimate.fits import fit_adaptive
-from psfprep.estimate.inversion import scatter_shift, undistort
-from psfprep.estimate.psf_encoding import check_centre, check_resolved
-from psfprep.estimate.psf_measure import (
+from psfprep.estimate.psf.encoding import check_centre, check_resolved
+from psfprep.estimate.psf.measure import (
     ALONG,
     LEAST_BRIGHTNESS,
     LEAST_COHERENCE_S,
@@ -22,13 +21,14 @@ from psfprep.estimate.psf_measure import (
     ridge_view,
     shots_of,
 )
-from psfprep.estimate.psf_rim import unfolded_outside
-from psfprep.estimate.psf_shots import LEAST_STEPS, shot_warnings
+from psfprep.estimate.psf.rim import unfolded_outside
+from psfprep.estimate.psf.shots import LEAST_STEPS, shot_warnings
 from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, Shifts
 from psfprep.numerics.arrays import TINY, Array, bright_level, from_columns
 from psfprep.numerics.columnwise import invert, jacobian, pull
 from psfprep.numerics.filters import median_in_plane
 from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.inversion import scatter_shift, undistort
 from psfprep.numerics.smoothing import fit_surface
 
 IN_PLANE = (1, 3, 3)

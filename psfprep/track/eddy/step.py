@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from psfprep.estimate.contrast import Contrast, completed, predicted
-from psfprep.estimate.eddy_prior import EddyPrior
-from psfprep.estimate.eddy_volumes import Placed
 from psfprep.model.diffusion import ORDERS
-from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.register.probe import Probe
+from psfprep.track.eddy.gaussian_process import Contrast, completed, predicted
+from psfprep.track.eddy.prior import EddyPrior
+from psfprep.track.eddy.volumes import Placed
 
 POSE_TERMS = 6
 UNKNOWNS = POSE_TERMS + ORDERS.size

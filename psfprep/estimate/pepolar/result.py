@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from psfprep.estimate.pair_level import Member
-from psfprep.estimate.pair_measure import Measure, smooth_gains
+from psfprep.estimate.pepolar.level import Member
+from psfprep.estimate.pepolar.measure import Measure, smooth_gains
 from psfprep.model.distortion import Distortion, Estimation, Maps
 from psfprep.model.readout import PARALLEL
 from psfprep.numerics import geometry

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psfprep.estimate.pair_level import Corrected, Level
-from psfprep.estimate.pair_measure import Difference
+from psfprep.estimate.pepolar.level import Corrected, Level
+from psfprep.estimate.pepolar.measure import Difference
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty

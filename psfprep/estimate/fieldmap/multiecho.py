@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from psfprep.estimate.fieldmap import Fit, fit_field, unwrap_where_reliable
+from psfprep.estimate.fieldmap.maps import Fit, fit_field, unwrap_where_reliable
 from psfprep.model.distortion import Distortion
 from psfprep.numerics.arrays import TURN, Array, phasor, wrap
 

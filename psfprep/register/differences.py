@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from psfprep.estimate.inversion import undistort
-from psfprep.estimate.motion import Tracker
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.inversion import undistort
 from psfprep.numerics.masks import object_mask
+from psfprep.register.tracker import Tracker
 
 LEAST_GAIN = 0.02  # from 1
 LEAST_MOVE = 0.25  # voxels at the object's edge: under this, resampling the second run costs more than it gains

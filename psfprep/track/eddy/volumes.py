@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.model.diffusion import ORDERS, Quadratics
-from psfprep.model.probe import Probe
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.sampling import blur_matrix, sample_with_gradient, within
 from psfprep.numerics.splines import along_axes
+from psfprep.register.probe import Probe
 from psfprep.runtime.threads import thread_map
 
 MARGIN = 0.1  # voxels beyond the outermost centres that count as in view

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from psfprep.estimate.psf_columns import locate_peak
+from psfprep.estimate.psf.columns import locate_peak
 from psfprep.model.steps import StepPattern
 from psfprep.numerics.arrays import TINY, Array, phasor, wrap
 from psfprep.numerics.phasors import from_polar

@@ -6,11 +6,11 @@ import numpy as np
 import scipy
 
 from psfprep.errors import BadData
-from psfprep.estimate.motion import Tracker
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.masks import noise_level, object_mask
+from psfprep.register.tracker import Tracker
 
 # Moving a distorted image is right only for small moves, and blurs it for no gain below a third of a voxel.
 LEAST_MOVE, LARGEST_MOVE = 0.3, 2.0  # voxels

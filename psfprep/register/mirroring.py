@@ -4,9 +4,9 @@ from itertools import product
 
 import numpy as np
 
-from psfprep.estimate.alignment import Registration
 from psfprep.model.distortion import Distortion
 from psfprep.numerics.arrays import Array
+from psfprep.register.alignment import Registration
 
 # As shares of the unmirrored reference's misfit: under which a mirror image is aligned too, and is then believed.
 WORTH_A_SEARCH, CLEARLY_BETTER = 2.5, 0.8

@@ -1,0 +1,1 @@
+"""The field from the phase of gradient echoes, or from a ready-made map."""

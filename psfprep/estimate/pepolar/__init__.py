@@ -1,0 +1,1 @@
+"""The field from EPI scans of differing phase encoding."""

@@ -1,0 +1,1 @@
+"""From a series to a pose and a field for each volume. Arrays only."""

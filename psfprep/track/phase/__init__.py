@@ -1,0 +1,1 @@
+"""A field for each volume, from a complex run's phase."""
