@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.lab import Experiment
 from benchmarks.measure import measure
+from psfprep.correct.deconvolution.ridge import ridge_inverse
 from psfprep.correct.resample import resampling_operator
-from psfprep.correct.ridge import ridge_inverse
 from psfprep.files.atomic import transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.writer import header_for, write_image

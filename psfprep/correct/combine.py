@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from psfprep.correct import deconvolve
-from psfprep.correct.banded import BandedOperator
+from psfprep.correct.deconvolution.model import ColumnModel, Deconvolution, inverse
 from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
+from psfprep.correct.sparse import BandedOperator
 from psfprep.model import psf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
@@ -103,14 +103,14 @@ def weighted(
     return Combination((a, b), (share, 1 - share), recipes)
 
 
-def joint(recipes: Sequence[deconvolve.Deconvolution], threads: int, store: Callable[[], Store | None]) -> Combination:
+def joint(recipes: Sequence[Deconvolution], threads: int, store: Callable[[], Store | None]) -> Combination:
     """The one object that explains both runs best."""
-    models = [deconvolve.ColumnModel(recipe) for recipe in recipes]
+    models = [ColumnModel(recipe) for recipe in recipes]
     lines = recipes[0].readout.lines
 
     def operator(run: int) -> Operator:
         def matrices(chunk: Chunk) -> Array:
-            return np.ascontiguousarray(deconvolve.inverse(models, chunk)[..., run * lines : (run + 1) * lines])
+            return np.ascontiguousarray(inverse(models, chunk)[..., run * lines : (run + 1) * lines])
 
         return DenseOperator(matrices, recipes[0].shape, recipes[0].readout.axis, threads, store())
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psfprep.correct.banded import BandedOperator
 from psfprep.correct.block_sums import BLOCK
+from psfprep.correct.sparse import BandedOperator
 from psfprep.model.steps import KERNEL_WIDTH
 from psfprep.numerics.arrays import Array, columns, slope
 

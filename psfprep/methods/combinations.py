@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 from psfprep.correct import combine
-from psfprep.correct.deconvolve import Deconvolution
+from psfprep.correct.deconvolution.model import Deconvolution
 from psfprep.methods import method_named
 from psfprep.methods.base import Method
 from psfprep.model.operator import Store

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.correct.deconvolve import Deconvolution, Rates, find_phase_sign, needing_full_matrices
+from psfprep.correct.deconvolution.model import Deconvolution, Rates, find_phase_sign, needing_full_matrices
 from psfprep.errors import BadData
 from psfprep.files.keys.readouts import read_echo_time, read_filling, read_partial_fourier
 from psfprep.methods.base import Ingredients, Method, Situation

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfprep.correct.deconvolve import PhaseAwareRecipe, find_phase_sign
+from psfprep.correct.deconvolution.model import PhaseAwareRecipe, find_phase_sign
 from psfprep.correct.dense import Chunk, DenseOperator
 from psfprep.correct.fourier import multifrequency
 from psfprep.methods.base import Ingredients, Method

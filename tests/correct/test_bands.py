@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from psfprep.correct import skyline
-from psfprep.correct.banded import BandedOperator
 from psfprep.correct.block_sums import BLOCK, block_sums
+from psfprep.correct.deconvolution import skyline
+from psfprep.correct.sparse import BandedOperator
 from psfprep.files.atomic import transaction
 from psfprep.files.formats.operator import load_recipe, save_recipe
 from psfprep.methods import recipe_types

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from psfprep.correct import skyline
+from psfprep.correct.deconvolution import skyline
 from psfprep.correct.dense import CHUNK_VALUES, Chunk, ChunkedOperator, Solved, by_matrices
 from psfprep.model.operator import Store
 from psfprep.numerics.arrays import Array, columns

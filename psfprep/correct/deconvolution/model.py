@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import scipy
 
-from psfprep.correct import band_model, skyline
-from psfprep.correct.band import BandOperator
-from psfprep.correct.band_model import SPINS
 from psfprep.correct.complex import Mended, calm_voxels
+from psfprep.correct.deconvolution import band_model, skyline
+from psfprep.correct.deconvolution.band_model import SPINS
+from psfprep.correct.deconvolution.band_solver import BandOperator
+from psfprep.correct.deconvolution.ridge import ill_conditioned, ridge_inverse
 from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
-from psfprep.correct.ridge import ill_conditioned, ridge_inverse
 from psfprep.model import psf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.readout import Readout

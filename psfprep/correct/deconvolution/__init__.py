@@ -1,0 +1,1 @@
+"""Inverting the imaging of each column, by full matrices or as a band."""
