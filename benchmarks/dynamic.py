@@ -79,7 +79,7 @@ def eddy(setting: Setting) -> None:
     out = setting.scratch / "ours"
     files = (dataset / f"sub-01/dwi/sub-01_dwi.{ending}" for ending in ("nii.gz", "bval", "bvec"))
     matrices = setting.scratch / "matrices.npy"
-    script = Path(__file__).with_name("dipy_motion.py")
+    script = Path(__file__).parent / "peers/dipy_motion.py"
     theirs, cost = alternate(
         (setting.peers / "python", script, *files, setting.scratch / "dipy.nii.gz", matrices),
         (BIN / "psfprep", dataset, out, *OPTIONS),

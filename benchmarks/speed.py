@@ -52,7 +52,7 @@ def resampling(setting: Setting) -> None:
     ours, *peers = alternate(
         (BIN / "psfprep-tools", "apply", run, "--fieldmap", hertz, "-o", out["psfprep"]),
         (setting.peers / "niimath", run, "-fugue", scratch / "rads.nii.gz", spacing, "y", out["niimath -fugue"]),
-        (setting.peers / "python", HERE / "sdcflows_apply.py", run, hertz, out["sdcflows"]),
+        (setting.peers / "python", HERE / "peers/sdcflows_apply.py", run, hertz, out["sdcflows"]),
         NO_ET="1",
     )
     error, figure = _scored(dataset, out["psfprep"])

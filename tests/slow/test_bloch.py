@@ -55,7 +55,8 @@ def played(tmp_path_factory):
         if key not in found:
             python, signal = Path(os.environ["BLOCH"]) / "bin/python", folder / "signal.npy"
             subprocess.run(
-                [python, REPOSITORY / "benchmarks/bloch_play.py", sequence, folder / "spins.npz", signal], check=True
+                [python, REPOSITORY / "benchmarks/peers/bloch_play.py", sequence, folder / "spins.npz", signal],
+                check=True,
             )
             readouts = spins.readouts_of(sequence)
             found[key] = np.load(signal).reshape(*readouts.dephased.shape, COILS).transpose(0, 2, 1), readouts

@@ -34,7 +34,11 @@ def test_sdcflows_reproduces_our_geometry(simulate, out, tmp_path, order, direct
     app(bids, out, "--export", "fmriprep")
     python = Path(os.environ["PEERS"]).absolute() / "bin/python"
     result = command(
-        python, REPOSITORY / "benchmarks/sdcflows_handover.py", out / "export/fmriprep", tmp_path, env={"NO_ET": "1"}
+        python,
+        REPOSITORY / "benchmarks/peers/sdcflows_handover.py",
+        out / "export/fmriprep",
+        tmp_path,
+        env={"NO_ET": "1"},
     )
     assert result.status == 0, result.text
     for route in ("map", "coefficients"):
@@ -46,7 +50,7 @@ def test_sdcflows_reproduces_our_geometry(simulate, out, tmp_path, order, direct
 
 def lookup(*arguments):
     python = Path(os.environ["PEERS"]).absolute() / "bin/python"
-    result = command(python, REPOSITORY / "benchmarks/pipeline_lookups.py", *arguments, env={"NO_ET": "1"})
+    result = command(python, REPOSITORY / "benchmarks/peers/pipeline_lookups.py", *arguments, env={"NO_ET": "1"})
     assert result.status == 0, result.text
     return json.loads(next(line for line in result.text.splitlines() if line.startswith('[{"')))
 

@@ -1,0 +1,1 @@
+"""Scripts that run other tools, in those tools' own environments."""
