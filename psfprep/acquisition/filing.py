@@ -13,7 +13,7 @@ from psfprep.files.nifti import open_image
 from psfprep.files.source import EXTENSIONS, RUN_SUFFIXES, Entities, sidecar_of, split_name, stem_of
 from psfprep.files.text import read_json, read_text
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.sampling import overlap
+from psfprep.numerics.grids import overlap
 
 FORMAT_KEY, FORMAT_VERSION = "PSFFormatVersion", 1
 IGNORE = "*_psf.*"

@@ -7,7 +7,7 @@ import numpy as np
 from psfprep.model import psf
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import Array, phasor
-from psfprep.numerics.columnwise import sinc_matrix, spline_matrix
+from psfprep.numerics.kernels import interpolation_matrix, linear, sinc_matrix
 
 OVERSAMPLING = 3
 FREQUENCIES_PER_VOXEL = 8
@@ -20,7 +20,7 @@ def nonuniform_fourier(shift: Array) -> Array:
     """
     lines = shift.shape[-1]
     position = (np.arange(lines * OVERSAMPLING) - OVERSAMPLING // 2) / OVERSAMPLING
-    source = position.astype(np.float32) - shift @ spline_matrix(position, lines, linear=True).T
+    source = position.astype(np.float32) - shift @ interpolation_matrix(position, lines, linear).T
     numbers, share = psf.line_numbers(lines)
     signal = phasor(source[..., None] * (-2 * np.pi * numbers / lines).astype(np.float32)) * share
     placed = np.ascontiguousarray(psf.reconstruct(signal, lines).real.swapaxes(1, 2))

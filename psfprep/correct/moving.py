@@ -7,7 +7,6 @@ from itertools import groupby
 from operator import itemgetter
 
 import numpy as np
-import scipy
 
 from psfprep.correct.resample import resampling_operator
 from psfprep.model.diffusion import vector_axes
@@ -15,28 +14,15 @@ from psfprep.model.readout import Readout
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.columnwise import invert, pull
-from psfprep.numerics.splines import MARGIN, Spline, padded
+from psfprep.numerics.sampling import sample
 
 # Realignment reads between voxels along all three axes, by splines: the nearest of those to sinc is the quintic.
 REALIGNED_BY = {"sinc": "quintic"}
-SPLINE_ORDERS = {"linear": 1, "quintic": 5}
 Correct = Callable[[Array], Array]  # one volume
 
 
 def interpolation_used(asked: str, realign: bool) -> str:
     return REALIGNED_BY.get(asked, asked) if realign else asked
-
-
-def _read(volume: Array, points: Array, axis: int, interpolation: str) -> Array:
-    """At index points (3, ...), wrapping round along `axis`."""
-    if np.iscomplexobj(volume):
-        return _read(volume.real, points, axis, interpolation) + 1j * _read(volume.imag, points, axis, interpolation)
-    if interpolation == "cubic":
-        return Spline(volume, axis).at(points)
-    points = points + MARGIN
-    points[axis] = (points[axis] - MARGIN) % volume.shape[axis] + MARGIN
-    order = SPLINE_ORDERS[interpolation]
-    return np.asarray(scipy.ndimage.map_coordinates(padded(volume, axis), points, order=order, mode="nearest"))
 
 
 def _moved_grid(shape: tuple[int, ...], move: Array) -> Array:
@@ -48,7 +34,7 @@ def _moved_grid(shape: tuple[int, ...], move: Array) -> Array:
 
 
 class MovingOperator(ABC):
-    """Resamples each volume by its own pose and field. `shift` (i, j, k) is in voxels, in the reference pose."""
+    """Resamples each real volume by its own pose and field. `shift` (i, j, k) is in voxels, in the reference pose."""
 
     dense = False
 
@@ -92,7 +78,8 @@ class Following(MovingOperator):
     """Moves the field to each volume's pose. The head stays where it is."""
 
     def _for_volume(self, index: int) -> Correct:
-        shift = Spline(self._shift_in_head(index)).at(_moved_grid(self.shift.shape, np.linalg.inv(self.moves[index])))
+        in_head = _moved_grid(self.shift.shape, np.linalg.inv(self.moves[index]))
+        shift = sample(self._shift_in_head(index), in_head, "cubic")
         if self.changes:
             shift += self._shift_in_scanner(index, _moved_grid(self.shift.shape, np.eye(4)))
         operator = resampling_operator(shift.T, self.axis, self.interpolation, self.scale)
@@ -124,7 +111,7 @@ class Realigning(MovingOperator):
         points = _moved_grid(self.shift.shape, self.moves[index])
         gain = np.abs(self._stretch(index, shift, points)) if self.scale else 1
         points[self.axis] += shift.T + self._shift_in_scanner(index, points) if self.changes else shift.T
-        return lambda volume: (_read(volume, points, self.axis, self.interpolation) * gain).T
+        return lambda volume: (sample(volume, points, self.interpolation, self.axis) * gain).T
 
 
 class Steadying(MovingOperator):
@@ -142,7 +129,7 @@ class Steadying(MovingOperator):
         change = pull(self._shift_in_head(index) - self.shift, -static, axis).T + self._shift_in_scanner(index, points)
         points[axis] += static.T + change
         gain = np.abs(1 + slope(change.T, axis)) if self.scale else 1
-        return lambda volume: _read(volume, points, axis, self.interpolation).T * gain
+        return lambda volume: sample(volume, points, self.interpolation, axis).T * gain
 
 
 def rotate_vectors(vectors: Array, poses: Array, affine: Array) -> Array:

@@ -4,27 +4,13 @@ import numpy as np
 
 from psfprep.correct.block_sums import BLOCK
 from psfprep.correct.sparse import BandedOperator
+from psfprep.numerics import kernels
 from psfprep.numerics.arrays import Array, columns
 from psfprep.numerics.columnwise import jacobian
-from psfprep.numerics.splines import POLE
 
 TABLE_STEPS = 2048  # fractions of a voxel at which the interpolation kernel is tabulated
 TAPS_BEFORE = BLOCK // 2 - 1
-
-
-def _cubic_spline(distance: Array) -> Array:
-    """The interpolating cubic spline, as a sum of B-splines; up to a constant factor."""
-    knots = np.arange(-BLOCK, BLOCK + 1)
-    from_knot = np.abs(distance[..., None] - knots)
-    b_splines = np.maximum(2 - from_knot, 0) ** 3 - 4 * np.maximum(1 - from_knot, 0) ** 3
-    return b_splines @ POLE ** np.abs(knots)
-
-
-KERNELS = {
-    "linear": lambda distance: np.maximum(1 - distance, 0),
-    "cubic": _cubic_spline,
-    "sinc": lambda distance: np.sinc(distance) * np.sinc(distance / (BLOCK // 2)),  # Lanczos
-}
+KERNELS = {"linear": kernels.linear, "cubic": kernels.cubic_spline, "sinc": kernels.lanczos}
 
 
 def interpolation_table(name: str) -> Array:

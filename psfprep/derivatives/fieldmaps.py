@@ -19,8 +19,8 @@ from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, 
 from psfprep.model.readout import Readout
 from psfprep.model.records import from_json, stored_as, to_json
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.grids import regrid
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import regrid
 from psfprep.references.map import ReadyMap
 
 KEY = "Psfprep"  # of the sidecar, under which stands all that is not BIDS
@@ -172,7 +172,7 @@ def _with_magnitude(fieldmap: Fieldmap, source: Source) -> Fieldmap:
     distortion = fieldmap.distortion
     origin = fieldmap.origin
     image = open_image(source.path)
-    magnitude = regrid(image.first_volume(), image.affine, distortion.field.shape, distortion.affine, order=1)
+    magnitude = regrid(image.first_volume(), image.affine, distortion.field.shape, distortion.affine, "linear")
     if not magnitude.any():
         raise BadData("the magnitude has no signal where its field map lies", "Give the map's own.", image.path)
     mask = distortion.mask if distortion.has_image else object_mask(magnitude)

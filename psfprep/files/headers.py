@@ -15,7 +15,7 @@ from psfprep.files.volumes import declared_roles, missing_companions
 from psfprep.model.content import Role
 from psfprep.model.readout import TIMING_TOLERANCE
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.sampling import overlap
+from psfprep.numerics.grids import overlap
 
 FREQUENCY_TOLERANCE = 10  # Hz
 HZ_PER_MHZ = 1e6

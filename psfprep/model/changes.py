@@ -6,7 +6,8 @@ import numpy as np
 
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.splines import Spline, along_axes, grid_bases
+from psfprep.numerics.sampling import sample
+from psfprep.numerics.splines import along_axes, grid_bases
 from psfprep.runtime.compiled import compiled
 
 PLANE_TERMS = 3  # an offset and two gradients
@@ -75,5 +76,5 @@ class FieldChanges:
         """For another reference pose, from which `move` (4, 4) leads to this one's indices."""
         points = geometry.grid_points(shape, move)
         bases = grid_bases(shape, self.modes.shape[1:])
-        modes = [onto_lattice(Spline(along_axes(bases, mode)).at(points), mode.shape) for mode in self.modes]
+        modes = [onto_lattice(sample(along_axes(bases, mode), points, "cubic"), mode.shape) for mode in self.modes]
         return replace(self, modes=np.array(modes, np.float32))

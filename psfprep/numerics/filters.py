@@ -1,4 +1,4 @@
-"""Filters of volumes that give SciPy's results several times as fast."""
+"""Filters of volumes, several times as fast as SciPy's."""
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
@@ -6,8 +6,11 @@ from functools import lru_cache, reduce
 import numpy as np
 import scipy
 
-from psfprep.numerics.arrays import Array
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.splines import along_axes
+
+BLUR_REACH = 4  # deviations
 
 
 @lru_cache(64)
@@ -23,6 +26,21 @@ def gaussian(
     each_axis = zip(volume.shape, np.broadcast_to(widths, 3).tolist(), np.broadcast_to(mode, 3).tolist(), strict=True)
     matrices = [_gaussian_matrix(*each, truncate) for each in each_axis]
     return along_axes(matrices[::-1], volume.T).T if volume.flags.f_contiguous else along_axes(matrices, volume)
+
+
+def blur(volume: Array, affine: Array, millimetres: float) -> Array:
+    """Gaussian smoothing with one standard deviation in all directions."""
+    return gaussian(volume, millimetres / voxel_sizes(affine), "nearest", truncate=3)
+
+
+def blur_matrix(length: int, width: float, count: int | None = None) -> Array:
+    """(count, length): a Gaussian of `width` voxels' deviation, read at `count` places that span the same extent."""
+    count = count or length
+    centres = (np.arange(count) + 0.5) * length / count - 0.5
+    distance = np.abs(centres[:, None] - np.arange(length))
+    excess = (distance**2 - distance.min(1, keepdims=True) ** 2) / max(width, TINY) ** 2
+    weights = np.exp(-excess / 2) * (excess < BLUR_REACH**2)
+    return np.asarray(weights / weights.sum(1, keepdims=True), np.float32)
 
 
 def neighbourhood(pick: np.ufunc, values: Array, reach: Sequence[int]) -> Array:

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.sampling import coarser_shape, resize
+from psfprep.numerics.grids import coarser_shape, resize
 from psfprep.numerics.stencils import add_crossed, add_local, advance, multiply, with_margins
 from psfprep.runtime.lanes import WIDE
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.kernels import POLE, b_spline
 from psfprep.runtime.compiled import compiled, inlined
 from psfprep.runtime.lanes import load_four, summed
 
-POLE = np.sqrt(3) - 2  # of the filter that makes cubic B-splines interpolate
-MARGIN = 6  # voxels round a volume, over which that filter forgets the ends to 0.04%
+MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines interpolate forgets the ends to 0.04%
 EXTRA_KNOTS = 3  # more than intervals
 
 
@@ -139,8 +139,8 @@ def knot_counts(shape: Shape, voxel: Array, spacing: float) -> Shape:
 
 def knot_basis(positions: Array, length: int, knots: int) -> Array:
     """(P, knots): each knot's B-spline at `positions` (P,) along an axis of `length` voxels, which the knots span."""
-    distance = np.abs((positions[:, None] + 0.5) / length * (knots - EXTRA_KNOTS) + 1 - np.arange(knots))
-    return np.asarray((np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6, np.float32)
+    in_knots = (positions + 0.5) / length * (knots - EXTRA_KNOTS) + 1
+    return b_spline(np.abs(in_knots[:, None] - np.arange(knots))).astype(np.float32)
 
 
 def grid_bases(shape: Shape, knots: Shape) -> list[Array]:

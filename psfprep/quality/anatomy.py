@@ -4,8 +4,9 @@ import numpy as np
 
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, bright_level
+from psfprep.numerics.filters import blur
+from psfprep.numerics.grids import coarser_shape, resize, resized_affine
 from psfprep.numerics.masks import object_mask, solid_part
-from psfprep.numerics.sampling import blur, coarser_shape, resize, resized_affine
 
 MOST_VOXELS = 1_500_000  # about 2 mm for a human head
 SHADING_VOXELS = 32  # along the longest axis of the grid on which the shading is found

@@ -5,8 +5,9 @@ import numpy as np
 from psfprep.model.diffusion import ORDERS, Quadratics
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.filters import blur
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import blur, sample_with_gradient
+from psfprep.numerics.sampling import sample_with_gradient
 from psfprep.register.probe import Probe
 
 BLUR = 1.2  # voxels

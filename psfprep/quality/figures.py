@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from psfprep.model.assessment import Assessment
 from psfprep.model.scan import Scan
@@ -11,8 +10,9 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.columnwise import jacobian
 from psfprep.numerics.filters import neighbourhood
+from psfprep.numerics.grids import within
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import within
+from psfprep.numerics.sampling import sample
 
 PILED_UP = 0.5  # dy/ds under which two voxels or more share one
 PERCENTILES = (50, 95, 99, 100)
@@ -26,10 +26,8 @@ def coverage(image: Array, affine: Array, run: Scan, covered: Array | None = Non
     points = geometry.transform(np.linalg.solve(affine, run.affine), index)
     known = np.broadcast_to(image.any((0, 1)), image.shape) & (True if covered is None else covered > 0.5)
     # A field is good for a little beyond its last slice.
-    nearest = scipy.ndimage.map_coordinates(
-        neighbourhood(np.maximum, known, (1, 1, 1)), points, order=0, mode="nearest"
-    )
-    return float(np.mean(within(points, image.shape, 1.0) & nearest))
+    near_data = sample(neighbourhood(np.maximum, known, (1, 1, 1)), points) >= 0.5
+    return float(np.mean(within(points, image.shape, 1.0) & near_data))
 
 
 def imaged_object(corrected: Array, measured: Array) -> Array:

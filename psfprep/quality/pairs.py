@@ -10,7 +10,8 @@ from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
-from psfprep.numerics.sampling import blur, regrid, within
+from psfprep.numerics.filters import blur
+from psfprep.numerics.grids import regrid, within
 from psfprep.quality.curve import fit_pose
 from psfprep.quality.evidence import Correction
 
@@ -30,7 +31,7 @@ def agreement(first: Scan, second: Scan) -> float:
     seen = within(geometry.grid_points(shape, np.linalg.solve(second.affine, first.affine)), second.data.shape, 0.01)
     if not seen.any():
         return 0.0
-    images = first.data[seen], regrid(second.data, second.affine, shape, first.affine, order=1)[seen]
+    images = first.data[seen], regrid(second.data, second.affine, shape, first.affine, "linear")[seen]
     inside = np.sum([image / (np.percentile(image, WHITE_PERCENTILE) or 1) for image in images], 0) > EITHER_SHOWS
     return round(correlation(images[0][inside], images[1][inside]), 4)
 

@@ -14,8 +14,10 @@ from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, bright_level, slope
+from psfprep.numerics.filters import blur
+from psfprep.numerics.grids import resize, within
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import blur, read_linear, resize, sample_with_gradient, within
+from psfprep.numerics.sampling import sample, sample_with_gradient
 from psfprep.register.probe import JITTER
 
 ENCODING = 2  # the run's phase-encoding axis
@@ -71,9 +73,9 @@ class Patches:
         self.centre = self.world.mean((1, 2), dtype=np.float64)
         self.radius = float(np.sqrt(np.sum(self.world.var((1, 2)))))
         self.motions = self._free_motions() / np.repeat([1, self.radius], 3)[:, None]
-        self.field = read_linear(field, self.index)
+        self.field = sample(field, self.index)
         self.mean_field = float(np.average(self.field, weights=self.weights))
-        self.field_slopes = np.array([read_linear(slope(field, axis), self.index) for axis in range(3)])
+        self.field_slopes = np.array([sample(slope(field, axis), self.index) for axis in range(3)])
         self.data = self._blurred(run.data)
         self.contrast: Array | None = None  # (patches, features): the only way in which the two may be related
         self._witness_data = self._blurred_witness()
@@ -117,11 +119,11 @@ class Patches:
         weights = within(self.in_witness, image.shape, 0.25).astype(np.float32)
         masked = scipy.ndimage.minimum_filter(image == 0, 3, mode="nearest")
         if masked.any():
-            weights *= read_linear(scipy.ndimage.maximum_filter(masked, MASK_RIM), self.in_witness) == 0
+            weights *= sample(scipy.ndimage.maximum_filter(masked, MASK_RIM), self.in_witness) == 0
         if self.witness.against is Against.ANATOMY:
             # At the brain's surface EPI shows the fluid and a T1w does not, which would look like a shift.
             filled = blur(scipy.ndimage.binary_fill_holes(inside).astype(np.float32), self.run.affine, self.voxel)
-            weights *= np.maximum(read_linear(filled, self.index) - INNER, 0) / (1 - INNER)
+            weights *= np.maximum(sample(filled, self.index) - INNER, 0) / (1 - INNER)
         return weights
 
     def _blurred(self, volume: Array) -> Array:
@@ -154,7 +156,7 @@ class Patches:
             index, factor = self._distorted(self.in_witness, scan, scale)
             self.features = self._basis([sample_with_gradient(scan.data, index)[0] * factor])
         elif np.isnan(self.scale):
-            values = read_linear(self._witness_data, self.in_witness)
+            values = sample(self._witness_data, self.in_witness)
             # The square lets an outline and an inner contrast of the other sign share a patch.
             self.features = self._basis([values] if witness.against is Against.ANATOMY else [values, values**2])
         index, self.factor = self._distorted(self.index, self.run, scale)

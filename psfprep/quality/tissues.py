@@ -7,8 +7,9 @@ import scipy
 
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.filters import blur
+from psfprep.numerics.grids import coarser_shape, resize, resized_affine
 from psfprep.numerics.masks import drop_specks
-from psfprep.numerics.sampling import blur, coarser_shape, resize, resized_affine
 from psfprep.quality.anatomy import crown
 
 

@@ -19,7 +19,7 @@ from psfprep.files.source import Source
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TURN, Array, wrap
-from psfprep.numerics.sampling import regrid
+from psfprep.numerics.grids import regrid
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Reference, Workspace
 
@@ -147,7 +147,7 @@ class SingleMap(Fitted):
         if self.magnitude is None:
             return None
         image = open_image(self.magnitude.path)
-        magnitude = regrid(image.first_volume(), image.affine, grid.shape, grid.affine, order=1)
+        magnitude = regrid(image.first_volume(), image.affine, grid.shape, grid.affine, "linear")
         if not magnitude.any():
             raise BadData("the magnitude has no signal where its field map lies", "Convert the scan again.", image.path)
         return magnitude

@@ -23,7 +23,7 @@ from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.sampling import regrid
+from psfprep.numerics.grids import regrid
 from psfprep.options import FitOptions
 from psfprep.quality.figures import coverage
 from psfprep.quality.pairs import agreement, most_opposite, with_pair_figures

@@ -11,8 +11,9 @@ from psfprep.model.distortion import Distortion, Maps
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.filters import blur
+from psfprep.numerics.grids import regrid, within
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import blur, regrid, within
 from psfprep.register.probe import Probe
 
 BINS = 32
@@ -208,12 +209,12 @@ def onto_grid(distortion: Distortion, pose: Array, shape: Shape, target: Array) 
     points = geometry.grid_points(shape, np.linalg.solve(affine, target))
     inside = within(points, distortion.field.shape, 1.0)
 
-    def carry(volume: Array, order: int = 1) -> Array:
-        return regrid(volume.astype(np.float32), affine, shape, target, order)
+    def carry(volume: Array, interpolation: str = "linear") -> Array:
+        return regrid(volume.astype(np.float32), affine, shape, target, interpolation)
 
     return replace(
         distortion,
-        field=carry(distortion.field, 3),
+        field=carry(distortion.field, "cubic"),
         affine=target,
         image=carry(distortion.image) * inside,
         mask=(carry(distortion.mask) > 0.5) & inside,

@@ -5,7 +5,7 @@ import numpy as np
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.inversion import undistort
+from psfprep.numerics.columnwise import undistort
 from psfprep.numerics.masks import object_mask
 from psfprep.register.tracker import Tracker
 
@@ -13,8 +13,8 @@ LEAST_GAIN = 0.02  # from 1
 LEAST_MOVE = 0.25  # voxels at the object's edge: under this, resampling the second run costs more than it gains
 
 
-def relative_move(first: Scan, second: Scan, field: Array, least: float) -> Array | None:
-    """The voxel-to-voxel move (4, 4) of the head from the first run to the second, unless under `least` voxels."""
+def relative_pose(first: Scan, second: Scan, field: Array, least: float) -> Array | None:
+    """The move (4, 4) of the head from the first run to the second, unless under `least` voxels."""
     if first.readout.centre_out:
         return None
     tracker = Tracker(first, field)
@@ -24,7 +24,7 @@ def relative_move(first: Scan, second: Scan, field: Array, least: float) -> Arra
     moved, turned = geometry.pose_size(pose, tracker.centre)
     if moved + np.radians(turned) * tracker.radius < least * tracker.voxel:
         return None
-    return np.linalg.solve(first.affine, pose @ first.affine)
+    return pose
 
 
 def relative_gain(scans: list[Scan], fields: list[Array]) -> float:

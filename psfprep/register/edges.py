@@ -9,7 +9,7 @@ import scipy
 
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, slope
-from psfprep.numerics.sampling import within
+from psfprep.numerics.grids import within
 from psfprep.numerics.splines import Spline
 from psfprep.register.probe import Probe
 from psfprep.register.tracker import THIN_SLAB

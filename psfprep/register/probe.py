@@ -8,7 +8,8 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.filters import neighbourhood
-from psfprep.numerics.sampling import read_linear, sample_with_gradient, within
+from psfprep.numerics.grids import within
+from psfprep.numerics.sampling import sample, sample_with_gradient
 
 POINTS = 40_000
 POINTS_PER_VOXEL = 4
@@ -30,8 +31,8 @@ class Probe:
         count = np.arange(min(POINTS, POINTS_PER_VOXEL * voxels.shape[1]))
         index = voxels[:, count * voxels.shape[1] // count.size] + (JITTER * count) % 1 - 0.5
         index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32)
-        gradient = np.linalg.inv(affine[:3, :3]).T @ [read_linear(slope(field, axis), index) for axis in range(3)]
-        return cls(index, geometry.transform(affine, index), read_linear(field, index), gradient.astype(np.float32))
+        gradient = np.linalg.inv(affine[:3, :3]).T @ [sample(slope(field, axis), index) for axis in range(3)]
+        return cls(index, geometry.transform(affine, index), sample(field, index), gradient.astype(np.float32))
 
     @classmethod
     def everywhere(cls, field: Array, affine: Array) -> "Probe":
@@ -53,7 +54,7 @@ class Probe:
 
     def read(self, volume: Array) -> Array:
         """Values (M,) of a volume on the reference's grid."""
-        return read_linear(volume, self.index)
+        return sample(volume, self.index)
 
     def seen_by(self, scan: Scan, pose: Array, margin: float = 0.25) -> Array:
         """Which points (M,) lie in the scan's field of view."""

@@ -9,8 +9,9 @@ from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, correlation
+from psfprep.numerics.filters import blur_matrix
+from psfprep.numerics.grids import resized_affine
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import blur_matrix, resized_affine
 from psfprep.numerics.splines import along_axes
 from psfprep.register.probe import Probe
 

@@ -25,8 +25,8 @@ from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import grid_centre
+from psfprep.numerics.grids import regrid
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import regrid
 from psfprep.quality.figures import imaged_object
 from psfprep.quality.findings import fits_well
 from psfprep.quality.tissues import Tissue
@@ -65,7 +65,7 @@ def _brain(anatomy: _Anatomy | None, scan: Scan, imaged: Array) -> Array:
     """On the run's grid; or all that the run has `imaged`, if that is not known."""
     if anatomy is None:
         return imaged
-    brain = regrid(anatomy.tissues[..., Tissue.BRAIN], anatomy.affine, imaged.shape, scan.affine, order=1) > 0.5
+    brain = regrid(anatomy.tissues[..., Tissue.BRAIN], anatomy.affine, imaged.shape, scan.affine, "linear") > 0.5
     return brain if np.sum(brain & imaged) > LEAST_BRAIN * imaged.sum() else imaged
 
 

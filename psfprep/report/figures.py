@@ -12,7 +12,7 @@ from psfprep.model.scan import Scan
 from psfprep.model.track import Track
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.sampling import blur
+from psfprep.numerics.filters import blur
 from psfprep.report import plots
 from psfprep.report.mosaic import ENDS, HEIGHT, Mosaic
 

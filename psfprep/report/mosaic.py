@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.sampling import sample
 
 HEIGHT = 280  # of the widest tile's longer side, in the page's units
 MAIN_CUTS, OTHER_CUTS, SLAB_CUTS = 2, 2, 4
@@ -88,7 +88,7 @@ class Mosaic:
         shown = ~np.isnan(index[0])
         points = geometry.transform(np.linalg.solve(affine, self.affine), index[:, shown])
         picture = np.zeros(shown.shape, np.float32)
-        picture[shown] = ndimage.map_coordinates(volume, points, np.float32, order=1, mode="nearest")
+        picture[shown] = sample(volume, points)
         return picture
 
     def step(self, x: int) -> tuple[float, float]:

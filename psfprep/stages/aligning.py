@@ -18,7 +18,7 @@ from psfprep.model.assessment import Alignment, Assessment, Outcome
 from psfprep.model.content import Role
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.sampling import overlap
+from psfprep.numerics.grids import overlap
 from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
 from psfprep.quality.scale import with_scale_figures

@@ -24,7 +24,7 @@ from psfprep.methods.quantities import sparing
 from psfprep.methods.shift import Resampling, by_resampling
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
-from psfprep.numerics.sampling import overlap, regrid
+from psfprep.numerics.grids import overlap, regrid
 from psfprep.runtime.threads import default_threads
 
 Progress = Callable[[int, int], None]

@@ -103,7 +103,7 @@ def combine_runs(
                 "VerdictReason": record.verdict_reason,
                 "Flags": record.flags,
                 "SecondRunGain": round(matching.gain, 4),
-                "SecondRunMoved": matching.move is not None,
+                "SecondRunMoved": matching.has_moved,
                 "Realigned": bool(matching.tracks),
                 "Disagreement": apart,
                 "Warnings": record.warnings,

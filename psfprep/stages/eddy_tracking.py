@@ -13,7 +13,7 @@ from psfprep.model.diffusion import LEAST_DIRECTIONS, vector_axes
 from psfprep.model.dynamics import Dynamics, Tracked, percent
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.sampling import resize, resized_affine
+from psfprep.numerics.grids import resize, resized_affine
 from psfprep.track.eddy.fit import track_eddy
 from psfprep.track.eddy.volumes import Volume
 

@@ -4,30 +4,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from psfprep.correct.complex import MagnitudeApart
-from psfprep.correct.moving import Steadying
+from psfprep.correct.moving import Realigning, Steadying
 from psfprep.model.operator import Operator
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
-from psfprep.register.differences import LEAST_MOVE, relative_gain, relative_move
+from psfprep.register.differences import LEAST_MOVE, relative_gain, relative_pose
 
 
 @dataclass(frozen=True)
 class Matching:
     order: tuple[int, ...]  # the second run's volume for each of the first's
     gain: float
-    move: Array | None  # (4, 4), from the first run's indices to the second's
+    move: Operator | None = None  # brings a volume of the second run to the first's pose, unless `tracks` do
     tracks: tuple[Track, ...] = ()  # of both, from the first run's reference pose and in its order
+    has_moved: bool = False
 
     def moved(self, volume: Array) -> Array:
-        """A volume of the second run. A track holds the move already."""
-        if self.move is None or self.tracks:
-            return volume
-        return np.asarray(ndimage.affine_transform(volume, self.move, mode="nearest"))
+        return self.move.apply(volume[..., None])[..., 0] if self.move else volume
 
     def tracking(self, recipes: Sequence[Recipe]) -> Sequence[Recipe]:
         return [replace(recipe, track=track) for recipe, track in zip(recipes, self.tracks, strict=False)] or recipes
@@ -53,14 +50,19 @@ def match_runs(
     scans: list[Scan], fields: list[Array], tracks: Sequence[Track | None], order: tuple[int, ...], align: bool
 ) -> Matching:
     """Runs with tracks are realigned whatever --motion says: volumes in two poses cannot be averaged."""
+    grid = scans[0]
     gain = relative_gain(scans, fields)
-    move = relative_move(scans[0], scans[1], fields[0], 0 if any(tracks) else LEAST_MOVE) if align else None
-    if not any(tracks):
-        return Matching(order, gain, move)
-    still = Track(np.tile(np.eye(4), (len(order), 1, 1)), np.ones(len(order), bool))
-    first, second = (replace(track or still, realign=True) for track in tracks)
-    if move is not None:
-        affine = scans[0].affine
-        changes = second.changes and second.changes.seen_from(move, fields[0].shape)
-        second = replace(second, poses=second.poses @ affine @ move @ np.linalg.inv(affine), changes=changes)
-    return Matching(order, gain, move, (first, second.in_order(order)))
+    pose = relative_pose(grid, scans[1], fields[0], 0 if any(tracks) else LEAST_MOVE) if align else None
+    if any(tracks):
+        still = Track(np.tile(np.eye(4), (len(order), 1, 1)), np.ones(len(order), bool))
+        first, second = (replace(track or still, realign=True) for track in tracks)
+        if pose is not None:
+            move = np.linalg.solve(grid.affine, pose @ grid.affine)
+            changes = second.changes and second.changes.seen_from(move, grid.data.shape)
+            second = replace(second, poses=second.poses @ pose, changes=changes)
+        return Matching(order, gain, None, (first, second.in_order(order)), pose is not None)
+    if pose is None:
+        return Matching(order, gain)
+    track = Track(pose[None], np.ones(1, bool), realign=True)
+    realigning = Realigning(np.zeros_like(fields[0]), grid.readout, grid.affine, track, "cubic", False)
+    return Matching(order, gain, MagnitudeApart(realigning), has_moved=True)

@@ -20,7 +20,8 @@ from psfprep.model.operator import Operator, Store
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import ON_GRID, Recipe
 from psfprep.numerics.arrays import TURN, Array, columns, phasor
-from psfprep.numerics.columnwise import jacobian, pull, spline_matrix
+from psfprep.numerics.columnwise import jacobian, pull
+from psfprep.numerics.kernels import interpolation_matrix
 from psfprep.numerics.masks import object_mask
 
 RIDGE = 1e-3  # of alpha: keeps the system definite where no line saw a column's mean
@@ -92,7 +93,7 @@ class ColumnModel:
         self.rates = [columns(rate, self.readout.axis) for rate in (recipe.r2star, recipe.r2) if rate is not None]
         spins = SPINS if self.subvoxel else 1
         self.position = (np.arange(lines * spins) - spins // 2) / spins
-        self.at_spins = spline_matrix(self.position, lines).T
+        self.at_spins = interpolation_matrix(self.position, lines).T
         identity = np.eye(lines, dtype=np.float32)
         difference = identity - np.roll(identity, 1, 0)
         self.penalty = difference.T @ difference + RIDGE * identity if self.subvoxel else identity

@@ -10,9 +10,8 @@ from psfprep.estimate.fieldmap.multiecho import from_echoes
 from psfprep.model.distortion import Distortion
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor, wrap
-from psfprep.numerics.columnwise import pull
+from psfprep.numerics.columnwise import pull, scatter_shift, undistort
 from psfprep.numerics.geometry import voxel_sizes
-from psfprep.numerics.inversion import scatter_shift, undistort
 from psfprep.numerics.masks import drop_specks, solid_part
 from psfprep.numerics.smoothing import fit_surface
 

@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from psfprep.errors import BadData
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.filters import gaussian
 from psfprep.numerics.masks import noise_level, object_mask
+from psfprep.numerics.sampling import sample
 from psfprep.register.tracker import Tracker
 
 # Moving a distorted image is right only for small moves, and blurs it for no gain below a third of a voxel.
@@ -35,7 +36,7 @@ def column_share(difference: Array, axis: int) -> float:
 def _displaced_share(first: Array, second: Array) -> float:
     """How much of the difference lies where one volume has far more signal: much if edges moved, none for shading."""
     second = second * (first.sum() / second.sum())
-    first, second = (scipy.ndimage.gaussian_filter(each, BLUR / 2) for each in (first, second))
+    first, second = (gaussian(each, BLUR / 2) for each in (first, second))
     brighter = np.maximum(first, second)
     energy = (first - second) ** 2 * object_mask(brighter)
     return float(energy[np.abs(first - second) > FAR_MORE * brighter].sum() / (energy.sum() or 1))
@@ -50,7 +51,7 @@ def _difference(first: Array, second: Array) -> tuple[Array, float]:
     """Blurred and at equal brightness; and its RMS in the object beyond the noise, as a share of the image's."""
     second = second * (first.sum() / second.sum())
     mask = object_mask(first)
-    difference = scipy.ndimage.gaussian_filter(first - second, BLUR)
+    difference = gaussian(first - second, BLUR)
     noise = NOISE_LEFT * noise_level(first - second, mask)
     excess = max(float(np.mean(difference[mask] ** 2)) - noise**2, 0)
     return difference, float(np.sqrt(excess / np.mean(first[mask] ** 2)))
@@ -67,7 +68,7 @@ def _agreeing(scan: Scan, volumes: dict[int, Array], lead: int) -> dict[int, Arr
         pose = tracker.pose(volume)
         move = np.eye(4) if pose is None else np.linalg.solve(scan.affine, pose @ scan.affine)
         distance = geometry.largest_move(move, volume.shape)
-        moved = volume if distance < LEAST_MOVE else scipy.ndimage.affine_transform(volume, move, mode="nearest")
+        moved = volume if distance < LEAST_MOVE else sample(volume, geometry.grid_points(volume.shape, move), "cubic")
         size = _difference(scan.data, moved)[1]
         if size > ALIKE and _distorted_otherwise(scan, volume):
             raise BadData(

@@ -13,7 +13,8 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape, slope
 from psfprep.numerics.filters import gaussian
-from psfprep.numerics.sampling import coarser_shape, resize, resized_affine, sample_with_gradient, within
+from psfprep.numerics.grids import coarser_shape, resize, resized_affine, within
+from psfprep.numerics.sampling import sample_with_gradient
 
 OBLIQUE = 0.3  # sine of the angle to the grid's last axis, beyond which the stretch across it counts
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from psfprep.estimate.pepolar.level import Corrected, Level
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.sampling import blur, resize
+from psfprep.numerics.filters import blur
+from psfprep.numerics.grids import resize
 
 # Intensities are in units of tissue's.
 ROBUST = 0.1  # residuals beyond this count linearly

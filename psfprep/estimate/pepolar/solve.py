@@ -24,8 +24,8 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, bright_level
 from psfprep.numerics.filters import gaussian
+from psfprep.numerics.grids import regrid, resize
 from psfprep.numerics.masks import noise_level
-from psfprep.numerics.sampling import regrid, resize
 from psfprep.numerics.smoothing import LARGE_VOXELS, Penalty
 from psfprep.runtime.threads import thread_map
 
@@ -239,7 +239,7 @@ def _check_perpendicular(members: Sequence[Member], threads: int) -> None:
 def _other_axis_misfit(members: Sequence[Member], threads: int) -> float | None:
     """Of two opposite scans, over that along their stated axis. None if their difference leaves no doubt of it."""
     first, second = (each.scan for each in members)
-    difference = first.data - regrid(second.data, second.affine, first.data.shape, first.affine, order=1)
+    difference = first.data - regrid(second.data, second.affine, first.data.shape, first.affine, "linear")
     if column_share(gaussian(difference, 1), first.readout.axis) < DOUBTFUL_AXIS:
         return None
     across = first.affine[:3, int(np.argmax(first.data.shape[:2]))]

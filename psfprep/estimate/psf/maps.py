@@ -25,10 +25,9 @@ from psfprep.estimate.psf.rim import unfolded_outside
 from psfprep.estimate.psf.shots import LEAST_STEPS, shot_warnings
 from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, Shifts
 from psfprep.numerics.arrays import TINY, Array, bright_level, from_columns
-from psfprep.numerics.columnwise import invert, jacobian, pull
+from psfprep.numerics.columnwise import invert, jacobian, pull, scatter_shift, undistort
 from psfprep.numerics.filters import median_in_plane
 from psfprep.numerics.geometry import voxel_sizes
-from psfprep.numerics.inversion import scatter_shift, undistort
 from psfprep.numerics.smoothing import fit_surface
 
 IN_PLANE = (1, 3, 3)

@@ -10,7 +10,9 @@ from psfprep.model.diffusion import ORDERS, Quadratics
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.numerics.sampling import blur_matrix, sample_with_gradient, within
+from psfprep.numerics.filters import blur_matrix
+from psfprep.numerics.grids import within
+from psfprep.numerics.sampling import sample_with_gradient
 from psfprep.numerics.splines import along_axes
 from psfprep.register.probe import Probe
 from psfprep.runtime.threads import thread_map

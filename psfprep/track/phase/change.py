@@ -14,9 +14,10 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor, slope, steepness
 from psfprep.numerics.columnwise import jacobian
+from psfprep.numerics.grids import within
 from psfprep.numerics.lattice import LatticeFit, Samples
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import read_linear, within
+from psfprep.numerics.sampling import sample
 from psfprep.numerics.splines import along_axes, knot_basis, knot_counts
 from psfprep.register.probe import Probe
 from psfprep.register.tracker import Fit, Tracker
@@ -70,10 +71,10 @@ class PhaseTracker:
         points = np.array(np.meshgrid(*self.lines, indexing="ij"), np.float32)
         arrivals = points.copy()
         arrivals[axis] = (arrivals[axis] + grid.readout.shift(field[sampled])) % shape[axis]
-        signal = read_linear(reference * self.levelling, arrivals)
+        signal = sample(reference * self.levelling, arrivals)
         stretch = jacobian(grid.readout.shift(field), axis)[sampled]
         weights = np.minimum(np.abs(signal) / (bright_level(reference) or 1), 1) ** 2
-        weights *= np.interp(stretch, PILED_UP, (0, 1)) * (read_linear(object_mask(grid.data), arrivals) > 0.5)
+        weights *= np.interp(stretch, PILED_UP, (0, 1)) * (sample(object_mask(grid.data), arrivals) > 0.5)
         # Where the phase turns quickly from voxel to voxel, it cannot be read between them.
         weights /= 1 + (TURN * time * steepness(field)[sampled] / STEEP) ** 6
         self.inside = weights > 0
@@ -121,7 +122,7 @@ class PhaseTracker:
         arrivals = points.copy()
         arrivals[readout.axis] += readout.shift(self.field + change)
         arrivals[readout.axis] %= readout.lines
-        ratio = read_linear(signal, arrivals) / self.signal
+        ratio = sample(signal, arrivals) / self.signal
         ratio = ratio if self.sign > 0 else ratio.conj()
         ratio *= within(points, signal.shape) / np.maximum(np.abs(ratio), 1)
         return ratio * phasor(-TURN * self.time * change)
@@ -163,9 +164,9 @@ class PhaseTracker:
         axis = self.grid.readout.axis
         in_head = along_axes(self.bases, smooth)
         index = self.probe_index / self.steps
-        change = read_linear(in_head, index)
+        change = sample(in_head, index)
         change += planes_at(planes, self.slice_axis, geometry.transform(move, self.probe_index))
-        rise = read_linear(slope(in_head, axis), index) / self.steps[axis]
+        rise = sample(slope(in_head, axis), index) / self.steps[axis]
         per_mm = np.linalg.inv(self.grid.affine)[axis, :3, None].astype(np.float32)
         return replace(probe, field=probe.field + change, field_gradient=probe.field_gradient + per_mm * rise)
 
