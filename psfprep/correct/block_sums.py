@@ -1,4 +1,4 @@
-"""The loop of a banded operator, written for LLVM directly.
+"""The loop of a sparse operator, written for LLVM directly.
 
 It is all the compiled code that resampling needs. Built this way it is ready in a few hundredths of a second, with no
 cache, while starting numba would double the time of `psfprep-tools apply`. In Python it would read:
@@ -12,6 +12,7 @@ import ctypes
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -19,6 +20,7 @@ import numpy as np
 from llvmlite import binding, ir
 
 from psfprep.numerics.arrays import Array
+from psfprep.runtime.door import Declared, check_arrays
 from psfprep.runtime.vectors import sum_of_lanes
 
 BLOCK = 8  # weights that are summed at once: one vector instruction's worth
@@ -26,8 +28,8 @@ FLOAT, INDEX = ir.FloatType(), ir.IntType(64)
 VECTOR = ir.VectorType(FLOAT, BLOCK)
 SIZES = 6  # the volume's shape and strides
 # Of source, out, the line that is being read, first, starts, rows, weights and gains.
-TYPES = ["f4", "f4", "f4", "u4", "u2", "u4", "f4", "f4"]
-ELEMENTS = [FLOAT if name == "f4" else ir.IntType(8 * int(name[1])) for name in TYPES]
+TYPES = ["float32", "float32", "float32", "uint32", "uint16", "uint32", "float32", "float32"]
+ELEMENTS = [FLOAT if name == "float32" else ir.IntType(8 * np.dtype(name).itemsize) for name in TYPES]
 _BUILDING = threading.Lock()
 
 
@@ -108,12 +110,38 @@ def _steps(volume: Array) -> list[int]:
     return [stride // volume.itemsize * (n > 1) for stride, n in zip(volume.strides, volume.shape, strict=True)]
 
 
-def block_sums(source: Array, out: Array, *tables: Array) -> None:
-    """`source` and `out` are (slow, fast, N) with the same strides. `tables` are those of a `BandedOperator`."""
-    arrays = (source, out, np.empty(out.shape[-1] + BLOCK, np.float32), *tables)
-    alike = source.shape == out.shape and _steps(source) == _steps(out) and out.size == tables[-1].size
-    if not alike or [each.dtype.str[1:] for each in arrays] != TYPES or not all(t.flags.c_contiguous for t in tables):
-        raise ValueError("the arrays do not fit this banded operator")
-    with _BUILDING:
-        function = _compiled(tables[0].size == 0)[0]
-    function(*(each.ctypes.data for each in arrays), *out.shape, *_steps(out))
+@dataclass(frozen=True)
+class Blocks:
+    """Output voxel v, in the order of `columns`, is gains[v] times the sum of blocks first[v]:first[v + 1].
+
+    A block is one row of `weights`, for the inputs from its start on, round the end of the column if need be.
+    Blocks can share rows, so that an interpolation's weights stay in the processor's cache.
+    """
+
+    first: Array  # (voxels + 1,); empty if each voxel has one block
+    starts: Array  # (blocks,)
+    rows: Array  # (blocks,)
+    weights: Array  # (rows, BLOCK)
+    gains: Array  # (slow, fast, N)
+
+    def __post_init__(self) -> None:
+        """The loop checks no index, so all that it will read are checked here, once."""
+        tables = list(vars(self).values())
+        ends = f"{self.gains.size + 1}" if self.first.size else "0"
+        blocks = "b" if self.first.size else f"{self.gains.size}"
+        axes = ends, blocks, blocks, f"r, {BLOCK}", "i, j, k + 1"
+        declared = (Declared.parse(f"{dtype}[{each}]") for dtype, each in zip(TYPES[3:], axes, strict=True))
+        check_arrays("block_sums", tuple(declared), tables)
+        limits = self.starts.size + 1, self.gains.shape[-1], len(self.weights)
+        if any(table.size and table.max() >= limit for table, limit in zip(tables, limits, strict=False)):
+            raise ValueError("an index for block_sums is out of range")
+
+    def apply(self, source: Array, out: Array) -> None:
+        """Both are float32 (slow, fast, N), with the same strides."""
+        is_alike = source.shape == out.shape == self.gains.shape and _steps(source) == _steps(out)
+        if not is_alike or source.dtype != np.float32 or out.dtype != np.float32:
+            raise ValueError("the arrays do not fit this operator")
+        with _BUILDING:
+            function = _compiled(self.first.size == 0)[0]
+        line = np.empty(out.shape[-1] + BLOCK, np.float32)
+        function(*(each.ctypes.data for each in (source, out, line, *vars(self).values())), *out.shape, *_steps(out))

@@ -10,7 +10,7 @@ import scipy
 from psfprep.correct.deconvolution.model import ColumnModel, Deconvolution, inverse
 from psfprep.correct.dense import Chunk, DenseOperator, chunks
 from psfprep.correct.resample import resampling_operator
-from psfprep.correct.sparse import BandedOperator
+from psfprep.correct.sparse import SparseOperator
 from psfprep.model import psf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
@@ -56,7 +56,7 @@ class Combination:
         return a
 
     @cached_property
-    def _for_phases(self) -> tuple[list[BandedOperator], Array, Array]:
+    def _for_phases(self) -> tuple[list[SparseOperator], Array, Array]:
         """Each run's resampling, how far both phases can be trusted, and the shift back to the second's positions."""
         axis = self.recipes[1].readout.axis
         resamplings = [resampling_operator(recipe.shift, recipe.readout.axis) for recipe in self.recipes]

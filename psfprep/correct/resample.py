@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from psfprep.correct.block_sums import BLOCK
-from psfprep.correct.sparse import BandedOperator
+from psfprep.correct.block_sums import BLOCK, Blocks
+from psfprep.correct.sparse import SparseOperator
 from psfprep.numerics import kernels
 from psfprep.numerics.arrays import Array, columns
 from psfprep.numerics.columnwise import jacobian
+from psfprep.runtime.door import check_positions
 
 TABLE_STEPS = 2048  # fractions of a voxel at which the interpolation kernel is tabulated
 TAPS_BEFORE = BLOCK // 2 - 1
@@ -20,15 +21,16 @@ def interpolation_table(name: str) -> Array:
     return np.asarray(weights / weights.sum(1, keepdims=True), np.float32)
 
 
-def resampling_operator(shift: Array, axis: int, interpolation: str = "cubic", scale: bool = True) -> BandedOperator:
+def resampling_operator(shift: Array, axis: int, interpolation: str = "cubic", scale: bool = True) -> SparseOperator:
     """`shift` (i, j, k) is in voxels, at true positions."""
     lines = shift.shape[axis]
     shift = np.ascontiguousarray(columns(shift, axis), np.float32)
+    check_positions(shift)
     whole = np.floor(shift)
     rows = np.rint((shift - whole) * TABLE_STEPS).astype(np.uint32).ravel()
     first_taps = whole.astype(np.int32) + np.arange(-TAPS_BEFORE, lines - TAPS_BEFORE, dtype=np.int32)
     starts = (first_taps % lines).astype(np.uint16).ravel()
     # Where the image folds, dy/ds is negative but the signal is there: clipping it would leave holes.
-    gains = np.abs(jacobian(shift, 2)).ravel() if scale else np.ones(shift.size, np.float32)
+    gains = np.abs(jacobian(shift, 2)) if scale else np.ones_like(shift)
     first = np.zeros(0, np.uint32)
-    return BandedOperator(axis, shift.shape, first, starts, rows, interpolation_table(interpolation), gains)
+    return SparseOperator(axis, Blocks(first, starts, rows, interpolation_table(interpolation), gains))

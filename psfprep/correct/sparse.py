@@ -5,25 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfprep.correct.block_sums import block_sums
+from psfprep.correct.block_sums import Blocks
 from psfprep.numerics.arrays import Array, columns, from_columns
 
 
 @dataclass(frozen=True)
-class BandedOperator:
-    """Output voxel v, in the order of `columns`, is gains[v] times the sum of blocks first[v]:first[v + 1].
-
-    A block is one row of `weights`, for the inputs from its start on, round the end of the column if need be.
-    Blocks can share rows, so that an interpolation's weights stay in the processor's cache.
-    """
-
+class SparseOperator:
     axis: int
-    column_shape: tuple[int, ...]
-    first: Array  # (voxels + 1,) uint32; empty if each voxel has one block
-    starts: Array  # (blocks,) uint16
-    rows: Array  # (blocks,) uint32
-    weights: Array  # (rows, BLOCK) float32
-    gains: Array  # (voxels,) float32
+    blocks: Blocks
     dense: bool = False
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
@@ -32,10 +21,12 @@ class BandedOperator:
         out = np.empty(series.shape, np.float32, order="F")
         source = np.asarray(series, np.float32).ravel("F").reshape(series.shape, order="F")
         for volume, result in zip(columns(source, self.axis), columns(out, self.axis), strict=True):
-            block_sums(volume, result, self.first, self.starts, self.rows, self.weights, self.gains)
+            self.blocks.apply(volume, result)
         return out
 
     def noise_gain(self) -> Array:
-        total = np.concatenate([[0], np.cumsum(np.sum(self.weights**2, axis=1)[self.rows], dtype=np.float64)])
-        gain = np.sqrt(np.diff(total[self.first] if self.first.size else total)) * self.gains
-        return from_columns(gain.reshape(self.column_shape), self.axis).astype(np.float32)
+        blocks = self.blocks
+        power = np.sum(blocks.weights**2, axis=1)[blocks.rows]
+        if blocks.first.size:
+            power = np.diff(np.append(0, np.cumsum(power, dtype=np.float64))[blocks.first])
+        return from_columns(np.sqrt(power).reshape(blocks.gains.shape) * blocks.gains, self.axis).astype(np.float32)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psfprep.correct.block_sums import BLOCK
-from psfprep.correct.sparse import BandedOperator
+from psfprep.correct.block_sums import BLOCK, Blocks
+from psfprep.correct.sparse import SparseOperator
 from psfprep.model.steps import KERNEL_WIDTH
 from psfprep.numerics.arrays import Array, columns, slope
 
@@ -46,7 +46,7 @@ def _blocks(weights: Array, shift: Array) -> tuple[Array, Array, Array]:
     return np.bincount(keys // blocks_per_line, minlength=fast * lines), keys % blocks_per_line * BLOCK, table
 
 
-def spreading_operator(shift: Array, axis: int, kernel: Array | None = None) -> BandedOperator:
+def spreading_operator(shift: Array, axis: int, kernel: Array | None = None) -> SparseOperator:
     """From shift(y) (i, j, k) in voxels: B-splines, or the measured `kernel` (i, j, k, 6) wherever it is not zero."""
     shift = columns(shift, axis)
     slices = []
@@ -58,5 +58,5 @@ def spreading_operator(shift: Array, axis: int, kernel: Array | None = None) -> 
     counts, starts, table = (np.concatenate(parts) for parts in zip(*slices, strict=True))
     first = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
     rows = np.arange(starts.size, dtype=np.uint32)
-    gains = np.ones(shift.size, np.float32)
-    return BandedOperator(axis, shift.shape, first, starts.astype(np.uint16), rows, table.reshape(-1, BLOCK), gains)
+    gains = np.ones(shift.shape, np.float32)
+    return SparseOperator(axis, Blocks(first, starts.astype(np.uint16), rows, table.reshape(-1, BLOCK), gains))

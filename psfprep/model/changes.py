@@ -17,7 +17,13 @@ def in_plane_axes(slice_axis: int) -> list[int]:
     return [axis for axis in range(3) if axis != slice_axis]
 
 
-@compiled
+@compiled(
+    terms="float32[s + 1, 3]",
+    slices="positions float32[m]",
+    first="float32[m]",
+    second="float32[m]",
+    out="out float32[m]",
+)
 def _planes_at(terms: Array, slices: Array, first: Array, second: Array, out: Array) -> None:
     last = len(terms) - 1
     for m in range(out.size):

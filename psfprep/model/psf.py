@@ -22,7 +22,14 @@ def line_numbers(lines: int) -> tuple[Array, Array]:
     return numbers, np.where(2 * np.abs(numbers) == lines, 0.5, 1.0).astype(np.float32)
 
 
-@compiled
+@compiled(
+    field="float32[c, s]",
+    place="float32[s]",
+    numbers="float32[k]",
+    times="float32[k]",
+    weights="float32[k]",
+    out="out float32[c, s, 2 * k]",
+)
 def _precess(field: Array, place: Array, numbers: Array, times: Array, weights: Array, out: Array) -> None:
     """out[c, s] = weights exp(-2 pi i (numbers place[s] + times field[c, s])), real and imaginary parts in turn."""
     for c in range(field.shape[0]):

@@ -19,7 +19,7 @@ def cos_and_sin(turns: float) -> tuple[float, float]:
     return cos * cos - sin * sin, f(2) * sin * cos
 
 
-@compiled
+@compiled(magnitude="float32[m]", radians="float32[m]", out="out float32[2 * m]")
 def _from_polar(magnitude: Array, radians: Array, out: Array) -> None:
     for m in range(magnitude.size):
         cos, sin = cos_and_sin(radians[m] * np.float32(1 / TURN))

@@ -15,7 +15,12 @@ from psfprep.runtime.lanes import load_four, summed
 TAPS = 4
 
 
-@compiled
+@compiled(
+    volume="float32[i + 1, j + 1, k + 1]",
+    points="positions float32[3, m]",
+    cubic="float32[4, 4]",
+    out="out float32[4, m]",
+)
 def _with_gradient(volume: Array, points: Array, cubic: Array, out: Array) -> None:
     rows, cols, lines = volume.shape
     f = np.float32  # single precision throughout
@@ -58,7 +63,6 @@ def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
     return out[0].reshape(points.shape[1:]), out[1:].reshape(points.shape)
 
 
-@compiled
 def _trilinear(volume: Array, xs: Array, ys: Array, zs: Array, out: Array) -> None:
     rows, cols, planes = volume.shape
     zero = np.float32(0)
@@ -77,6 +81,13 @@ def _trilinear(volume: Array, xs: Array, ys: Array, zs: Array, out: Array) -> No
         out[m] = near + u * (far - near)
 
 
+_POSITIONS = dict.fromkeys(("xs", "ys", "zs"), "positions float32[m]")
+_TRILINEAR = {
+    dtype: compiled(volume=f"{dtype}[i + 1, j + 1, k + 1]", **_POSITIONS, out=f"out {dtype}[m]")(_trilinear)
+    for dtype in ("float32", "complex64")
+}
+
+
 def _linear(volume: Array, points: Array, periodic: int | None) -> Array:
     positions = list(np.ascontiguousarray(points, np.float32).reshape(3, -1))
     if periodic is not None:
@@ -84,9 +95,10 @@ def _linear(volume: Array, points: Array, periodic: int | None) -> Array:
         volume = np.concatenate([volume, volume.take([0], periodic)], periodic)
     if volume.flags.f_contiguous:  # read as it lies in memory
         volume, positions = volume.T, positions[::-1]
-    out = np.empty(points.shape[1:], np.complex64 if np.iscomplexobj(volume) else np.float32)
+    dtype = "complex64" if np.iscomplexobj(volume) else "float32"
+    out = np.empty(points.shape[1:], dtype)
     xs, ys, zs = positions
-    _trilinear(np.ascontiguousarray(volume, out.dtype), xs, ys, zs, out.reshape(-1))
+    _TRILINEAR[dtype](np.ascontiguousarray(volume, dtype), xs, ys, zs, out.reshape(-1))
     return out
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.grids import coarser_shape, resize
-from psfprep.numerics.stencils import add_crossed, add_local, advance, multiply, with_margins
+from psfprep.numerics.stencils import NEIGHBOURS, add_crossed, add_local, advance, multiply, with_margins
+from psfprep.runtime.compiled import bound
 from psfprep.runtime.lanes import WIDE
 
 COARSEST_SIZE = 8  # voxels
@@ -23,15 +24,15 @@ class Penalty:
     """
 
     def __init__(self, shape: Shape, spacing: Array, stiffness: float | Array, tension: float) -> None:
-        self.bands = np.zeros((3, 5, max(shape) + WIDE), np.float32)
+        self.bands = np.zeros((3, len(NEIGHBOURS), sum(shape) + WIDE), np.float32)
         self.diagonal = np.zeros(shape, np.float32)
         for axis, (n, h) in enumerate(zip(shape, spacing, strict=True)):
             first = np.diff(np.eye(n), 1, axis=0)
             second = np.diff(np.eye(n), 2, axis=0)
             matrix = np.broadcast_to(stiffness, 3)[axis] / h**4 * second.T @ second + tension / h**2 * first.T @ first
-            for step in (-2, -1, 1, 2):
+            for number, step in enumerate(NEIGHBOURS):
                 band = np.diagonal(matrix, step)
-                self.bands[axis, step + 2, max(-step, 0) :][: band.size] = band
+                self.bands[axis, number, max(-step, 0) :][: band.size] = band
             self.diagonal += np.diagonal(matrix).reshape([-1 if a == axis else 1 for a in range(3)])
         self.scales = (1 / np.asarray(spacing) ** 2).astype(np.float32)
         self.local: tuple[Array, Array] | None = None
@@ -69,15 +70,17 @@ class Penalty:
         x, product = (with_margins(np.zeros_like(diagonal)) for _ in range(2))
         direction = with_margins(residual * inverse)
         size = start = float(np.sum(residual * direction, dtype=np.float64))
+        terms = [bound(multiply, direction, diagonal, upper, self.bands, product)]  # the first sets the product
+        if crossed is not None:
+            terms.append(bound(add_crossed, direction, crossed, product))
+        if self.local:
+            terms.append(bound(add_local, direction, *self.local, self.scales, product))
+        step = bound(advance, x, residual, direction, product, inverse)
         for _ in range(iterations):
-            curvature = multiply(direction, diagonal, upper, self.bands, product)
-            if crossed is not None:
-                curvature += add_crossed(direction, crossed, product)
-            if self.local:
-                curvature += add_local(direction, *self.local, self.scales, product)
+            curvature = sum(term() for term in terms)
             if size <= CONVERGED * start or curvature <= 0:
                 break
-            size = advance(x, residual, direction, product, inverse, size / curvature, size)
+            size = step(size / curvature, size)
         return x
 
 

@@ -14,7 +14,7 @@ MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines 
 EXTRA_KNOTS = 3  # more than intervals
 
 
-@compiled
+@inlined
 def _filter_rows(values: Array, start: int, rows: int, length: int) -> None:
     """In place across `rows` of a flat array, up to a factor. The loops along a row are vectorised."""
     pole = np.float32(POLE)
@@ -29,7 +29,12 @@ def _filter_rows(values: Array, start: int, rows: int, length: int) -> None:
                 row[m] += pole * last[m]
 
 
-@compiled
+@compiled(
+    values="out float32[k, j, i]",
+    flat="out float32[k * j * i]",
+    turned="out float32[i, j]",
+    turned_flat="out float32[i * j]",
+)
 def _filter(values: Array, flat: Array, turned: Array, turned_flat: Array) -> None:
     """`turned` is room for one plane, transposed. Each array comes with its flat view."""
     planes, rows, length = values.shape
@@ -47,7 +52,7 @@ def _filter(values: Array, flat: Array, turned: Array, turned_flat: Array) -> No
                 values[plane, a, b] = gain * turned[b, a]
 
 
-@compiled
+@inlined
 def _weights(positions: Array, length: int, periodic: bool, stride: int, starts: Array, weights: Array) -> None:
     """For one axis: adds each first tap's offset to `starts` (M,), and fills `weights` (4, M)."""
     size = np.float32(length)
@@ -73,9 +78,9 @@ def _across_rows(values: Array, at: int, stride: int, weights: tuple[float, ...]
     return near + load_four(values, at + 2 * stride) * weights[2] + load_four(values, at + 3 * stride) * weights[3]
 
 
-@compiled
-def _read(coefficients: Array, points: Array, periodic: int, out: Array) -> None:
-    """`coefficients` is (k, j, i) with its margins, and `points` (3, M) in the order i, j, k."""
+@compiled(coefficients="float32[k + 13, j + 13, i + 13]", points="positions float32[3, m]", out="out float32[m]")
+def _read(coefficients: Array, points: Array, out: Array, periodic: int) -> None:
+    """`coefficients` has a MARGIN round at least one voxel, and `points` are in the order i, j, k."""
     planes, rows, length = coefficients.shape
     strides = (1, length, length * rows)
     lengths = (length - 2 * MARGIN, rows - 2 * MARGIN, planes - 2 * MARGIN)
@@ -128,7 +133,7 @@ class Spline:
         """Values (...) at index points (3, ...)."""
         out = np.empty(points.shape[1:], np.float32)
         flat = np.ascontiguousarray(points, np.float32).reshape(3, -1)
-        _read(self.coefficients, flat, self.periodic, out.reshape(-1))
+        _read(self.coefficients, flat, out.reshape(-1), self.periodic)
         return out
 
 

@@ -4,55 +4,76 @@ Rows are read WIDE voxels at a time, and a little beyond their ends, where the w
 read or written must come from `with_margins`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from psfprep.numerics.arrays import Array
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.door import PADDING
 from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
 
 PARTIAL_SUM = 256 * WIDE  # values that are added up in single precision
+IN, OUT = "padded float32[i, j, k]", "out padded float32[i, j, k]"
+NEIGHBOURS = (-2, -1, 1, 2)  # voxels away along an axis, each with a band
+BEHIND_TWO, BEHIND, AHEAD, AHEAD_TWO = range(len(NEIGHBOURS))
 
 
 def with_margins(values: Array) -> Array:
     """A float32 copy in C order, with zeros before and after it in memory."""
-    copy = np.zeros(values.size + 3 * WIDE, np.float32)[WIDE : -2 * WIDE].reshape(values.shape)
+    copy = np.zeros(values.size + PADDING, np.float32)[WIDE : WIDE + values.size].reshape(values.shape)
     copy[:] = values
     return copy
 
 
-@compiled
+@inlined
+def _stencil(bands: Array, axis: int, index: int, length: int, stride: int) -> Any:
+    """The offset and the weight of each neighbour. One beyond the ends has no weight, and is read nearer by."""
+    room = length - 1 - index
+    return (
+        (-min(index, 2) * stride, bands[axis, BEHIND_TWO, index]),
+        (-min(index, 1) * stride, bands[axis, BEHIND, index]),
+        (min(room, 1) * stride, bands[axis, AHEAD, index]),
+        (min(room, 2) * stride, bands[axis, AHEAD_TWO, index]),
+    )
+
+
+@inlined
+def _applied(stencil: Any, x: Array, at: int) -> Any:
+    total = zeros()
+    for offset, weight in stencil:
+        total = total + load_wide(x, at + offset) * weight
+    return total
+
+
+@compiled(x=IN, diagonal=IN, upper=IN, bands="float32[3, 4, i + j + k + 16]", out=OUT)
 def multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) -> float:
-    """out = A x. Returns x . A x. `bands` (3, 5, longest axis + WIDE) couple each voxel with four along each axis."""
+    """out = A x. Returns x . A x. `bands` couple each voxel with its NEIGHBOURS along each axis."""
     rows, cols, n = x.shape
     span = bands.shape[2]
+    last_axis = 2 * bands.shape[1] * span
     energy = 0.0
     for i in range(rows):
-        a0, a1, a3, a4 = bands[0, 0, i], bands[0, 1, i], bands[0, 3, i], bands[0, 4, i]
-        i0, i1 = -min(i, 2) * cols * n, -min(i, 1) * cols * n
-        i3, i4 = min(rows - 1 - i, 1) * cols * n, min(rows - 1 - i, 2) * cols * n
         total = zeros()
+        along_i = _stencil(bands, 0, i, rows, cols * n)
         for j in range(cols):
-            b0, b1, b3, b4 = bands[1, 0, j], bands[1, 1, j], bands[1, 3, j], bands[1, 4, j]
-            j0, j1, j3, j4 = -min(j, 2) * n, -min(j, 1) * n, min(cols - 1 - j, 1) * n, min(cols - 1 - j, 2) * n
+            along_j = _stencil(bands, 1, j, cols, n)
             for k in range(0, n, WIDE):
-                at = (i * cols + j) * n + k
+                at, band = (i * cols + j) * n + k, last_axis + k
                 own = load_wide(x, at)
-                value = own * load_wide(diagonal, at)
-                value = value + load_wide(x, at + i0) * a0 + load_wide(x, at + i1) * a1
-                value = value + load_wide(x, at + i3) * a3 + load_wide(x, at + i4) * a4
-                value = value + load_wide(x, at + j0) * b0 + load_wide(x, at + j1) * b1
-                value = value + load_wide(x, at + j3) * b3 + load_wide(x, at + j4) * b4
-                value = value + load_wide(x, at - 2) * load_wide(bands, 10 * span + k)
-                value = value + load_wide(x, at - 1) * (load_wide(bands, 11 * span + k) + load_wide(upper, at - 1))
-                value = value + load_wide(x, at + 1) * (load_wide(bands, 13 * span + k) + load_wide(upper, at))
-                value = value + load_wide(x, at + 2) * load_wide(bands, 14 * span + k)
+                behind = load_wide(bands, band + BEHIND * span) + load_wide(upper, at - 1)
+                ahead = load_wide(bands, band + AHEAD * span) + load_wide(upper, at)
+                value = own * load_wide(diagonal, at) + _applied(along_i, x, at) + _applied(along_j, x, at)
+                value = value + load_wide(x, at - 1) * behind + load_wide(x, at + 1) * ahead
+                value = value + load_wide(x, at - 2) * load_wide(bands, band + BEHIND_TWO * span)
+                value = value + load_wide(x, at + 2) * load_wide(bands, band + AHEAD_TWO * span)
                 store(out, at, value)  # what runs into the next row is overwritten with it
                 total = total + leading(value * own, n - k)
         energy += summed(total)
     return energy
 
 
-@compiled
+@compiled(x=IN, bending=IN, harmonic=IN, scales="float32[3]", out=OUT)
 def add_local(x: Array, bending: Array, harmonic: Array, scales: Array, out: Array) -> float:
     """out += P x, where x . P x sums `bending` x squared second differences and `harmonic` x the squared Laplacian.
 
@@ -100,7 +121,7 @@ def add_local(x: Array, bending: Array, harmonic: Array, scales: Array, out: Arr
     return energy
 
 
-@compiled
+@compiled(x="float32[i, j, k]", crossed="float32[3, i, j, k]", out="out float32[i, j, k]")
 def add_crossed(x: Array, crossed: Array, out: Array) -> float:
     """out += C x, where C (3, ...) couples each voxel with three of the next row. Returns x . C x."""
     rows, cols, n = x.shape
@@ -125,7 +146,7 @@ def add_crossed(x: Array, crossed: Array, out: Array) -> float:
     return energy
 
 
-@compiled
+@compiled(x=OUT, residual=OUT, direction=OUT, product=IN, inverse=IN)
 def advance(
     x: Array, residual: Array, direction: Array, product: Array, inverse: Array, step: float, size: float
 ) -> float:

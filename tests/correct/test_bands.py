@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from psfprep.correct.block_sums import BLOCK, block_sums
+from psfprep.correct.block_sums import BLOCK, Blocks
 from psfprep.correct.deconvolution import skyline
-from psfprep.correct.sparse import BandedOperator
+from psfprep.correct.sparse import SparseOperator
 from psfprep.files.atomic import transaction
 from psfprep.files.formats.operator import load_recipe, save_recipe
 from psfprep.methods import recipe_types
@@ -23,8 +23,8 @@ def random_operator(shape, axis, one_each, random):
     counts = np.ones(np.prod(shape), int) if one_each else random.integers(0, 3, np.prod(shape))
     first = np.zeros(0) if one_each else np.cumsum([0, *counts])
     tables = first, random.integers(0, shape[axis], counts.sum()), random.integers(0, 9, counts.sum())
-    tables += random.normal(size=(9, BLOCK)), random.normal(size=counts.size)
-    return BandedOperator(axis, column_shape, *map(np.ndarray.astype, tables, ("u4", "u2", "u4", "f4", "f4"))), counts
+    tables += random.normal(size=(9, BLOCK)), random.normal(size=column_shape)
+    return SparseOperator(axis, Blocks(*map(np.ndarray.astype, tables, ("u4", "u2", "u4", "f4", "f4")))), counts
 
 
 @pytest.mark.parametrize("one_each", [True, False])
@@ -33,12 +33,12 @@ def test_block_sums_wrap_round_columns_of_any_length(shape, axis, one_each):
     random = np.random.default_rng(0)
     operator, counts = random_operator(shape, axis, one_each, random)
     series = random.normal(size=(*shape, 2))
-    lines = shape[axis]
+    lines, blocks = shape[axis], operator.blocks
     source = columns(series, axis).reshape(2, -1, lines)
     expected = np.zeros((2, counts.size))
-    for voxel, start, row in zip(np.repeat(range(counts.size), counts), operator.starts, operator.rows, strict=True):
+    for voxel, start, row in zip(np.repeat(range(counts.size), counts), blocks.starts, blocks.rows, strict=True):
         taps = source[:, voxel // lines, (start + np.arange(BLOCK)) % lines]
-        expected[:, voxel] += operator.gains[voxel] * taps @ operator.weights[row]
+        expected[:, voxel] += blocks.gains.flat[voxel] * taps @ blocks.weights[row]
     assert difference(columns(operator.apply(series), axis).reshape(2, -1), expected) < 1e-6
 
 
@@ -46,7 +46,14 @@ def test_block_sums_refuse_arrays_that_they_would_overrun():
     operator, _ = random_operator((5, 19, 3), 1, True, np.random.default_rng(0))
     volume = np.zeros((3, 5, 20), np.float32)
     with pytest.raises(ValueError, match="do not fit"):
-        block_sums(volume, volume, operator.first, operator.starts, operator.rows, operator.weights, operator.gains)
+        operator.blocks.apply(volume, volume)
+
+
+@pytest.mark.parametrize("table", ["first", "starts", "rows"])
+def test_block_sums_refuse_an_index_beyond_what_it_points_into(table):
+    blocks = random_operator((5, 19, 3), 1, False, np.random.default_rng(0))[0].blocks
+    with pytest.raises(ValueError, match="out of range"):
+        replace(blocks, **{table: getattr(blocks, table) + 1})
 
 
 @pytest.mark.parametrize(("lines", "widest"), [(64, 9), (70, 40), (65, 65)])

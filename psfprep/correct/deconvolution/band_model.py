@@ -11,7 +11,7 @@ import numpy as np
 from psfprep.model.psf import decay
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import TINY, TURN, Array
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import compiled, inlined
 from psfprep.runtime.lanes import WIDE, load_wide, store, zeros
 
 SPINS = 3  # a voxel
@@ -50,7 +50,7 @@ def voxel_weights() -> Array:
     return _kernel(np.arange(-half, half + 1) / SPINS, OBJECT_REACH).real.astype(np.float32)
 
 
-@compiled
+@inlined
 def _spin_images(arrivals: Array, amplitudes: Array, table: Array, margin: int) -> tuple[Array, Array]:
     """Where each spin's image starts, and its values (spins, 2, ROW); with a `margin` of spins that wrap round."""
     spins = arrivals.size
@@ -69,7 +69,7 @@ def _spin_images(arrivals: Array, amplitudes: Array, table: Array, margin: int) 
     return starts, rows
 
 
-@compiled
+@inlined
 def _without_uniform_phase(starts: Array, rows: Array, margin: int, lines: int) -> None:
     """Taking the magnitude removes the phase that a uniform object would show."""
     uniform = np.zeros((2, lines + WIDE), np.float32)
@@ -90,7 +90,12 @@ def _without_uniform_phase(starts: Array, rows: Array, margin: int, lines: int) 
         store(rows, row, real + load_wide(rows, row + ROW) * load_wide(uniform, lines + WIDE + at))
 
 
-@compiled
+@compiled(
+    arrivals=f"positions float32[n + {SPINS * WIDE}]",
+    amplitudes=f"complex64[n + {SPINS * WIDE}]",
+    table=f"float32[{FRACTIONS + 1}, 2, {WIDE}]",
+    voxel=f"float32[{2 * SPINS * OBJECT_REACH - 1}]",
+)
 def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, values: int) -> tuple[Array, Array, Array]:
     """Each object voxel's image: where it starts (N,), its width (N,), and its values (2, N, N) from there on.
 

@@ -14,11 +14,11 @@ from psfprep.runtime.lanes import WIDE, load_wide, summed
 BAND_COLUMNS = 32  # in one chunk
 
 
-@compiled
-def _solve_columns(factors: Array, source: Array, result: Array, gain: Array) -> None:
+@compiled(factors="float32[f]", source="complex64[v, c, n]", result="out complex64[v, c, n]", gain="out float32[c, n]")
+def _solve_columns(factors: Array, source: Array, result: Array, gain: Array, with_gain: bool) -> None:
     """`source` and `result` are complex (volumes, C, N). `factors` holds the C columns' sizes, and then them.
 
-    `gain` (C, N) is filled unless it is empty: impulses WIDE voxels apart hardly meet, so WIDE volumes give each row.
+    For the `gain` (C, N): impulses WIDE voxels apart hardly meet, so WIDE volumes give each row.
     """
     volumes, count, lines = source.shape
     data = np.zeros((lines, 2, WIDE), np.float32)
@@ -39,7 +39,7 @@ def _solve_columns(factors: Array, source: Array, result: Array, gain: Array) ->
             for lane in range(min(WIDE, volumes - first)):
                 for line in range(lines):
                     result[first + lane, number, line] = complex(out[line, 0, lane], out[line, 1, lane])
-        if gain.size:
+        if with_gain:
             skyline.solve(column, combs, out)
             for line in range(lines):
                 real, imag = load_wide(out, skyline.LINE * line), load_wide(out, skyline.LINE * line + WIDE)
@@ -88,8 +88,8 @@ class BandOperator(ChunkedOperator):
         if number < len(self._full_chunks):
             return by_matrices(self._built(number, self._matrices, chunk), data, with_gain)
         values = np.empty_like(data)
-        gain = np.empty(data.shape[1:] if with_gain else (0, 0), np.float32)
-        _solve_columns(self._built(number, self._packed_factors, chunk), data, values, gain)
+        gain = np.empty(data.shape[1:], np.float32)
+        _solve_columns(self._built(number, self._packed_factors, chunk), data, values, gain, with_gain)
         if (phase := self._phase(chunk)) is not None:
             values *= phase
         return values, gain if with_gain else None

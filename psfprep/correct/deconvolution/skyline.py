@@ -30,7 +30,7 @@ def _dot(values: Array, plane: int, a: int, b: int, count: int) -> tuple[Any, An
     return real, imag
 
 
-@compiled
+@inlined
 def _skyline(starts: Array, widths: Array) -> Array:
     """For each voxel, the first whose image overlaps its own. The penalty couples neighbours, and the two ends."""
     lines = starts.size
@@ -46,7 +46,7 @@ def _skyline(starts: Array, widths: Array) -> Array:
     return first
 
 
-@compiled
+@compiled(starts="indices int32[n]", widths="indices int32[n]", images="float32[2, n, n]")
 def factored(starts: Array, widths: Array, images: Array, diagonal: float, neighbour: float) -> Array:
     """The imaging matrix A, and the Cholesky factor of A^H A + a periodic tridiagonal penalty. Empty if there is none.
 
@@ -107,7 +107,7 @@ def _times(a: float, b: float, data: Array, line: int) -> tuple[Any, Any]:
     return x * a - y * b, y * a + x * b
 
 
-@compiled
+@inlined
 def solve(column: Array, data: Array, out: Array) -> None:
     """out = (A^H A + penalty)^-1 A^H data, for a `factored` column. Both are (N, 2, WIDE): that many volumes."""
     lines = len(data)

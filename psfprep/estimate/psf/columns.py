@@ -47,7 +47,7 @@ def _candidates(signal: Array, steps: Array, weights: Array, pattern: StepPatter
         if kernel is None:
             spread[: len(rows), _as_slice(places)] = rows * weights
         sums = scipy.fft.ifft(spread[: len(rows)]) if kernel is None else rows @ kernel
-        loops.strongest(_as_floats(sums), prior, best[start : start + CHUNK])
+        loops.strongest(prior, _as_floats(sums), best[start : start + CHUNK])
     return candidates[best].astype(np.float32)
 
 
@@ -70,7 +70,7 @@ def locate_peak(signal: Array, steps: Array, pattern: StepPattern) -> tuple[Arra
     total, power = measures = np.empty((2, shift.size), np.float32)
     cycles = (steps / pattern.lines).astype(np.float32)
     longest = width / density / 2  # no peak lies further from a candidate
-    loops.refine_peaks(_as_floats(rows), weights, cycles, NEWTON_STEPS, longest, shift, measures)
+    loops.refine_peaks(weights, cycles, _as_floats(rows), shift, measures, NEWTON_STEPS, longest)
     # An echo that leaves k-space at some steps costs no coherence; noise and a second source do.
     coherence = total / np.maximum(np.sqrt(power * weights.sum()), 1e-20)
     shape = signal.shape[:2]
@@ -120,6 +120,6 @@ def shift_in_true_coordinates(psf: Array, shift: Array, reach: float) -> tuple[A
     lines = psf.shape[1]
     ramp = phasor(TURN * np.arange(lines) / lines)
     total, real, imag, power = sums = np.zeros((4, *shift.shape), np.float32)
-    loops.lag_sums(_as_floats(psf), shift, float(reach), np.array([ramp.real, ramp.imag]), sums)
+    loops.lag_sums(_as_floats(psf), shift, np.array([ramp.real, ramp.imag]), sums, reach)
     lagged = real + 1j * imag
     return np.angle(lagged * ramp.conj()) * (lines / TURN), np.abs(lagged) / np.maximum(total, 1e-20), np.sqrt(power)

@@ -7,8 +7,8 @@ from psfprep.numerics.phasors import cos_and_sin
 from psfprep.runtime.compiled import compiled
 
 
-@compiled
-def strongest(spectra: Array, prior: Array, out: Array) -> None:
+@compiled(prior="float32[k + 1]", spectra="float32[m, 2 * k + 2]", out="out intp[m]")
+def strongest(prior: Array, spectra: Array, out: Array) -> None:
     """For each row of complex `spectra` (M, K), the index at which its power times the `prior` (K,) is largest."""
     power = np.empty(prior.size, np.float32)
     bits = power.view(np.int32)  # positive floats are ordered as these are, and only a maximum of integers vectorises
@@ -25,9 +25,15 @@ def strongest(spectra: Array, prior: Array, out: Array) -> None:
         out[m] = first % prior.size
 
 
-@compiled
+@compiled(
+    weights="float32[n]",
+    cycles="float32[n]",
+    signal="float32[m, 2 * n]",
+    shift="out float32[m]",
+    measures="out float32[2, m]",
+)
 def refine_peaks(
-    signal: Array, weights: Array, cycles: Array, rounds: int, longest: float, shift: Array, measures: Array
+    weights: Array, cycles: Array, signal: Array, shift: Array, measures: Array, rounds: int, longest: float
 ) -> None:
     """Newton's steps on each `shift` (M,) towards the peak of |sum of weights x signal x exp(2 pi i cycles shift)|.
 
@@ -53,8 +59,8 @@ def refine_peaks(
             measures[0, m], measures[1, m] = np.sqrt(x0 * x0 + y0 * y0), power
 
 
-@compiled
-def lag_sums(spectra: Array, shift: Array, reach: float, ramp: Array, sums: Array) -> None:
+@compiled(spectra="float32[x, n, 2 * n]", shift="float32[x, n]", ramp="float32[2, n]", sums="out float32[4, x, n]")
+def lag_sums(spectra: Array, shift: Array, ramp: Array, sums: Array, reach: float) -> None:
     """For each true position s, sums over y of the PSF's power, as `sums` (4, X, N).
 
     They are its power under a Hann taper along k_y, that times the two rows of `ramp` (2, N), and its plain power.

@@ -11,7 +11,14 @@ RIDGE = np.array([0.01, 0.001, 0.001])  # on each term, in the weight of the ful
 SMOOTH_OVER = 5  # slices
 
 
-@compiled
+@compiled(
+    slices="positions float32[m]",
+    across="float32[2, m]",
+    weights="float32[m]",
+    values="float32[m]",
+    normal="out float64[6, n + 6]",
+    moments="out float64[n + 6]",
+)
 def _accumulate(slices: Array, across: Array, weights: Array, values: Array, normal: Array, moments: Array) -> None:
     """`across` (2, M) is the position within the slice. A point counts for the two slices that it lies between."""
     last = len(moments) // PLANE_TERMS - 2
@@ -36,7 +43,8 @@ def fit_planes(points: Array, values: Array, weights: Array, shape: Shape, slice
     half = np.array(shape, np.float32)[axes] / 2
     size = PLANE_TERMS * (shape[slice_axis] + 1)
     band, moments = np.zeros((2 * PLANE_TERMS, size)), np.zeros(size)
-    _accumulate(points[slice_axis], points[axes] / half[:, None] - 1, weights, values, band, moments)
+    samples = points[slice_axis], points[axes] / half[:, None] - 1, weights, values
+    _accumulate(*(np.ascontiguousarray(each, np.float32) for each in samples), band, moments)  # type: ignore[call-arg]
     band[0] += np.resize(RIDGE, size) * (band[0].max() or 1)
     terms = scipy.linalg.solveh_banded(band, moments, lower=True).reshape(-1, PLANE_TERMS)[:-1]
     return np.column_stack([terms[:, 0] - terms[:, 1:].sum(1), terms[:, 1:] / half]).astype(np.float32)

@@ -1,0 +1,78 @@
+"""The checks at the door of a compiled loop, which itself checks no index.
+
+A loop declares each array, as in "out float32[4, m]". An axis is a sum of products of numbers and names. A name stands
+for one length in all of a call's arrays, and the first axis that holds it sets it: "i + 1" is any length but zero.
+Before the type may stand:
+
+    out        the loop writes it
+    positions  the loop makes indices of its values, which must fit an integer
+    indices    its values lie from 0 to the length of its own last axis
+    padded     it lies in a block of memory that is PADDING values longer
+"""
+
+import math
+import re
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psfprep.errors import BadData
+
+FURTHEST = 2.0**30  # voxels
+PADDING = 48
+
+
+class Declared(NamedTuple):
+    marks: tuple[str, ...]
+    dtype: str
+    axes: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Declared":
+        words, _, axes = text.removesuffix("]").partition("[")
+        *marks, dtype = words.split()
+        return cls(tuple(marks), dtype, tuple(axes.split(", ")))
+
+
+def _length(axis: str, lengths: dict[str, int]) -> int:
+    products = (term.split(" * ") for term in axis.split(" + "))
+    return sum(math.prod(lengths.get(word, 0) if word.isalpha() else int(word) for word in each) for each in products)
+
+
+@lru_cache(1024)
+def _shapes_fit(declared: tuple[Declared, ...], shapes: tuple[tuple[int, ...], ...]) -> bool:
+    lengths: dict[str, int] = {}
+    for array, shape in zip(declared, shapes, strict=True):
+        if len(array.axes) != len(shape):
+            return False
+        for axis, length in zip(array.axes, shape, strict=True):
+            for name in set(re.findall("[a-z]+", axis)) - set(lengths):
+                lengths[name] = max(length - _length(axis, lengths), 0)
+            if _length(axis, lengths) != length:
+                return False
+    return True
+
+
+def check_positions(positions: Any) -> None:
+    """In one pass: a sum of squares is small only if each value is."""
+    flat = positions.ravel("K")
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_near = flat @ flat < FURTHEST**2
+    if not is_near:
+        raise BadData("a shift is not finite, or far beyond any image", "Check the field's values and units.")
+
+
+def check_arrays(loop: str, declared: tuple[Declared, ...], arrays: list[Any]) -> None:
+    shapes = tuple(array.shape for array in arrays)
+    if not _shapes_fit(declared, shapes):
+        raise ValueError(f"arrays of the shapes {shapes} do not fit {loop}")
+    for wanted, array in zip(declared, arrays, strict=True):
+        if array.dtype != wanted.dtype or not array.flags.c_contiguous:
+            raise TypeError(f"{loop} takes contiguous {wanted.dtype}, and was given {array.dtype} at {array.strides}")
+        if "positions" in wanted.marks:
+            check_positions(array)
+        if "indices" in wanted.marks and not 0 <= array.min() <= array.max() <= array.shape[-1]:
+            raise ValueError(f"an index for {loop} is out of range")
+        if "padded" in wanted.marks and getattr(array.base, "size", 0) != array.size + PADDING:
+            raise ValueError(f"an array for {loop} lacks its margins")
