@@ -3,15 +3,13 @@
 import numpy as np
 
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import Array, bright_level
-from psfprep.numerics.filters import blur
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.gain import without_shading
 from psfprep.numerics.grids import coarser_shape, resize, resized_affine
 from psfprep.numerics.masks import object_mask, solid_part
 
 MOST_VOXELS = 1_500_000  # about 2 mm for a human head
-SHADING_VOXELS = 32  # along the longest axis of the grid on which the shading is found
-SHADING_WIDTH = 0.07  # of that axis
-TISSUE = 0.25  # of the bright level
+SHADING_DEGREE = 4
 CROWN_DEPTH = 0.75  # of the head's width: the part of it that holds the brain
 
 
@@ -24,19 +22,7 @@ def prepared(image: Array, affine: Array) -> tuple[Array, Array]:
     shape = coarser_shape(image.shape, sizes, np.cbrt(image.size * sizes.prod() / MOST_VOXELS))
     affine = resized_affine(affine, image.shape, shape)
     image = np.maximum(resize(image, shape), 0)
-    return image / _shading(image, affine), affine
-
-
-def _shading(image: Array, affine: Array) -> Array:
-    """The local mean of the tissue."""
-    sizes = geometry.voxel_sizes(affine)
-    length = float(np.max(sizes * image.shape))
-    small = coarser_shape(image.shape, sizes, length / SHADING_VOXELS)
-    level = bright_level(resize(image, small))
-    tissue = (image > TISSUE * level).astype(np.float32)
-    grid = resized_affine(affine, image.shape, small)
-    total, share = (blur(resize(each, small), grid, SHADING_WIDTH * length) for each in (image * tissue, tissue))
-    return resize(np.maximum(total / np.maximum(share, 1e-3), TISSUE * level or 1), image.shape)
+    return without_shading(image, object_mask(image), SHADING_DEGREE), affine
 
 
 def crown(image: Array, affine: Array) -> tuple[Array, float]:

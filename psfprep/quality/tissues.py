@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import blur
-from psfprep.numerics.grids import coarser_shape, resize, resized_affine
+from psfprep.numerics.gain import without_shading
 from psfprep.numerics.masks import drop_specks
 from psfprep.quality.anatomy import crown
 
@@ -22,7 +22,7 @@ class Tissue(IntEnum):
 
 
 # Lengths are in head widths, about 150 mm for an adult.
-SEED_RADIUS, SHADING_WIDTH = 0.25, 0.15
+SEED_RADIUS = 0.25
 BRIDGE, CORTEX, SULCUS, DEEP = 0.012, 0.027, 0.025, 0.05  # Gaussian widths for eroding, growing, closing and the depth
 ERODED, GROWN = 0.85, 0.04
 # Intensities over the brain's local mean, for T1w and for T2w.
@@ -33,14 +33,7 @@ WHITE = {True: 1.08, False: 0.88}
 EDGE = 0.3  # of intensity, over which a map rises from 0 to 1
 LEAST_VENTRICLE = 0.1  # of all deep fluid
 ROUNDS = 2
-
-
-def _local_mean(image: Array, inside: Array, affine: Array, width: float) -> Array:
-    small = coarser_shape(image.shape, geometry.voxel_sizes(affine), width / 2)
-    grid = resized_affine(affine, image.shape, small)
-    total, share = (blur(resize(each, small), grid, width) for each in (image * inside, inside.astype(np.float32)))
-    prior = 1e-3  # far from the brain, its overall mean
-    return resize((total + prior * image[inside].mean()) / (share + prior), image.shape)
+SHADING_DEGREE = 1  # of what is left within the brain
 
 
 def tissue_maps(image: Array, affine: Array, is_t1w: bool) -> Array:
@@ -56,7 +49,7 @@ def tissue_maps(image: Array, affine: Array, is_t1w: bool) -> Array:
     for _ in range(ROUNDS):
         if not brain.any():
             return maps
-        relative = image / (_local_mean(image, brain, affine, SHADING_WIDTH * width) + TINY)
+        relative = without_shading(image, brain, SHADING_DEGREE)
         low, high = CORE[is_t1w]
         # Eroding cuts the bridges to the scalp and the neck; the piece at the seed then grows back through the cortex.
         pieces, count = scipy.ndimage.label(blurred((relative > low) & (relative < high), BRIDGE) > ERODED)

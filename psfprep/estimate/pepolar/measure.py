@@ -7,14 +7,14 @@ the local echo time and costs about as much signal as it piles up; there only th
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cache
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 
 from psfprep.estimate.pepolar.level import Corrected, Level
-from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.filters import blur
+from psfprep.numerics.gain import sample_shape, smooth_gain
 from psfprep.numerics.grids import resize
 
 # Intensities are in units of tissue's.
@@ -22,9 +22,7 @@ ROBUST = 0.1  # residuals beyond this count linearly
 LOCAL_WIDTH = 3.0  # voxels, of the mean by which an image is divided to leave its structure
 DIM = 0.3  # added to that mean, so that noise is not raised to tissue's level
 DIMMER_POWER = 1.5  # of the dimmer image's mean, in the scale of a residual
-GAIN_SAMPLES = 20  # along each axis
 GAIN_DEGREE = 4  # of its logarithm
-GAIN_RIDGE = 1e-4
 LEAST_SIGNAL = 0.02
 
 
@@ -47,47 +45,20 @@ class Difference:
     by_corner: list[Array]
 
 
-def _legendre(shape: Shape, degree: int) -> list[Array]:
-    """For each axis, (n, degree + 1)."""
-    return [np.polynomial.legendre.legvander((2 * np.arange(n) + 1) / n - 1, degree).astype(np.float32) for n in shape]
-
-
-@cache
-def _terms(degree: int) -> tuple[Array, ...]:
-    return tuple(np.transpose([each for each in product(range(degree + 1), repeat=3) if sum(each) <= degree]))
-
-
-def _polynomial(values: Array, weights: Array, degree: int, shape: Shape) -> Array:
-    """A fit to a small volume, as a volume of `shape` over the same field of view."""
-    axes = (each[:, terms] for each, terms in zip(_legendre(values.shape, degree), _terms(degree), strict=True))
-    design = np.einsum("it,jt,kt->tijk", *axes).reshape(-1, values.size).astype(np.float64)
-    weighted = design * weights.ravel()
-    normal = weighted @ design.T + (GAIN_RIDGE * weights.sum() + 1e-12) * np.eye(len(design))
-    table = np.zeros((degree + 1,) * 3, np.float32)
-    table[_terms(degree)] = np.linalg.solve(normal, weighted @ values.ravel())
-    for each in _legendre(shape, degree):
-        table = np.tensordot(table, each, (0, 1))
-    return table
-
-
 def smooth_gains(images: Sequence[Array], seen: Sequence[Array], measure: Measure) -> list[Array]:
     """The factors, as of a coil's shading, that bring volumes on one grid to their mean."""
     degree = GAIN_DEGREE if measure is Measure.SHADED else 0
     shape = images[0].shape
-    small = tuple(min(n, GAIN_SAMPLES) for n in shape)
+    small = sample_shape(shape)
     shares = np.array([resize(each, small) for each in seen])
     means = np.array([resize(image * each, small) for image, each in zip(images, seen, strict=True)])
-    common = np.maximum(means.sum(0) / np.maximum(shares.sum(0), 1e-6), LEAST_SIGNAL)
+    common = np.maximum(means.sum(0) / np.maximum(shares.sum(0), TINY), LEAST_SIGNAL)
+    seen_by_two = np.clip(shares.sum(0) - 1, 0, 1)
     gains = []
     for mean, share in zip(means, shares, strict=True):
-        own = np.maximum(mean / np.maximum(share, 1e-6), LEAST_SIGNAL)
-        ratio = np.log(common / own)
-        weights = (
-            np.minimum(np.minimum(own, 2 * common - own), 1).clip(0) ** 2 * share * np.clip(shares.sum(0) - 1, 0, 1)
-        )
-        constant = float(np.sum(weights * ratio) / (weights.sum() or 1))
-        smooth = _polynomial(ratio - constant, weights, degree, shape if degree else (1, 1, 1))
-        gains.append(np.broadcast_to(np.exp(constant + smooth.clip(-1, 1)), shape))
+        own = np.maximum(mean / np.maximum(share, TINY), LEAST_SIGNAL)
+        dimmer = np.minimum(own, 2 * common - own).clip(0, 1)
+        gains.append(smooth_gain(common / own, dimmer**2 * share * seen_by_two, degree, shape))
     return gains
 
 
