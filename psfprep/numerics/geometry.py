@@ -12,6 +12,11 @@ def voxel_sizes(affine: Array) -> Array:
     return np.asarray(affines.voxel_sizes(affine))
 
 
+def typical_voxel(affine: Array) -> float:
+    """The median of its sizes, in mm."""
+    return float(np.median(voxel_sizes(affine)))
+
+
 def transform(matrix: Array, points: Array) -> Array:
     """Apply a (4, 4) matrix to points (3, ...), in float32."""
     matrix = matrix.astype(np.float32)

@@ -6,57 +6,20 @@ scale 1 would favour it.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from psfprep.numerics.arrays import Array
 from psfprep.quality.patches import Patches
+from psfprep.register.search import Fit
 
 # The outer ones are tried only while the fit still improves; rad/s for Hz is a factor of 6.3.
 SCALES = (-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8)
 ALWAYS_TRIED = (-1, 2.5)
 FINEST = 0.01
-FIRST_STEPS, LATER_STEPS = 12, 3  # of the pose: from the start, and from the scale before
-RIDGE = 0.01  # of the mean curvature
-SETTLED = 2e-4  # of the score: a step that promises less is not taken
+LATER_STEPS = 3  # of the pose, from that of the scale before
 DRAWS = 300
-
-
-class Fit(NamedTuple):
-    parameters: Array  # of the pose
-    scores: Array  # (patches,)
-    inverse: Array  # of the curvature, as learnt on the way
-
-
-def fit_pose(patches: Patches, scale: float, start: Fit | None = None, steps: int = FIRST_STEPS) -> Fit:
-    """By BFGS, with no step longer than a voxel."""
-    patches.set_scale(scale)
-    parameters = start.parameters if start else np.zeros(patches.motions.shape[1])
-    identity = np.eye(parameters.size)
-    scores, (gradient, curvature) = patches.scores_with_slope(parameters, start is None)
-    if start:
-        inverse = start.inverse
-    else:
-        assert curvature is not None
-        inverse = np.linalg.inv(curvature + identity * (RIDGE * np.trace(curvature) / parameters.size + 1e-9))
-    for _ in range(steps):
-        step = inverse @ gradient
-        step *= min(1, patches.voxel / (np.linalg.norm(step) + 1e-9))
-        if step @ gradient <= SETTLED * scores.sum():
-            break
-        new_scores, (new_gradient, _) = patches.scores_with_slope(parameters + step)
-        change = gradient - new_gradient
-        better = new_scores.sum() > scores.sum()
-        if change @ step > 0:
-            turn = identity - np.outer(step, change) / (change @ step)
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
-        else:
-            inverse = inverse * (2 if better else 0.25)
-        if better:
-            parameters, scores, gradient = parameters + step, new_scores, new_gradient
-    return Fit(parameters, scores, inverse)
 
 
 def by_region(regions: Array, values: Array) -> Array:
@@ -88,7 +51,7 @@ class Curve:
 
 
 def _top(fits: dict[float, Fit]) -> float:
-    return max(fits, key=lambda scale: fits[scale].scores.sum())
+    return min(fits, key=lambda scale: fits[scale].score.cost)
 
 
 def _walk(patches: Patches, fits: dict[float, Fit], start: float) -> None:
@@ -98,8 +61,8 @@ def _walk(patches: Patches, fits: dict[float, Fit], start: float) -> None:
         for count, (last, scale) in enumerate(pairwise(way)):
             if not ALWAYS_TRIED[0] <= scale <= ALWAYS_TRIED[1] and _top(fits) not in (last, way[max(count - 1, 0)]):
                 break
-            fit = fit_pose(patches, scale, fits[last], LATER_STEPS)
-            if scale not in fits or fit.scores.sum() > fits[scale].scores.sum():
+            fit = patches.fit(scale, fits[last], LATER_STEPS)
+            if scale not in fits or fit.score.cost < fits[scale].score.cost:
                 fits[scale] = fit
 
 
@@ -108,10 +71,10 @@ def scale_curve(patches: Patches, first: Fit) -> Curve:
     fits = {1.0: first}
     _walk(patches, fits, 1)
     if (top := _top(fits)) != 1:  # poses that were found on the way up may have lagged behind
-        fits[top] = fit_pose(patches, top, fits[top])
+        fits[top] = patches.fit(top, fits[top])
         _walk(patches, fits, top)
     fits = dict(sorted(fits.items()))
     fine = np.arange(min(fits), max(fits) + FINEST / 2, FINEST)
-    sums = by_region(patches.regions, np.array([fit.scores for fit in fits.values()]))
+    sums = by_region(patches.regions, np.array([fit.score.detail for fit in fits.values()]))
     between = scipy.interpolate.CubicSpline(list(fits), sums)(fine)
     return Curve(fits, float(fine[between.sum(1).argmax()]), deviation(fine[resampled(between).argmax(0)]))

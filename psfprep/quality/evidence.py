@@ -60,7 +60,7 @@ class _Poses(NamedTuple):
 
 
 def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) -> tuple[Evidence, _Poses]:
-    before = after = best = curve.fit_pose(patches, 1.0)
+    before = after = best = patches.fit(1.0)
     if not correction.run.readout.centre_out:
         found = curve.scale_curve(patches, after)
         before, after, best = found.fits[0], found.fits[1], found.best_fit
@@ -68,16 +68,16 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
             evidence,
             best_scale=round(found.best, 2) + 0.0,
             scale_uncertainty=_uncertainty(found.best, found.deviation, patches.shift_spread),
-            agreement_by_scale={f"{key:g}": round(patches.agreement(fit.scores), 4) for key, fit in found.fits.items()},
+            agreement_by_scale={f"{key:g}": round(patches.agreement(fit), 4) for key, fit in found.fits.items()},
         )
     written = patches.as_written(correction.standard.corrected)
-    gains = curve.by_region(patches.regions, written.scores(after.parameters) - before.scores)
+    gains = curve.by_region(patches.regions, written.scores(after.pose) - before.score.detail)
     gain = round(float(gains.sum() / (np.sqrt(gains.size) * gains.std() + TINY)), 1)
-    return replace(evidence, gain=gain), _Poses(*(patches.pose(fit.parameters) for fit in (before, after, best)))
+    return replace(evidence, gain=gain), _Poses(before.pose, after.pose, best.pose)
 
 
 def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patches, poses: _Poses) -> Evidence:
-    before, after, best = map(patches.parameters, poses)
+    before, after, best = poses
     patches.set_scale(1.0 if evidence.best_scale is None else evidence.best_scale)
     matched = match(patches, best)
     patches.hold_contrast(best)
@@ -88,7 +88,7 @@ def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patc
         misalignment_before=misalignment(patches, before),
         misalignment_after=misalignment(patches.as_written(correction.standard.corrected), after),
         misalignment_across=across,
-        tolerance=round(max(TOLERATED_VOXELS * patches.voxel, TOLERATED_RADII * patches.radius), 2),
+        tolerance=round(max(TOLERATED_VOXELS * patches.voxel, TOLERATED_RADII * patches.moves.radius), 2),
         match=round(matched, 2),
     )
 
@@ -100,6 +100,12 @@ def compare_images(correction: Correction, witness: Witness) -> Evidence:
     narrow = correction.patches(witness, NARROW) if witness.against.is_reference else None
     evidence, poses = _with_scale(Evidence(against=witness.against), correction, narrow or patches)
     return replace(_with_misalignment(evidence, correction, patches, poses), pose=(poses.after @ witness.pose).round(6))
+
+
+def scale_alone(correction: Correction, witness: Witness) -> Evidence | None:
+    """The best scale against an image that can be no evidence, because the field was fitted to it."""
+    patches = correction.patches(witness)
+    return _with_scale(Evidence(against=witness.against), correction, patches)[0] if patches else None
 
 
 def compare_fields(correction: Correction, other: Array, measured: Array) -> Evidence:

@@ -14,21 +14,21 @@ SHARP = 0.1  # nats by which a patch's peak stands out, from which on it counts 
 EVERYWHERE = 0.25  # the weight of a patch that the field does not move, where the mean of the others' is 1
 
 
-def _slid(patches: Patches, parameters: Array, axis: int, slides: Array) -> Array:
+def _slid(patches: Patches, pose: Array, axis: int, slides: Array) -> Array:
     """Scores (slides, patches)."""
     step = np.eye(3)[axis] * patches.voxel / patches.sizes[axis]
-    return np.array([patches.scores(parameters, step * each) for each in slides])
+    return np.array([patches.scores(pose, step * each) for each in slides])
 
 
-def match(patches: Patches, parameters: Array) -> float:
+def match(patches: Patches, pose: Array) -> float:
     """The share of the score that the furthest slides lose: near 1 for one head, and near 0 for a chance fit."""
-    far = (_slid(patches, parameters, axis, SLIDES[[0, -1]]).mean() for axis in (patches.across, ENCODING))
-    return float(1 - min(far) / (patches.scores(parameters).mean() + TINY))
+    far = (_slid(patches, pose, axis, SLIDES[[0, -1]]).mean() for axis in (patches.across, ENCODING))
+    return float(1 - min(far) / (patches.scores(pose).mean() + TINY))
 
 
-def misalignment(patches: Patches, parameters: Array, axis: int = ENCODING) -> float:
+def misalignment(patches: Patches, pose: Array, axis: int = ENCODING) -> float:
     """RMS in mm along one of the run's axes. Along phase encoding, a patch counts by the square of its shift."""
-    scores = _slid(patches, parameters, axis, SLIDES)
+    scores = _slid(patches, pose, axis, SLIDES)
     lattice = np.zeros((SLIDES.size, *patches.lattice))
     at_patches = (slice(None), *patches.places.T)
     lattice[at_patches] = scores

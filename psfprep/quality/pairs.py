@@ -12,7 +12,6 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.filters import blur
 from psfprep.numerics.grids import regrid, within
-from psfprep.quality.curve import fit_pose
 from psfprep.quality.evidence import Correction
 
 WHITE_PERCENTILE = 98
@@ -59,8 +58,8 @@ def with_pair_figures(distortion: Distortion, scans: Sequence[Scan]) -> Distorti
     patches = Correction(first, distortion.field, distortion.image * distortion.mask).patches(witness)
     if patches is None:
         return distortion
-    with_field = fit_pose(patches, 1.0, steps=2)
-    before, after = (1 - patches.agreement(fit.scores) ** 2 for fit in (fit_pose(patches, 0.0, with_field), with_field))
+    with_field = patches.fit(1.0, steps=2)
+    before, after = (1 - patches.agreement(fit) ** 2 for fit in (patches.fit(0.0, with_field), with_field))
     shift = first.readout.shift(distortion.field) * geometry.voxel_sizes(first.affine)[first.readout.axis]
     return distortion.noting(
         pair_unexplained_before=round(before, 4),

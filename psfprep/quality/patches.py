@@ -13,12 +13,13 @@ import scipy
 from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import TINY, Array, bright_level, slope
+from psfprep.numerics.arrays import TINY, Array, Shape, bright_level, slope
 from psfprep.numerics.filters import blur
 from psfprep.numerics.grids import resize, within
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import sample, sample_with_gradient
 from psfprep.register.probe import JITTER
+from psfprep.register.search import Effort, Fit, Moves, Score, search
 
 ENCODING = 2  # the run's phase-encoding axis
 LEAST_FILLED = 0.1  # of a patch, by the object
@@ -28,6 +29,7 @@ UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs 
 FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
 INNER = 0.6  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
 MASK_RIM = 5  # voxels of the window by which a masked image's cut edge is left out
+MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
 
 class Layout(NamedTuple):
@@ -42,13 +44,6 @@ WIDE = Layout(5, 400, 96, 2)
 NARROW = Layout(3, 850, 56, 3)
 
 
-class Slope(NamedTuple):
-    """Of the summed scores, by the parameters (P,) of a pose."""
-
-    gradient: Array
-    curvature: Array | None  # (P, P), roughly
-
-
 class Patches:
     """Points fixed in the undistorted head. Arrays are (patches, points); the run has phase encoding last."""
 
@@ -58,7 +53,7 @@ class Patches:
         self.witness = witness
         self.across = int(np.argmax(run.data.shape[:ENCODING]))  # the other axis of a slice
         self.sizes = geometry.voxel_sizes(run.affine)
-        self.voxel = float(max(np.median(self.sizes), np.median(geometry.voxel_sizes(witness.affine))))
+        self.voxel = max(map(geometry.typical_voxel, (run.affine, witness.affine)))
         self.layout = layout
         inside = object_mask(corrected)
         within_patch = self._lay_out(scipy.ndimage.maximum_filter(inside, 3) | (not inside.any()))
@@ -70,9 +65,7 @@ class Patches:
             return
         trends = np.stack([np.ones_like(self.weights), *within_patch], 1) * self.weights[:, None]
         self.trends = _orthonormal(trends, FLAT_WITNESS)
-        self.centre = self.world.mean((1, 2), dtype=np.float64)
-        self.radius = float(np.sqrt(np.sum(self.world.var((1, 2)))))
-        self.motions = self._free_motions() / np.repeat([1, self.radius], 3)[:, None]
+        self.moves = Moves.of(self.world.reshape(3, -1), self.voxel, self._free_shape(), run.affine)
         self.field = sample(field, self.index)
         self.mean_field = float(np.average(self.field, weights=self.weights))
         self.field_slopes = np.array([sample(slope(field, axis), self.index) for axis in range(3)])
@@ -83,23 +76,23 @@ class Patches:
         self.set_scale(1.0)
         if witness.against is Against.ANATOMY:
             # Inside the brain the contrast is everywhere the same, or the reverse. That halves the chance fits.
-            fitted, total = self._regress(self._sample(np.zeros(self.motions.shape[1]))[0])[1:]
+            fitted, total = self._regress(self._sample(np.eye(4))[0])[1:]
             self.contrast = np.ones_like(fitted) * float(np.sign(self.counts @ (fitted[:, 0] / np.sqrt(total)) ** 3))
         elif witness.readout:
             self.contrast = np.ones((len(self.places), 1), np.float32)
 
-    def hold_contrast(self, parameters: Array) -> None:
+    def hold_contrast(self, pose: Array) -> None:
         """Keep each patch's contrast as it is at this pose, so that the brain's edge cannot slide onto the scalp's."""
         if self.contrast is None:
-            fitted = self._regress(self._sample(parameters)[0])[1]
+            fitted = self._regress(self._sample(pose)[0])[1]
             self.contrast = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + np.float32(TINY))
 
-    def _free_motions(self) -> Array:
+    def _free_shape(self) -> Shape:
         """A reference has been aligned already. Left free, its thick slices would tilt to lie parallel to the run's."""
         shape = list(self.run.data.shape)
         if self.witness.against.is_reference:
             shape[1 - self.across] = 1
-        return geometry.free_motions(tuple(shape), self.run.affine)
+        return tuple(shape)
 
     def _lay_out(self, region: Array) -> Array:
         """Choose the patches and their points. Returns each point's place (3, ...) in its patch, from -0.5 to 0.5."""
@@ -131,7 +124,7 @@ class Patches:
 
     def _blurred_witness(self) -> Array:
         """A finer one is also brought to the run's resolution: a triangle one voxel wide has a variance of 1/6."""
-        own = float(np.median(geometry.voxel_sizes(self.witness.affine)))
+        own = geometry.typical_voxel(self.witness.affine)
         width = np.sqrt((BLUR * self.voxel) ** 2 + (self.voxel**2 - own**2) / 6)
         image = self.witness.image
         return np.ascontiguousarray(blur(image, self.witness.affine, width) / (bright_level(image[::2, ::2, ::2]) or 1))
@@ -186,16 +179,8 @@ class Patches:
         hertz = np.sqrt(np.average((self.field - self.mean_field) ** 2, weights=self.weights))
         return float(hertz * abs(self.run.readout.voxels_per_hz))
 
-    def pose(self, parameters: Array) -> Array:
-        """(4, 4) in world coordinates, from parameters in millimetres at the object's radius."""
-        return geometry.rigid(self.motions @ parameters, self.centre)
-
-    def parameters(self, pose: Array) -> Array:
-        """Undo `pose`."""
-        return np.asarray(np.linalg.lstsq(self.motions, geometry.rigid_parameters(pose, self.centre), rcond=None)[0])
-
-    def _sample(self, parameters: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
-        to_run = np.linalg.solve(self.run.affine, self.pose(parameters))
+    def _sample(self, pose: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
+        to_run = np.linalg.solve(self.run.affine, pose)
         to_run[:3, 3] += offset
         index = geometry.transform(to_run, self.world)
         index[ENCODING] += self.shift
@@ -210,33 +195,43 @@ class Patches:
             fitted = self.contrast * np.sum(fitted * self.contrast, 1, keepdims=True).clip(0)
         return values, fitted, np.einsum("bp,bp->b", values, values) + self.layout.points * FLAT_RUN
 
-    def scores(self, parameters: Array, offset: Array | float = 0.0) -> Array:
-        """(patches,), with the run moved by a pose's `parameters`, and by an `offset` (3,) in its voxels."""
-        _, fitted, total = self._regress(self._sample(parameters, offset)[0])
+    def scores(self, pose: Array, offset: Array | float = 0.0) -> Array:
+        """(patches,), with the run moved by a `pose`, and by an `offset` (3,) in its voxels."""
+        _, fitted, total = self._regress(self._sample(pose, offset)[0])
         return np.asarray(-self.counts * np.log1p(-(1 - UNEXPLAINED) * np.sum(fitted**2, 1) / total) / 2)
 
-    def scores_with_slope(self, parameters: Array, curvature: bool = False) -> tuple[Array, Slope]:
-        raw, gradient = self._sample(parameters)
+    def score(self, pose: Array) -> Score:
+        """The measure of a search. Its detail is the `scores`."""
+        raw, gradient = self._sample(pose)
         values, fitted, total = self._regress(raw)
         explained = (1 - UNEXPLAINED) * np.sum(fitted**2, 1)
         left = total - explained
-        residual = values - (1 - UNEXPLAINED) * np.einsum("bfp,bf->bp", self.features, fitted)
-        pull = (values / total[:, None] - residual / left[:, None]) * self.counts[:, None] * self.weights
-        in_world = np.tensordot(np.linalg.inv(self.run.affine[:3, :3]).T.astype(np.float32), gradient * self.factor, 1)
-        offsets = self.world - self.centre.astype(np.float32)[:, None, None]
-        force = (in_world * pull).reshape(3, -1)
-        moments = offsets.reshape(3, -1) @ force.T
-        torque = (moments - moments.T)[(1, 2, 0), (2, 0, 1)]
-        matrix = None
-        if curvature:
-            changes = self._detrended(geometry.rigid_derivatives(offsets, in_world).swapaxes(0, 1))
-            changes *= np.sqrt(self.counts * explained / total / left)[:, None, None]
-            matrix = self.motions.T @ np.sum(changes @ changes.swapaxes(1, 2), 0) @ self.motions
-        return self.counts * np.log(total / left) / 2, Slope(self.motions.T @ [*force.sum(1), *torque], matrix)
+        scores = self.counts * np.log(total / left) / 2
 
-    def agreement(self, scores: Array) -> float:
-        """The correlation that would give these scores in every patch."""
-        return float(np.sqrt(1 - np.exp(-2 * max(scores.sum(), 0) / self.counts.sum())))
+        residual = values - (1 - UNEXPLAINED) * np.einsum("bfp,bf->bp", self.features, fitted)
+        by_value = (residual / left[:, None] - values / total[:, None]) * self.counts[:, None] * self.weights
+        to_world = np.linalg.inv(self.run.affine[:3, :3]).T.astype(np.float32)
+        gradient = to_world @ (gradient * self.factor).reshape(3, -1)
+        world = self.world.reshape(3, -1)
+
+        def curvature() -> Array:
+            changes = self.moves.derivatives(pose, world, gradient).reshape(-1, *raw.shape)
+            changes = self._detrended(changes.swapaxes(0, 1))
+            changes *= np.sqrt(self.counts * explained / total / left)[:, None, None]
+            return np.sum(changes @ changes.swapaxes(1, 2), 0)
+
+        return Score(
+            -float(scores.sum()), self.moves.slope(pose, world, gradient * by_value.ravel()), curvature, scores
+        )
+
+    def fit(self, scale: float, start: Fit | None = None, steps: int = MOST_STEPS) -> Fit:
+        """The best pose with the field at this scale."""
+        self.set_scale(scale)
+        return search(self.score, self.moves, start or np.eye(4), Effort(steps, TOLERANCE))
+
+    def agreement(self, fit: Fit) -> float:
+        """The correlation that would give its scores in every patch."""
+        return float(np.sqrt(1 - np.exp(2 * min(fit.score.cost, 0) / self.counts.sum())))
 
 
 def _orthonormal(rows: Array, flat: float) -> Array:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from psfprep.model.scan import Scan
-from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.columnwise import undistort
 from psfprep.numerics.masks import object_mask
@@ -19,12 +18,7 @@ def relative_pose(first: Scan, second: Scan, field: Array, least: float) -> Arra
         return None
     tracker = Tracker(first, field)
     pose = tracker.pose(second.data, second.readout)
-    if pose is None:
-        return None
-    moved, turned = geometry.pose_size(pose, tracker.centre)
-    if moved + np.radians(turned) * tracker.radius < least * tracker.voxel:
-        return None
-    return pose
+    return pose if pose is not None and tracker.moves.size(pose) >= least else None
 
 
 def relative_gain(scans: list[Scan], fields: list[Array]) -> float:

@@ -5,24 +5,25 @@ information left twice the error in simulation, because fluid and the coil's sha
 """
 
 import numpy as np
-import scipy
 
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, slope
+from psfprep.numerics.filters import gaussian
 from psfprep.numerics.grids import within
 from psfprep.numerics.splines import Spline
 from psfprep.register.probe import Probe
+from psfprep.register.search import Effort, Moves, Score, search
 from psfprep.register.tracker import THIN_SLAB
 
 BLUR = 0.4  # voxels
 FAINT = 0.4  # of the median gradient: weaker edges count less and less
-STEP = 0.02  # voxels, of the differences that give the cost's slope
-MOST_STEPS = 12
+STEP = 0.02  # voxels, of the differences that give the slope
+EFFORT = Effort(12, 0.002, 0.25)
 
 
 class _Edges:
     def __init__(self, image: Array, points: Array) -> None:
-        smooth = scipy.ndimage.gaussian_filter(image, BLUR)
+        smooth = gaussian(image, BLUR)
         self.slopes = [Spline(slope(smooth, axis)) for axis in range(3)]
         self.faint = FAINT * np.median(np.linalg.norm(self._gradient(points), axis=0)) + TINY
 
@@ -35,26 +36,34 @@ class _Edges:
         return np.asarray(gradient / np.sqrt(np.sum(gradient**2, 0) + self.faint**2))
 
 
+class ParallelEdges:
+    """The measure: the mean squared cosine between the edges of two images on one grid."""
+
+    def __init__(self, fixed: Array, moving: Array, affine: Array, probe: Probe) -> None:
+        # Beyond its faces an image is level, which would hold a slab in place.
+        probe = probe.subset(within(probe.index, fixed.shape, -1 if min(fixed.shape) > THIN_SLAB else 0.5))
+        self.world = probe.world
+        self.to_index = np.linalg.inv(affine)
+        self.target = _Edges(fixed, probe.index).at(probe.index)
+        self.edges = _Edges(moving, probe.index)
+        self.moves = Moves.of(self.world, geometry.typical_voxel(affine), fixed.shape, affine)
+
+    def score(self, pose: Array) -> Score:
+        points = geometry.transform(self.to_index @ pose, self.world)
+        cosine = np.sum(self.edges.at(points) * self.target, 0)
+        steps = STEP * np.eye(3, dtype=np.float32)[..., None]
+        turning = np.array([self.edges.at(points + step) - self.edges.at(points - step) for step in steps]) / (2 * STEP)
+        turning = np.tensordot(self.to_index[:3, :3].T, turning, 1)  # (world axes, components, M)
+        gradient = -2 * cosine * np.sum(turning * self.target, 1) / cosine.size
+
+        def curvature() -> Array:
+            rows = (self.moves.derivatives(pose, self.world, turning[:, each] * cosine) for each in range(3))
+            return 2 * np.sum([each @ each.T for each in rows], 0) / cosine.size
+
+        return Score(-float(np.mean(cosine**2)), self.moves.slope(pose, self.world, gradient), curvature)
+
+
 def align_edges(fixed: Array, moving: Array, affine: Array, probe: Probe) -> Array:
     """The move (4, 4) from `fixed` to `moving`, which share a grid and are within a voxel of each other."""
-    # Beyond its faces an image is level, which would hold a slab in place.
-    index = probe.index[:, within(probe.index, fixed.shape, -1 if min(fixed.shape) > THIN_SLAB else 0.5)]
-    target = _Edges(fixed, index).at(index)
-    edges = _Edges(moving, index)
-    voxel = float(np.median(geometry.voxel_sizes(affine)))
-    basis = voxel * geometry.free_motions(fixed.shape, affine) / np.repeat([1, probe.radius], 3)[:, None]
-    centre = probe.centre
-
-    def cost(voxels: Array) -> float:
-        move = np.linalg.solve(affine, geometry.rigid(basis @ voxels, centre) @ affine)
-        return -float(np.mean(np.sum(edges.at(geometry.transform(move, index)) * target, 0) ** 2, dtype=float))
-
-    def gradient(voxels: Array) -> Array:
-        return np.array([cost(voxels + step) - cost(voxels - step) for step in STEP * np.eye(voxels.size)]) / (2 * STEP)
-
-    start = np.zeros(basis.shape[1])
-    settings = {"maxiter": MOST_STEPS, "gtol": 1e-4}
-    found = scipy.optimize.minimize(
-        cost, start, (), "L-BFGS-B", gradient, bounds=[(-1, 1)] * start.size, options=settings
-    )
-    return geometry.rigid(basis @ found.x, centre)
+    measure = ParallelEdges(fixed, moving, affine, probe)
+    return search(measure.score, measure.moves, np.eye(4), EFFORT).pose

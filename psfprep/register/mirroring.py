@@ -24,19 +24,20 @@ def _misfit(registration: Registration, pose: Array, scale: float) -> float:
     return 1 - registration.agreement(pose, scale) ** 2
 
 
-def mirrored_axes(registration: Registration, reference: Distortion, pose: Array) -> tuple[int, ...]:
+def mirrored_axes(registration: Registration, pose: Array) -> tuple[int, ...]:
     """Those of its own along which the reference fits the run clearly better if mirrored; none if it fits at `pose`.
 
     Conjugate samples mirror the image and reverse the field, so both signs of that are tried.
     """
+    reference = registration.reference
     own = min(_misfit(registration, each, scale) for each in (pose, registration.best) for scale in (1, 0, -1))
     choices = product(*([(), (axis,)] if length > 1 else [()] for axis, length in enumerate(reference.field.shape)))
     trials = [(axes, scale) for choice in choices if (axes := sum(choice, ())) for scale in (1, -1)]
     misfit, axes, scale = min((_misfit(registration, _mirror(reference, each[0]), each[1]), *each) for each in trials)
     if misfit > WORTH_A_SEARCH * own:
         return ()
-    mirrored = Registration(reference, registration.scan, _mirror(reference, axes))
+    mirrored = Registration(reference, registration.run, _mirror(reference, axes))
     if not mirrored.possible:
         return ()
-    best = _misfit(mirrored, mirrored.pose(mirrored.search(scale)), scale)
+    best = _misfit(mirrored, mirrored.improved(mirrored.improved(mirrored.start, scale, 0), scale), scale)
     return axes if best < CLEARLY_BETTER * own else ()

@@ -8,30 +8,29 @@ import numpy as np
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import TINY, Array, correlation
+from psfprep.numerics.arrays import TINY, Array, bright_level, correlation
 from psfprep.numerics.filters import blur_matrix
 from psfprep.numerics.grids import resized_affine
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.splines import along_axes
 from psfprep.register.probe import Probe
+from psfprep.register.search import Effort, Moves, Score, search
 
 
 class Resolution(NamedTuple):
     blur: float  # voxels
     every: int  # n-th point is compared
-    most_steps: int
-    converged: float  # voxels
+    effort: Effort
 
 
-COARSE, FINE = Resolution(2.0, 16, 12, 0.02), Resolution(0.8, 1, 10, 0.004)
+COARSE, FINE = Resolution(2.0, 16, Effort(12, 0.02, 3.0)), Resolution(0.8, 1, Effort(10, 0.004))
 LEAST_CORRELATION = 0.6  # under this a volume is noise, or of another contrast
 LARGEST_STRETCH = 0.5  # from 1, of the points that are compared
 THIN_SLAB = 8  # slices, under which points at the faces cannot be spared
 LEAST_POINTS = 20
 OUTLIER = 6  # median residuals, at which a point's weight is halved
-SETBACK = 1.01  # times the last misfit, at which a step is taken back
-SAME_VIEW = 0.1  # voxels: after a smaller move, the same points are taken to be in view
 FOR_MEDIAN = 2000  # points are enough
+SAME_VIEW = 0.1  # voxels: after a smaller move, the same points are taken to be in view
 
 
 def blurred(scan: Scan, millimetres: float) -> Scan:
@@ -44,7 +43,9 @@ def blurred(scan: Scan, millimetres: float) -> Scan:
     return Scan(data, resized_affine(scan.affine, shape, counts), readout)
 
 
-class Fit(NamedTuple):
+class Match(NamedTuple):
+    """A volume as it fits the reference."""
+
     pose: Array  # (4, 4): the move of the head from the reference
     values: Array  # (M,): the corrected volume at the points, at the reference's brightness
     seen: Array  # (M,): which of them are in view
@@ -57,11 +58,26 @@ class Level:
     resolution: Resolution
     probe: Probe
     target: Array  # (M,)
-    design: Array  # (P + 1, M): the change with each free motion, and with brightness
+    derivatives: Array  # (P, M), by a step
 
-
-def _is_setback(level: Level, values: Array, earlier: Array, seen: Array) -> bool:
-    return bool(np.abs(values - level.target) @ seen > SETBACK * (np.abs(earlier - level.target) @ seen))
+    def score(self, values: Array, seen: Array) -> Score:
+        """The measure: robust differences from the target, up to a gain. Its detail is `values` and `seen`."""
+        target = self.target * seen
+        if seen.sum() < LEAST_POINTS or not (overlap := float(values @ target)) > 0:
+            return Score(np.inf, np.zeros(len(self.derivatives)), lambda: np.eye(len(self.derivatives)))
+        values = values * (float(target @ target) / overlap)
+        residual = (values - self.target) * seen
+        tolerance = OUTLIER * np.median(np.abs(residual[seen][:: seen.size // FOR_MEDIAN + 1])) + TINY * target.max()
+        weights = seen / (1 + (residual / tolerance) ** 2)
+        # The gain again, now that outliers count less.
+        weighted_target = weights * target
+        shape_alone = residual - target * (weighted_target @ residual / (weighted_target @ target))
+        return Score(
+            float(np.abs(residual).sum() / seen.sum()),
+            self.derivatives @ (weights * shape_alone),
+            lambda: (self.derivatives * weights) @ self.derivatives.T,
+            (values, seen),
+        )
 
 
 class Tracker:
@@ -72,80 +88,52 @@ class Tracker:
         self.standard = scan = reference.standard()
         field = replace(reference, data=field).standard().data
         probe = Probe.around(object_mask(scan.data), field, scan.affine)
-        self.voxel = float(np.median(geometry.voxel_sizes(scan.affine)))
-        self.centre = probe.centre
-        self.radius = probe.radius
-        self.basis = geometry.free_motions(scan.data.shape, scan.affine)
+        self.moves = Moves.of(probe.world, geometry.typical_voxel(scan.affine), scan.data.shape, scan.affine)
         self.margin = -0.5 if min(scan.data.shape) > THIN_SLAB else 0.5
+        self.unit = bright_level(scan.data) or 1
         # Pile-up changes with every small turn, and says little about the pose.
         calm = np.abs(probe.stretch(scan, np.eye(4)) - 1) < LARGEST_STRETCH
         probe = probe.subset(calm & probe.seen_by(scan, np.eye(4), self.margin))
         self.coarse, self.fine = (self._level(probe, resolution) for resolution in (COARSE, FINE))
-        self.sparse = self.coarse.probe  # to judge the coarse level's result on the fine image
-        self.sparse_target = self.fine.target[:: COARSE.every]
 
     def _level(self, probe: Probe, resolution: Resolution) -> Level:
         probe = probe.subset(np.arange(0, probe.field.size, resolution.every))
         target, gradient = probe.corrected(self.at(resolution, self.standard), np.eye(4))
-        motions = self.basis.T @ geometry.rigid_derivatives(probe.world - self.centre[:, None], gradient)
-        return Level(resolution, probe, target, np.vstack([motions, target]).astype(np.float32))
+        derivatives = self.moves.derivatives(np.eye(4), probe.world, gradient)
+        return Level(resolution, probe, target / self.unit, derivatives / self.unit)
 
     def at(self, resolution: Resolution, scan: Scan) -> Scan:
-        return blurred(scan, resolution.blur * self.voxel)
+        return blurred(scan, resolution.blur * self.moves.voxel)
 
     def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
         """`readout` is the volume's, if it is not the reference's."""
         return Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
 
-    def fit(self, level: Level, scan: Scan, pose: Array, probe: Probe | None = None) -> Fit | None:
-        """From a start, on a `scan` at the level's blur. `probe` is the level's with another field."""
-        probe = probe or level.probe
-        best: Fit | None = None
-        since_seen = np.inf  # mm moved
-        for _ in range(level.resolution.most_steps):
-            values = probe.values(scan, pose)
-            if since_seen > SAME_VIEW * self.voxel:
-                seen, since_seen = probe.seen_by(self.standard, pose, self.margin), 0.0
-                target = level.target * seen
-            if seen.sum() < LEAST_POINTS or not (match := float(values @ target)) > 0:
-                return None
-            values *= float(target @ target) / match
-            residual = (values - level.target) * seen
-            # Borrowed gradients promise no descent where the images differ, as those of two polarities do.
-            if best and _is_setback(level, values, best.values, seen & best.seen):
-                return best
-            best = Fit(pose, values, seen)
-            tolerance = OUTLIER * np.median(np.abs(residual[seen][:: seen.size // FOR_MEDIAN + 1]))
-            weighted = level.design * (seen / (1 + (residual / (tolerance + TINY * target.max())) ** 2))
-            normal = (weighted @ level.design.T).astype(float)
-            scale = np.sqrt(np.diag(normal)) + TINY
-            solution = np.linalg.lstsq(normal / np.outer(scale, scale), -(weighted @ residual) / scale, 1e-6)[0]
-            update = self.basis @ (solution / scale)[:-1]
-            pose = pose @ geometry.rigid(update, self.centre)
-            moved = np.linalg.norm(update[:3]) + self.radius * np.linalg.norm(update[3:])
-            since_seen += float(moved)
-            if moved < level.resolution.converged * self.voxel:
-                break
-        return Fit(pose, values, seen)
+    def fit(self, level: Level, scan: Scan, start: Array, probe: Probe | None = None) -> Match | None:
+        """On a `scan` at the level's blur. `probe` is the level's with another field."""
+        points = probe or level.probe
+        viewed_from, seen = start, points.seen_by(self.standard, start, self.margin)
 
-    def find(self, scan: Scan) -> tuple[Fit, Scan] | None:
+        def measure(pose: Array) -> Score:
+            nonlocal viewed_from, seen
+            if self.moves.size(np.linalg.solve(viewed_from, pose)) > SAME_VIEW:
+                viewed_from, seen = pose, points.seen_by(self.standard, pose, self.margin)
+            return level.score(points.values(scan, pose), seen)
+
+        found = search(measure, self.moves, start, level.resolution.effort)
+        return Match(found.pose, *found.score.detail) if found.score.detail else None
+
+    def find(self, scan: Scan) -> tuple[Match, Scan] | None:
         """With the scan at the fine level's blur; None if it does not show the head."""
         sharp = self.at(FINE, scan)
-        rough = self.fit(self.coarse, self.at(COARSE, scan), np.eye(4))
-        starts = [np.eye(4), *([rough.pose] if rough else [])]
-        start = max(starts, key=lambda pose: correlation(self.sparse.values(sharp, pose), self.sparse_target))
+        starts = [np.eye(4)]
+        if rough := self.fit(self.coarse, self.at(COARSE, scan), np.eye(4)):
+            starts.append(rough.pose)
+        sparse_target = self.fine.target[:: COARSE.every]
+        start = max(starts, key=lambda pose: correlation(self.coarse.probe.values(sharp, pose), sparse_target))
         found = self.fit(self.fine, sharp, start)
-        if found is None:
+        if found is None or correlation(found.values[found.seen], self.fine.target[found.seen]) < LEAST_CORRELATION:
             return None
-        seen, target = found.seen, self.fine.target[found.seen]
-        agreement = correlation(found.values[seen], target)
-        if agreement < LEAST_CORRELATION:
-            return None
-        if scan.readout.direction != self.standard.readout.direction:
-            # Where two polarities pile up differently, the search can end at a pose that fits worse than no move.
-            unmoved = self.fine.probe.values(sharp, np.eye(4))
-            if correlation(unmoved[seen], target) >= agreement:
-                found = Fit(np.eye(4), unmoved * float(target @ target) / float(unmoved[seen] @ target), seen)
         return found, sharp
 
     def pose(self, volume: Array, readout: Readout | None = None) -> Array | None:

@@ -23,7 +23,7 @@ COLUMNS = {
     "agreement_before": "Agreement with the reference before correction",
     "agreement_after": "Agreement with the reference after correction",
     "agreement_gain": "Gain in agreement",
-    "best_scale": "Scale of the field at which the whole image agrees best with the reference",
+    "best_scale": "The best scale of the field, from -1.5 to 2; without evidence, against the run's own reference",
     "shift_median_mm": "Median shift (mm)",
     "shift_p99_mm": "99th percentile of the shift (mm)",
     "piled_up_fraction": "Share of the object that is piled up",

@@ -1,5 +1,6 @@
 """From a field map to the same field on a run's grid."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from psfprep.derivatives.examples import keep_examples
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
 from psfprep.errors import BadData, MissingInput
 from psfprep.files.atomic import transaction
-from psfprep.files.headers import LEAST_OVERLAP, Headers
+from psfprep.files.headers import LEAST_OVERLAP
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
 from psfprep.files.volumes import Opened
@@ -21,10 +22,9 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import overlap
 from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
-from psfprep.quality.scale import with_scale_figures
 from psfprep.register.alignment import Registration, onto_grid, register
 from psfprep.register.mirroring import mirrored_axes
-from psfprep.register.shading import with_shading_of_run
+from psfprep.stages.weighing import open_opposite
 
 ALIGNABLE = (Role.SIGNAL, Role.WEIGHTED)
 
@@ -40,8 +40,8 @@ def align_fieldmap(
 ) -> FieldmapFiles:
     """Written into `folder`.
 
-    `opposite` is a scan of the other polarity, as a check on the field's scale. `stand_in` is aligned in the place of a
-    run that has no signal, such as a perfusion image.
+    `opposite` is a scan of the other polarity, which is surveyed here for the later check. `stand_in` is aligned in the
+    place of a run that has no signal, such as a perfusion image.
     """
     fieldmap = read_fieldmap(path, magnitude, run.raw)
     distortion, origin = fieldmap.distortion, fieldmap.origin
@@ -56,15 +56,12 @@ def align_fieldmap(
     scan, role = opened[0].example, opened[0].role
     build = Registration if options.coregister == "header" else register
     registration = build(distortion, scan) if distortion.has_image and role in ALIGNABLE else None
-    if origin.psf_pattern and registration and registration.possible and options.coregister != "header":
-        registration = with_shading_of_run(registration)  # the site's own reconstruction combines the coils otherwise
     pose, outcome = _pose(fieldmap, judged.source.path, registration, options)
-    if origin.psf_pattern and registration and registration.possible:
-        _refuse_mirrored(
-            mirrored_axes(registration, registration.reference.stored_like(distortion.affine), pose),
-            origin.path,
-            judged.source.path,
-        )
+    agreement = None
+    if registration and registration.possible:
+        if origin.psf_pattern:  # the site's own reconstruction may have other conventions than the scanner's
+            _refuse_mirrored(mirrored_axes(registration, pose), origin.path, judged.source.path)
+        agreement = round(registration.agreement(registration.improved(pose, 0), 0), 4)
     if role not in ALIGNABLE and outcome is not Outcome.AS_ASKED:
         outcome = Outcome.NO_SIGNAL
         warning = f"{judged.source.path}: it has no volume with signal, so the field was neither aligned nor checked."
@@ -83,27 +80,19 @@ def align_fieldmap(
         reference_coverage=round(
             coverage(distortion.image, pose @ distortion.affine, scan, distortion.maps.covered), 4
         ),
+        agreement_before=agreement,
         pair_agreement_before=distortion.estimation.pair_agreement_before,
         pair_agreement_after=distortion.estimation.pair_agreement_after,
     )
-    other = _usable(opposite) if opposite else None
-    if registration and registration.possible:
-        assessment = with_scale_figures(assessment, registration, pose, other.example if other else None)
     placement = Placement(echo.source.path, path, assessment, magnitude)
     aligned = Fieldmap(onto_grid(distortion, pose, grid.shape, grid.affine), origin, placement)
     written = write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
+    if opposite:
+        with suppress(BadData, MissingInput):  # it is only a check: the evidence says why it was left out
+            opened.append(open_opposite(opposite, Opened.of))
     with transaction(folder) as files:
-        keep_examples(files, written.fieldmap, [*opened, other] if other else opened)
+        keep_examples(files, written.fieldmap, opened)
     return written
-
-
-def _usable(opposite: Series) -> Opened | None:
-    """It is only a check, so a fault in it must not stop the run. The evidence says why it was left out."""
-    try:
-        opened = Opened.of(Headers().with_readout(opposite, []))
-    except (BadData, MissingInput):
-        return None
-    return opened if opened.role is Role.SIGNAL else None
 
 
 def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:

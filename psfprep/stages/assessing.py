@@ -12,17 +12,19 @@ from psfprep.files.series import Series
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence
+from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import grid_centre
 from psfprep.quality import pairs
-from psfprep.quality.evidence import Correction
+from psfprep.quality.evidence import Correction, scale_alone
 from psfprep.quality.figures import imaged_object, with_shift_figures
-from psfprep.quality.verdict import judged
-from psfprep.register.alignment import Registration, onto_grid
+from psfprep.quality.verdict import judged, surest
+from psfprep.register.alignment import BLURS, Registration, onto_grid
 from psfprep.stages.weighing import Checks, weigh
+
+STORED_SCALES = (-1.5, 2)  # the range of the key BestScale
 
 
 class Result(NamedTuple):
@@ -43,19 +45,36 @@ def _correct_other(
     return Correction(scan, aligned.field, result.likewise(scan, aligned))
 
 
-def _evidence(
-    run: RunInput, result: Result, aligned: Distortion, reference: Fieldmap, figures: Assessment, checks: Checks
-) -> tuple[Evidence, ...]:
+def _with_evidence(
+    figures: Assessment, run: RunInput, result: Result, aligned: Distortion, reference: Fieldmap, checks: Checks
+) -> Assessment:
     pose = figures.alignment.reference_to_run
+    distortion = reference.distortion
     if figures.alignment.outcome is Outcome.NO_SIGNAL or (figures.stand_in and not checks.stand_in):
-        return (Evidence(against=Against.REFERENCE_IMAGE, reason="the run has no volume with signal to compare"),)
+        reason = "the run has no volume with signal to compare"
+        return replace(figures, evidence=(Evidence(against=Against.REFERENCE_IMAGE, reason=reason),))
     if checks.stand_in:
         correction = _correct_other(run, checks.stand_in, reference, pose, result, checks)
-        measured = onto_grid(reference.distortion, pose, correction.field.shape, correction.run.affine).mask
-        return weigh(correction, checks.stand_in.source.path, reference, pose, measured, checks)
-    applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
-    correction = Correction(result.before, applied, result.after)
-    return weigh(correction, run.echoes[0].source.path, reference, pose, aligned.mask, checks)
+        aligned = onto_grid(distortion, pose, correction.field.shape, correction.run.affine)
+    else:
+        applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
+        correction = Correction(result.before, applied, result.after)
+    judged_path = (checks.stand_in or run.echoes[0]).source.path
+    evidence = weigh(correction, judged_path, reference, pose, aligned.mask, checks)
+
+    with_curve = [each for each in evidence if each.agreement_by_scale]
+    scaled = surest(with_curve) or next(iter(with_curve), None)
+    if scaled is None and figures.in_reference and distortion.has_image:
+        scaled = scale_alone(correction, Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose))
+    if scaled is None or scaled.best_scale is None:
+        return replace(figures, evidence=evidence)
+    return replace(
+        figures,
+        evidence=evidence,
+        scale_measured_against=scaled.against,
+        best_scale=float(np.clip(scaled.best_scale, *STORED_SCALES)),
+        agreement_by_scale=scaled.agreement_by_scale,
+    )
 
 
 def _with_pair_as_written(
@@ -84,12 +103,12 @@ def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placeme
     reference = read_fieldmap(placement.unaligned, placement.magnitude, run.raw, with_psf=corrects_another)
     if figures.agreement_before is not None and not figures.stand_in:
         pose = figures.alignment.reference_to_run
-        after = Registration(reference.distortion, corrected, pose).agreement(pose, 0)
+        after = Registration(reference.distortion, corrected, pose, BLURS[-1:]).agreement(pose, 0)
         figures = replace(figures, agreement_after=round(after, 4))
     if checks.partner and checks.partner.source.path in reference.origin.scans:
         figures = _with_pair_as_written(figures, run, result, reference, checks.partner, checks)
     if recipe.track:
         steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
         figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
-    evidence = _evidence(run, result, fieldmap.distortion, reference, figures, checks)
-    return judged(replace(figures, evidence=evidence, dynamic=result.dynamics), fieldmap.distortion.estimation)
+    figures = _with_evidence(figures, run, result, fieldmap.distortion, reference, checks)
+    return judged(replace(figures, dynamic=result.dynamics), fieldmap.distortion.estimation)

@@ -69,14 +69,18 @@ def _second_reference(correction: Correction, path: Path, is_measured: Array | N
         yield compare_fields(correction, aligned.field, aligned.mask & is_measured)
 
 
+def open_opposite(series: Series, opener: Callable[[EpiSeries], Opened]) -> Opened:
+    opened = opener(Headers().with_readout(series, []))
+    if opened.role is not Role.SIGNAL:
+        raise BadData("it has no volume with signal")
+    return opened
+
+
 def _opposite(correction: Correction, series: Series, checks: Checks) -> Evidence:
     try:
-        opened = checks.open(Headers().with_readout(series, []))
+        scan = open_opposite(series, checks.open).example.standard()
     except (BadData, MissingInput) as error:
         return Evidence(against=Against.OPPOSITE, reason=error.cause)
-    if opened.role is not Role.SIGNAL:
-        return Evidence(against=Against.OPPOSITE, reason="it has no volume with signal")
-    scan = opened.example.standard()
     witness = Witness(Against.OPPOSITE, scan.data, scan.affine, np.eye(4), scan.readout)
     return compare_images(correction, place(correction, witness))
 

@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from psfprep.model.distortion import Distortion
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.masks import object_mask
-from psfprep.register.alignment import Registration
+from psfprep.register.alignment import Registration, undistorted
 from psfprep.register.edges import align_edges
 from psfprep.register.probe import Probe
 from psfprep.track.eddy.volumes import Placed
@@ -35,9 +33,8 @@ def _images(placed: Placed, b0: Scan, field: Array) -> tuple[Array, Array]:
 def roughly(placed: Placed, b0: Scan, field: Array) -> Array:
     """The move (4, 4) from the reference to the head that the poses start from, by mutual information."""
     fixed, mean = _images(placed, b0, field)
-    flat = Distortion(np.zeros_like(fixed), b0.affine, fixed, object_mask(fixed))
-    registration = Registration(flat, replace(b0, data=mean))
-    return registration.best if registration.possible and not registration.at_bounds else np.eye(4)
+    registration = Registration(undistorted(fixed, b0.affine), replace(b0, data=mean))
+    return registration.best if registration.is_plausible else np.eye(4)
 
 
 def by_edges(placed: Placed, b0: Scan, field: Array, probe: Probe) -> Array:

@@ -56,7 +56,7 @@ class _Head:
         probe = Probe.around(mask, self.field, self.b0.affine)
         self.probe = probe.subset(np.abs(probe.stretch(self.b0, np.eye(4)) - 1) < LARGEST_STRETCH)
         self.quadratics = Quadratics(probe.centre, probe.radius)
-        self.voxel = float(np.median(geometry.voxel_sizes(reference.affine)))
+        self.voxel = geometry.typical_voxel(reference.affine)
         self.voxels = int(mask.sum())
 
     def points(self, every: int, first: int = 0) -> Probe:

@@ -20,7 +20,7 @@ from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import sample
 from psfprep.numerics.splines import along_axes, knot_basis, knot_counts
 from psfprep.register.probe import Probe
-from psfprep.register.tracker import Fit, Tracker
+from psfprep.register.tracker import Match, Tracker
 from psfprep.track.phase.slice_planes import fit_planes, own_phases
 
 INTERVALS = 12  # between knots, along the grid's longest side: about 17 mm for a human head
@@ -42,8 +42,8 @@ class Shot(NamedTuple):
 class Change(NamedTuple):
     smooth: Array  # (a, b, c) Hz: B-spline coefficients
     planes: Array  # (slices, 3) Hz
-    rigid: Fit  # with the static field
-    dynamic: Fit
+    rigid: Match  # with the static field
+    dynamic: Match
 
 
 def _neighbours(values: Array, axis: int, lag: int = 1) -> tuple[Array, Array]:

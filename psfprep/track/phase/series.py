@@ -9,7 +9,7 @@ import numpy as np
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.register.tracker import Fit
+from psfprep.register.tracker import Match
 from psfprep.runtime.threads import thread_map
 from psfprep.track.motion import filled_in, track_of
 from psfprep.track.phase.change import Change, PhaseTracker, Shot
@@ -26,7 +26,7 @@ class Deviation:
         self.target = target
         self.sums = np.zeros((3, target.size))
 
-    def add(self, fit: Fit, seen: Array) -> None:
+    def add(self, fit: Match, seen: Array) -> None:
         residual = (fit.values - self.target) * seen
         self.sums += (seen, residual, residual**2)
 
