@@ -30,32 +30,32 @@ UnwarpOptionInputs: Any = option_inputs(UnwarpOptions)
 CombineOptionInputs: Any = option_inputs(CombineOptions)
 ALIGNED = "a field in Hz: AlignFieldmap's for this run, or else any, which is placed by its header"
 
-LATER_ECHOES = "the run's other echoes with their parts, told apart by echo- and part- in their names"
-
 
 class RunInputs(StageInputs):
     in_file = image("the EPI run, 3D or 4D; or its real part, named part-real", mandatory=True)
     phase = image("its phase; or the imaginary part")
+    later_echoes = images("the run's other echoes with their parts, told apart by echo- and part- in their names")
     name = traits.Str(hash_files=False, desc="the run's name in the outputs; by default from in_file's")
 
     def series(self, port: str) -> Series | None:
         return next(iter(echoes_of(self.sources(port))), None)
 
-    def run_input(self, *later_echoes: Series, **from_plan: Any) -> RunInput:
+    def run_input(self, **from_plan: Any) -> RunInput:
         first = Series((*self.sources("in_file"), *self.sources("phase")))
         source = first.source
         if source.part in ("phase", "imag") or (first.cartesian and not first.is_complex):
             remedy = "Give the magnitude or the real part as in_file, and the other part as phase."
             raise UsageError(f"part-{source.part} cannot be corrected alone", remedy, source.path)
         name = acquisition_name(source) if "sub" in source.entities else stem_of(source.path.name)
-        return RunInput(self.value("name") or name, (first, *later_echoes), self.raw, **from_plan)
+        return RunInput(
+            self.value("name") or name, (first, *echoes_of(self.sources("later_echoes"))), self.raw, **from_plan
+        )
 
 
 class AlignInputs(RunInputs, AlignOptionInputs):
     fieldmap = image("a field in Hz, from an Estimate interface or another tool", mandatory=True)
     magnitude = image("the field map's undistorted image; by default the one that its sidecar names")
-    later_echoes = images(f"{LATER_ECHOES}; they are looked at once here, for all later steps")
-    opposite = images("a scan of the other polarity, as a check on the field's scale")
+    opposite = images("a scan of the other polarity, which Unwarp checks the run against; it is surveyed here")
     stand_in = images("a scan to align in the place of a run that has no signal, such as a perfusion image's M0")
 
 
@@ -73,13 +73,12 @@ class AlignFieldmap(FieldmapStage):
         options = given.options(AlignOptions)
         fieldmap = given.path("fieldmap")
         magnitude = given.path("magnitude")
-        run = given.run_input(*echoes_of(given.sources("later_echoes")))
+        run = given.run_input()
         return self.set_fieldmap(align_fieldmap(run, fieldmap, options, folder, magnitude, *scans))
 
 
 class SeriesInputs(RunInputs):
     fieldmap = image(ALIGNED, mandatory=True)
-    later_echoes = images(LATER_ECHOES)
     other_polarity = images("with `dynamic`: the same DWI in the other polarity, to fit eddy currents to both")
 
 
@@ -100,7 +99,7 @@ class EstimateMotion(Stage):
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
-        run = given.run_input(*echoes_of(given.sources("later_echoes")))
+        run = given.run_input()
         other = given.series("other_polarity")
         files = track_run(run, given.path("fieldmap"), folder, given.dynamic, other, given.num_threads)
         self.set_outputs(motion_file=files.table, changes_file=files.changes)
@@ -179,7 +178,6 @@ class Unwarp(Correction):
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
         run = given.run_input(
-            *echoes_of(given.sources("later_echoes")),
             reference=given.value("reference_name") or "",
             why=given.value("why") or "",
             warnings=given.value("warnings") or (),

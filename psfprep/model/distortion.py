@@ -11,6 +11,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 
 LEAST_PHASE_FILLED = 0.9  # of a turn: phase that wraps within less was read in the wrong unit
+WRONG_AXIS = 0.7  # of `pair_other_axis_misfit`: real pairs gave 0.2 if the axis was wrong, and at least 1.4 if not
 
 
 class MapName(NamedTuple):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import Field, dataclass, field, fields
+from enum import IntEnum
 from typing import Any, ClassVar, Self, TypeAlias
 
 from psfprep.model.operator import Operator, Store
@@ -12,6 +13,15 @@ from psfprep.numerics.arrays import Array, Shape
 Setting: TypeAlias = str | float | bool | None
 # Marks a field that holds an array on the run's grid.
 ON_GRID = {"on_grid": True}
+
+
+class Version(IntEnum):
+    """Of a saved operator. A release must refuse what it would apply wrongly, such as a series without its motion."""
+
+    STATIC = 1
+    SERIES = 2
+    CHANGING = 3  # a series with a field for each volume
+    BANDED = 4  # a static deconvolution by a band, which would otherwise be taken for one by full matrices
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +46,12 @@ class Recipe(ABC):
     @property
     def shape(self) -> Shape:
         return self.shift.shape
+
+    @property
+    def format_version(self) -> Version:
+        if self.track is None:
+            return Version.STATIC
+        return Version.CHANGING if self.track.changes else Version.SERIES
 
     @property
     def needs_phase(self) -> bool:

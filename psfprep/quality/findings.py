@@ -16,11 +16,13 @@ DOUBTFULLY_ROUGH = 0.0019  # real pairs reached 0.0018; two simulated heads that
 FIELD_LEFT = 0.5  # of another reference's field, at most, once the run's is taken off
 
 
-def has_wrong_scale(evidence: Evidence) -> bool:
+def _is_not_one(evidence: Evidence) -> bool:
     best, uncertainty = evidence.best_scale, evidence.scale_uncertainty
-    if best is None or uncertainty is None:
-        return False
-    return not LOWEST_SCALE <= best <= HIGHEST_SCALE and abs(best - 1) > TO_DISAGREE * uncertainty
+    return best is not None and uncertainty is not None and abs(best - 1) > TO_DISAGREE * uncertainty
+
+
+def has_wrong_scale(evidence: Evidence) -> bool:
+    return _is_not_one(evidence) and not LOWEST_SCALE <= (evidence.best_scale or 0) <= HIGHEST_SCALE
 
 
 def is_worse(evidence: Evidence) -> bool:
@@ -55,7 +57,7 @@ def _finding(evidence: Evidence) -> tuple[Finding, str]:
     if is_misfit(evidence):
         return Finding.CANNOT_TELL, "its shape differs from the run's across phase encoding too"
     if best - TO_AGREE * uncertainty < LOWEST_SCALE or best + TO_AGREE * uncertainty > HIGHEST_SCALE:
-        if abs(best - 1) > TO_DISAGREE * uncertainty:
+        if _is_not_one(evidence):
             return Finding.CANNOT_TELL, f"{scale}, which is not 1, but too near it to flag; check the readout time"
         return Finding.CANNOT_TELL, f"{scale}, which is too uncertain"
     left = FIELD_LEFT if evidence.against is Against.SECOND_FIELD else 1

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from psfprep.model.assessment import Assessment, Outcome
-from psfprep.model.distortion import LEAST_PHASE_FILLED, Estimation
+from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence, Finding
 from psfprep.quality.findings import TO_AGREE, has_wrong_scale, is_misfit, is_worse
@@ -12,7 +12,6 @@ REVERSED, NO_FIELD = -0.35, 0.1  # best scales under which the sign is in doubt,
 LEAST_COVERAGE = 0.9
 MOST_PILED_UP = 0.25
 LEAST_COHERENCE = 0.8  # an SNR of 6 leaves 0.96
-WRONG_AXIS = 0.6  # of the misfit along the stated axis; real pairs gave 0.2 if it was wrong, and at least 1.4 if not
 NOT_OPPOSED = 0.88  # of what was unexplained without the field; real pairs left at most 0.78
 # Both at once mark two heads. Real pairs of one reached 0.37 and 0.0014, and those of two at least 0.40 and 0.003.
 MUCH_LEFT, ROUGH = 0.27, 0.0027

@@ -121,7 +121,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         AlignFieldmap,
         "align",
         resources.one_volume(run),
-        echoes | scans("stand_in") | ({} if run.reference.kind == "pepolar" else scans("opposite")),
+        echoes | scans("stand_in", "opposite"),
     )
     correct = node(
         Unwarp,

@@ -18,7 +18,7 @@ from psfprep.estimate.pepolar.measure import Difference, Measure, compare, misfi
 from psfprep.estimate.pepolar.result import pair_distortion
 from psfprep.estimate.pepolar.step import MEDIUM_VOXELS, field_step, joint_step
 from psfprep.estimate.prior import field_prior
-from psfprep.model.distortion import Distortion
+from psfprep.model.distortion import WRONG_AXIS, Distortion
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
@@ -53,7 +53,6 @@ SAME_CONTRAST = 0.75  # the shortest echo time over the longest
 SHADING_GAIN = 0.95  # of the misfit without
 LEAST_SHADED_SLICES = 4  # fewer show too little to tell shading from stretch
 DOUBTFUL_AXIS = 1.2  # of `column_share`: real pairs gave under 0.5, and over 9 with the wrong axis
-WRONG_AXIS = 0.7  # of the misfit with the stated axes
 
 
 @dataclass(frozen=True)
@@ -220,31 +219,31 @@ def _along(scan: Scan, direction: Array) -> Scan:
     return replace(scan, readout=readout)
 
 
-def _encoded(members: Sequence[Member], directions: Sequence[Array]) -> list[Member]:
-    turned = _members([_along(each.scan, way) for each, way in zip(members, directions, strict=True)])[0]
+def _opposed_along(members: Sequence[Member], direction: Array) -> list[Member]:
+    """Two scans, had they been encoded in opposite directions along this one."""
+    turned = _members([_along(each.scan, way) for each, way in zip(members, (direction, -direction), strict=True)])[0]
     return [replace(new, piling=old.piling) for new, old in zip(turned, members, strict=True)]
 
 
-def _check_perpendicular(members: Sequence[Member], threads: int) -> None:
-    """An opposite pair with one wrong axis in a sidecar looks like this, and would be solved without a murmur."""
-    trials = [_encoded(pair, (pair[0].velocity, -pair[0].velocity)) for pair in (members, members[::-1])]
-    stated, *opposed = thread_map(_trial, [members, *trials], threads)
-    if min(opposed) < WRONG_AXIS * stated:
-        raise BadData(
-            "the scans' sidecars give perpendicular phase encoding, but the images are distorted along one axis",
-            "Check PhaseEncodingDirection of both against the protocol.",
-        )
+def _rival_axes(first: Member, second: Member) -> list[Array]:
+    """The directions (3,) along which two scans could be an opposite pair in spite of their sidecars."""
+    one, other = first.scan, second.scan
+    cosine = one.cosine_to(other)
+    if abs(cosine) < OBLIQUE:
+        return [first.velocity, -second.velocity]
+    difference = one.data - regrid(other.data, other.affine, one.data.shape, one.affine, "linear")
+    if cosine > -PARALLEL or column_share(gaussian(difference, 1), one.readout.axis) < DOUBTFUL_AXIS:
+        return []
+    return [one.affine[:3, int(np.argmax(one.data.shape[:2]))]]
 
 
 def _other_axis_misfit(members: Sequence[Member], threads: int) -> float | None:
-    """Of two opposite scans, over that along their stated axis. None if their difference leaves no doubt of it."""
-    first, second = (each.scan for each in members)
-    difference = first.data - regrid(second.data, second.affine, first.data.shape, first.affine, "linear")
-    if column_share(gaussian(difference, 1), first.readout.axis) < DOUBTFUL_AXIS:
+    """Of two scans as an opposite pair along another axis, over that as they are stated. None if there is no rival."""
+    rivals = [_opposed_along(members, direction) for direction in _rival_axes(*members)]
+    if not rivals:
         return None
-    across = first.affine[:3, int(np.argmax(first.data.shape[:2]))]
-    stated, other = thread_map(_trial, (members, _encoded(members, (across, -across))), threads)
-    return round(other / stated, 3) if stated else None
+    stated, *others = thread_map(_trial, [members, *rivals], threads)
+    return round(min(others) / stated, 3) if stated else None
 
 
 def from_scans(scans: Sequence[Scan], threads: int = 1) -> Distortion:
@@ -252,11 +251,12 @@ def from_scans(scans: Sequence[Scan], threads: int = 1) -> Distortion:
     members, brightness = _members(scans)
     members = _with_piling(members, threads)
     cosines = [scans[0].cosine_to(each) for each in scans]
-    if len(scans) == 2 and abs(cosines[1]) < OBLIQUE:
-        _check_perpendicular(members, threads)
-    other_axis = None
-    if min(np.abs(cosines)) > PARALLEL:
-        other_axis = _other_axis_misfit([members[0], members[int(np.argmin(cosines))]], threads)
+    other = int(np.argmin(cosines))
+    on_one_axis = min(np.abs(cosines)) > PARALLEL
+    other_axis = _other_axis_misfit([members[0], members[other]], threads) if on_one_axis or len(scans) == 2 else None
+    if not on_one_axis and (other_axis or 1) < WRONG_AXIS:
+        cause = "the scans' sidecars give perpendicular phase encoding, but the images are distorted along one axis"
+        raise BadData(cause, "Check PhaseEncodingDirection of both against the protocol.")
     solution = _solve(members, _levels(members)[1], _coarse_fit(members, threads), threads)
     distortion = pair_distortion(members, solution.field, solution.poses, solution.measure, brightness)
     return distortion.noting(pair_other_axis_misfit=other_axis).stored_like(scans[0].affine)

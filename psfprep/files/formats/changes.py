@@ -10,6 +10,7 @@ from psfprep.files.atomic import Transaction
 from psfprep.files.formats.operator import opened_archive, read_track, track_entries
 from psfprep.files.nifti import Image
 from psfprep.model.dynamics import Dynamics, Tracked
+from psfprep.model.recipe import Version
 from psfprep.model.records import from_json, to_json
 
 FORMAT = "psfprep-changes"
@@ -18,7 +19,13 @@ REMEDY = "Give the changes_file that EstimateMotion made for this run."
 
 def save_changes(files: Transaction, path: Path, found: Tracked) -> None:
     about, arrays = track_entries(found.track)
-    description = {"format": FORMAT, **about, "dynamics": to_json(found.dynamics), "warnings": found.warnings}
+    description = {
+        "format": FORMAT,
+        "version": Version.CHANGING,
+        **about,
+        "dynamics": to_json(found.dynamics),
+        "warnings": found.warnings,
+    }
     with files.stage(path).open("wb") as stream:
         np.savez(stream, description=np.array(json.dumps(description)), allow_pickle=False, **arrays)
 

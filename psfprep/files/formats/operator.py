@@ -19,7 +19,7 @@ from psfprep.files.nifti import Image
 from psfprep.files.text import open_regular, unreadable
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.readout import Readout
-from psfprep.model.recipe import Recipe
+from psfprep.model.recipe import Recipe, Version
 from psfprep.model.steps import KERNEL_WIDTH
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array, Shape
@@ -27,12 +27,6 @@ from psfprep.numerics.geometry import same_grid
 from psfprep.numerics.splines import EXTRA_KNOTS
 
 FORMAT = "psfprep-operator"
-# A release that knows only static operators must refuse a series operator, and not apply it without its motion.
-STATIC_VERSION = 1
-SERIES_VERSION = 2
-CHANGING_VERSION = 3  # a series operator with a field for each volume
-BANDED_VERSION = 4  # a static deconvolution by a band, which would otherwise be taken for one by full matrices
-NEWEST_VERSION = BANDED_VERSION
 MOTIONS = {"follow": False, "realign": True}
 MOST_MODES, MOST_KNOTS = 64, 64**3
 # The most values of each.
@@ -50,7 +44,7 @@ def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
     arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
     description = {
         "format": FORMAT,
-        "version": BANDED_VERSION if "full" in arrays else STATIC_VERSION,
+        "version": recipe.format_version,
         "kind": recipe.kind,
         "readout": asdict(recipe.readout),
         "affine": recipe.affine.tolist(),
@@ -66,10 +60,10 @@ def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
 
 def track_entries(track: Track) -> tuple[dict[str, Any], dict[str, Array]]:
     """For the description, and the arrays."""
-    about: dict[str, Any] = {"version": SERIES_VERSION, "motion": "realign" if track.realign else "follow"}
+    about: dict[str, Any] = {"motion": "realign" if track.realign else "follow"}
     arrays = {"poses": track.poses, "measured": track.measured}
     if changes := track.changes:
-        about |= {"version": CHANGING_VERSION, "slice_axis": changes.slice_axis}
+        about["slice_axis"] = changes.slice_axis
         arrays |= {"change_modes": changes.modes, "change_weights": changes.weights}
         arrays |= {} if changes.planes is None else {"change_planes": changes.planes}
     return about, arrays
@@ -86,7 +80,7 @@ def opened_archive(
             description = json.loads(str(archive["description"]))
             if description["format"] != name:
                 raise ValueError("another format")
-            if description["version"] > NEWEST_VERSION:
+            if description["version"] > max(Version):
                 cause = f"it has format version {description['version']}, from a newer psfprep"
                 raise BadData(cause, "Update psfprep.", path)
             yield description, archive, shapes
@@ -148,7 +142,7 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     settings = description["settings"]
     given = {each.name: settings[each.name] for each in recipe_type.setting_fields() if each.name in settings}
     given |= {each.name: archive[each.name] for each in recipe_type.array_fields() if each.name in archive}
-    is_series = description["version"] in (SERIES_VERSION, CHANGING_VERSION)
+    is_series = description["version"] in (Version.SERIES, Version.CHANGING)
     recipe = recipe_type(
         readout=Readout(**description["readout"]),
         affine=np.reshape(description["affine"], (4, 4)),
@@ -168,7 +162,7 @@ def read_track(description: dict[str, Any], archive: Mapping[str, Array], shape:
     measured = np.asarray(archive["measured"], bool)
     if poses.shape != (measured.size, 4, 4) or not np.allclose(np.linalg.det(poses), 1):
         raise ValueError("its poses are not rigid")
-    changes = _changes(description, archive, shape, len(poses)) if description["version"] == CHANGING_VERSION else None
+    changes = _changes(description, archive, shape, len(poses)) if description["version"] == Version.CHANGING else None
     return Track(poses, measured, MOTIONS[description["motion"]], changes)
 
 
