@@ -31,12 +31,28 @@ def entities_of(**labels: str | int | None) -> Entities:
     return found
 
 
-def files_in_the_way(stem: Path, suffix: str, overwrite: bool) -> list[Path]:
-    """Those of a scan with this name, in any of its forms. Refuses them unless they are to be overwritten."""
-    existing = sorted(path for tail in ("part-*_", "") for path in stem.parent.glob(f"{stem.name}_{tail}{suffix}.*"))
+def _is_own(path: Path) -> bool:
+    with suppress(PsfprepError):
+        keys = read_json(path if path.suffix == ".json" else sidecar_of(path))
+        return FORMAT_KEY in keys or "psfprep" in str(keys.get("Reconstruction"))
+    return False
+
+
+def files_in_the_way(stem: Path, suffix: str, is_complex: bool, overwrite: bool) -> list[Path]:
+    """Those of a scan with this name, in any of its forms. Refuses them unless they are to be overwritten.
+
+    What the new scan's own files do not replace would have to be deleted, and so must be psfprep's.
+    """
+    patterns = (f"{stem.name}_{part}{suffix}{end}" for part in ("part-*_", "") for end in (*EXTENSIONS, ".json"))
+    existing = sorted(path for pattern in patterns for path in stem.parent.glob(pattern))
     if existing and not overwrite:
         cause = f"a {'PSF scan' if suffix == 'psf' else 'run'} of this name exists already"
         raise CannotWrite(cause, "Choose another with --acq or --run, or pass --overwrite.", existing[0])
+    parts = ("part-mag_", "part-phase_") if is_complex else ("",)
+    replaced = {f"{stem.name}_{part}{suffix}{end}" for part in parts for end in (".nii.gz", ".json")}
+    if foreign := [path for path in existing if path.name not in replaced and not _is_own(path)]:
+        cause = "it would clash with the new scan, and psfprep deletes only what it wrote"
+        raise CannotWrite(cause, "Move it away, or choose another name with --acq or --run.", foreign[0])
     return existing
 
 

@@ -15,7 +15,7 @@ from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame
 from psfprep.estimate.psf.encoding import find_sign
 from psfprep.files import limits
-from psfprep.files.atomic import transaction
+from psfprep.files.atomic import remove, transaction
 from psfprep.files.keys.phase import Extent, phase_scale
 from psfprep.files.keys.readouts import no_readout_time, read_readout
 from psfprep.files.nifti import Image, open_image
@@ -193,7 +193,7 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         )
     named = filing.entities_of(sub=epi.entities["sub"], ses=epi.entities.get("ses"), acq=request.acq, run=request.run)
     stem = epi.root / folder_of(named) / "fmap" / join_name(named)
-    existing = filing.files_in_the_way(stem, "psf", request.overwrite)
+    existing = filing.files_in_the_way(stem, "psf", True, request.overwrite)
 
     with blame(request.files[0]):
         scan = _assemble(request, image, readout, warnings)
@@ -247,6 +247,5 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
                 for index in range(scan.shape[3]):
                     writer.add(writer.pack(take(scan[..., index])))
         filing.ignore_psf_scans(files, epi.root)
-    for replaced in set(existing) - set(files.paths):
-        replaced.unlink()
+    remove(set(existing) - set(files.paths))
     return files.paths, warnings

@@ -141,7 +141,7 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
             for pattern in (
                 f"{subject}/**/.*",
                 f"export/**/{subject}/**/.*",
-                f".{subject}.html.*",
+                f".{subject}.html",
                 f"prov/.prov-{subject.replace('-', '')}x*",
             ):
                 remove_partials(output, pattern)

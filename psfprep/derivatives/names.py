@@ -5,7 +5,7 @@ from pathlib import Path
 
 from psfprep.files.source import Source, folder_of, join_name, split_name, stem_of, subject_of
 
-IMAGE, SIDECAR = ".nii.gz", ".json"
+IMAGE = ".nii.gz"
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,6 @@ class Names:
         desc = "motion" + (source.suffix.title() if source.suffix in ("sbref", "m0scan") else "")
         return self._beside(source, f"desc-{desc}_timeseries.tsv", "part", "echo")
 
-    def optional(self, source: Source) -> list[Path]:
-        """The files that only some options write for a source."""
-        described = (self.motion(source), self.noise_gain(source), self.displacements(source))
-        return [self.series_operator(source), *described, *map(_json_beside, described)]
-
-    def of_combination(self, source: Source) -> list[Path]:
-        """Every file that combining a source with another can have written."""
-        images = [self.image(source, ending, combined=True) for ending in (IMAGE, SIDECAR, ".bval", ".bvec")]
-        noise_gain = self.noise_gain(source, combined=True)
-        return [*images, noise_gain, _json_beside(noise_gain), self.record(source, combined=True)]
-
     def of_reference(self, name: str, tail: str) -> Path:
         return self.root / folder_of(split_name(f"{name}_{tail}")[0]) / "fmap" / f"{name}_{tail}"
 
@@ -74,10 +63,6 @@ class Names:
 
     def outcomes(self, subject: str) -> Path:
         return self.root / subject / "figures" / f"{subject}_outcomes.json"
-
-
-def _json_beside(path: Path) -> Path:
-    return path.with_name(stem_of(path.name).removesuffix(".tsv") + SIDECAR)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """Which dataset an output folder belongs to. A path cannot say: datasets move, and in a container all are /data."""
 
-import shutil
 from pathlib import Path
 
 from psfprep.derivatives import provenance
+from psfprep.derivatives.exported import remove_exports
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import Omitted, Outcomes, all_records, read_records, write_outcomes
 from psfprep.errors import CannotWrite
@@ -72,5 +72,5 @@ def disown(names: Names) -> list[str]:
     outcome = Omitted("Its files in the output were made from another dataset.", outdated=True)
     for subject in subjects:
         write_outcomes(names, subject, Outcomes({record.run: outcome for record in all_records(names, subject)}))
-    shutil.rmtree(names.root / "export", ignore_errors=True)  # only copies, which would pass for this dataset's
+    remove_exports(names.root)
     return subjects

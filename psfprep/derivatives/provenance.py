@@ -17,14 +17,16 @@ from typing import Any, NamedTuple
 
 import psfprep
 from psfprep.dataset.sidecars import Sidecars
-from psfprep.derivatives.names import Destination
+from psfprep.derivatives.names import Destination, Names
 from psfprep.errors import CannotWrite, PsfprepError
-from psfprep.files.atomic import Transaction, json_text, update_text
+from psfprep.files.atomic import Transaction, json_text, paths_within, update_text
 from psfprep.files.source import EXTENSIONS, RAW_URI, Citation, split_name, stamp_of, subject_of
 from psfprep.files.text import read_json, unreadable
 
 BIDS_VERSION = "1.10.0"
 LAYOUT_VERSION = 1
+OWN_URI = "bids::"
+RECORDS = ("act", "soft", "env", "io")
 SOURCE_NAME = "PsfprepSourceName"
 # Set by whatever starts the container: where each of its folders is on the host.
 HOST_FOLDERS = {"PSFPREP_HOST_BIDS_DIR": "/data", "PSFPREP_HOST_OUTPUT_DIR": "/out"}
@@ -99,6 +101,10 @@ def _label(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", "", subject_of(name)) + "x" + hashlib.sha256(os.fsencode(name)).hexdigest()[:10]
 
 
+def _record_path(root: Path, name: str, kind: str) -> Path:
+    return root / "prov" / f"prov-{_label(name)}_{kind}.json"
+
+
 def activity_id(name: str) -> str:
     return f"bids::prov#psfprep-{_label(name)}"
 
@@ -131,7 +137,7 @@ def write_records(
     inputs = {uri: path for source in sources for uri, path in source.files.items()}
     software, environment = f"bids::prov#software-{label}", f"bids::prov#environment-{label}"
     made = [
-        {"Id": f"bids::{path.relative_to(root).as_posix()}", "Label": path.name, "GeneratedBy": [activity]}
+        {"Id": OWN_URI + path.relative_to(root).as_posix(), "Label": path.name, "GeneratedBy": [activity]}
         for path in files.paths
     ]
     records: dict[str, dict[str, Any]] = {
@@ -162,8 +168,8 @@ def write_records(
         },
         "io": {"Files": [*_input_entries(inputs, root, after), *made]},
     }
-    for suffix, content in records.items():
-        files.json(root / "prov" / f"prov-{label}_{suffix}.json", content)
+    for kind, content in records.items():
+        files.json(_record_path(root, name, kind), content)
 
 
 class Call(NamedTuple):
@@ -173,16 +179,28 @@ class Call(NamedTuple):
 
 def recorded_call(root: Path, name: str) -> Call:
     """How `name` was asked for."""
-    record = root / "prov" / f"prov-{_label(name)}_act.json"
+    record = _record_path(root, name, "act")
     activity = read_json(record)["Activities"][0] if record.exists() else {}
     return Call(activity.get("Command", ""), activity.get("SuppliedMetadata", {}))
 
 
+def _recorded_files(root: Path, name: str, uri: str) -> dict[str, dict[str, Any]]:
+    record = _record_path(root, name, "io")
+    entries = read_json(record)["Files"] if record.exists() else ()
+    return {entry["Id"].removeprefix(uri): entry for entry in entries if entry["Id"].startswith(uri)}
+
+
 def recorded_inputs(root: Path, name: str) -> dict[str, dict[str, Any]]:
     """The entries of the files that `name` was made from, by their paths in the dataset."""
-    record = root / "prov" / f"prov-{_label(name)}_io.json"
-    entries = read_json(record)["Files"] if record.exists() else ()
-    return {entry["Id"].removeprefix(RAW_URI): entry for entry in entries if entry["Id"].startswith(RAW_URI)}
+    return _recorded_files(root, name, RAW_URI)
+
+
+def recorded_outputs(names: Names, name: str) -> set[Path]:
+    """All that psfprep wrote for `name`, and so may remove: nothing, if its record is gone or damaged."""
+    with suppress(PsfprepError, KeyError, TypeError, AttributeError):
+        if made := paths_within(names.root, _recorded_files(names.root, name, OWN_URI)):
+            return made | {names.figures(name), *(_record_path(names.root, name, kind) for kind in RECORDS)}
+    return set()
 
 
 def unchanged(path: Path, entry: dict[str, Any]) -> bool:

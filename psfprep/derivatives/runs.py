@@ -1,12 +1,12 @@
 """The files of one corrected run, apart from its images."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from psfprep.derivatives.names import Names
+from psfprep.derivatives.provenance import recorded_outputs
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.sidecars import Lineage, carried_over, write_companions
 from psfprep.errors import MissingInput
@@ -82,13 +82,14 @@ def write_sidecars(
         write_companions(files, names, part, image, recipe.track)
 
 
-def remove_outdated(names: Names, run: str, sources: list[Source], written: Iterable[Path]) -> None:
-    """What an earlier correction of the run left would otherwise be taken for this one's."""
-    earlier = [names.figures(run), *(path for source in sources for path in names.optional(source))]
+def outdated_by_rerun(names: Names, run: str, source: Source) -> set[Path]:
+    """What an earlier correction of the run left, and would be taken for the next one's.
+
+    A corrected image stays even so, since it may be all that is left of an echo.
+    """
+    earlier = {path for path in recorded_outputs(names, run) if "_desc-preproc_" not in path.name}
     with suppress(MissingInput):  # there is no combination, or the other run has just removed it
-        combination = read_record(names.record(sources[0], combined=True))
+        combination = read_record(names.record(source, combined=True))
         if run in (combination.combines or ()):
-            earlier.append(names.figures(combination.run))
-            earlier += [path for source in sources for path in names.of_combination(source)]
-    for path in set(earlier) - set(written):
-        path.unlink(missing_ok=True)
+            earlier |= recorded_outputs(names, combination.run)
+    return earlier

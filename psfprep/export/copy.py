@@ -131,8 +131,3 @@ class DatasetCopy:
             if folder + name not in gone:
                 rows.append(renamed.get(folder + name, name).removeprefix(folder) + tab + rest + "\n")
         return "".join(rows)
-
-    def prune(self, subject: str, top: Path | None = None) -> None:
-        """Remove what an earlier export of the subject left and this one did not write."""
-        for path in set(_walk((top or self.target) / subject)) - self.written:
-            path.unlink()

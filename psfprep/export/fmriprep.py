@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from psfprep.dataset.sidecars import Sidecars
 from psfprep.derivatives import provenance
+from psfprep.derivatives.exported import settle
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord
 from psfprep.export.copy import DatasetCopy, Entry
@@ -86,6 +87,7 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
     copy = DatasetCopy(sidecars, names.root / DATASET)
     derivatives = names.root / DERIVATIVES
     provenance.write_description(derivatives, copy.target)
+    copy.written |= {derivatives / "dataset_description.json", derivatives / ".bidsignore"}
 
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
         recipe = load_recipe(names.operator(run.echoes()[0].source), recipe_types())
@@ -112,5 +114,5 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
         return {source.relative: Entry(source.path, keys | flag_keys(record)) for source in run.sources}
 
     warnings = export_subject(copy, names, subject, replacements, strict, keep_maps=False)
-    copy.prune(subject, derivatives)
+    settle(names.root, derivatives, subject, copy.written, copy.root)
     return warnings

@@ -6,6 +6,7 @@ from typing import Any
 
 from psfprep.dataset.groups import gather
 from psfprep.dataset.leftovers import lies_beside_runs
+from psfprep.derivatives.exported import settle
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord, read_outcomes, read_records
 from psfprep.export.copy import DatasetCopy, Entry
@@ -73,5 +74,5 @@ def export_subject(
         return Entry(source.path) if keep_maps or not is_b0_map else None
 
     copy.subject(subject, sources, choose)
-    copy.prune(subject)
+    settle(names.root, copy.target, subject, copy.written, copy.root)
     return copy.warnings

@@ -13,6 +13,7 @@ from typing import Any
 from psfprep.errors import CannotWrite
 
 PARTIAL = ".partial"
+MARK_LENGTH = 12  # random hexadecimal digits in the name of a file that is being written
 
 
 @contextmanager
@@ -41,7 +42,7 @@ class Transaction:
     def stage(self, path: Path) -> Path:
         """A hidden name beside `path`, to write to."""
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._staged[path] = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:12]}{PARTIAL}")
+        self._staged[path] = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:MARK_LENGTH]}{PARTIAL}")
         return self._staged[path]
 
     def text(self, path: Path, text: str) -> None:
@@ -88,9 +89,19 @@ def update_text(path: Path, text: str) -> None:
 
 def remove_partials(folder: Path, pattern: str = "**/.*") -> None:
     """Clear what a killed process left. The caller holds the lock that keeps other writers out."""
-    for path in folder.glob(pattern + PARTIAL):
+    for path in folder.glob(f"{pattern}.{'[0-9a-f]' * MARK_LENGTH}{PARTIAL}"):
         with suppress(OSError):
             path.unlink()
+
+
+def paths_within(root: Path, relative: Iterable[str]) -> set[Path]:
+    """Of a list that was read from a file, and so could lead anywhere."""
+    return {root / name for name in relative if not os.path.isabs(name) and ".." not in Path(name).parts}
+
+
+def remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -15,10 +15,10 @@ from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.motion import read_motion, write_motion
 from psfprep.derivatives.names import Destination, Names
 from psfprep.derivatives.records import ReferenceUsed, RunRecord, VolumesUsed
-from psfprep.derivatives.runs import RunFiles, remove_outdated, write_sidecars, write_transforms
+from psfprep.derivatives.runs import RunFiles, outdated_by_rerun, write_sidecars, write_transforms
 from psfprep.derivatives.sidecars import Lineage, parameters
 from psfprep.errors import UsageError, blame
-from psfprep.files.atomic import Transaction, transaction
+from psfprep.files.atomic import Transaction, remove, transaction
 from psfprep.files.formats.changes import read_changes
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
@@ -114,6 +114,7 @@ def correct_run(
     other = tracking.other_polarity if dynamic.kind == "eddy" else None
     further = [*origin.inputs, *([other.source.citation] if other else [])]
     lineage = Lineage(run.name, [*(source.citation for source in sources), *further])
+    earlier = outdated_by_rerun(names, run.name, sources[0])
     with transaction(names.root) as files:
         examples = [_write_echo(files, names, lineage, echo, threads, folder) for echo in echoes]
         assessment = assess(
@@ -147,7 +148,7 @@ def correct_run(
             write_motion(files, names.motion(sources[0]), track, image, trends)
         files.json(names.record(sources[0]), to_json(record))
         provenance.write_records(files, destination, run.name, lineage.sources, started, [origin.name])
-    remove_outdated(names, run.name, sources, files.paths)
+    remove(earlier - set(files.paths))
     images = [[names.image(part) for part in series.parts] for series in run.echoes]
     operator = names.series_operator(sources[0]) if track else names.operator(sources[0])
     return RunFiles(images, names.record(sources[0]), files.paths, operator)

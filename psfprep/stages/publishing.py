@@ -6,7 +6,7 @@ from psfprep.derivatives import provenance
 from psfprep.derivatives.fieldmaps import Fieldmap, read_fieldmap
 from psfprep.derivatives.names import Destination
 from psfprep.derivatives.sidecars import Lineage
-from psfprep.files.atomic import transaction
+from psfprep.files.atomic import remove, transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.source import shortened
 from psfprep.model.distortion import MapName
@@ -34,13 +34,13 @@ def publish_fieldmap(path: Path, destination: Destination) -> list[Path]:
         }
     root = origin.inputs[0].root
     about |= {"SuppliedMetadata": lineage.supplied, "Warnings": [shortened(text, root) for text in origin.warnings]}
+    earlier = provenance.recorded_outputs(destination.names, origin.name)
     with transaction(destination.names.root) as files:
         for name, values in _maps(fieldmap).items():
             image = destination.names.of_reference(origin.name, f"{name.tail}.nii.gz")
             lineage.write_map(files, image, values, header, name.description, Units=name.units, Estimation=about)
         provenance.write_records(files, destination, origin.name, origin.inputs, started)
-    for stale in set(image.parent.glob(f"{origin.name}_desc-*")) - set(files.paths):
-        stale.unlink()
+    remove(earlier - set(files.paths))
     return files.paths
 
 

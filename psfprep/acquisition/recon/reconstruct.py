@@ -23,7 +23,7 @@ from psfprep.acquisition.recon.placing import place_slices
 from psfprep.acquisition.recon.sidecar import sidecar_keys
 from psfprep.errors import BadData, blame
 from psfprep.files import limits
-from psfprep.files.atomic import Transaction, transaction
+from psfprep.files.atomic import Transaction, remove, transaction
 from psfprep.files.source import folder_of, join_name, sidecar_of
 from psfprep.files.text import open_regular, unreadable
 from psfprep.files.writer import Writer, header_for
@@ -144,7 +144,7 @@ def reconstruct(request: Reconstruction, progress: Progress) -> tuple[list[Path]
             raise BadData("it has no phase encoding, so it gives no image", "Give it as --ghost-reference of its run.")
         is_psf = schedule.steps is not None
         stem, suffix = _stem(request, is_psf), "psf" if is_psf else "bold"
-        existing = filing.files_in_the_way(stem, suffix, request.overwrite)
+        existing = filing.files_in_the_way(stem, suffix, is_psf or request.complex, request.overwrite)
         order, affine = place_slices(raw.readouts, schedule, request.flip, notes)
         phases = _ghost_phases(request, schedule, sequence)
         profiles = Profiles(raw, schedule, request.conjugate)
@@ -178,6 +178,5 @@ def reconstruct(request: Reconstruction, progress: Progress) -> tuple[list[Path]
             for path, more in zip(paths, ({}, {"Units": "rad"}), strict=False):
                 files.json(sidecar_of(path), keys | more)
             filing.start_dataset(files, root)
-    for replaced in set(existing) - set(files.paths):
-        replaced.unlink()
+    remove(set(existing) - set(files.paths))
     return files.paths, [f"{request.raw}: {text}" for text in notes]
