@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from psfprep.correct.resample import resampling_operator
+from psfprep.arguments import check_readout, numbers, signal
 from psfprep.errors import BadData
-from psfprep.files.keys.readouts import LEAST_LINES, SPACING_RANGE
+from psfprep.methods.shift import Resampling
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import Array
 from psfprep.options import Options
 from psfprep.stages.applying import OneFile, Progress, apply_field, apply_saved
 
 File = str | PathLike[str]
+LARGEST_SHIFT = 2**14  # voxels: single precision still holds a thousandth of one
 
 
 def unwarp(
@@ -24,7 +25,7 @@ def unwarp(
     Parameters
     ----------
     data : array (i, j, k) or (i, j, k, volumes)
-        Real or complex. NaN and infinity count as no signal.
+        Real or complex. NaN, infinity and masked values count as no signal.
     field : array (i, j, k)
         In Hz, in undistorted coordinates.
     readout : Readout
@@ -41,7 +42,7 @@ def unwarp(
     Raises
     ------
     PsfprepError
-        If the shapes do not fit, the field has gaps, or the readout is implausible or centre-out.
+        If the shapes do not fit, the field has gaps or absurd values, or the readout is implausible or centre-out.
 
     Examples
     --------
@@ -54,18 +55,17 @@ def unwarp(
     4
     """
     Options(interpolation=interpolation)
-    on_one_grid = field.ndim == 3 and data.ndim <= 4 and data.shape[:3] == field.shape
-    if not on_one_grid or field.shape[readout.axis] != readout.lines or readout.lines < LEAST_LINES:
-        cause = f"data {data.shape}, field {field.shape} and {readout.lines} lines do not fit together"
-        raise BadData(cause, f"Give them on one grid, with at least {LEAST_LINES} lines.")
-    if not SPACING_RANGE[0] <= readout.echo_spacing <= SPACING_RANGE[1]:
-        raise BadData(f"the echo spacing is {readout.echo_spacing:g}", "Give it in seconds, such as 0.0005.")
-    if not np.isfinite(field).all() or readout.centre_out:
-        cause = "the field is not finite, or the readout is centre-out"
-        raise BadData(cause, "Fill the field's gaps; deconvolve centre-out runs with the BIDS App.")
-    operator = resampling_operator(readout.shift(field), readout.axis, interpolation, jacobian)
-    series = np.nan_to_num(data, posinf=0, neginf=0).reshape(*field.shape, -1)
-    return operator.apply(series).reshape(data.shape)
+    data = signal(data, "the data", (3, 4), allow_complex=True)
+    field = numbers(field, "the field", (3,))
+    if data.shape[:3] != field.shape:
+        raise BadData(f"data {data.shape} and field {field.shape} do not fit together", "Give them on one grid.")
+    check_readout(readout, field.shape)
+    shift = readout.shift(field)
+    if not np.abs(shift).max() < LARGEST_SHIFT:
+        cause = f"the field is not finite everywhere, or shifts by over {LARGEST_SHIFT} voxels"
+        raise BadData(cause, "Give it in Hz, and fill its gaps and what is masked.")
+    recipe = Resampling(readout=readout, affine=np.eye(4), shift=shift, interpolation=interpolation, jacobian=jacobian)
+    return recipe.operator().apply(data if data.ndim == 4 else data[..., None]).reshape(data.shape)
 
 
 def _paths(*files: File | None) -> list[Path]:
@@ -117,6 +117,11 @@ def apply_fieldmap(
     ------
     PsfprepError
         For input that cannot be read or does not fit together, and for output that cannot be written.
+
+    Examples
+    --------
+    >>> apply_fieldmap("bold.nii.gz", "fieldmap.nii.gz", "corrected.nii.gz")
+    []
     """
     Options(interpolation=interpolation)
     given = {
@@ -165,6 +170,11 @@ def apply_operator(
     ------
     PsfprepError
         If the operator is damaged or for another grid or readout, or the output cannot be written.
+
+    Examples
+    --------
+    >>> apply_operator("tstat.nii.gz", "operator.npz", "corrected.nii.gz", jacobian=False)
+    []
     """
     if interpolation:
         Options(interpolation=interpolation)

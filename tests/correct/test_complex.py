@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import psfprep
 from tests.helpers import app, correct_in_process, data, difference, one, rewrite, truth
 
 MAGNITUDE = "*part-mag_desc-{}_bold.nii.gz"
@@ -37,3 +38,9 @@ def test_a_joint_combination_survives_a_phase_ramp_between_its_runs(simulate, tm
     add_phase(bids / "sub-01/func/sub-01_task-rest_dir-reverse_part-phase_bold", lambda x, y: 0.3 * x + 0.1 * y)
     app(bids, tmp_path / "ramp", *options)
     assert difference(*(data(one(tmp_path / name, MAGNITUDE.format("combined"))) for name in ("ramp", "plain"))) < 0.03
+
+
+def test_unwarp_leaves_no_hole_where_the_phase_turns_quickly():
+    turning = np.exp(2.8j * np.indices((2, 18, 2))[1] ** 2)
+    corrected = psfprep.unwarp(turning, np.full(turning.shape, 25.0), psfprep.Readout.from_direction("j", 18, 0.001))
+    assert np.allclose(np.abs(corrected), 1, atol=1e-4)

@@ -11,6 +11,7 @@ from psfprep.numerics.arrays import Array
 GYROMAGNETIC_RATIO = 42.577478e6  # Hz/T
 HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": GYROMAGNETIC_RATIO, "tesla": GYROMAGNETIC_RATIO}
 LARGEST_FIELD = 20_000  # Hz: 20 ppm at 23 T
+LARGEST_SPIKE = 1e8  # Hz, of any one voxel: a map may be wild outside the head, but not above the Larmor frequency
 LEAST_FIELD = 0.01  # Hz
 NOT_FIELDS = ("phasediff", "phase1", "phase2", "magnitude", "magnitude1", "magnitude2", "epi", "psf", "shiftmap")
 
@@ -19,7 +20,7 @@ def check_field_size(source: Source, field: Array) -> None:
     """Refuse a `field` (Hz) that no magnet has, which comes from a wrong unit."""
     typical = np.percentile(np.abs(field.ravel()[::7]), 90)
     largest = np.abs(field).max()
-    if typical > LARGEST_FIELD or 0 < largest < LEAST_FIELD:
+    if typical > LARGEST_FIELD or not largest < LARGEST_SPIKE or 0 < largest < LEAST_FIELD:
         raise source.fault(
             "Units", f"in {source.text('Units') or 'Hz'}, the field would reach {largest:.3g} Hz", "Check Units."
         )
