@@ -7,31 +7,27 @@ __version__ = "0.2.0"
 
 # Imported on first use, so that `psfprep --help` and `psfprep-tools apply` never load what they do not need.
 _HOMES = {
+    "FieldEstimate": "fields",
     "Options": "options",
     "PsfprepError": "errors",
     "Readout": "model.readout",
     "Selection": "dataset.selection",
     "apply_fieldmap": "api",
     "apply_operator": "api",
+    "field_from_pair": "fields",
+    "field_from_phasediff": "fields",
+    "field_from_psf": "fields",
     "plan_dataset": "dataset.planner",
     "unwarp": "api",
 }
-__all__ = [
-    "Options",
-    "PsfprepError",
-    "Readout",
-    "Selection",
-    "apply_fieldmap",
-    "apply_operator",
-    "plan_dataset",
-    "unwarp",
-]
+__all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from psfprep.api import apply_fieldmap, apply_operator, unwarp
     from psfprep.dataset.planner import plan_dataset
     from psfprep.dataset.selection import Selection
     from psfprep.errors import PsfprepError
+    from psfprep.fields import FieldEstimate, field_from_pair, field_from_phasediff, field_from_psf
     from psfprep.model.readout import Readout
     from psfprep.options import Options
 

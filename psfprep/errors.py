@@ -20,6 +20,11 @@ class PsfprepError(Exception):
         What is wrong, and what to do about it.
     status : int
         The commands' exit status for it.
+
+    Examples
+    --------
+    >>> print(PsfprepError("it is empty", "Convert it again.", "bold.nii"))
+    bold.nii: it is empty. Convert it again.
     """
 
     status = 1

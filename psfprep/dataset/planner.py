@@ -58,6 +58,11 @@ def plan_dataset(
     ------
     PsfprepError
         If the dataset cannot be read or nothing is selected. A fault in one run is an omission instead.
+
+    Examples
+    --------
+    >>> [(run.name, run.reference.kind, run.method) for run in plan_dataset("bids").runs]
+    [('sub-01_task-rest_bold', 'fieldmap', 'shift')]
     """
     root = Path(bids_dir).resolve()
     selection = selection or Selection()

@@ -23,7 +23,10 @@ class AnatomyOutputs(TraitedSpec):
 
 
 class PrepareAnatomy(Stage):
-    """A T1w or T2w image as a witness. If it cannot be read, the runs' quality files say so, and nothing fails."""
+    """A T1w or T2w image as a witness. If it cannot be read, the runs' quality files say so, and nothing fails.
+
+    >>> found = PrepareAnatomy(in_file="T1w.nii.gz").run()
+    """
 
     input_spec = AnatomyInputs
     output_spec = AnatomyOutputs

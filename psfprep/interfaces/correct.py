@@ -63,6 +63,8 @@ class AlignFieldmap(FieldmapStage):
     """A field map moved to fit a run, on the run's grid.
 
     The pose is found by mutual information between `magnitude` and the run. With no magnitude the headers are kept.
+
+    >>> found = AlignFieldmap(in_file="bold.nii.gz", fieldmap="fieldmap.nii.gz", magnitude="magnitude.nii.gz").run()
     """
 
     input_spec = AlignInputs
@@ -92,7 +94,10 @@ class MotionOutputs(TraitedSpec):
 
 
 class EstimateMotion(Stage):
-    """The head's pose in each volume of a run, allowing for the distortion; with `dynamic`, its field too."""
+    """The head's pose in each volume of a run, allowing for the distortion; with `dynamic`, its field too.
+
+    >>> found = EstimateMotion(in_file="bold.nii.gz", fieldmap="fieldmap.nii.gz").run()
+    """
 
     input_spec = MotionInputs
     output_spec = MotionOutputs
@@ -170,6 +175,8 @@ class Unwarp(Correction):
 
     The run's sidecar gives `PhaseEncodingDirection` and the readout time. The series is streamed, and its shift map,
     displacement field, operator and quality figures are written beside it.
+
+    >>> found = Unwarp(in_file="bold.nii.gz", fieldmap="fieldmap.nii.gz", interpolation="sinc").run()
     """
 
     input_spec = UnwarpInputs
@@ -204,7 +211,11 @@ class CombineInputs(CorrectionInputs, CombineOptionInputs):
 
 
 class CombineRuns(Correction):
-    """One image from two uncorrected runs of opposite polarity, in the first one's pose. Set `combine`."""
+    """One image from two uncorrected runs of opposite polarity, in the first one's pose. Set `combine`.
+
+    >>> node = CombineRuns(combine="weighted", fieldmap="fieldmap.nii.gz", opposite_fieldmap="fieldmap.nii.gz")
+    >>> found = node.run(in_files=ap, opposite_files=pa, quality=ap_quality, opposite_quality=pa_quality)
+    """
 
     input_spec = CombineInputs
     output_spec = CorrectionOutputs

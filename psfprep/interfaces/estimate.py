@@ -79,6 +79,8 @@ class EstimateFromPSF(Estimate):
     """The field, shift maps and kernel from a PSF scan (In 2012).
 
     The sidecar gives the readout, `PSFEncodingSteps` and `PSFEncodingCenter`: see docs/psf.md.
+
+    >>> found = EstimateFromPSF(magnitude="part-mag_psf.nii.gz", phase="part-phase_psf.nii.gz").run()
     """
 
     input_spec = PsfInputs
@@ -93,6 +95,8 @@ class EstimateFromPair(Estimate):
     """The field from two to six EPI scans of differing phase encoding (PEPOLAR), on the first one's grid.
 
     Each sidecar gives `PhaseEncodingDirection` and the readout time. Head motion between them is solved too.
+
+    >>> found = EstimateFromPair(in_files=["dir-forward_epi.nii.gz", "dir-reverse_epi.nii.gz"]).run()
     """
 
     input_spec = PairInputs
@@ -112,7 +116,10 @@ class PhaseDiffInputs(PhaseInputs):
 
 
 class EstimateFromPhaseDiff(Estimate):
-    """The field from a phase difference (Jezzard and Balaban 1995). Its sidecar gives `EchoTime1` and `EchoTime2`."""
+    """The field from a phase difference (Jezzard and Balaban 1995). Its sidecar gives `EchoTime1` and `EchoTime2`.
+
+    >>> found = EstimateFromPhaseDiff(phasediff="phasediff.nii.gz", magnitude="magnitude1.nii.gz").run()
+    """
 
     input_spec = PhaseDiffInputs
     reference_type = PhaseDifference
@@ -124,7 +131,10 @@ class PhasesInputs(PhaseInputs):
 
 
 class EstimateFromPhases(Estimate):
-    """The field from the phases of two gradient echoes. Each sidecar gives its `EchoTime`."""
+    """The field from the phases of two gradient echoes. Each sidecar gives its `EchoTime`.
+
+    >>> found = EstimateFromPhases(phase1="phase1.nii.gz", phase2="phase2.nii.gz", magnitude="magnitude1.nii.gz").run()
+    """
 
     input_spec = PhasesInputs
     reference_type = TwoPhases
@@ -135,7 +145,10 @@ class MapInputs(OneMapInputs):
 
 
 class EstimateFromMap(Estimate):
-    """A ready-made field map unwrapped, smoothed and extended. Its sidecar gives its `Units`."""
+    """A ready-made field map unwrapped, smoothed and extended. Its sidecar gives its `Units`.
+
+    >>> found = EstimateFromMap(in_file="fieldmap.nii.gz", magnitude="magnitude.nii.gz").run()
+    """
 
     input_spec = MapInputs
     reference_type = ReadyMap
@@ -147,14 +160,20 @@ class EchoesInputs(EstimateInputs, FitInputs):
 
 
 class EstimateFromEchoes(Estimate):
-    """The field and T2* from a multi-echo gradient-echo scan. Each sidecar gives its `EchoTime`."""
+    """The field and T2* from a multi-echo gradient-echo scan. Each sidecar gives its `EchoTime`.
+
+    >>> found = EstimateFromEchoes(magnitude=glob("*mag_MEGRE.nii.gz"), phase=glob("*phase_MEGRE.nii.gz")).run()
+    """
 
     input_spec = EchoesInputs
     reference_type = EchoTrain
 
 
 class EstimateFromEPIEchoes(Estimate):
-    """The field and T2* from complex multi-echo EPI. The sidecars give each `EchoTime`, and the readout."""
+    """The field and T2* from complex multi-echo EPI. The sidecars give each `EchoTime`, and the readout.
+
+    >>> found = EstimateFromEPIEchoes(magnitude=glob("*mag_bold.nii.gz"), phase=glob("*phase_bold.nii.gz")).run()
+    """
 
     input_spec = EchoesInputs
     reference_type = EpiEchoes

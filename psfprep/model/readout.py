@@ -18,6 +18,11 @@ class Readout:
     """How an EPI image was read out. Make one with `Readout.from_direction`.
 
     Signal from index y of array axis `axis` appears at y + field[Hz] * `voxels_per_hz`, and wraps round.
+
+    Examples
+    --------
+    >>> Readout.from_direction("i", 100, 0.0005).shift(np.array([20.0]))  # voxels, for a field in Hz
+    array([1.], dtype=float32)
     """
 
     axis: int

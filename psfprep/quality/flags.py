@@ -171,7 +171,11 @@ def _from_phase(estimation: Estimation) -> Flags:
         )
 
 
+def reference_flags(estimation: Estimation) -> dict[str, str]:
+    return dict([*_from_pair(estimation), *_from_phase(estimation)])
+
+
 def flags_of(figures: Assessment, estimation: Estimation) -> dict[str, str]:
     """Each with its explanation; faults of the reference first, since they cause the others."""
-    of_reference = [*_from_pair(estimation), *_from_phase(estimation)]
-    return dict([*of_reference, *_from_evidence(figures), *_from_run(figures), *_from_dynamic(figures.dynamic)])
+    of_run = [*_from_evidence(figures), *_from_run(figures), *_from_dynamic(figures.dynamic)]
+    return reference_flags(estimation) | dict(of_run)

@@ -1,16 +1,11 @@
 """PEPOLAR: EPI scans of differing phase encoding, which may be runs (reviewed by In 2012, section 2.2.2)."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import numpy as np
-
-from psfprep.correct.resample import resampling_operator
 from psfprep.errors import BadData, blame
 from psfprep.estimate.pepolar.averaging import average
-from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
 from psfprep.files.keys.readouts import READOUT_KEYS
@@ -22,18 +17,12 @@ from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan
-from psfprep.numerics.arrays import Array
-from psfprep.numerics.grids import regrid
 from psfprep.options import FitOptions
-from psfprep.quality.figures import coverage
-from psfprep.quality.pairs import agreement, most_opposite, with_pair_figures
 from psfprep.references import pair_offers
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
+from psfprep.references.pair_arrays import estimate_pair
 
 AVERAGED_VOLUMES = 5
-# A field that varies less than both of these is none: the two images have one shape.
-LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2
-LEAST_UNIFORM_SHIFT = 0.5  # voxels
 MIXED_PAIR_TESLA = 3.5  # a gradient echo against a spin echo left a third of the distortion at 3 T, and most at 7 T
 
 
@@ -108,40 +97,10 @@ class Pair(Reference):
         warnings: list[str] = []
         members = self._with_readouts(Headers(), [])
         scans, examples, used = zip(*(_mean_volume(member, warnings) for member in members), strict=True)
-        distortion = from_scans(scans, workspace.threads)
-        warnings += self._check_opposed(distortion, abs(scans[0].readout.voxels_per_hz))
         names = [source.path.name for source in self.scans]
-        times = [abs(scan.readout.voxels_per_hz) for scan in scans]
-        with ThreadPoolExecutor(workspace.threads) as pool:
-            judged = pool.submit(with_pair_figures, distortion, scans)
-            agreements = pool.submit(_agreements, distortion, examples)
-            shares = pool.submit(_member_coverage, scans, distortion.member_poses)
-        before, after = agreements.result()
-        return replace(judged.result(), warnings=tuple(warnings)).noting(
-            pair_agreement_before=before,
-            pair_agreement_after=after,
-            volumes_used=dict(zip(names, used, strict=True)),
-            member_coverage=dict(zip(names, shares.result(), strict=True)),
-            pair_readout_ratio=round(max(times) / min(times), 3),
-        )
-
-    def _check_opposed(self, distortion: Distortion, voxels_per_hz: float) -> tuple[str, ...]:
-        """Refuse two images of one shape, unless they lie apart as a whole. Returns warnings."""
-        inside = distortion.field[distortion.mask]
-        middle = float(np.median(inside))
-        spread = float(np.percentile(np.abs(inside - middle), 98))
-        if spread >= LEAST_SPREAD_HZ or spread * voxels_per_hz >= LEAST_SPREAD_VOXELS:
-            return ()
-        first, *_, second = (source.path for source in self.scans)
-        doubt = BadData(
-            f"it and {second.name} are not distorted in opposite directions: the two images have the same shape",
-            "They were probably acquired with one polarity. Check the protocol and PhaseEncodingDirection, or use "
-            "another reference.",
-            first,
-        )
-        if abs(middle) * voxels_per_hz < LEAST_UNIFORM_SHIFT:
-            raise doubt
-        return (f"{doubt} Their displacement was taken for a uniform field.",)
+        distortion = estimate_pair(scans, examples, names, workspace.threads)
+        warnings += [f"{self.scans[0].path}: {text}" for text in distortion.warnings]
+        return replace(distortion, warnings=tuple(warnings)).noting(volumes_used=dict(zip(names, used, strict=True)))
 
     def bytes_per_voxel(self, voxels: int, volumes: int) -> float:
         return 270 * len(self.members)
@@ -215,29 +174,6 @@ def _mean_volume(series: EpiSeries, warnings: list[str]) -> tuple[Scan, Scan, tu
             f"{path}: volume {numbers} differs from the others or moved too far, and was left out of the pair."
         )
     return scan, replace(scan, data=volumes[found.example]), used
-
-
-def _member_coverage(scans: Sequence[Scan], poses: Sequence[Array]) -> list[float]:
-    """For each scan, the least share of any other's object that it shows."""
-    placed = list(zip(scans, poses, strict=True))
-    return [
-        round(min(coverage(scan.data, pose @ np.linalg.solve(own, scan.affine), other) for other, pose in placed), 4)
-        for scan, own in placed
-    ]
-
-
-def _agreements(distortion: Distortion, examples: Sequence[Scan]) -> tuple[float, float]:
-    """Between the first scan and the one most opposite: as they came, and as the default method would write them."""
-    numbers = (0, most_opposite(examples))
-    corrected = []
-    for number in numbers:
-        scan = examples[number]
-        field = regrid(
-            distortion.field, distortion.member_poses[number] @ distortion.affine, scan.data.shape, scan.affine
-        )
-        operator = resampling_operator(scan.readout.shift(field), scan.readout.axis)
-        corrected.append(replace(scan, data=operator.apply(scan.data[..., None])[..., 0]))
-    return agreement(*(examples[number] for number in numbers)), agreement(*corrected)
 
 
 REFERENCE = Pair

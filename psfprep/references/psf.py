@@ -19,7 +19,7 @@ from psfprep.files.source import Source, as_number, sidecar_of
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import PLACE, SPARSE, StepPattern
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import Array
+from psfprep.numerics.arrays import Array, Shape
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 
@@ -81,7 +81,7 @@ class PsfReference(Reference):
         series = Headers().with_readout(Series((self.magnitude, self.phase)), [])
         reader = series.open()
         image = reader.image
-        orientation = _slices_last(image, series.readout.axis)
+        orientation = slices_last(image.shape, image.affine, series.readout.axis)
         readout = series.readout.reoriented(orientation)
         slabs = Slabs(reader, orientation, readout.axis, workspace.scratch, workspace.threads)
         affine = geometry.reorient_affine(image.affine, image.shape, orientation)
@@ -102,10 +102,10 @@ class PsfReference(Reference):
         ]
 
 
-def _slices_last(image: Image, axis: int) -> Array:
+def slices_last(shape: Shape, affine: Array, axis: int) -> Array:
     """The orientation (3, 2) with phase encoding second and the acquired slices, the thickest or fewest, last."""
-    sizes = geometry.voxel_sizes(image.affine)
-    across, through = sorted({0, 1, 2} - {axis}, key=lambda a: (round(sizes[a] / sizes[axis], 2), -image.shape[a]))
+    sizes = geometry.voxel_sizes(affine)
+    across, through = sorted({0, 1, 2} - {axis}, key=lambda a: (round(sizes[a] / sizes[axis], 2), -shape[a]))
     return np.column_stack([np.argsort([across, axis, through]), np.ones(3)])
 
 

@@ -58,6 +58,10 @@ def init_reference_wf(
     -------
     LiterateWorkflow
         With `outputnode.distortion`, the field map in Hz for `init_run_wf`, and its `magnitude` and `mask`.
+
+    Examples
+    --------
+    >>> graph = init_reference_wf(plan.references[0], plan.options, "out").run()
     """
     workflow = LiterateWorkflow(name or workflow_name(reference.name))
     workflow.__desc__ = " ".join(reference.sentences(reference.planned(options))) + " "
@@ -93,6 +97,12 @@ def init_run_wf(
         and checked only if `inputnode.magnitude` has its image. `outputnode.corrected` lists the corrected images,
         `.written` all the run's files, `.quality` is its quality file, and `.aligned` the field on its grid.
         The run is checked against the anatomy and the second references that the plan found for it.
+
+    Examples
+    --------
+    >>> workflow = init_run_wf(plan.runs[0], plan.options, "out")
+    >>> workflow.inputs.inputnode.distortion = os.path.abspath("fieldmap.nii.gz")
+    >>> graph = workflow.run()
     """
     workflow = _run_wf(run, options, output_dir, omp_nthreads, name)
     workflow.connect(Witnesses(options, omp_nthreads).links(run, workflow.get_node("inputnode"), "witnesses"))
@@ -187,6 +197,10 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
     -------
     LiterateWorkflow
         With `outputnode.corrected`, every corrected image.
+
+    Examples
+    --------
+    >>> graph = init_dataset_wf(psfprep.plan_dataset("bids"), "out").run()
     """
     options = plan.options
     check_owner(Path(output_dir).resolve(), plan.root)
