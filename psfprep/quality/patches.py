@@ -13,7 +13,7 @@ import scipy
 from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import TINY, Array, Shape, bright_level, slope
+from psfprep.numerics.arrays import TINY, Array, bright_level, slope
 from psfprep.numerics.filters import blur
 from psfprep.numerics.grids import resize, within
 from psfprep.numerics.masks import object_mask
@@ -65,7 +65,7 @@ class Patches:
             return
         trends = np.stack([np.ones_like(self.weights), *within_patch], 1) * self.weights[:, None]
         self.trends = _orthonormal(trends, FLAT_WITNESS)
-        self.moves = Moves.of(self.world.reshape(3, -1), self.voxel, self._free_shape(), run.affine)
+        self.moves = Moves.of(self.world.reshape(3, -1), self.voxel, run.data.shape, run.affine)
         self.field = sample(field, self.index)
         self.mean_field = float(np.average(self.field, weights=self.weights))
         self.field_slopes = np.array([sample(slope(field, axis), self.index) for axis in range(3)])
@@ -86,13 +86,6 @@ class Patches:
         if self.contrast is None:
             fitted = self._regress(self._sample(pose)[0])[1]
             self.contrast = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + np.float32(TINY))
-
-    def _free_shape(self) -> Shape:
-        """A reference has been aligned already. Left free, its thick slices would tilt to lie parallel to the run's."""
-        shape = list(self.run.data.shape)
-        if self.witness.against.is_reference:
-            shape[1 - self.across] = 1
-        return tuple(shape)
 
     def _lay_out(self, region: Array) -> Array:
         """Choose the patches and their points. Returns each point's place (3, ...) in its patch, from -0.5 to 0.5."""

@@ -26,7 +26,7 @@ NEAR = 0.12  # of the radius: a search that ends further from its start may have
 GOOD_AGREEMENT = 0.7
 LEAST_MOVE = 0.2  # voxels: a smaller move is within the method's own error
 LEAST_GAIN = 0.005  # share of the mutual information
-LEAST_POINTS = 200
+LEAST_POINTS, LEAST_IN_VIEW = 200, 0.5
 
 
 class Registration:
@@ -45,7 +45,7 @@ class Registration:
         self.scale = 0.0 if scan.readout.centre_out else 1.0
         mask = object_mask(reference.image)
         probe = Probe.around(reference.mask | mask, reference.field, reference.affine)
-        probe = probe.subset(probe.seen_by(scan, start))
+        self.probe = probe = probe.subset(probe.seen_by(scan, start))
         self.possible = probe.field.size >= LEAST_POINTS
         if not self.possible:
             return
@@ -73,8 +73,13 @@ class Registration:
         return pose
 
     @property
+    def has_lost_sight(self) -> bool:
+        """A slab can slide off the points, and is then compared by its outermost slice alone."""
+        return not self.possible or self.probe.seen_by(self.run, self.best).mean() < LEAST_IN_VIEW
+
+    @property
     def is_plausible(self) -> bool:
-        if not self.possible:
+        if self.has_lost_sight:
             return False
         moved, turned = geometry.pose_size(self.best, self.moves.centre)
         return moved < FURTHEST * self.moves.radius and turned < WIDEST_TURN
@@ -90,7 +95,7 @@ class Registration:
 
     def _voxels_moved(self) -> float:
         """The RMS over the object, in the run's voxels: across thick slices the method errs further."""
-        moves = geometry.transform(self.best - HEADERS, self.levels[-1].probe.world)
+        moves = geometry.transform(self.best - HEADERS, self.probe.world)
         in_voxels = np.linalg.inv(self.run.affine[:3, :3]) @ moves
         return float(np.sqrt(np.mean(np.sum(in_voxels**2, 0))))
 
@@ -112,7 +117,8 @@ def undistorted(image: Array, affine: Array) -> Distortion:
 
 def from_afar(reference: Distortion, run: Scan, start: Array) -> Registration:
     """For a `start` that may be centimetres off."""
-    return Registration(reference, run, Registration(reference, run, start, FAR_BLURS).best)
+    coarse = Registration(reference, run, start, FAR_BLURS)
+    return coarse if coarse.has_lost_sight else Registration(reference, run, coarse.best)
 
 
 def _centre_of(image: Array, affine: Array) -> Array:
