@@ -69,7 +69,7 @@ examples: $(VENV)/installed
 	$(SIMULATE) bids_examples/pepolar --references pepolar --both-ways --spin-echo --shape 44 56 12 --volumes 2 $(REALISTIC)
 
 descriptor: $(VENV)/installed
-	$(BIN)/python -m psfprep.cli.descriptor > boutiques.json
+	$(BIN)/python -m tests.cli.descriptor > boutiques.json
 
 # The image's exact versions. Run with Python 3.11, which the image has.
 pins:

@@ -15,7 +15,8 @@ from scipy import ndimage
 
 from benchmarks.measure import BIN, measure
 from psfprep.acquisition.raw.playing import play
-from psfprep.acquisition.recon.reconstruct import Reconstruction, reconstruct
+from psfprep.acquisition.recon.reconstruct import reconstruct
+from psfprep.acquisition.requests import Reconstruction
 
 OBJECT = 0.25  # of the image's 98th percentile
 LARGE = "--matrix 128 --slices 48 --thickness 2 --volumes 1 --steps -64:16:48 -4 -2 -1 1 2 4"

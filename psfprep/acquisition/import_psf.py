@@ -1,7 +1,6 @@
 """Bringing a lab's reconstructed PSF arrays into a BIDS dataset."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from psfprep.acquisition import filing
 from psfprep.acquisition.lab_arrays import LabArray, open_lab_array
 from psfprep.acquisition.orientation import check_orientation
 from psfprep.acquisition.recon.coils import combine_coils
+from psfprep.acquisition.requests import Import
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame
 from psfprep.estimate.psf.encoding import find_sign
@@ -34,28 +34,6 @@ COPIED_KEYS = (
     "EchoTime", "RepetitionTime", "PartialFourier", "PartialFourierFilling", "ParallelReductionFactorInPlane",
     "MagneticFieldStrength", "Manufacturer", "ScanningSequence",
 )  # fmt: skip
-
-
-@dataclass(frozen=True, kw_only=True)
-class Import:
-    """Each field is the option of `psfprep-tools import-psf` with the same name."""
-
-    files: list[Path]
-    epi: Path
-    axes: str
-    stack: str = "step"
-    parts: str = "complex"
-    variable: str | None = None
-    kspace: str | None = None
-    fourier_sign: int = -1
-    oversampling: float = 1.0
-    flip: str = ""
-    steps: list[int] | None = None
-    center: float | None = None
-    intended_for: list[Path] | None = None
-    acq: str | None = None
-    run: int | None = None
-    overwrite: bool = False
 
 
 def _axes(text: str) -> list[str]:

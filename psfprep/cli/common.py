@@ -23,12 +23,6 @@ def say(*lines: str, error: bool = False) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
-    return int(text)
-
-
 def gigabytes(text: str) -> float:
     """As in fMRIPrep: megabytes, or a number with K, M, G or T."""
     match = re.fullmatch(r"(\d+\.?\d*)\s*([KMGT]?)I?B?", text.upper())

@@ -9,6 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from psfprep.acquisition.requests import Import, Reconstruction
+from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.cli.common import guarded, say
 from psfprep.cli.terminal import progress_display
 from psfprep.cli.tools_parser import build_parser
@@ -24,9 +26,8 @@ def _apply(given: dict[str, Any]) -> list[str]:
     from psfprep.api import apply_fieldmap, apply_operator
 
     with progress_display("Volumes") as update:
-        given["progress"] = lambda done, total: update(
-            done, total, "", f"volumes of {given['epi'].name}" * (done % 500 == 0)
-        )
+        note = f"volumes of {given['epi'].name}"
+        given["progress"] = lambda done, total: update(done, total, "", note if done % 500 == 0 else "")
         if given["fieldmap"]:
             del given["operator"]
             given["interpolation"] = given["interpolation"] or "cubic"
@@ -42,12 +43,7 @@ def _simulate(given: dict[str, Any]) -> list[str]:
     from psfprep.simulate.dataset import write_dataset
 
     root = given.pop("out_dir")
-    given.update(
-        references=tuple(given["references"]),
-        shape=tuple(given["shape"]),
-        pair_directions=tuple(given["pair_directions"]),
-    )
-    study = Study(**given)
+    study = Study(**given | {name: tuple(value) for name, value in given.items() if isinstance(value, list)})
     with writing(root):
         if root.exists() and any(root.iterdir()):
             raise CannotWrite("this folder is not empty", "Give a new one.", root)
@@ -61,7 +57,7 @@ def _simulate(given: dict[str, Any]) -> list[str]:
 
 
 def _import_psf(given: dict[str, Any]) -> list[str]:
-    from psfprep.acquisition.import_psf import Import, import_psf
+    from psfprep.acquisition.import_psf import import_psf
 
     paths, warnings = import_psf(Import(**given))
     for path in paths:
@@ -89,7 +85,6 @@ def _matplotlib_elsewhere() -> Iterator[None]:
 def _sequence(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     from psfprep.acquisition.sequence.like import options_like
-    from psfprep.acquisition.sequence.protocol import Protocol
 
     warnings: list[str] = []
     folder, like, asc, overwrite = (given.pop(name) for name in ("out_dir", "like", "asc", "overwrite"))
@@ -105,13 +100,11 @@ def _sequence(given: dict[str, Any]) -> list[str]:
 def _reconstruct(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     with _matplotlib_elsewhere():
-        from psfprep.acquisition.recon.reconstruct import Reconstruction, reconstruct
+        from psfprep.acquisition.recon.reconstruct import reconstruct
         from psfprep.runtime.threads import default_threads
 
-    given |= {
-        "threads": given["threads"] or default_threads(),
-        "flip": given["flip"].translate(str.maketrans("ijk", "xyz")),
-    }
+    given["threads"] = given["threads"] or default_threads()
+    given["flip"] = given["flip"].translate(str.maketrans("ijk", "xyz"))
     with progress_display("Reading") as update:
 
         def progress(done: int, total: int, step: str) -> None:

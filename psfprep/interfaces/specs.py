@@ -13,7 +13,8 @@ import psfprep
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import PsfprepError
 from psfprep.files.source import Source
-from psfprep.options import Options, flag_of
+from psfprep.offering import choices_of
+from psfprep.options import Options
 
 OptionSet = TypeVar("OptionSet")
 
@@ -35,10 +36,9 @@ def option_inputs(option_set: type) -> Any:
     """A base for an input spec, with one input for each of these options."""
     inputs = {}
     for option in fields(option_set):
-        flag = flag_of(option)
-        about = {"desc": flag.help, "usedefault": option.default is not None, "hash_files": False}
-        if flag.choices:
-            inputs[option.name] = traits.Enum(*flag.choices, **about)
+        about = {"desc": option.metadata["help"], "usedefault": option.default is not None, "hash_files": False}
+        if choices := choices_of(option):
+            inputs[option.name] = traits.Enum(*choices, **about)
         elif isinstance(option.default, bool):
             inputs[option.name] = traits.Bool(option.default, **about)
         else:  # a number, or for some a word; `Options` knows which are allowed

@@ -6,7 +6,8 @@ from psfprep import catalogue
 from psfprep.errors import BadData, UsageError
 from psfprep.methods.base import Method, Situation
 from psfprep.model.recipe import Recipe
-from psfprep.options import UnwarpOptions, flag_name
+from psfprep.offering import flag_name
+from psfprep.options import UnwarpOptions
 
 
 def method_named(name: str) -> Method:

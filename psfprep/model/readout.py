@@ -6,8 +6,8 @@ import numpy as np
 
 from psfprep.errors import UsageError
 from psfprep.numerics.arrays import Array
+from psfprep.options import DIRECTIONS
 
-DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 PLACEHOLDER_DURATION = 0.05  # seconds
 PARALLEL = 0.98  # cosine: directions within 11 degrees
 TIMING_TOLERANCE = 1e-3  # relative: no more than the rounding in a sidecar

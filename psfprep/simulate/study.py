@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from psfprep.errors import UsageError
+from psfprep.offering import count, option
+from psfprep.options import DIRECTIONS
 
 REFERENCES = ("phasediff", "phases", "fieldmap", "megre", "pepolar", "psf", "epi-echoes")
 PHANTOMS = ("head", "realistic", "rods")
@@ -13,68 +15,54 @@ PATTERNS = ("full", "reduced", "partial", "sparse", "place")
 class Study:
     """Each field is the option of `psfprep-tools simulate` with the same name."""
 
-    phantom: str = "head"
-    references: tuple[str, ...] = ("phasediff",)
-    subjects: int = 1
-    shape: tuple[int, ...] = (48, 64, 16)
-    size: float = 1.0
-    tesla: float = 3.0
-    direction: str = "j-"
-    readout_time: float = 0.04
-    volumes: int = 3
-    markers: bool = False
-    spin_echo: bool = False
-    centre_out: bool = False
-    partial_fourier: float = 1.0
-    filling: str = "zero"
-    complex: bool = False
-    both_ways: bool = False
-    motion: float = 0.0
-    activation: float = 0.0
-    echoes: int = 3
-    directions: int = 0
-    shells: tuple[float, ...] = (1000.0,)
-    half_sphere: bool = False
-    eddy: float = 0.0
-    dropouts: int = 0
-    reference_motion: float = 0.0
-    psf_pattern: str = "full"
-    psf_reduction: int = 8
-    coils: int = 1
-    ghosts: float = 0.0
-    bipolar: bool = False
-    pair_directions: tuple[str, ...] = ()
-    gradient_echo_pair: bool = False
-    fat: float = 0.1
-    breathing: float = 0.0
-    shot_phase: float = 0.0
-    no_dummy_shots: bool = False
-    t1w: bool = False
-    reference_snr: float | None = None
-    snr: float = 50.0
-    seed: int = 0
+    phantom: str = option("head", "realistic has a scalp, fat, coil shading, a ghost and dropout", choices=PHANTOMS)
+    references: tuple[str, ...] = option(("phasediff",), "the references to write", nargs="+", choices=REFERENCES)
+    subjects: int = option(1, "each has another head", type=count)
+    shape: tuple[int, ...] = option((48, 64, 16), "the runs' matrix", nargs=3, type=count, metavar="N")
+    size: float = option(1.0, "of object and field of view; 0.1 is about a mouse")
+    tesla: float = option(3.0, "field strength")
+    direction: str = option("j-", "PhaseEncodingDirection", choices=DIRECTIONS)
+    readout_time: float = option(0.04, "TotalReadoutTime in seconds")
+    volumes: int = option(3, "in each run", type=count)
+    markers: bool = option(False, "seven volumes marked with their true position, for scoring")
+    spin_echo: bool = option(False, "spin echo instead of gradient echo")
+    centre_out: bool = option(False, "a centre-out (DEPICTING) trajectory")
+    partial_fourier: float = option(1.0, "the fraction acquired")
+    filling: str = option("zero", "of the skipped lines", choices=("zero", "conjugate"))
+    complex: bool = option(False, "write the runs' phase too")
+    both_ways: bool = option(False, "a run of each polarity")
+    motion: float = option(0.0, "the largest move during a run, in mm and degrees")
+    activation: float = option(0.0, "percent by which a task raises the signal of one region, in blocks of 4")
+    echoes: int = option(3, "of the run, with --references epi-echoes", type=count)
+    directions: int = option(0, "write a diffusion run with this many weighted volumes, in place of BOLD", type=count)
+    shells: tuple[float, ...] = option((1000.0,), "its b-values", nargs="+", type=float, metavar="B")
+    half_sphere: bool = option(False, "its directions all point upwards")
+    eddy: float = option(0.0, "Hz of eddy-current field, 100 mm along the strongest gradient")
+    dropouts: int = option(0, "slices of its weighted volumes that lose signal", type=count)
+    reference_motion: float = option(0.0, "the move before the reference, or within a pair, in mm and degrees")
+    psf_pattern: str = option("full", "the PSF scan's steps", choices=PATTERNS)
+    psf_reduction: int = option(8, "of the PSF field of view in the reduced pattern", type=count)
+    coils: int = option(1, "also write the PSF scan's separate channels to sourcedata", type=count)
+    ghosts: float = option(0.0, "how deeply the ventricles pulse during the PSF scan, such as 0.8")
+    bipolar: bool = option(False, "bipolar readout in the multi-echo scan")
+    pair_directions: tuple[str, ...] = option((), "of the _epi scans, if not both ways", nargs="+", choices=DIRECTIONS)
+    gradient_echo_pair: bool = option(False, "the _epi scans are gradient echoes")
+    fat: float = option(0.1, "the share of fat's signal that is left in EPI of the realistic head")
+    breathing: float = option(0.0, "Hz by which breathing changes the field, from shot to shot")
+    shot_phase: float = option(0.0, "radians of random phase on each shot of the PSF scan")
+    no_dummy_shots: bool = option(False, "the PSF scan's first shots are brighter")
+    t1w: bool = option(False, "also write a T1-weighted image")
+    reference_snr: float | None = option(None, "signal to noise of the references, if not --snr", type=float)
+    snr: float = option(50.0, "signal to noise")
+    seed: int = option(0, "of heads and noise")
 
     def __post_init__(self) -> None:
-        if min(self.shape) < 1 or any(
-            self.shape["ijk".index(way[0])] < 8 for way in (self.direction, *self.pair_directions)
-        ):
+        lines = [self.shape["ijk".index(way[0])] for way in (self.direction, *self.pair_directions)]
+        if min(self.shape) < 1 or min(lines) < 8:
             raise UsageError("--shape needs at least 8 voxels along phase encoding", "Give a larger one.")
-        if (
-            not all(
-                value > 0
-                for value in (
-                    self.size,
-                    self.tesla,
-                    self.snr,
-                    self.snr if self.reference_snr is None else self.reference_snr,
-                    self.volumes,
-                    self.subjects,
-                    self.coils,
-                    self.psf_reduction,
-                )
-            )
-            or self.seed < 0
-        ):
+        amounts = [self.size, self.tesla, self.snr, self.volumes, self.subjects, self.coils, self.psf_reduction]
+        amounts += [] if self.reference_snr is None else [self.reference_snr]
+        if not all(amount > 0 for amount in amounts) or self.seed < 0:
             raise UsageError("a size, count, field strength or SNR is not positive", "Give positive numbers.")
         if not 0.5 <= self.partial_fourier <= 1 or not 0 < self.readout_time < 0.5:
             raise UsageError(

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from psfprep.acquisition.recon.reconstruct import Reconstruction, reconstruct
+from psfprep.acquisition.recon.reconstruct import reconstruct
+from psfprep.acquisition.requests import Reconstruction
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.acquisition.sequence.writing import write_sequences
 from psfprep.errors import BadData, CannotWrite

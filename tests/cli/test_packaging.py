@@ -16,8 +16,8 @@ import pytest
 
 import psfprep
 from psfprep.cli import tools_parser
-from psfprep.cli.descriptor import descriptor
 from psfprep.cli.parser import build_parser
+from tests.cli.descriptor import descriptor
 from tests.helpers import BIN, REPOSITORY, command, one, quality, read, tools, validator_errors
 
 EXAMPLES = sorted(path.parent for path in REPOSITORY.glob("bids_examples/*/dataset_description.json"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import psfprep
-from psfprep.options import flag_name
+from psfprep.offering import flag_name
 from tests.helpers import app, data, one, read
 
 STUDY = {

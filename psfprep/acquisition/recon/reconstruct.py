@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from psfprep.acquisition.recon.ghosts import odd_even_phase
 from psfprep.acquisition.recon.imaging import LEAST_NAVIGATORS, Profiles, SliceImager
 from psfprep.acquisition.recon.placing import place_slices
 from psfprep.acquisition.recon.sidecar import sidecar_keys
+from psfprep.acquisition.requests import Reconstruction
 from psfprep.errors import BadData, blame
 from psfprep.files import limits
 from psfprep.files.atomic import Transaction, remove, transaction
@@ -33,27 +34,6 @@ from psfprep.runtime.threads import thread_map
 READERS = {".h5": open_mrd, ".mrd": open_mrd, ".dat": open_twix}
 BRIGHTEST = 4000.0
 Progress = Callable[[int, int, str], None]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reconstruction:
-    """Each field is the option of `psfprep-tools reconstruct` with the same name."""
-
-    raw: Path
-    bids_dir: Path
-    subject: str
-    session: str | None = None
-    task: str | None = None
-    acq: str | None = None
-    dir: str | None = None
-    run: int | None = None
-    seq: Path | None = None
-    ghost_reference: Path | None = None
-    conjugate: bool = False
-    flip: str = ""
-    complex: bool = False
-    overwrite: bool = False
-    threads: int = 1
 
 
 def _open(path: Path) -> AbstractContextManager[RawData]:

@@ -1,80 +1,68 @@
 """What a PSF scan and its EPI are to be. Kept free of heavy imports, since the command line is built from it."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 from psfprep.errors import UsageError
+from psfprep.offering import AS_STEPS, STEPS_HELP, option
 from psfprep.simulate.study import PATTERNS, psf_steps
 
 LEAST_LATTICE = 8  # evenly spaced steps that the reduced pattern keeps by default
 # Names of the definitions by which a file of ours describes itself.
 SCAN_KEY, STEPS_KEY, MATRIX_KEY, CALIBRATION_KEY = "PsfprepScan", "PSFEncodingSteps", "Matrix", "CalibrationShots"
-
-
-def _option(default: Any, help: str, limits: tuple[float, float] | None = None, **argparse: Any) -> Any:
-    return field(default=default, metadata={"help": help, "limits": limits, "argparse": argparse})
+WHOLE: dict[str, Any] = {"type": int, "metavar": "N"}
+MM: dict[str, Any] = {"type": float, "metavar": "MM"}
+SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Protocol:
     """Each field is the option of `psfprep-tools sequence` with the same name, and in its unit."""
 
-    matrix: int = _option(64, "voxels along the readout", (16, 512), type=int, metavar="N")
-    fov: float = _option(220.0, "mm along the readout", (10, 600), type=float, metavar="MM")
-    lines: int | None = _option(
-        None, "voxels along phase encoding; by default --matrix", (16, 512), type=int, metavar="N"
-    )
-    phase_fov: float | None = _option(
-        None, "mm along phase encoding; by default for square voxels", (10, 600), type=float, metavar="MM"
-    )
-    slices: int = _option(30, "acquired interleaved", (1, 256), type=int, metavar="N")
-    thickness: float = _option(3.5, "of a slice", (0.1, 50), type=float, metavar="MM")
-    gap: float = _option(0.0, "between slices", (0, 100), type=float, metavar="MM")
-    volumes: int = _option(10, "of the EPI", (1, 5000), type=int, metavar="N")
+    matrix: int = option(64, "voxels along the readout", (16, 512), metavar="N")
+    fov: float = option(220.0, "mm along the readout", (10, 600), metavar="MM")
+    lines: int | None = option(None, "voxels along phase encoding; by default --matrix", (16, 512), **WHOLE)
+    phase_fov: float | None = option(None, "along phase encoding; by default for square voxels", (10, 600), **MM)
+    slices: int = option(30, "acquired interleaved", (1, 256), metavar="N")
+    thickness: float = option(3.5, "of a slice", (0.1, 50), metavar="MM")
+    gap: float = option(0.0, "between slices", (0, 100), metavar="MM")
+    volumes: int = option(10, "of the EPI", (1, 5000), metavar="N")
 
-    spin_echo: bool = _option(False, "spin echo instead of gradient echo")
-    direction: str = _option(
-        "j", "the polarity: j runs up k-space along the sequence's y, j- down", choices=("j", "j-")
-    )
-    echo_spacing: float | None = _option(
-        None, "between readouts; by default the shortest", (1e-4, 0.01), type=float, metavar="SECONDS"
-    )
-    echo_time: float | None = _option(None, "by default the shortest", (1e-3, 1), type=float, metavar="SECONDS")
-    repetition_time: float | None = _option(
-        None, "by default 2, or the shortest", (0.01, 100), type=float, metavar="SECONDS"
-    )
-    flip_angle: float = _option(90.0, "of the excitation", (1, 120), type=float, metavar="DEGREES")
-    partial_fourier: float = _option(1.0, "the share of k-space that is read", (0.625, 1), type=float, metavar="SHARE")
-    acceleration: int = _option(1, "in plane; calibration shots come first", type=int, choices=(1, 2, 3))
-    ramp_sampling: bool = _option(True, "sample on the flat top only")
-    navigators: int = _option(3, "unencoded lines in each shot", type=int, choices=(0, 3, 5))
-    fat_saturation: bool = _option(True, "leave out fat saturation, which is on whenever the field strength is known")
-    dummy_shots: int = _option(2, "for each slice, before any is recorded", (0, 100), type=int, metavar="N")
-    noise_scan: bool = _option(False, "start with readouts of noise, if the scanner's raw data will have none")
-    psf_pattern: str = _option("reduced", "of the PSF scan's steps", choices=PATTERNS)
-    psf_reduction: int | None = _option(
-        None, "of the reduced pattern; by default it keeps 8 or more even steps", (1, 128), type=int, metavar="R"
-    )
-    steps: tuple[int, ...] | None = _option(None, "the steps themselves, in place of a pattern")
+    spin_echo: bool = option(False, "spin echo instead of gradient echo")
+    direction: str = option("j", "j runs up k-space along the sequence's y, j- down", choices=("j", "j-"))
+    echo_spacing: float | None = option(None, "between readouts; by default the shortest", (1e-4, 0.01), **SECONDS)
+    echo_time: float | None = option(None, "by default the shortest", (1e-3, 1), **SECONDS)
+    repetition_time: float | None = option(None, "by default 2, or the shortest", (0.01, 100), **SECONDS)
+    flip_angle: float = option(90.0, "of the excitation", (1, 120), metavar="DEGREES")
+    partial_fourier: float = option(1.0, "the share of k-space that is read", (0.625, 1), metavar="SHARE")
+    acceleration: int = option(1, "in plane; calibration shots come first", choices=(1, 2, 3))
+    ramp_sampling: bool = option(True, "sampling on the gradients' ramps")
+    navigators: int = option(3, "unencoded lines in each shot", choices=(0, 3, 5))
+    fat_saturation: bool = option(True, "fat saturation, which is on whenever the field strength is known")
+    dummy_shots: int = option(2, "for each slice, before any is recorded", (0, 100), metavar="N")
+    noise_scan: bool = option(False, "start with readouts of noise, if the scanner's raw data will have none")
+    psf_pattern: str = option("reduced", "of the PSF scan's steps", choices=PATTERNS)
+    psf_reduction: int | None = option(None, "by default it keeps 8 or more even steps", (1, 128), **WHOLE)
+    steps: tuple[int, ...] | None = option(None, f"in place of a pattern: {STEPS_HELP}", **AS_STEPS)
 
-    tesla: float | None = _option(None, "the field strength, which fat saturation needs", (0.01, 30), type=float)
-    max_gradient: float = _option(24.0, "on each axis", (1, 2000), type=float, metavar="MT/M")
-    max_slew: float = _option(100.0, "on each axis", (1, 20000), type=float, metavar="T/M/S")
-    gradient_raster: float = _option(10.0, "and that of the blocks", (1, 100), type=float, metavar="US")
-    rf_raster: float = _option(1.0, "and that of the ADC's delay", (1, 10), type=float, metavar="US")
-    adc_raster: float = _option(0.1, "of the dwell time", (0.01, 10), type=float, metavar="US")
-    rf_dead_time: float = _option(100.0, "before a pulse", (0, 2000), type=float, metavar="US")
-    rf_ringdown: float = _option(60.0, "after a pulse", (0, 2000), type=float, metavar="US")
-    adc_dead_time: float = _option(20.0, "before and after sampling", (0, 1000), type=float, metavar="US")
-    format: str = _option("1.5", "of the files; many scanners read only 1.4", choices=("1.5", "1.4"))
+    tesla: float | None = option(None, "the field strength, which fat saturation needs", (0.01, 30), type=float)
+    max_gradient: float = option(24.0, "on each axis", (1, 2000), metavar="MT/M")
+    max_slew: float = option(100.0, "on each axis", (1, 20000), metavar="T/M/S")
+    gradient_raster: float = option(10.0, "and that of the blocks", (1, 100), metavar="US")
+    rf_raster: float = option(1.0, "and that of the ADC's delay", (1, 10), metavar="US")
+    adc_raster: float = option(0.1, "of the dwell time", (0.01, 10), metavar="US")
+    rf_dead_time: float = option(100.0, "before a pulse", (0, 2000), metavar="US")
+    rf_ringdown: float = option(60.0, "after a pulse", (0, 2000), metavar="US")
+    adc_dead_time: float = option(20.0, "before and after sampling", (0, 1000), metavar="US")
+    format: str = option("1.5", "of the files; many scanners read only 1.4", choices=("1.5", "1.4"))
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            value, limits = getattr(self, option.name), option.metadata["limits"]
+        for each in fields(self):
+            value, limits = getattr(self, each.name), each.metadata["limits"]
             if limits and value is not None and not limits[0] <= value <= limits[1]:
                 nearest = limits[0] if math.isnan(value) or value < limits[0] else limits[1]
-                raise impossible(option.name, value, f"it must lie from {limits[0]:g} to {limits[1]:g}", nearest)
+                raise impossible(each.name, value, f"it must lie from {limits[0]:g} to {limits[1]:g}", nearest)
         for name, size in (("matrix", self.matrix), ("lines", self.line_count)):
             if size % 2:
                 raise impossible(name, size, "it must be even", size + 1)

@@ -1,4 +1,4 @@
-"""The Boutiques descriptor, made from the parser: `python -m psfprep.cli.descriptor > boutiques.json`."""
+"""The Boutiques descriptor, made from the parser: `python -m tests.cli.descriptor > boutiques.json`."""
 
 import json
 from argparse import Action
@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import psfprep
-from psfprep.cli.common import count
 from psfprep.cli.container import IMAGE
 from psfprep.cli.parser import build_parser
+from psfprep.offering import count
 
 MADE_BY_PSFPREP = ("output_dir", "work_dir", "bids_database_dir")
 LEADING_KEYS = ("[BIDS_DIR]", "[OUTPUT_DIR]", "[ANALYSIS_LEVEL]", "[PARTICIPANT_LABEL]", "[SESSION_LABEL]")
