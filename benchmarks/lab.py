@@ -7,7 +7,7 @@ import numpy as np
 
 from psfprep.estimate.psf.maps import PsfScan, from_psf_scan
 from psfprep.methods import method_named
-from psfprep.methods.base import Ingredients
+from psfprep.methods.base import MethodInputs
 from psfprep.model.distortion import Distortion
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
@@ -73,7 +73,7 @@ class Experiment:
     ) -> Recipe:
         volume = self.run[..., 0] if phase else np.abs(self.run[..., 0])
         return method_named(method).recipe(
-            Ingredients(distortion or self.truth, self.readout, Options(**options), volume)
+            MethodInputs(distortion or self.truth, self.readout, Options(**options), volume)
         )
 
     def correct(

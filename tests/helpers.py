@@ -70,7 +70,7 @@ def correct_in_process(bids, output, metadata_file=None, **options):
     from psfprep.dataset.runs import RunInput
     from psfprep.derivatives.names import Destination, Names
     from psfprep.derivatives.witnesses import read_note
-    from psfprep.stages import aligning, correcting, estimating, preparing, publishing, weighing
+    from psfprep.stages import aligning, comparing, correcting, estimating, preparing, publishing
 
     plan = psfprep.plan_dataset(bids, psfprep.Options(**options), metadata_file=metadata_file)
     assert plan.runs, plan.omissions
@@ -91,7 +91,7 @@ def correct_in_process(bids, output, metadata_file=None, **options):
             )
             witnesses = [preparing.prepare_anatomy(each, folder)[0] for each in run.anatomy]
             witnesses += [estimating.estimate_witness(each, plan.options, folder)[0] for each in run.second_references]
-            checks = weighing.Checks(list(map(read_note, witnesses)), run.opposite, run.stand_in, run.partner)
+            checks = comparing.Checks(list(map(read_note, witnesses)), run.opposite, run.stand_in, run.partner)
             tracking = correcting.Tracking(other_polarity=run.other_polarity)
             correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, tracking, checks=checks)
     return plan

@@ -43,7 +43,8 @@ def _simulate(given: dict[str, Any]) -> list[str]:
     from psfprep.simulate.dataset import write_dataset
 
     root = given.pop("out_dir")
-    study = Study(**given | {name: tuple(value) for name, value in given.items() if isinstance(value, list)})
+    given.update({name: tuple(value) for name, value in given.items() if isinstance(value, list)})
+    study = Study(**given)
     with writing(root):
         if root.exists() and any(root.iterdir()):
             raise CannotWrite("this folder is not empty", "Give a new one.", root)

@@ -31,9 +31,8 @@ def _smooth_phasor(values: Array) -> Array:
             rest = np.moveaxis(values * ramp.conj(), axis, 0)
             ramp *= phasor(np.angle(np.sum(rest[lag:] * rest[:-lag].conj(), (0, 1))) / lag * index)
     widths = (*(PHASE_WIDTH * n for n in values.shape[:2]), 0)
-    return np.asarray(
-        ramp * phasor(np.angle(scipy.ndimage.gaussian_filter(values * ramp.conj(), widths, mode="constant")))
-    )
+    smooth = scipy.ndimage.gaussian_filter(values * ramp.conj(), widths, mode="constant")
+    return ramp * phasor(np.angle(smooth))
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,8 @@ class Combination:
         """Series (i, j, k, volumes), both real or both complex, with their places in the run."""
         if np.iscomplexobj(first):
             second = self._in_phase(first, second)
-        a, b = (
-            op.apply(s, indices) * w[..., None]
-            for op, s, w in zip(self.operators, (first, second), self.weights, strict=True)
-        )
+        runs = zip(self.operators, (first, second), self.weights, strict=True)
+        a, b = (operator.apply(series, indices) * weight[..., None] for operator, series, weight in runs)
         a += b
         return a
 
@@ -96,9 +93,8 @@ def weighted(
 ) -> Combination:
     """Patzig et al. (2020), eq. 12. A negative exponent favours the run that was stretched."""
     first, second = (np.log(np.maximum(compression(recipe), LEAST_COMPRESSION)) for recipe in recipes)
-    share = scipy.special.expit(np.clip(exponent, -LARGEST_EXPONENT, LARGEST_EXPONENT) * (first - second)).astype(
-        np.float32
-    )
+    exponent = np.clip(exponent, -LARGEST_EXPONENT, LARGEST_EXPONENT)
+    share = scipy.special.expit(exponent * (first - second)).astype(np.float32)
     a, b = (recipe.operator(threads, store()) for recipe in recipes)
     return Combination((a, b), (share, 1 - share), recipes)
 

@@ -61,9 +61,8 @@ def calm_voxels(shift: Array, axis: int) -> Array:
 def _is_even(magnitude: Array, axis: int) -> Array:
     """Where bright tissue is about as bright as its neighbours along `axis`."""
     least = EVEN * bright_level(magnitude)
-    dimmest, brightest = (
-        neighbourhood(pick, magnitude, np.eye(3, dtype=int)[axis]) for pick in (np.minimum, np.maximum)
-    )
+    reach = np.eye(3, dtype=int)[axis]
+    dimmest, brightest = (neighbourhood(pick, magnitude, reach) for pick in (np.minimum, np.maximum))
     return np.asarray(dimmest > EVEN * np.maximum(brightest, least))
 
 
@@ -74,7 +73,7 @@ def _kinks(values: Array, axis: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Mended:
+class MagnitudeGuarded:
     """A complex inversion, with the resampled magnitude where the phase cancels and the field gives it no cause."""
 
     inner: Operator
@@ -87,7 +86,7 @@ class Mended:
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         result = self.inner.apply(series, indices)
         pairs = ((series[..., number], result[..., number]) for number in range(series.shape[-1]))
-        for _ in thread_map(lambda pair: self._mend(*pair), pairs, self.threads):
+        for _ in thread_map(lambda pair: self._guard(*pair), pairs, self.threads):
             pass
         return result
 
@@ -101,7 +100,7 @@ class Mended:
         cancelled = _below(np.abs(self._resampled(volume)), even, CANCELLED)
         return np.maximum(neighbourhood(np.maximum, cancelled, (1, 1, 1)), kinked)
 
-    def _mend(self, volume: Array, result: Array) -> None:
+    def _guard(self, volume: Array, result: Array) -> None:
         even = self._resampled(np.abs(volume))
         suspect = self._suspect(volume, even)
         own = np.abs(result)

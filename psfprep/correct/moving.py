@@ -114,7 +114,7 @@ class Realigning(MovingOperator):
         return lambda volume: (sample(volume, points, self.interpolation, self.axis) * gain).T
 
 
-class Steadying(MovingOperator):
+class ChangesUndone(MovingOperator):
     """Undoes each volume's pose and change of field, and leaves the static distortion for another operator."""
 
     @cached_property

@@ -46,8 +46,7 @@ def gather(sources: list[Source]) -> list[Group]:
             own += [s for s in sources if (s.datatype, s.suffix, s.entities) == (key.datatype, suffix, own[0].entities)]
         # An sbref of a DWI and one of a BOLD run, or an m0scan in fmap and in perf, can have the same file name.
         is_run = key.datatype in RUN_DATATYPES
-        twins = [
-            other for other in members if other.name == key.name and (other.datatype in RUN_DATATYPES or not is_run)
-        ]
+        namesakes = [other for other in members if other.name == key.name]
+        twins = [other for other in namesakes if other.datatype in RUN_DATATYPES or not is_run]
         groups.append(Group(key.name if len(twins) == 1 else f"{key.name}_{key.datatype}", tuple(own), is_run))
     return groups

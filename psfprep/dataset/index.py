@@ -30,10 +30,8 @@ class Index:
         if not all(isinstance(query, dict) for query in self.filters.values()):
             remedy = 'Write filters as {"bold": {"task": "rest"}}.'
             raise BadData("a filter is not an object", remedy, selection.filter_file)
-        self._labels = {
-            key: {label.removeprefix(f"{key}-") for label in labels}
-            for key, labels in (("ses", selection.sessions), ("task", selection.tasks))
-        }
+        asked = {"ses": selection.sessions, "task": selection.tasks}
+        self._labels = {key: {label.removeprefix(f"{key}-") for label in labels} for key, labels in asked.items()}
         self._unmatched = {f"{key}-{label}" for key, labels in self._labels.items() for label in labels}
         self._unseen: set[Path] = set()
         self._left_out: list[Path] = []

@@ -20,9 +20,8 @@ def lies_beside_runs(source: Source) -> bool:
 
 
 def not_corrected(source: Source) -> Omission:
-    return Omission(
-        acquisition_name(source), f"{source.path}: psfprep does not correct _{source.suffix}. {BY_OPERATOR}"
-    )
+    message = f"{source.path}: psfprep does not correct _{source.suffix}. {BY_OPERATOR}"
+    return Omission(acquisition_name(source), message)
 
 
 def link_warnings(others: list[Source], links: Links, sources: list[Source]) -> list[str]:
@@ -33,9 +32,8 @@ def link_warnings(others: list[Source], links: Links, sources: list[Source]) -> 
         if linked and not lies_beside_runs(source):
             warnings.append(f"{source.path}: it is linked to a reference, but is no EPI run and is not corrected.")
     for source in others:
-        offers_field = source.strings("B0FieldIdentifier") or (
-            source.datatype == "fmap" and source.strings("IntendedFor")
-        )
+        is_fmap = source.datatype == "fmap"
+        offers_field = source.strings("B0FieldIdentifier") or (is_fmap and source.strings("IntendedFor"))
         if offers_field and not source.suffix.startswith(B1_MAPS):
             warnings.append(
                 f"{source.path}: it has a link, but is no part of a reference that psfprep knows. Check its suffix, "

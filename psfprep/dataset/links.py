@@ -52,9 +52,8 @@ class Links:
         self._identified: dict[str, list[Group]] = {}
         self._calibrated: list[tuple[Group, Group]] = []  # each M0 scan with an ASL series that it belongs to
         self.other_targets: dict[str, Group] = {}  # images that a link names and that are no runs, with its holder
-        runs = {
-            stem_of(source.relative): (group, source) for group in groups if group.is_run for source in group.sources
-        }
+        of_runs = [group for group in groups if group.is_run]
+        runs = {stem_of(source.relative): (group, source) for group in of_runs for source in group.sources}
         known = {stem_of(image): image for image in images}
         for group in groups:
             for identifier in group.strings("B0FieldIdentifier"):
@@ -103,16 +102,10 @@ class Links:
         holder = next(source for source in group.sources if "IntendedFor" in source.metadata)
         by_name = {stem.rpartition("/")[2].lower(): stem for stem in runs}
         close = self._closest(target.rpartition("/")[2], by_name, CLOSE_LINK)
-        remedy = (
-            f'Did you mean "bids::{runs[by_name[close[0]]][1].relative}"?' if close else "Mend or remove the entry."
-        )
-        self.warnings.append(
-            str(
-                holder.fault(
-                    "IntendedFor", f'IntendedFor names "{link}", which is not one of this subject\'s images', remedy
-                )
-            )
-        )
+        meant = runs[by_name[close[0]]][1] if close else None
+        remedy = f'Did you mean "bids::{meant.relative}"?' if meant else "Mend or remove the entry."
+        cause = f'IntendedFor names "{link}", which is not one of this subject\'s images'
+        self.warnings.append(str(holder.fault("IntendedFor", cause, remedy)))
         if close:
             self.hints[runs[by_name[close[0]]][0].name] = self.warnings[-1]
 
@@ -156,25 +149,14 @@ class Links:
                 if name not in self._identified:
                     by_lower = {identifier.lower(): identifier for identifier in self._identified}
                     close = self._closest(name, by_lower, CLOSE_IDENTIFIER)
-                    remedy = (
-                        f'Did you mean "{by_lower[close[0]]}"?'
-                        if close
-                        else "Give the reference that B0FieldIdentifier."
-                    )
-                    errors.append(
-                        source.fault(
-                            "B0FieldSource",
-                            f'B0FieldSource names "{name}", which is no B0FieldIdentifier of this subject',
-                            remedy,
-                        )
-                    )
+                    guess = f'Did you mean "{by_lower[close[0]]}"?' if close else None
+                    remedy = guess or "Give the reference that B0FieldIdentifier."
+                    cause = f'B0FieldSource names "{name}", which is no B0FieldIdentifier of this subject'
+                    errors.append(source.fault("B0FieldSource", cause, remedy))
         return errors
 
     def unlinked(self) -> list[Group]:
         """References that no run is linked to. A MEGRE scan has other uses, and is left alone."""
         used = {group.name for run in self.groups if run.is_run for link in self.of(run) for group in link.groups}
-        return [
-            group
-            for group in self.groups
-            if (reference := reference_type_of(group.lead)) and not reference.has_other_uses and group.name not in used
-        ]
+        unused = [group for group in self.groups if group.name not in used]
+        return [group for group in unused if (kind := reference_type_of(group.lead)) and not kind.has_other_uses]

@@ -34,9 +34,8 @@ def match_volumes(first: Source, second: Source, count: int) -> tuple[int, ...]:
         alike = (np.abs(other_values - value) <= B_TOLERANCE * value) & (closeness >= np.cos(ANGLE_TOLERANCE))
         fitting = free & (other_values < LOW_B if value < LOW_B else alike)
         if not fitting.any():
-            cause = (
-                f"no volume matches volume {index + 1} of {first.path.name} (b = {value:g}) in b-value and direction"
-            )
+            volume = f"volume {index + 1} of {first.path.name} (b = {value:g})"
+            cause = f"no volume matches {volume} in b-value and direction"
             raise BadData(cause, "Check both bval and bvec files, or leave out --combine.", second.path)
         order.append(int(np.argmax(fitting if value < LOW_B else fitting * np.round(closeness, 4))))
         free[order[-1]] = False
@@ -105,9 +104,8 @@ def add_pairings(plan: Plan, headers: Headers) -> None:
         except PsfprepError as error:
             plan.omissions.append(Omission.failure(name, error))
     if plan.runs and not found:
-        plan.warnings.append(
-            "--combine has nothing to combine: it takes runs of opposite polarity that differ only in dir."
-        )
+        needed = "runs of opposite polarity that differ only in dir"
+        plan.warnings.append(f"--combine has nothing to combine: it takes {needed}.")
 
 
 def _pairing(name: str, first: Run, second: Run, plan: Plan, headers: Headers) -> Pairing:

@@ -1,5 +1,6 @@
 """From a dataset to its plan. Everything that sidecars and headers can show is checked here, before any computing."""
 
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -86,9 +87,8 @@ def plan_dataset(
     if plan.options.combine != "none":
         add_pairings(plan, headers)
     if plan.runs:
-        plan.warnings += idle_options(
-            {*(run.method for run in plan.runs), *(p.method for p in plan.pairings)}, plan.options
-        )
+        methods = {run.method for run in plan.runs} | {pairing.method for pairing in plan.pairings}
+        plan.warnings += idle_options(methods, plan.options)
     plan.warnings += headers.warnings + index.warnings() + supply_warnings(sidecars, used, plan.subjects)
     if headers.empty:
         plan.warnings.append(
@@ -118,11 +118,8 @@ def _plan_subject(
             if corrected_on_scanner(run.lead):
                 outcome: Run | Omission = _corrected_already(run)
             else:
-                offered = [
-                    candidate
-                    for candidate in candidates(run, links, headers)
-                    if any(index.allows_reference(subject, group) for group in candidate.offer.groups)
-                ]
+                is_allowed = partial(index.allows_reference, subject)
+                offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
                 outcome = _plan_run(run, offered, links, anatomy, headers, plan.options)
         except PsfprepError as error:
             outcome = Omission.failure(run.name, error)
@@ -223,8 +220,6 @@ def _without_reference(group: Group, links: Links, offered: list[Candidate], opt
             other.check_readable()
     for error in links.unknown_sources(group):
         raise error
-    remedy = links.hints.get(
-        group.name,
-        "Link a PSF scan, pair or field map by IntendedFor or B0FieldSource, in a sidecar or with --metadata.",
-    )
+    link_one = "Link a PSF scan, pair or field map by IntendedFor or B0FieldSource, in a sidecar or with --metadata."
+    remedy = links.hints.get(group.name, link_one)
     return Omission(group.name, f"{group.lead.path}: no reference is linked to it. {remedy}")

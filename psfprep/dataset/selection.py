@@ -49,9 +49,8 @@ class Selection:
 
 def list_subjects(root: Path, selection: Selection) -> list[str]:
     try:
-        present = sorted(
-            path.name[4:] for path in root.iterdir() if path.name.startswith("sub-") and "." not in path.name
-        )
+        names = (path.name for path in root.iterdir())
+        present = sorted(name.removeprefix("sub-") for name in names if name.startswith("sub-") and "." not in name)
     except OSError as error:
         raise unreadable(root, error) from error
     if not present:

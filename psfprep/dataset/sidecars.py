@@ -70,9 +70,8 @@ class Sidecars:
             if folder not in self._listings:
                 self._listings[folder] = sorted(name for name in os.listdir(self.root / folder) if name[0] != ".")
             named = [(name, *split_name(name)) for name in self._listings[folder] if name.endswith(suffix + extension)]
-            fitting = [
-                (len(own), name) for name, own, own_suffix in named if own_suffix == suffix and own.items() <= entities
-            ]
+            alike = ((name, own) for name, own, own_suffix in named if own_suffix == suffix)
+            fitting = [(len(own), name) for name, own in alike if own.items() <= entities]
             found += [self.root / folder / name for _, name in sorted(fitting)]
         return found
 
@@ -101,11 +100,9 @@ class Sidecars:
                 metadata = {key: value for key, value in metadata.items() if key not in family}
         metadata = {key: _numeric(key, value) for key, value in (metadata | supplied).items() if value is not None}
         origins |= dict.fromkeys(supplied, self.metadata_file or path)
-        companions = Companions(
-            bval=self._nearest(path, suffix, ".bval"),
-            bvec=self._nearest(path, suffix, ".bvec"),
-            aslcontext=self._nearest(path, "aslcontext", ".tsv") if suffix == "asl" else None,
-        )
+        bval, bvec = (self._nearest(path, suffix, ending) for ending in (".bval", ".bvec"))
+        aslcontext = self._nearest(path, "aslcontext", ".tsv") if suffix == "asl" else None
+        companions = Companions(bval=bval, bvec=bvec, aslcontext=aslcontext)
         stamps = tuple(stamp_of(file) for file in (path, *companions.paths))
         source = Source(self.root, relative, metadata, origins, supplied, tuple(sidecars), companions, stamps, error)
         try:
@@ -122,9 +119,8 @@ class Sidecars:
     def _supplied(self, relative: str) -> dict[str, Any]:
         """A pattern may name the path or the file, with the image's ending, the sidecar's, or none."""
         stem = stem_of(relative)
-        names = [
-            base + ending for base in (stem, stem.rpartition("/")[2]) for ending in ("", ".nii", ".nii.gz", ".json")
-        ]
+        bases = (stem, stem.rpartition("/")[2])
+        names = [base + ending for base in bases for ending in ("", ".nii", ".nii.gz", ".json")]
         supplied: dict[str, Any] = {}
         for pattern, keys in self.patterns.items():
             if any(fnmatchcase(name, pattern.replace("**/", "*")) for name in names):

@@ -95,9 +95,8 @@ def fit_polynomial(
         known = field[k][inside]
         surface = terms @ np.linalg.lstsq(terms[inside] * w[:, None], known * w, rcond=1e-4)[0]
         surface = np.clip(surface, known.min(), known.max())
-        taper = scipy.ndimage.uniform_filter(
-            scipy.ndimage.binary_dilation(inside, disk).astype(float), radius | 1
-        ).round(6)
+        widened = scipy.ndimage.binary_dilation(inside, disk)
+        taper = scipy.ndimage.uniform_filter(widened.astype(float), radius | 1).round(6)
         result[k] = (np.where(inside, field[k], surface) if restore else surface) * taper
     return np.moveaxis(result, 0, slice_axis)
 

@@ -35,7 +35,7 @@ def field_prior(shift: Array, inside: Array, spacing: Array, strength: float, le
     bends = [_second_difference(smooth, axis) / np.float32(h**2) for axis, h in enumerate(spacing)]
     squared = gaussian(bends[0] ** 2 + bends[1] ** 2 + bends[2] ** 2, BEND_BLUR / spacing, truncate=2.5)
     laplacian = gaussian(bends[0] + bends[1] + bends[2], BEND_BLUR / spacing, truncate=2.5)
-    return Penalty(shift.shape, spacing, strength * STIFFNESS + least, strength * TENSION).with_local(
-        strength * CALM_STIFFNESS / (1 + squared / CALM_BEND**2),
-        strength * HARMONIC_WEIGHT * inside / (1 + (laplacian / HARMONIC_BEND) ** 2),
-    )
+    even = Penalty(shift.shape, spacing, strength * STIFFNESS + least, strength * TENSION)
+    where_calm = strength * CALM_STIFFNESS / (1 + squared / CALM_BEND**2)
+    where_harmonic = strength * HARMONIC_WEIGHT * inside / (1 + (laplacian / HARMONIC_BEND) ** 2)
+    return even.with_local(where_calm, where_harmonic)

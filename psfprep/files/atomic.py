@@ -111,9 +111,8 @@ def locked(path: Path, keys: Iterable[str] = ("",), on_wait: Callable[[], None] 
         path.parent.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     try:
-        for byte in sorted(
-            {zlib.crc32(key.encode(errors="replace")) >> 1 for key in keys}
-        ):  # in order, so none deadlock
+        places = {zlib.crc32(key.encode(errors="replace")) >> 1 for key in keys}
+        for byte in sorted(places):  # in order, so that none deadlock
             try:
                 fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
             except (BlockingIOError, PermissionError):

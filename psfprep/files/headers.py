@@ -46,7 +46,7 @@ class Headers:
             else:
                 image = open_image(source.path)
                 image.check_whole()
-                if unit := image.doubted_unit:
+                if unit := image.implausible_unit:
                     self.warnings.append(
                         f"{source.path}: its header gives lengths in {unit}s, which cannot be; they were taken as "
                         "millimetres. Mend xyzt_units."
@@ -69,10 +69,8 @@ class Headers:
                     raise other.fault(
                         key, f"{key} contradicts that of {first.path.name}", "Give both parts the same value."
                     )
-            first = replace(
-                first,
-                metadata={key: other.metadata[key] for key in SHARED_KEYS if key in other.metadata} | first.metadata,
-            )
+            shared = {key: other.metadata[key] for key in SHARED_KEYS if key in other.metadata}
+            first = replace(first, metadata=shared | first.metadata)
         readout = read_readout(first, image.shape if image else None, warnings)
         if image:
             warnings += label_warnings(first, readout, image.affine)
@@ -121,10 +119,8 @@ def scanner_warnings(run: Source, reference: Source) -> list[str]:
     """Signs that the field changed between a reference and a run."""
     warnings = []
     shims = [source.metadata.get("ShimSetting") for source in (run, reference)]
-    if (
-        all(isinstance(shim, list) for shim in shims)
-        and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1
-    ):
+    are_stated = all(isinstance(shim, list) for shim in shims)
+    if are_stated and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1:
         warnings.append(
             f"{run.path}: its ShimSetting differs from that of {reference.path.name}, so the field may have changed. "
             "Check the report, or use a reference with the same shim."

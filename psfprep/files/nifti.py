@@ -115,9 +115,8 @@ class Image:
         if held < needed:
             cause = f"the image is cut off: it holds {held:,} of the {needed:,} bytes that its header claims"
             raise BadData(cause, CONVERT_AGAIN, self.path)
-        limits.check(
-            held - needed, limits.TRAILING_BYTES, "or more bytes after its last voxel", self.path, CONVERT_AGAIN
-        )
+        trailing = held - needed
+        limits.check(trailing, limits.TRAILING_BYTES, "or more bytes after its last voxel", self.path, CONVERT_AGAIN)
 
     def _bytes_held(self, needed: int) -> int:
         """Once unpacked; counted no further than the limit beyond what is `needed`."""
@@ -135,7 +134,7 @@ class Image:
             return held
 
     @property
-    def doubted_unit(self) -> str | None:
+    def implausible_unit(self) -> str | None:
         """The header's unit of length, if it was passed over because it gives no plausible field of view."""
         if _space_unit(self.header) in MILLIMETRES and np.array_equal(self.affine, self.header.get_best_affine()):
             return str(nib.nifti1.unit_codes.label[_space_unit(self.header)])

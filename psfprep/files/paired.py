@@ -45,9 +45,8 @@ def combined_volumes(
             yield from each_volume(combine(first, second, indices, False))
             continue
         if unrelated.any():
-            magnitudes = combine(
-                np.abs(first[..., unrelated]), np.abs(second[..., unrelated]), places[unrelated].tolist(), False
-            )
+            a, b = np.abs(first[..., unrelated]), np.abs(second[..., unrelated])
+            magnitudes = combine(a, b, places[unrelated].tolist(), False)
             first[..., unrelated] = np.maximum(magnitudes, 0)
         for own, is_quantity in ((signal, False), (quantity, True)):
             if own.any():

@@ -53,7 +53,6 @@ class Slabs:
         for file, image in zip(self._files, self._reader.images, strict=True):
             offset = (index * total + first) * (image.volume_bytes // self.count)
             span = file.read(offset, (count, *shape), image.header.get_data_dtype())
-            parts.append(
-                span if np.array_equal(volumes, first + np.arange(count)) else span[np.subtract(volumes, first)]
-            )
+            is_whole = np.array_equal(volumes, first + np.arange(count))
+            parts.append(span if is_whole else span[np.subtract(volumes, first)])
         return StoredSlab(self._reader, parts)

@@ -164,11 +164,8 @@ class Source:
     def seconds(self, key: str, least: float, most: float) -> float | None:
         value = self.number(key)
         if value is not None and not least <= value <= most:
-            hint = (
-                f"If it is in milliseconds, write {value / 1000:g}."
-                if least <= value / 1000 <= most
-                else "Check the protocol."
-            )
+            fits_in_ms = least <= value / 1000 <= most
+            hint = f"If it is in milliseconds, write {value / 1000:g}." if fits_in_ms else "Check the protocol."
             raise self.fault(
                 key, f"{key} is {value:g}, outside {least:g} to {most:g} seconds", "BIDS wants seconds. " + hint
             )

@@ -36,10 +36,8 @@ def write_series(
 ) -> None:
     """Write `finish(index, item)` for each item, split into parts and with the headers of `reader`'s files."""
     with ExitStack() as stack:
-        writers = [
-            stack.enter_context(Writer(files, path, float_header(image.header)))
-            for path, image in zip(paths, reader.images, strict=True)
-        ]
+        headers = [float_header(image.header) for image in reader.images]
+        writers = [stack.enter_context(Writer(files, *each)) for each in zip(paths, headers, strict=True)]
 
         def work(numbered: tuple[int, Item]) -> list[Piece]:
             volume = finish(*numbered)

@@ -28,9 +28,8 @@ JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 def unreadable(path: Path, error: OSError) -> MissingInput:
     if path.is_symlink() and not path.exists():
-        return MissingInput(
-            "the link points at a file that is not there", "Fetch it (with DataLad: datalad get).", path
-        )
+        cause = "the link points at a file that is not there"
+        return MissingInput(cause, "Fetch it (with DataLad: datalad get).", path)
     return MissingInput(f"cannot be read ({error.strerror or error})", "Check the path and its permissions.", path)
 
 
@@ -122,9 +121,8 @@ def _read_numbers(path: Path) -> list[list[float]]:
             path,
         )
     try:
-        rows = [
-            [float(word) for word in re.split(r"[\s,;]+", line.split("#")[0]) if word] for line in text.splitlines()
-        ]
+        lines = (line.split("#")[0] for line in text.splitlines())
+        rows = [[float(word) for word in re.split(r"[\s,;]+", line) if word] for line in lines]
     except ValueError as error:
         raise BadData(f"not a table of numbers ({error})", "Keep only numbers, separated by spaces.", path) from error
     return [row for row in rows if row]

@@ -20,9 +20,9 @@ from psfprep.interfaces.specs import StageInputs, image, images, option_inputs
 from psfprep.options import AlignOptions, CombineOptions, TrackOptions, UnwarpOptions
 from psfprep.stages.aligning import align_fieldmap
 from psfprep.stages.combining import Member, combine_runs
+from psfprep.stages.comparing import Checks
 from psfprep.stages.correcting import Tracking, correct_run
 from psfprep.stages.tracking import track_run
-from psfprep.stages.weighing import Checks
 
 AlignOptionInputs: Any = option_inputs(AlignOptions)
 TrackOptionInputs: Any = option_inputs(TrackOptions)

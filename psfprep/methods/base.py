@@ -37,7 +37,7 @@ class Situation:
 
 
 @dataclass(frozen=True)
-class Ingredients:
+class MethodInputs:
     """What the recipe for one echo is made from."""
 
     distortion: Distortion  # on the run's grid
@@ -91,13 +91,13 @@ class Method(ABC):
         return []
 
     @abstractmethod
-    def recipe(self, given: Ingredients) -> Recipe: ...
+    def recipe(self, given: MethodInputs) -> Recipe: ...
 
     @abstractmethod
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:
         """For the methods text."""
 
-    def basics(self, given: Ingredients, shift: Array | None = None, through_field: bool = False) -> Basics:
+    def basics(self, given: MethodInputs, shift: Array | None = None, through_field: bool = False) -> Basics:
         """By default with the shift that the field gives, and marked as measured if a PSF scan's maps hold."""
         return Basics(
             readout=given.readout,

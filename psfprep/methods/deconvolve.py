@@ -8,7 +8,7 @@ import numpy as np
 from psfprep.correct.deconvolution.model import Deconvolution, Rates, find_phase_sign, needing_full_matrices
 from psfprep.errors import BadData
 from psfprep.files.keys.readouts import read_echo_time, read_filling, read_partial_fourier
-from psfprep.methods.base import Ingredients, Method, Situation
+from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.options import UnwarpOptions
 
 
@@ -33,7 +33,7 @@ def default_alpha(noise: float, model: str) -> float:
     return round(min(MODELS[model].least_alpha + ALPHA_PER_NOISE_POWER * float(noise) ** 2, LARGEST_ALPHA), 4)
 
 
-def _relaxation(given: Ingredients) -> Rates:
+def _relaxation(given: MethodInputs) -> Rates:
     options = given.options
     ones = np.ones_like(given.distortion.field, np.float32)
     if options.t2star == "map" and given.distortion.maps.t2star is not None:
@@ -80,7 +80,7 @@ class Deconvolve(Method):
             ]
         return []
 
-    def recipe(self, given: Ingredients) -> Deconvolution:
+    def recipe(self, given: MethodInputs) -> Deconvolution:
         options = given.options
         is_complex = bool(np.iscomplexobj(given.volume))
         rates = _relaxation(given)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from psfprep.correct.dense import DenseOperator
 from psfprep.correct.fourier import nonuniform_fourier
-from psfprep.methods.base import Ingredients, Method
+from psfprep.methods.base import Method, MethodInputs
 from psfprep.methods.shift_distorted import distorted_shift
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import ON_GRID, Recipe
@@ -28,7 +28,7 @@ class FourierTransform(Recipe):
 class Fourier(Method):
     recipe_type = FourierTransform
 
-    def recipe(self, given: Ingredients) -> Recipe:
+    def recipe(self, given: MethodInputs) -> Recipe:
         return FourierTransform(**self.basics(given), shift_distorted=distorted_shift(given))
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:

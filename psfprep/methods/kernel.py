@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from psfprep.methods.base import Ingredients, Method, Situation
+from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.methods.shift import Shift
 from psfprep.methods.shift_distorted import Spreading
 from psfprep.model.recipe import Recipe
@@ -25,18 +25,15 @@ class Kernel(Method):
         self.require_psf_scan(situation, profile=True)
         return []
 
-    def recipe(self, given: Ingredients) -> Recipe:
+    def recipe(self, given: MethodInputs) -> Recipe:
         """A run with another grid, pose or readout than the scan's is resampled through the field in Hz."""
         psf = given.psf
         if psf is None or psf.kernel is None or psf.shifts.at_kernel is None:
             return Shift("shift").recipe(replace(given, distortion=replace(given.distortion, psf=None)))
         weights = given.options.kernel_weights
-        return KernelSpreading(
-            **self.basics(given),
-            shift_distorted=psf.shifts.at_kernel,
-            kernel=(psf.kernel / (psf.kernel.max() or 1)) ** POWERS[weights],
-            kernel_weights=weights,
-        )
+        kernel = (psf.kernel / (psf.kernel.max() or 1)) ** POWERS[weights]
+        shift = psf.shifts.at_kernel
+        return KernelSpreading(**self.basics(given), shift_distorted=shift, kernel=kernel, kernel_weights=weights)
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:
         return (

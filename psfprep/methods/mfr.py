@@ -7,7 +7,7 @@ import numpy as np
 from psfprep.correct.deconvolution.model import PhaseAwareRecipe, find_phase_sign
 from psfprep.correct.dense import Chunk, DenseOperator
 from psfprep.correct.fourier import multifrequency
-from psfprep.methods.base import Ingredients, Method
+from psfprep.methods.base import Method, MethodInputs
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
 from psfprep.numerics.arrays import Array, columns
@@ -31,13 +31,10 @@ class Multifrequency(Method):
     recipe_type = Demodulation
     undoes_centre_out = True
 
-    def recipe(self, given: Ingredients) -> Recipe:
+    def recipe(self, given: MethodInputs) -> Recipe:
         is_complex = bool(np.iscomplexobj(given.volume))
-        return Demodulation(
-            **self.basics(given, through_field=True),
-            complex=is_complex,
-            phase_sign=find_phase_sign(given.shift, given.readout, given.volume) if is_complex else 1,
-        )
+        sign = find_phase_sign(given.shift, given.readout, given.volume) if is_complex else 1
+        return Demodulation(**self.basics(given, through_field=True), complex=is_complex, phase_sign=sign)
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:
         return "Each volume was corrected by multifrequency reconstruction (as in Patzig et al. 2020)."

@@ -38,6 +38,6 @@ class _WithQuantities:
         return self.for_signal.noise_gain()
 
 
-def sparing(quantities: Sequence[int], recipe: Recipe) -> BuildOperator:
+def with_unscaled(quantities: Sequence[int], recipe: Recipe) -> BuildOperator:
     """Builds the recipe's operator for a series whose volumes at `quantities` are such."""
     return partial(_WithQuantities, recipe, quantities) if quantities else recipe.operator

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.moving import Following, Realigning, interpolation_used
 from psfprep.correct.resample import resampling_operator
-from psfprep.methods.base import Ingredients, Method, Situation
+from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.model.distortion import MeasuredPsf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe, Setting
@@ -60,12 +60,9 @@ class Shift(Method):
         """Which of a PSF scan's maps to use; None for its field."""
         return psf.shifts.undistorted
 
-    def recipe(self, given: Ingredients) -> Recipe:
-        return Resampling(
-            **self.basics(given, self.measured_shift(given.psf) if given.psf else None),
-            interpolation=given.options.interpolation,
-            jacobian=given.options.jacobian,
-        )
+    def recipe(self, given: MethodInputs) -> Recipe:
+        basics = self.basics(given, self.measured_shift(given.psf) if given.psf else None)
+        return Resampling(**basics, interpolation=given.options.interpolation, jacobian=given.options.jacobian)
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:
         interpolation = interpolation_used(used.interpolation, used.motion == "realign")

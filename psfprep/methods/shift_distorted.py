@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.spread import spreading_operator
-from psfprep.methods.base import Ingredients, Method
+from psfprep.methods.base import Method, MethodInputs
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import ON_GRID, Recipe
 from psfprep.numerics.arrays import Array
@@ -23,7 +23,7 @@ class Spreading(Recipe):
         return MagnitudeApart(spreading_operator(self.shift_distorted, self.readout.axis, self.kernel))
 
 
-def distorted_shift(given: Ingredients) -> Array:
+def distorted_shift(given: MethodInputs) -> Array:
     """shift(y) (i, j, k) in voxels: as a PSF scan measured it, or else from the field."""
     if given.psf and given.psf.shifts.distorted is not None:
         return given.psf.shifts.distorted
@@ -33,7 +33,7 @@ def distorted_shift(given: Ingredients) -> Array:
 class ShiftDistorted(Method):
     recipe_type = Spreading
 
-    def recipe(self, given: Ingredients) -> Recipe:
+    def recipe(self, given: MethodInputs) -> Recipe:
         return Spreading(**self.basics(given), shift_distorted=distorted_shift(given))
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:

@@ -19,9 +19,8 @@ LEAST_DIRECTIONS = 10  # a tensor has six terms; what is left over shows the mis
 def shells_of(values: Array) -> Array:
     """A number (T,) for each b-value (T,), from the lowest shell up."""
     known = np.unique(values)
-    return np.asarray(
-        np.cumsum(np.diff(np.log(known), prepend=np.log(known[0])) > SHELL_WIDTH)[np.searchsorted(known, values)]
-    )
+    starts_shell = np.diff(np.log(known), prepend=np.log(known[0])) > SHELL_WIDTH
+    return np.cumsum(starts_shell)[np.searchsorted(known, values)]
 
 
 def vector_axes(affine: Array) -> Array:

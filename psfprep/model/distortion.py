@@ -122,14 +122,13 @@ class Estimation:
     psf_encoding_centre: float | None = stored_as("PSFEncodingCenter")
     shot_phase_rms: float | None = stored_as("ShotPhaseRMS")  # radians, of a PSF scan
     psf_coherence: float | None = stored_as("PSFCoherence")  # the median in the object, from 0 to 1
-    psf_centre_doubted: bool | None = stored_as("PSFCenterDoubted")
+    psf_centre_suspect: bool | None = stored_as("PSFCenterDoubted")
     pair_measure: str | None = None  # what was compared: the signal, or only its local structure
     pair_opposed: bool | None = None  # False for perpendicular scans
     pair_agreement_before: float | None = None
     pair_agreement_after: float | None = None
-    pair_agreement_realigned: float | None = (
-        None  # as the fit saw them: in one pose, and scaled as suits their contrast
-    )
+    # As the fit saw them: in one pose, and scaled as suits their contrast.
+    pair_agreement_realigned: float | None = None
     pair_unexplained_before: float | None = None  # the share of the local variance that the two do not share
     pair_unexplained_after: float | None = None
     pair_other_axis_misfit: float | None = None  # of a trial along the other axis, over one along the stated axis

@@ -16,11 +16,9 @@ class Scan:
     readout: Readout
 
     def reoriented(self, orientation: Array) -> "Scan":
-        return Scan(
-            np.ascontiguousarray(geometry.reorient(self.data, orientation), np.float32),
-            geometry.reorient_affine(self.affine, self.data.shape, orientation),
-            self.readout.reoriented(orientation),
-        )
+        data = np.ascontiguousarray(geometry.reorient(self.data, orientation), np.float32)
+        affine = geometry.reorient_affine(self.affine, self.data.shape, orientation)
+        return Scan(data, affine, self.readout.reoriented(orientation))
 
     @property
     def to_standard(self) -> Array:

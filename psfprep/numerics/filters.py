@@ -63,8 +63,6 @@ def median_in_plane(volume: Array) -> Array:
     """Over 3 x 3 voxels of the last two axes. With each three sorted, three candidates are left for the median."""
     wide = np.pad(volume, ((0, 0), (1, 1), (1, 1)), "edge")
     rows = wide[:, :-2], wide[:, 1:-1], wide[:, 2:]
-    least, middle, largest = (
-        (each[..., :-2], each[..., 1:-1], each[..., 2:])
-        for each in (reduce(np.minimum, rows), _median_of_three(*rows), reduce(np.maximum, rows))
-    )
+    ranked = reduce(np.minimum, rows), _median_of_three(*rows), reduce(np.maximum, rows)
+    least, middle, largest = ((each[..., :-2], each[..., 1:-1], each[..., 2:]) for each in ranked)
     return _median_of_three(reduce(np.maximum, least), _median_of_three(*middle), reduce(np.minimum, largest))

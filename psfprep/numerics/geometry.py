@@ -41,9 +41,8 @@ def largest_move(matrix: Array, shape: Shape) -> float:
 
 
 def same_grid(shape: Shape, affine: Array, other_shape: Shape, other_affine: Array) -> bool:
-    return tuple(shape[:3]) == tuple(other_shape[:3]) and (
-        largest_move(np.linalg.solve(other_affine, affine), shape) < GRID_TOLERANCE
-    )
+    is_alike = tuple(shape[:3]) == tuple(other_shape[:3])
+    return is_alike and largest_move(np.linalg.solve(other_affine, affine), shape) < GRID_TOLERANCE
 
 
 def orientation_to(affine: Array, target: Array) -> Array:
@@ -69,11 +68,10 @@ def rigid(parameters: Array, centre: Array) -> Array:
     (cx, cy, cz) = np.cos(parameters[3:])
     (sx, sy, sz) = np.sin(parameters[3:])
     pose = np.eye(4)
-    pose[:3, :3] = (
-        np.array([[cz, -sz, 0], [sz, cz, 0], [0, 0, 1]])
-        @ np.array([[cy, 0, sy], [0, 1, 0], [-sy, 0, cy]])
-        @ np.array([[1, 0, 0], [0, cx, -sx], [0, sx, cx]])
-    )
+    about_x = np.array([[1, 0, 0], [0, cx, -sx], [0, sx, cx]])
+    about_y = np.array([[cy, 0, sy], [0, 1, 0], [-sy, 0, cy]])
+    about_z = np.array([[cz, -sz, 0], [sz, cz, 0], [0, 0, 1]])
+    pose[:3, :3] = about_z @ about_y @ about_x
     pose[:3, 3] = parameters[:3] + centre - pose[:3, :3] @ centre
     return pose
 

@@ -108,6 +108,5 @@ def _fit(values: Array, weights: Array, spacing: Array, stiffness: float, tensio
             start = np.full(values.shape, np.sum(weights * values) / (weights.sum() or 1), np.float32)
     penalty = Penalty(values.shape, spacing, stiffness, tension)
     rhs = weights * (values - start) - penalty.gradient(start)
-    return start + penalty.solve(
-        weights, np.zeros_like(weights), rhs, LARGE_ITERATIONS if rhs.size > LARGE_VOXELS else ITERATIONS
-    )
+    iterations = LARGE_ITERATIONS if rhs.size > LARGE_VOXELS else ITERATIONS
+    return start + penalty.solve(weights, np.zeros_like(weights), rhs, iterations)

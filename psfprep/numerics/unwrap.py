@@ -30,17 +30,17 @@ def unwrap(phase: Array, magnitude: Array, mask: Array, spacing: Array) -> Array
 
 
 def _follow_tree(phase: Array, magnitude: Array, mask: Array) -> tuple[Array, Array]:
-    """Turns and piece number of each masked voxel, summed along a minimum spanning tree of doubt."""
+    """Turns and piece number of each masked voxel, summed along the most reliable spanning tree."""
     count = int(mask.sum())
     index = np.full(phase.shape, -1, np.int32)
     index[mask] = np.arange(count)
     dimness = 1 - np.minimum(magnitude / bright_level(magnitude), 1)
-    doubt = sum(np.abs(phase_curvature(phase, axis)) for axis in range(3)) / CURVATURE_SCALE + dimness**2
+    unreliability = sum(np.abs(phase_curvature(phase, axis)) for axis in range(3)) / CURVATURE_SCALE + dimness**2
     starts = []
     ends = []
     costs = []
     for axis in range(3):
-        i, p, d = (np.moveaxis(array, axis, 0) for array in (index, phase, doubt))
+        i, p, d = (np.moveaxis(array, axis, 0) for array in (index, phase, unreliability))
         linked = (i[:-1] >= 0) & (i[1:] >= 0)
         starts.append(i[:-1][linked])
         ends.append(i[1:][linked])
@@ -48,13 +48,11 @@ def _follow_tree(phase: Array, magnitude: Array, mask: Array) -> tuple[Array, Ar
     # An extra node joins all pieces at a prohibitive cost, so one search reaches them all.
     starts.append(np.arange(count, dtype=np.int32))
     ends.append(np.full(count, count, np.int32))
-    costs.append(PROHIBITIVE + doubt[mask])
-    graph = scipy.sparse.coo_array(
-        (np.concatenate(costs), (np.concatenate(starts), np.concatenate(ends))), (count + 1,) * 2
-    )
-    parent = scipy.sparse.csgraph.breadth_first_order(
-        scipy.sparse.csgraph.minimum_spanning_tree(graph), count, directed=False
-    )[1][:count]
+    costs.append(PROHIBITIVE + unreliability[mask])
+    edges = np.concatenate(starts), np.concatenate(ends)
+    graph = scipy.sparse.coo_array((np.concatenate(costs), edges), (count + 1,) * 2)
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(graph)
+    parent = scipy.sparse.csgraph.breadth_first_order(tree, count, directed=False)[1][:count]
     parent = np.where(parent == count, np.arange(count), parent)
     values = phase[mask]
     turns = np.round((values[parent] - values) / TURN)

@@ -12,7 +12,7 @@ LEAST_MATCH = 0.5
 LEAST_ANATOMY_MATCH = 0.87  # real T1w images of other people reached 0.77, and the subject's own at least 0.91
 FAR_OFF = 2  # tolerances
 UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
-DOUBTFULLY_ROUGH = 0.0019  # real pairs reached 0.0018; two simulated heads that were much alike gave 0.0021
+SUSPECT_ROUGHNESS = 0.0019  # real pairs reached 0.0018; two simulated heads that were much alike gave 0.0021
 FIELD_LEFT = 0.5  # of another reference's field, at most, once the run's is taken off
 
 
@@ -74,13 +74,13 @@ def with_finding(evidence: Evidence) -> Evidence:
     return replace(evidence, finding=finding, reason=reason)
 
 
-def with_doubt_of_pair(evidence: Evidence, estimation: Estimation) -> Evidence:
+def limited_by_pair(evidence: Evidence, estimation: Estimation) -> Evidence:
     """A pair's image is half made of a scan that is distorted as the run is. It agrees even if the pair is wrong."""
     if evidence.finding is not Finding.AGREES:
         return evidence
     if (estimation.pair_readout_ratio or 1) > UNEQUAL_READOUTS:
         reason = "the PEPOLAR scans state unequal readout times, and if one is wrong so is their image"
-    elif (estimation.field_roughness or 0) > DOUBTFULLY_ROUGH:
+    elif (estimation.field_roughness or 0) > SUSPECT_ROUGHNESS:
         reason = "the PEPOLAR field is rougher than is usual inside a head, so its image may be wrong too"
     else:
         return evidence

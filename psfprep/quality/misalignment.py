@@ -32,9 +32,8 @@ def misalignment(patches: Patches, pose: Array, axis: int = ENCODING) -> float:
     lattice = np.zeros((SLIDES.size, *patches.lattice))
     at_patches = (slice(None), *patches.places.T)
     lattice[at_patches] = scores
-    scores = scipy.ndimage.gaussian_filter(lattice, (0, *[POOLING * patches.layout.region] * 3), mode="reflect")[
-        at_patches
-    ]
+    widths = (0, *[POOLING * patches.layout.region] * 3)
+    scores = scipy.ndimage.gaussian_filter(lattice, widths, mode="reflect")[at_patches]
     between = scipy.interpolate.CubicSpline(SLIDES, scores)(FINE)
     best = FINE[np.argmax(between * (1 - RELUCTANCE * FINE[:, None] ** 2), 0)]
     weights = patches.counts * np.minimum(scores.max(0) - np.median(scores, 0), SHARP)

@@ -52,9 +52,8 @@ def with_pair_figures(distortion: Distortion, scans: Sequence[Scan]) -> Distorti
     """With what its fit leaves between the first of `scans`, on whose grid it lies, and the one most opposite."""
     first, number = scans[0], most_opposite(scans)
     other = scans[number].standard()
-    witness = Witness(
-        Against.OPPOSITE, other.data, other.affine, np.linalg.inv(distortion.member_poses[number]), other.readout
-    )
+    pose = np.linalg.inv(distortion.member_poses[number])
+    witness = Witness(Against.OPPOSITE, other.data, other.affine, pose, other.readout)
     patches = Correction(first, distortion.field, distortion.image * distortion.mask).patches(witness)
     if patches is None:
         return distortion

@@ -213,9 +213,8 @@ class Patches:
             changes *= np.sqrt(self.counts * explained / total / left)[:, None, None]
             return np.sum(changes @ changes.swapaxes(1, 2), 0)
 
-        return Score(
-            -float(scores.sum()), self.moves.slope(pose, world, gradient * by_value.ravel()), curvature, scores
-        )
+        by_move = self.moves.slope(pose, world, gradient * by_value.ravel())
+        return Score(-float(scores.sum()), by_move, curvature, scores)
 
     def fit(self, scale: float, start: Fit | None = None, steps: int = MOST_STEPS) -> Fit:
         """The best pose with the field at this scale."""

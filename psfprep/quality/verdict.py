@@ -10,14 +10,14 @@ from psfprep.quality.findings import fits_well
 from psfprep.quality.flags import flags_of
 
 
-def _doubt(estimation: Estimation) -> str | None:
+def _possible_offset(estimation: Estimation) -> str | None:
     """Why the run may be displaced as a whole, which a comparison takes for a move of the head."""
     if estimation.psf_pattern and estimation.shot_phase_rms is None:
         return (
             "The PSF scan has too few steps to measure its shots' own phases, so breathing or drift may have displaced "
             "each slice unseen. Acquire six steps or more."
         )
-    if estimation.psf_centre_doubted:
+    if estimation.psf_centre_suspect:
         return "The PSF scan displaces the whole object, as a wrong PSFEncodingCenter would. Check it."
     return None
 
@@ -29,8 +29,8 @@ def _listed(evidence: Sequence[Evidence]) -> str:
 def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]:
     if figures.flags:
         return Verdict.FLAGGED, next(iter(figures.flags.values()))
-    if doubt := _doubt(estimation):
-        return Verdict.UNCONFIRMED, doubt
+    if offset := _possible_offset(estimation):
+        return Verdict.UNCONFIRMED, offset
     if against := [each for each in figures.evidence if each.finding is Finding.DISAGREES]:
         return Verdict.UNCONFIRMED, f"Another scan disagrees, and the fault may be its own. {_listed(against)}"
     if agreeing := [each for each in figures.evidence if each.finding is Finding.AGREES]:

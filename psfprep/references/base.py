@@ -96,11 +96,8 @@ class Reference(ABC):
     @classmethod
     def offers(cls, linked: Linked, headers: Headers) -> list[Offer]:
         """By default each linked acquisition by itself, the nearest to the run first."""
-        return [
-            Offer(cls, (group,), (*remoteness(linked.run, [group]), place))
-            for place, group in enumerate(linked.groups)
-            if cls.suits(group)
-        ]
+        suited = [(place, group) for place, group in enumerate(linked.groups) if cls.suits(group)]
+        return [Offer(cls, (group,), (*remoteness(linked.run, [group]), place)) for place, group in suited]
 
     @classmethod
     @abstractmethod

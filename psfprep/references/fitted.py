@@ -207,9 +207,8 @@ class PhaseMap(SingleMap):
         difference, scales = self.difference([self.read_map(source, magnitude) for source in self.maps], magnitude)
         difference = wrap(difference)
         weight = maps.magnitude_from_phase(difference) if magnitude is None else np.abs(magnitude)
-        distortion = maps.from_phase_difference(
-            grid.reorient(difference), grid.reorient(weight * ~gaps), self.interval, grid.affine, grid.fit
-        )
+        difference, weight = grid.reorient(difference), grid.reorient(weight * ~gaps)
+        distortion = maps.from_phase_difference(difference, weight, self.interval, grid.affine, grid.fit)
         distortion = replace(distortion, warnings=tuple(scale.warning for scale in scales if scale.warning))
         return distortion.noting(
             phase_filled=least_filled(scales),

@@ -56,18 +56,12 @@ class EchoTrain(Fitted):
             cause = "a field needs magnitude and phase at two or more echoes"
             raise BadData(cause, "Add the missing parts, or remove the link.", self.magnitude[0].path)
         headers.check_match(self.sources)
-        timed = (
-            next((part for part in echo.parts if "EchoTime" in part.metadata), echo.source) for echo in self.echoes
-        )
+        timed = (next((p for p in echo.parts if "EchoTime" in p.metadata), echo.source) for echo in self.echoes)
         times = read_echo_times((source, "EchoTime") for source in timed)
         order = np.argsort(times)
         phase_sign(self.magnitude[order[0]])
-        return replace(
-            self,
-            magnitude=tuple(self.magnitude[echo] for echo in order),
-            phase=tuple(self.phase[echo] for echo in order),
-            echo_times=tuple(sorted(times)),
-        )
+        magnitude, phase = (tuple(part[echo] for echo in order) for part in (self.magnitude, self.phase))
+        return replace(self, magnitude=magnitude, phase=phase, echo_times=tuple(sorted(times)))
 
     def estimate(self, options: FitOptions, workspace: Workspace) -> Distortion:
         readers = [echo.open() for echo in self.echoes]
@@ -77,10 +71,9 @@ class EchoTrain(Fitted):
         if phase_sign(self.magnitude[0]) < 0:
             signal = signal.conj()
         distortion = self.from_signal(signal, grid).stored_like(readers[0].image.affine)
-        distortion = distortion.noting(
-            volumes_used={source.path.name: (index,) for source in self.magnitude},
-            phase_filled=least_filled(reader.scale for reader in readers),
-        )
+        used = {source.path.name: (index,) for source in self.magnitude}
+        filled = least_filled(reader.scale for reader in readers)
+        distortion = distortion.noting(volumes_used=used, phase_filled=filled)
         return replace(distortion, warnings=tuple(text for reader in readers for text in reader.warnings))
 
     def from_signal(self, signal: Array, grid: RasGrid) -> Distortion:

@@ -56,9 +56,8 @@ def _agreements(distortion: Distortion, examples: Sequence[Scan]) -> tuple[float
     corrected = []
     for number in numbers:
         scan = examples[number]
-        field = regrid(
-            distortion.field, distortion.member_poses[number] @ distortion.affine, scan.data.shape, scan.affine
-        )
+        moved = distortion.member_poses[number] @ distortion.affine
+        field = regrid(distortion.field, moved, scan.data.shape, scan.affine)
         operator = resampling_operator(scan.readout.shift(field), scan.readout.axis)
         corrected.append(replace(scan, data=operator.apply(scan.data[..., None])[..., 0]))
     return agreement(*(examples[number] for number in numbers)), agreement(*corrected)

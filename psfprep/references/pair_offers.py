@@ -117,9 +117,8 @@ def choices(linked: Linked, suits: Callable[[Group], bool], headers: Headers) ->
         return [Choice(tuple(groups), error)]
 
     preferred = [each for each in (*linked.m0_scans, *groups) if not (linked.m0_scans and each.lead.suffix == "asl")]
-    pools = [
-        list({each.name: each for each in pool}.values()) for pool in (preferred, groups, *([o, *groups] for o in own))
-    ]
+    by_preference = (preferred, groups, *([each, *groups] for each in own))
+    pools = [list({each.name: each for each in pool}.values()) for pool in by_preference]
     for suited in (scans.opposite, scans.crossing):
         for pool in pools:
             found: list[tuple[Group, ...]] = []

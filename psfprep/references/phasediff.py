@@ -39,7 +39,7 @@ class PhaseDifference(PhaseMap):
     def read_keys(self, warnings: list[str]) -> tuple[float, ...]:
         first, second = super().read_keys(warnings)
         if first > second:
-            cause = "EchoTime1 is later than EchoTime2, which leaves the field's sign in doubt"
+            cause = "EchoTime1 is later than EchoTime2, so the field's sign is not known"
             raise self.phasediff.fault("EchoTime1", cause, "EchoTime1 is the shorter time.")
         return first, second
 

@@ -45,9 +45,8 @@ class TwoPhases(PhaseMap):
     def difference(self, stored: list[Array], magnitude: Array | None) -> tuple[Array, list[PhaseScale]]:
         # Both come from one scanner: together they show its range, and its zero cancels.
         extent = Extent.of(stored[1], Extent.of(stored[0]))
-        alike = self.phase1.text("Units") == self.phase2.text("Units") and not all(
-            Extent.of(values).is_decisive for values in stored
-        )
+        is_decided = all(Extent.of(values).is_decisive for values in stored)
+        alike = self.phase1.text("Units") == self.phase2.text("Units") and not is_decided
         first, second = scales = [
             phase_scale(extent if alike else Extent.of(values), source.text("Units"), source.path)
             for source, values in zip(self.maps, stored, strict=True)

@@ -44,9 +44,8 @@ class PsfReference(Reference):
 
         def ranked(offer: Offer) -> Offer:
             keys = (offer.groups[0].lead.metadata, linked.run.lead.metadata)
-            differs = any(
-                keys[0].get(key) != keys[1].get(key) for key in ("PhaseEncodingDirection", "EffectiveEchoSpacing")
-            )
+            of_readout = ("PhaseEncodingDirection", "EffectiveEchoSpacing")
+            differs = any(keys[0].get(key) != keys[1].get(key) for key in of_readout)
             return replace(offer, rank=(offer.rank[0], differs, *offer.rank[1:]))
 
         return [ranked(offer) for offer in super().offers(linked, headers)]

@@ -23,10 +23,8 @@ def relative_pose(first: Scan, second: Scan, field: Array, least: float) -> Arra
 
 def relative_gain(scans: list[Scan], fields: list[Array]) -> float:
     """What brings the second run to the first's brightness. Receiver gain and scaling can differ between series."""
-    first, second = (
-        undistort(scan.data, scan.readout.shift(field), scan.readout.axis)
-        for scan, field in zip(scans, fields, strict=True)
-    )
+    shifts = [scan.readout.shift(field) for scan, field in zip(scans, fields, strict=True)]
+    first, second = (undistort(scan.data, shift, scan.readout.axis) for scan, shift in zip(scans, shifts, strict=True))
     both = object_mask(first) & object_mask(second) & (second > 0)
     gain = float(np.median(first[both] / second[both])) if both.any() else 1.0
     return gain if abs(gain - 1) > LEAST_GAIN else 1.0

@@ -62,9 +62,8 @@ class Probe:
 
     def stretch(self, scan: Scan, pose: Array, scale: float = 1.0) -> Array:
         """dy/ds (M,): the field turns with the head, and the phase-encoding axis does not."""
-        step = (pose[:3, :3].T @ scan.affine[:3, scan.readout.axis] * scan.readout.voxels_per_hz * scale).astype(
-            np.float32
-        )
+        along = pose[:3, :3].T @ scan.affine[:3, scan.readout.axis]
+        step = (along * scan.readout.voxels_per_hz * scale).astype(np.float32)
         return 1 + step @ self.field_gradient
 
     def _sampled(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array, Array]:

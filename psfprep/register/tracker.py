@@ -72,12 +72,9 @@ class Level:
         # The gain again, now that outliers count less.
         weighted_target = weights * target
         shape_alone = residual - target * (weighted_target @ residual / (weighted_target @ target))
-        return Score(
-            float(np.abs(residual).sum() / seen.sum()),
-            self.derivatives @ (weights * shape_alone),
-            lambda: (self.derivatives * weights) @ self.derivatives.T,
-            (values, seen),
-        )
+        cost = float(np.abs(residual).sum() / seen.sum())
+        by_move = self.derivatives @ (weights * shape_alone)
+        return Score(cost, by_move, lambda: (self.derivatives * weights) @ self.derivatives.T, (values, seen))
 
 
 class Tracker:

@@ -24,7 +24,7 @@ from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
 from psfprep.register.alignment import Registration, onto_grid, register
 from psfprep.register.mirroring import mirrored_axes
-from psfprep.stages.weighing import open_opposite
+from psfprep.stages.comparing import open_opposite
 
 ALIGNABLE = (Role.SIGNAL, Role.WEIGHTED)
 
@@ -65,13 +65,11 @@ def align_fieldmap(
     if role not in ALIGNABLE and outcome is not Outcome.AS_ASKED:
         outcome = Outcome.NO_SIGNAL
         warning = f"{judged.source.path}: it has no volume with signal, so the field was neither aligned nor checked."
-        origin = replace(
-            origin, warnings=(*origin.warnings, f"{warning} Link its M0 scan or its series, if it has one.")
-        )
+        warning += " Link its M0 scan or its series, if it has one."
+        origin = replace(origin, warnings=(*origin.warnings, warning))
     elif not registration and not origin.warnings:
-        origin = replace(
-            origin, warnings=(f"{path}: with no magnitude, it was neither aligned nor checked. Give one.",)
-        )
+        warning = f"{path}: with no magnitude, it was neither aligned nor checked. Give one."
+        origin = replace(origin, warnings=(warning,))
     moved, turned = geometry.pose_size(pose, geometry.grid_centre(grid.shape, grid.affine))
     assessment = Assessment(
         alignment=Alignment(outcome, round(moved, 3), round(turned, 3), pose.round(6)),

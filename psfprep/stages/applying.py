@@ -20,7 +20,7 @@ from psfprep.files.source import sidecar_of
 from psfprep.files.streaming import apply_to_series
 from psfprep.files.volumes import declared_quantities
 from psfprep.methods import recipe_types
-from psfprep.methods.quantities import sparing
+from psfprep.methods.quantities import with_unscaled
 from psfprep.methods.shift import Resampling, by_resampling
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe
@@ -65,9 +65,8 @@ class OneFile:
         quantities = declared_quantities(lone_source(self.inputs[0]), reader.image.count)
         threads = self.threads or default_threads()
         with blame(self.inputs[0]), transaction(self.outputs[0]) as files, threadpool_limits(1):
-            apply_to_series(
-                files, reader, self.outputs, sparing(quantities, recipe), threads, self.outputs[0].parent, watch
-            )
+            build = with_unscaled(quantities, recipe)
+            apply_to_series(files, reader, self.outputs, build, threads, self.outputs[0].parent, watch)
 
 
 def apply_field(job: OneFile, fieldmap: Path, keys: dict[str, Any], interpolation: str, jacobian: bool) -> list[str]:

@@ -22,7 +22,7 @@ from psfprep.quality.evidence import Correction, scale_alone
 from psfprep.quality.figures import imaged_object, with_shift_figures
 from psfprep.quality.verdict import judged, surest
 from psfprep.register.alignment import BLURS, Registration, onto_grid
-from psfprep.stages.weighing import Checks, weigh
+from psfprep.stages.comparing import Checks, gather_evidence
 
 STORED_SCALES = (-1.5, 2)  # the range of the key BestScale
 
@@ -60,7 +60,7 @@ def _with_evidence(
         applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
         correction = Correction(result.before, applied, result.after)
     judged_path = (checks.stand_in or run.echoes[0]).source.path
-    evidence = weigh(correction, judged_path, reference, pose, aligned.mask, checks)
+    evidence = gather_evidence(correction, judged_path, reference, pose, aligned.mask, checks)
 
     with_curve = [each for each in evidence if each.agreement_by_scale]
     scaled = surest(with_curve) or next(iter(with_curve), None)
@@ -86,11 +86,8 @@ def _with_pair_as_written(
         pose = reference.distortion.member_poses[reference.origin.scans.index(partner.source.path)]
     other = _correct_other(run, partner, reference, pose, result, checks)
     written = replace(result.before, data=result.after), replace(other.run, data=other.corrected)
-    return replace(
-        figures,
-        pair_agreement_before=pairs.agreement(result.before, other.run),
-        pair_agreement_after=pairs.agreement(*written),
-    )
+    before, after = pairs.agreement(result.before, other.run), pairs.agreement(*written)
+    return replace(figures, pair_agreement_before=before, pair_agreement_after=after)
 
 
 def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placement, checks: Checks) -> Assessment:

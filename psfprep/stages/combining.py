@@ -28,7 +28,7 @@ from psfprep.files.source import sidecar_of
 from psfprep.files.streaming import STORE_BUDGET, batches, write_series
 from psfprep.files.volumes import Opened, declared_roles, indices_of
 from psfprep.methods import check_method, choose_method, recipe_types
-from psfprep.methods.base import Ingredients, Method, Situation
+from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.methods.combinations import COMBINERS
 from psfprep.methods.quantities import unscaled
 from psfprep.methods.shift import by_resampling
@@ -117,16 +117,15 @@ def combine_runs(
                 write_companions(files, names, part, reader.image, matching.mean_track, combined=True)
         inputs = [source.citation for echoes in runs for source in sources_of(echoes)]
         inputs += [source for fieldmap in fieldmaps for source in fieldmap.origin.inputs]
-        provenance.write_records(
-            files, destination, record.run, inputs, started, [member.run.name for member in members]
-        )
+        combined = [member.run.name for member in members]
+        provenance.write_records(files, destination, record.run, inputs, started, combined)
     images = [[names.image(part, combined=True) for part in echo.parts] for echo in runs[0]]
     return RunFiles(images, names.record(lead, combined=True), files.paths)
 
 
 def _recipe(echo: Opened, method: Method, distortion: Distortion, options: CombineOptions) -> Recipe:
     with blame(echo.series.source.path):
-        return method.recipe(Ingredients(distortion, echo.series.readout, options, echo.volume))
+        return method.recipe(MethodInputs(distortion, echo.series.readout, options, echo.volume))
 
 
 def _record(name: str, members: Sequence[Member], recipe: Recipe, options: CombineOptions) -> RunRecord:
@@ -203,7 +202,7 @@ def _write_echo(
     """Returns the noise gain."""
     reader = pair[0].reader
     # An operator that is one for the whole run gets volumes whose motion and change of field are undone already.
-    steadying = [] if recipes[0].follows_motion else matching.steadying(recipes, options.interpolation)
+    undoing_changes = [] if recipes[0].follows_motion else matching.undoing_changes(recipes, options.interpolation)
     recipes = matching.tracking(recipes) if recipes[0].follows_motion else recipes
 
     def store() -> Scratch | None:
@@ -217,8 +216,8 @@ def _write_echo(
         return COMBINERS[options.combine].build(suited, options, threads, store)
 
     def combine(first: Array, second: Array, indices: Sequence[int], is_quantity: bool) -> Array:
-        if steadying:
-            first, second = (op.apply(each, indices) for op, each in zip(steadying, (first, second), strict=True))
+        if undoing_changes:
+            first, second = (op.apply(each, indices) for op, each in zip(undoing_changes, (first, second), strict=True))
         gain = 1 if is_quantity else matching.gain  # a quantity does not follow the receiver's gain
         return combination(np.iscomplexobj(first), is_quantity).apply(first, second * gain, indices)
 

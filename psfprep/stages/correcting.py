@@ -27,8 +27,8 @@ from psfprep.files.source import Source, shortened
 from psfprep.files.streaming import apply_to_series
 from psfprep.files.volumes import Opened, indices_of
 from psfprep.methods import check_method, check_motion, choose_method
-from psfprep.methods.base import Ingredients, Situation
-from psfprep.methods.quantities import sparing
+from psfprep.methods.base import MethodInputs, Situation
+from psfprep.methods.quantities import with_unscaled
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Tracked
@@ -39,8 +39,8 @@ from psfprep.numerics.arrays import Array
 from psfprep.options import UnwarpOptions
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.assessing import Result, assess
+from psfprep.stages.comparing import Checks
 from psfprep.stages.tracking import track_run
-from psfprep.stages.weighing import Checks
 
 NO_CHECKS = Checks()
 GIVEN = "given by the caller"
@@ -100,14 +100,14 @@ def correct_run(
     echoes = []
     for each in opened:
         with blame(each.series.source.path):
-            recipe = method.recipe(Ingredients(fieldmap.distortion, each.series.readout, options, each.volume))
+            recipe = method.recipe(MethodInputs(fieldmap.distortion, each.series.readout, options, each.volume))
         echoes.append(_Echo(each, replace(recipe, track=track)))
         warnings += each.reader.warnings
     recipe = echoes[0].recipe
     warnings += _warnings(situation.path, method.name, recipe, first.volumes.roles)
 
     def likewise(scan: Scan, distortion: Distortion) -> Array:
-        own = method.recipe(Ingredients(distortion, scan.readout, options, scan.data))
+        own = method.recipe(MethodInputs(distortion, scan.readout, options, scan.data))
         return own.operator(threads).apply(scan.data[..., None])[..., 0]
 
     why = run.why if run.reference == origin.name else GIVEN
@@ -211,7 +211,7 @@ def _write_echo(files: Transaction, names: Names, lineage: Lineage, echo: _Echo,
             example.append(np.abs(volume))
 
     paths = [names.image(part) for part in run.series.parts]
-    build = sparing(indices_of(run.volumes.roles, Role.QUANTITY), recipe)
+    build = with_unscaled(indices_of(run.volumes.roles, Role.QUANTITY), recipe)
     operator = apply_to_series(files, run.reader, paths, build, threads, scratch, watch)
     if operator.dense:
         gain = operator.noise_gain()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psfprep.correct.complex import MagnitudeApart
-from psfprep.correct.moving import Realigning, Steadying
+from psfprep.correct.moving import ChangesUndone, Realigning
 from psfprep.model.operator import Operator
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
@@ -29,12 +29,13 @@ class Matching:
     def tracking(self, recipes: Sequence[Recipe]) -> Sequence[Recipe]:
         return [replace(recipe, track=track) for recipe, track in zip(recipes, self.tracks, strict=False)] or recipes
 
-    def steadying(self, recipes: Sequence[Recipe], interpolation: str) -> list[Operator]:
+    def undoing_changes(self, recipes: Sequence[Recipe], interpolation: str) -> list[Operator]:
         """For each run with a track, what leaves only its static distortion."""
-        return [
-            MagnitudeApart(Steadying(recipe.shift, recipe.readout, recipe.affine, track, interpolation, True))
-            for recipe, track in zip(recipes, self.tracks, strict=False)
-        ]
+        runs = zip(recipes, self.tracks, strict=False)
+        operators = (
+            ChangesUndone(run.shift, run.readout, run.affine, track, interpolation, True) for run, track in runs
+        )
+        return [MagnitudeApart(each) for each in operators]
 
     @property
     def mean_track(self) -> Track | None:

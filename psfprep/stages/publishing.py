@@ -29,9 +29,8 @@ def publish_fieldmap(path: Path, destination: Destination) -> list[Path]:
     about = {"Form": origin.label, **to_json(fieldmap.distortion.estimation)}
     if poses := fieldmap.distortion.member_poses:
         uris = {file: uri for source in origin.inputs for uri, file in source.files.items()}
-        about["MemberPoses"] = {
-            uris[scan]: to_json(pose.round(9)) for scan, pose in zip(origin.scans, poses, strict=True)
-        }
+        members = zip(origin.scans, poses, strict=True)
+        about["MemberPoses"] = {uris[scan]: to_json(pose.round(9)) for scan, pose in members}
     root = origin.inputs[0].root
     about |= {"SuppliedMetadata": lineage.supplied, "Warnings": [shortened(text, root) for text in origin.warnings]}
     earlier = provenance.recorded_outputs(destination.names, origin.name)

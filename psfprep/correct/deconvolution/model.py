@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from psfprep.correct.complex import Mended, calm_voxels
+from psfprep.correct.complex import MagnitudeGuarded, calm_voxels
 from psfprep.correct.deconvolution import band_model, skyline
 from psfprep.correct.deconvolution.band_model import SPINS
 from psfprep.correct.deconvolution.band_solver import BandOperator
@@ -79,7 +79,9 @@ class Deconvolution(PhaseAwareRecipe):
         # The published model stays as published. Centre-out signal goes both ways, so resampling is no yardstick.
         if not self.complex or self.model != "subvoxel" or self.readout.centre_out:
             return inversion
-        return Mended(inversion, resampling_operator(self.shift, axis), calm_voxels(self.shift, axis), axis, threads)
+        return MagnitudeGuarded(
+            inversion, resampling_operator(self.shift, axis), calm_voxels(self.shift, axis), axis, threads
+        )
 
 
 class ColumnModel:
@@ -140,10 +142,9 @@ class ColumnModel:
         of_magnitude = band_model.REAL_PART if readout.spin_echo else band_model.MAGNITUDE
         values = band_model.COMPLEX if self.is_complex else of_magnitude
         penalty = float(self.alpha * self.penalty[0, 0]), float(self.alpha * self.penalty[0, 1])
-        factors = [
-            skyline.factored(*band_model.images(*spins, *self._band_kernels, values), *penalty)
-            for spins in zip(arrivals, amplitudes, strict=True)
-        ]
+        each_slice = zip(arrivals, amplitudes, strict=True)
+        images = (band_model.images(*spins, *self._band_kernels, values) for spins in each_slice)
+        factors = [skyline.factored(*each, *penalty) for each in images]
         if not all(each.size for each in factors):
             raise ill_conditioned()
         return factors

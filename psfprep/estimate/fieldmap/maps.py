@@ -51,11 +51,9 @@ def fit_field(
     else:
         fitted = fits.fit_adaptive(field, magnitude, mask, voxel_sizes(affine))
     residual = np.where(mask, field - (fitted if surface is None else surface), 0).astype(np.float32)
-    estimation = Estimation(
-        fieldmap_fit=fit.name,
-        polynomial_only=not fit.restore if fit.name == "polynomial" else None,
-        residual_rms=round(float(np.sqrt(np.mean(residual[mask] ** 2))), 3),
-    )
+    rms = round(float(np.sqrt(np.mean(residual[mask] ** 2))), 3)
+    polynomial_only = not fit.restore if fit.name == "polynomial" else None
+    estimation = Estimation(fieldmap_fit=fit.name, polynomial_only=polynomial_only, residual_rms=rms)
     return Distortion(fitted, affine, magnitude, mask, Maps(residual=residual), estimation=estimation)
 
 
@@ -113,8 +111,6 @@ def wrap_period(field: Array, mask: Array) -> float:
 def magnitude_from_phase(phase: Array) -> Array:
     """A stand-in for a missing magnitude: how alike the phase (radians) is to its neighbours', from 0 to 1."""
     measured = scipy.ndimage.maximum_filter(phase, 3) > scipy.ndimage.minimum_filter(phase, 3)
-    coherence = (
-        np.hypot(scipy.ndimage.uniform_filter(np.cos(phase), 3), scipy.ndimage.uniform_filter(np.sin(phase), 3))
-        * measured
-    )
+    real, imaginary = (scipy.ndimage.uniform_filter(part(phase), 3) for part in (np.cos, np.sin))
+    coherence = np.hypot(real, imaginary) * measured
     return np.where(coherence > COHERENT * bright_level(coherence), coherence, 0).astype(np.float32)

@@ -25,7 +25,7 @@ class Member:
 
     scan: Scan
     has_data: tuple[Array, Array]  # for each plane of the first two axes
-    piling: float = 1.0  # 1 if compressed signal adds up, as in a spin echo; 0 if it gets no brighter
+    jacobian_share: float = 1.0  # 1 if compressed signal adds up, as in a spin echo; 0 if it gets no brighter
 
     @property
     def velocity(self) -> Array:
@@ -124,7 +124,7 @@ class Level:
             # The interpolant's own gradient shares its noise with the residual, and would pull the pose off the grid.
             for axis in (0, 1):
                 gradient[axis] = sample_with_gradient(slope(image, axis), points)[0]
-        scale = 1 + member.piling * (stretch - 1)
+        scale = 1 + member.jacobian_share * (stretch - 1)
         by_middle = gradient[2] * scale * (rate / len(self.corners))
-        by_corner = [by_middle + raw * (share * member.piling) for share in shares]
+        by_corner = [by_middle + raw * (share * member.jacobian_share) for share in shares]
         return Corrected(raw * scale, raw, by_corner, gradient * scale if moving else None, seen)

@@ -36,7 +36,9 @@ def pair_distortion(
         seen.append(member.sees(points))
         raw.append(sample_with_gradient(scan.data, points)[0])
         points[2] += scan.readout.shift(field)
-        images.append(sample_with_gradient(scan.data, points)[0] * np.abs(1 + member.piling * (stretches[-1] - 1)))
+        images.append(
+            sample_with_gradient(scan.data, points)[0] * np.abs(1 + member.jacobian_share * (stretches[-1] - 1))
+        )
     # Each member counts most where it was stretched, which is where it resolves most.
     shares = np.multiply(stretches, seen)
     image = np.sum(shares * smooth_gains(images, seen, measure) * images, 0) / np.maximum(shares.sum(0), 1e-6)
@@ -55,6 +57,5 @@ def pair_distortion(
         pair_translation=round(moved, 3),
         pair_rotation=round(turned, 3),
     )
-    return Distortion(
-        field, affine, image * brightness, mask, Maps(covered=covered), member_poses=tuple(poses), estimation=estimation
-    )
+    maps = Maps(covered=covered)
+    return Distortion(field, affine, image * brightness, mask, maps, member_poses=tuple(poses), estimation=estimation)

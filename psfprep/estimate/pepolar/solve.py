@@ -47,12 +47,12 @@ Stage = tuple[int, float, int]  # shrink, blur in voxels, steps
 LEVELS = ((8, 0.7, 8), (4, 0.5, 8), (2, 0.4, 8), (1, 0.0, 2), (1, 0.6, 3), (1, 0.0, 4))
 QUICK_LEVELS = (*LEVELS[:3], (1, 0.0, 1), (1, 0.6, 1), (1, 0.0, 3))
 TRIAL_LINES = 40  # a trial goes down to these, or to half the resolution: coarser grids show little but the outline
-# By how many times piling improves a trial: 2 to 13 for real and simulated spin echoes, about 1 for gradient echoes.
+# How many times the Jacobian improves a trial: 2 to 13 for real and simulated spin echoes, 1 for gradient echoes.
 SPIN_ECHO_GAIN, SOME_GAIN = 1.8, 1.4
 SAME_CONTRAST = 0.75  # the shortest echo time over the longest
 SHADING_GAIN = 0.95  # of the misfit without
 LEAST_SHADED_SLICES = 4  # fewer show too little to tell shading from stretch
-DOUBTFUL_AXIS = 1.2  # of `column_share`: real pairs gave under 0.5, and over 9 with the wrong axis
+SUSPECT_AXIS = 1.2  # of `column_share`: real pairs gave under 0.5, and over 9 with the wrong axis
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,8 @@ def _members(scans: Sequence[Scan]) -> tuple[Sequence[Member], float]:
         totals = _shared_signal(members[0], member), _shared_signal(member, members[0])
         if not all(totals):
             raise BadData("the scans of the pair have no signal in the same place", "Link scans of the same slices.")
-        scaled.append(
-            replace(member, scan=replace(member.scan, data=member.scan.data * (totals[0] / totals[1] / brightness)))
-        )
+        gain = totals[0] / totals[1] / brightness
+        scaled.append(replace(member, scan=replace(member.scan, data=member.scan.data * gain)))
     return scaled, brightness
 
 
@@ -167,9 +166,8 @@ def _refine(level: Level, start: _Solution, bases: Sequence[Array | None], threa
             if level.shrink == 1 and strength is None:  # once, before the field has had the chance to fit the noise
                 strength = _strength(level, differences, brain)
             inside = resize(brain.astype(np.float32), level.shape)
-            penalty = field_prior(
-                shift, inside, spacing, strength or coarse_strength, EVEN_STRETCH * (level.shrink == 1)
-            )
+            least_stiffness = EVEN_STRETCH * (level.shrink == 1)
+            penalty = field_prior(shift, inside, spacing, strength or coarse_strength, least_stiffness)
         if basis is None:
             shift = field_step(level, penalty, shift, differences)
         else:
@@ -185,7 +183,7 @@ def _trial(members: Sequence[Member]) -> float:
 def _coarse_fit(members: Sequence[Member], threads: int) -> _Solution:
     """A smooth gain can mimic stretch, so it is allowed only if it explains the scans clearly better."""
     levels = _levels(members)[0]
-    if any(each.piling < 1 for each in members):
+    if any(each.jacobian_share < 1 for each in members):
         return _solve(members, levels, Measure.STRUCTURE, threads)
     if min(members[0].scan.data.shape) < LEAST_SHADED_SLICES:
         return _solve(members, levels, Measure.SIGNAL, threads)
@@ -193,20 +191,22 @@ def _coarse_fit(members: Sequence[Member], threads: int) -> _Solution:
     return shaded if shaded.misfit < SHADING_GAIN * even.misfit else even
 
 
-def _with_piling(members: Sequence[Member], threads: int) -> Sequence[Member]:
-    """Sidecars often do not say that a scan is a spin echo, so coarse fits with and without piling decide."""
-    known = [each.scan.readout.spin_echo for each in members]
-    if all(known):
+def _with_jacobian_shares(members: Sequence[Member], threads: int) -> Sequence[Member]:
+    """Sidecars often do not say that a scan is a spin echo, so coarse fits with and without the Jacobian decide."""
+    unstated = [not each.scan.readout.spin_echo for each in members]
+    if not any(unstated):
         return members
 
-    def piled(piling: float) -> list[Member]:
-        return [each if stated else replace(each, piling=piling) for each, stated in zip(members, known, strict=True)]
+    def given(share: float) -> list[Member]:
+        return [each if each.scan.readout.spin_echo else replace(each, jacobian_share=share) for each in members]
 
-    without, whole = thread_map(_trial, (piled(0), piled(1)), threads)
-    better = (without / (whole or 1)) ** (len(known) / known.count(False))
+    without, whole = thread_map(_trial, (given(0), given(1)), threads)
+    gain = (without / (whole or 1)) ** (len(members) / sum(unstated))
     times = [each.scan.readout.echo_time for each in members]
-    alike = not all(times) or min(times) > SAME_CONTRAST * max(times)
-    return piled(1 if alike and better > SPIN_ECHO_GAIN else 0.5 if better > SOME_GAIN else 0)
+    same_contrast = not all(times) or min(times) > SAME_CONTRAST * max(times)
+    if same_contrast and gain > SPIN_ECHO_GAIN:
+        return given(1)
+    return given(0.5 if gain > SOME_GAIN else 0)
 
 
 def _along(scan: Scan, direction: Array) -> Scan:
@@ -222,7 +222,7 @@ def _along(scan: Scan, direction: Array) -> Scan:
 def _opposed_along(members: Sequence[Member], direction: Array) -> list[Member]:
     """Two scans, had they been encoded in opposite directions along this one."""
     turned = _members([_along(each.scan, way) for each, way in zip(members, (direction, -direction), strict=True)])[0]
-    return [replace(new, piling=old.piling) for new, old in zip(turned, members, strict=True)]
+    return [replace(new, jacobian_share=old.jacobian_share) for new, old in zip(turned, members, strict=True)]
 
 
 def _rival_axes(first: Member, second: Member) -> list[Array]:
@@ -232,7 +232,7 @@ def _rival_axes(first: Member, second: Member) -> list[Array]:
     if abs(cosine) < OBLIQUE:
         return [first.velocity, -second.velocity]
     difference = one.data - regrid(other.data, other.affine, one.data.shape, one.affine, "linear")
-    if cosine > -PARALLEL or column_share(gaussian(difference, 1), one.readout.axis) < DOUBTFUL_AXIS:
+    if cosine > -PARALLEL or column_share(gaussian(difference, 1), one.readout.axis) < SUSPECT_AXIS:
         return []
     return [one.affine[:3, int(np.argmax(one.data.shape[:2]))]]
 
@@ -249,7 +249,7 @@ def _other_axis_misfit(members: Sequence[Member], threads: int) -> float | None:
 def from_scans(scans: Sequence[Scan], threads: int = 1) -> Distortion:
     """The field on the grid of the first scan, with the poses that carry its head onto each one's."""
     members, brightness = _members(scans)
-    members = _with_piling(members, threads)
+    members = _with_jacobian_shares(members, threads)
     cosines = [scans[0].cosine_to(each) for each in scans]
     other = int(np.argmin(cosines))
     on_one_axis = min(np.abs(cosines)) > PARALLEL

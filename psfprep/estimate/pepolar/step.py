@@ -100,9 +100,8 @@ def joint_step(
     fewer = ITERATIONS if shift.size < MEDIUM_VOXELS else ITERATIONS // 2
     jobs = [(_slope(level, penalty, shift, differences), ITERATIONS)]
     jobs += [(row.reshape(level.shape), fewer) for row in coupling]
-    solved = np.array(
-        list(thread_map(lambda job: penalty.solve(diagonal, upper, *job, crossed).ravel(), jobs, threads))
-    )
+    solutions = thread_map(lambda job: penalty.solve(diagonal, upper, *job, crossed), jobs, threads)
+    solved = np.array([each.ravel() for each in solutions])
     # Eliminating the field leaves a small system for the motion, which so accounts for what the field can explain.
     reduced = normal - coupling @ solved[1:].T + DAMPING * np.diag(np.diag(normal))
     update = -np.linalg.lstsq(reduced, slope - coupling @ solved[0], rcond=None)[0]
@@ -111,8 +110,7 @@ def joint_step(
     millimetres = np.linalg.norm(moves[:, :3], axis=1) + radius * np.linalg.norm(moves[:, 3:], axis=1)
     share = 1 / max(1, millimetres.max() / level.spacing[2] / LONGEST_STEP)
     change = (solved[0] + (share * update).astype(np.float32) @ solved[1:]).reshape(shift.shape)
-    moved = [
-        geometry.rigid(share * move, geometry.grid_centre(level.shape, pose @ level.affine)) @ pose
-        for pose, move in zip(poses[1:], moves, strict=True)
-    ]
+    centres = [geometry.grid_centre(level.shape, pose @ level.affine) for pose in poses[1:]]
+    turns = [geometry.rigid(share * move, centre) for move, centre in zip(moves, centres, strict=True)]
+    moved = [turn @ pose for turn, pose in zip(turns, poses[1:], strict=True)]
     return shift - np.clip(change, -LONGEST_STEP, LONGEST_STEP), [poses[0], *moved]

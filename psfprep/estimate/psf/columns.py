@@ -35,11 +35,9 @@ def _candidates(signal: Array, steps: Array, weights: Array, pattern: StepPatter
     candidates = np.fft.fftfreq(count, 1 / pattern.period)
     # Of peaks that are nearly as high, the nearer is the likelier.
     prior = ((1 - DISTANCE_PENALTY * np.abs(candidates) / pattern.lines) ** 2).astype(np.float32)
-    kernel = (
-        weights[:, None] * phasor(TURN * np.outer(steps / pattern.lines, candidates))
-        if steps.size < MANY_STEPS
-        else None
-    )
+    kernel = None
+    if steps.size < MANY_STEPS:
+        kernel = weights[:, None] * phasor(TURN * np.outer(steps / pattern.lines, candidates))
     spread = np.zeros((CHUNK, count), np.complex64)
     best = np.empty(len(signal), np.intp)
     for start in range(0, len(signal), CHUNK):
@@ -74,11 +72,8 @@ def locate_peak(signal: Array, steps: Array, pattern: StepPattern) -> tuple[Arra
     # An echo that leaves k-space at some steps costs no coherence; noise and a second source do.
     coherence = total / np.maximum(np.sqrt(power * weights.sum()), 1e-20)
     shape = signal.shape[:2]
-    return (
-        wrap(shift, pattern.period).reshape(shape),
-        coherence.reshape(shape),
-        np.sqrt(power / weights.sum()).reshape(shape),
-    )
+    amplitude = np.sqrt(power / weights.sum())
+    return wrap(shift, pattern.period).reshape(shape), coherence.reshape(shape), amplitude.reshape(shape)
 
 
 def spectra(signal: Array, lattice: Array, lines: int) -> Array:
@@ -107,9 +102,8 @@ def as_plane(psf: Array, shift: Array, reach: float) -> Array:
     """The magnitude (y, s) of one column's `spectra`, within `reach` voxels of the source that `shift` (N,) names."""
     y = np.arange(len(psf))
     offsets = y - y[:, None]
-    return np.abs(np.take_along_axis(psf, offsets % y.size, -1)) * (
-        np.abs(wrap(offsets + shift[:, None], y.size)) < reach
-    )
+    is_near = np.abs(wrap(offsets + shift[:, None], y.size)) < reach
+    return np.abs(np.take_along_axis(psf, offsets % y.size, -1)) * is_near
 
 
 def shift_in_true_coordinates(psf: Array, shift: Array, reach: float) -> tuple[Array, Array, Array]:

@@ -95,9 +95,8 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     sign = encoding_sign(scan)
     shots = shots_of(scan, sign, spacing, threads)
     factors = np.array([each.factors for each in shots])
-    phase_rms = (
-        None if scan.pattern.distinct.size < LEAST_STEPS else round(float(np.median([s.phase_rms for s in shots])), 3)
-    )
+    has_shot_phases = scan.pattern.distinct.size >= LEAST_STEPS
+    phase_rms = round(float(np.median([each.phase_rms for each in shots])), 3) if has_shot_phases else None
     distorted, profile = measure(scan, sign, factors, threads)
 
     check_resolved(distorted.shift, distorted.image * (distorted.coherence > 0), scan.pattern)
@@ -105,7 +104,7 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     if not mask.any():
         cause = "no voxel has a coherent phase along the steps"
         raise BadData(cause, "Check PSFEncodingSteps against the volumes' order.")
-    doubts = check_centre(distorted.shift[mask], scan.readout)
+    centre_warnings = check_centre(distorted.shift[mask], scan.readout)
 
     brightness = np.minimum(distorted.image / bright_level(distorted.image), 1)
     trust = brightness**2 * distorted.coherence**TRUST_POWER_Y * mask
@@ -148,9 +147,9 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
             psf_encoding_centre=scan.centre,
             shot_phase_rms=phase_rms,
             psf_coherence=round(float(np.median(distorted.coherence[brightness == 1])), 3),
-            psf_centre_doubted=bool(doubts) or None,
+            psf_centre_suspect=bool(centre_warnings) or None,
         ),
-        warnings=(*doubts, *shot_warnings(shots)),
+        warnings=(*centre_warnings, *shot_warnings(shots)),
     )
 
 

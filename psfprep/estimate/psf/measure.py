@@ -144,16 +144,12 @@ def _measure_block(signal: Array, scan: PsfScan) -> tuple[ShiftMap, Profile | No
     shift = distorted.shift
     if not lattice.size:
         return distorted, None
-    psf = columns.spectra(
-        signal if lattice.size == steps.size else signal[..., np.isin(steps, lattice)], lattice, lines
-    )
+    on_lattice = signal if lattice.size == steps.size else signal[..., np.isin(steps, lattice)]
+    psf = columns.spectra(on_lattice, lattice, lines)
     whole = columns.replica_reach(lattice, lines)
     without_ghosts = min(whole, max(GHOST_REACH * lines, LEAST_GHOST_REACH))
-    return distorted, Profile(
-        _shift_map(*columns.shift_in_true_coordinates(psf, shift, whole)),
-        _shift_map(*columns.shift_in_true_coordinates(psf, shift, without_ghosts)),
-        columns.kernel_samples(psf, shift),
-    )
+    maps = [_shift_map(*columns.shift_in_true_coordinates(psf, shift, window)) for window in (whole, without_ghosts)]
+    return distorted, Profile(maps[0], maps[1], columns.kernel_samples(psf, shift))
 
 
 def measure(scan: PsfScan, sign: int, factors: Array, threads: int) -> tuple[ShiftMap, Profile | None]:

@@ -150,9 +150,8 @@ def in_line(shots: Sequence[Shots], shift: Array, mask: Array, spacing: Array, p
     if len(shots) > 2 and errors.all():
         slices = np.arange(len(shots))
         offsets -= np.polyval(np.polyfit(slices, slopes, 1, w=1 / errors), slices)
-    return [
-        each._replace(factors=each.factors * phasor(offset * rate)) for each, offset in zip(shots, offsets, strict=True)
-    ]
+    ramps = (phasor(offset * rate) for offset in offsets)
+    return [each._replace(factors=each.factors * ramp) for each, ramp in zip(shots, ramps, strict=True)]
 
 
 def shot_warnings(shots: Sequence[Shots]) -> list[str]:

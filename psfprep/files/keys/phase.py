@@ -201,12 +201,8 @@ def settle_zero(scale: PhaseScale, stored: Array, weights: Array, path: Path, ke
 def check_not_swapped(magnitude: Array, phase: Array, magnitude_path: Path, phase_path: Path) -> None:
     """A magnitude is never broadly negative, and does not fill a phase's range evenly while the phase fails to."""
     negative = np.mean(magnitude < -NEGATIVE_SHARE * np.abs(magnitude).max()) > NEGATIVE_SHARE
-    even = (
-        phase.min() >= 0
-        and Extent.of(magnitude).filled()
-        and np.median(magnitude) > EVEN_MEDIAN * magnitude.max()
-        and not Extent.of(phase).filled()
-    )
+    is_even = np.median(magnitude) > EVEN_MEDIAN * magnitude.max()
+    even = phase.min() >= 0 and Extent.of(magnitude).filled() and is_even and not Extent.of(phase).filled()
     if negative or even:
         cause = f"this magnitude holds phase values: it seems swapped with {phase_path.name}"
         raise BadData(cause, "Exchange the two files' names.", magnitude_path)

@@ -44,9 +44,8 @@ def read_direction(source: Source) -> str:
     axis = str(source.metadata.get("PhaseEncodingAxis", "")).strip()
     key = "PhaseEncodingDirection"
     if direction is None:
-        cause = (
-            f"PhaseEncodingAxis gives the axis but no polarity, and {key} is missing" if axis else f"{key} is missing"
-        )
+        only_axis = "PhaseEncodingAxis gives the axis but no polarity, and " if axis else ""
+        cause = f"{only_axis}{key} is missing"
         raise source.fault(
             key, cause, f"Take it from the protocol and give it {SUPPLY}; psfprep does not guess a polarity."
         )
@@ -73,10 +72,8 @@ def _duration(source: Source, lines: int, warnings: list[str]) -> float | None:
                         "or padded."
                     )
                 return spacing * count
-        cause = (
-            f"TotalReadoutTime ({total:g}) contradicts EffectiveEchoSpacing ({spacing:g}), which over {lines} lines "
-            f"gives {spacing * (lines - 1):g}"
-        )
+        implied = f"which over {lines} lines gives {spacing * (lines - 1):g}"
+        cause = f"TotalReadoutTime ({total:g}) contradicts EffectiveEchoSpacing ({spacing:g}), {implied}"
         raise source.fault(
             "TotalReadoutTime", cause, f"Give the right one {SUPPLY}, and check the axis of PhaseEncodingDirection."
         )

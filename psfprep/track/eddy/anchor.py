@@ -14,7 +14,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.register.alignment import Registration, undistorted
 from psfprep.register.edges import align_edges
 from psfprep.register.probe import Probe
-from psfprep.track.eddy.volumes import Placed
+from psfprep.track.eddy.volumes import Estimates
 
 MOST_AVERAGED = 16
 CONTRAST_ERROR = 0.004  # of the object's radius, or radians: 0.25 mm and 0.25 degrees
@@ -22,31 +22,33 @@ LEAST_STEP = 0.001  # the same
 JUMP = 3  # deviations, beyond which the head has moved between neighbours after all
 
 
-def _images(placed: Placed, b0: Scan, field: Array) -> tuple[Array, Array]:
+def _images(estimates: Estimates, b0: Scan, field: Array) -> tuple[Array, Array]:
     """The corrected b = 0, and the mean of the least weighted volumes. `b0` is standard."""
     grid = Probe.everywhere(field, b0.affine)
-    order = np.lexsort(np.array([[volume.value for volume in placed.volumes], placed.dropped.any(1)]))[:MOST_AVERAGED]
-    mean = sum(placed.read_one(number, placed.scans[number], grid).values for number in order)
+    order = np.lexsort(np.array([[volume.value for volume in estimates.volumes], estimates.dropped.any(1)]))[
+        :MOST_AVERAGED
+    ]
+    mean = sum(estimates.read_one(number, estimates.scans[number], grid).values for number in order)
     return grid.values(b0, np.eye(4)).reshape(field.shape), np.reshape(mean, field.shape)
 
 
-def roughly(placed: Placed, b0: Scan, field: Array) -> Array:
+def roughly(estimates: Estimates, b0: Scan, field: Array) -> Array:
     """The move (4, 4) from the reference to the head that the poses start from, by mutual information."""
-    fixed, mean = _images(placed, b0, field)
+    fixed, mean = _images(estimates, b0, field)
     registration = Registration(undistorted(fixed, b0.affine), replace(b0, data=mean))
     return registration.best if registration.is_plausible else np.eye(4)
 
 
-def by_edges(placed: Placed, b0: Scan, field: Array, probe: Probe) -> Array:
+def by_edges(estimates: Estimates, b0: Scan, field: Array, probe: Probe) -> Array:
     """What is left of that move."""
-    return align_edges(*_images(placed, b0, field), b0.affine, probe)
+    return align_edges(*_images(estimates, b0, field), b0.affine, probe)
 
 
-def by_neighbours(placed: Placed, b0_poses: dict[int, Array]) -> Array:
+def by_neighbours(estimates: Estimates, b0_poses: dict[int, Array]) -> Array:
     """A further move (4, 4), once the poses are anchored `by_edges`. `b0_poses` are by their index in the run."""
-    centre = placed.quadratics.centre
-    units = np.repeat([placed.quadratics.radius, 1], 3)
-    rows = zip(placed.volumes, placed.parameters / units, strict=True)
+    centre = estimates.quadratics.centre
+    units = np.repeat([estimates.quadratics.radius, 1], 3)
+    rows = zip(estimates.volumes, estimates.parameters / units, strict=True)
     own = {volume.index: row for volume, row in rows if volume.run == 0}
     steps = [own[index + 1] - row for index, row in own.items() if index + 1 in own]
     gaps = [

@@ -23,7 +23,6 @@ def dropped_slices(observed: Array, expected: Array, slices: Array, count: int) 
     loss = 1 - kept / np.maximum(level, TINY)
     loss -= np.ma.median(loss, axis=0)
     spread = np.ma.median(np.abs(loss), axis=0) / MEDIAN_DEVIATION
-    return np.asarray(
-        np.ma.filled(loss > np.maximum(LEAST_LOSS, DEVIATIONS * spread), False)
-        | np.ma.filled(level < LOST_VOLUME, True)
-    )
+    is_dark = np.ma.filled(loss > np.maximum(LEAST_LOSS, DEVIATIONS * spread), False)
+    in_lost_volume = np.ma.filled(level < LOST_VOLUME, True)
+    return np.asarray(is_dark | in_lost_volume)

@@ -17,10 +17,10 @@ from psfprep.register.probe import Probe
 from psfprep.register.tracker import LARGEST_STRETCH, Tracker
 from psfprep.track.eddy import anchor
 from psfprep.track.eddy.dropout import dropped_slices
-from psfprep.track.eddy.gaussian_process import Contrast, completed, predicted
+from psfprep.track.eddy.gaussian_process import GaussianProcess, completed, predicted
 from psfprep.track.eddy.prior import EddyPrior
 from psfprep.track.eddy.step import compare, improve
-from psfprep.track.eddy.volumes import Placed, Volume
+from psfprep.track.eddy.volumes import Estimates, Volume
 from psfprep.track.motion import track_of
 
 
@@ -68,20 +68,20 @@ class _Fit:
 
     def __init__(self, head: _Head, volumes: Sequence[Volume], poses: Array, threads: int) -> None:
         self.head = head
-        self.placed = placed = Placed(volumes, poses, head.quadratics, threads)
+        self.estimates = estimates = Estimates(volumes, poses, head.quadratics, threads)
         values = np.array([volume.value for volume in volumes])
         vectors = np.array([volume.vector for volume in volumes])
         runs = np.array([volume.run for volume in volumes])
         self.groups = 2 * shells_of(values) + runs
         self.thinning = len(volumes) // MANY + 1
-        means = placed.read(placed.scans, head.points(LEVELS[0].every)).values.mean(1)
-        placed.brightness = np.maximum(self._typical(means), np.float32(TINY))
-        self.contrast = Contrast(values, vectors, runs, placed.brightness)
+        means = estimates.read(estimates.scans, head.points(LEVELS[0].every)).values.mean(1)
+        estimates.brightness = np.maximum(self._typical(means), np.float32(TINY))
+        self.contrast = GaussianProcess(values, vectors, runs, estimates.brightness)
         largest = np.sqrt(values.max())
         self.prior = EddyPrior(
             np.sqrt(values)[:, None] * vectors / largest,
             np.array([volume.last_gradient for volume in volumes]) / largest,
-            placed.polarities,
+            estimates.polarities,
             np.array([volume.index for volume in volumes]) + BETWEEN_RUNS * runs,
         )
 
@@ -92,47 +92,47 @@ class _Fit:
 
     def find_dropout(self, in_place: bool) -> None:
         """Against the shell's median at first, and against the prediction once the volumes are `in_place`."""
-        placed = self.placed
-        reading = placed.read(placed.scans, self.head.points(LEVELS[-1].every), nearest_slice=True)
+        estimates = self.estimates
+        reading = estimates.read(estimates.scans, self.head.points(LEVELS[-1].every), nearest_slice=True)
         expected = self._typical(reading.values)
         if in_place:
-            missing = placed.missing(reading)
+            missing = estimates.missing(reading)
             precision = self.contrast.precision(np.where(missing, expected, reading.values))
             expected = predicted(completed(reading.values, missing, precision), precision)
         slices = reading.slices.astype(np.intp)
         seen = reading.seen
-        placed.dropped = dropped_slices(reading.values * seen, expected * seen, slices, placed.dropped.shape[1])
+        estimates.dropped = dropped_slices(reading.values * seen, expected * seen, slices, estimates.dropped.shape[1])
 
     def run(self, level: Level) -> None:
         head = self.head
-        scans = self.placed.blurred(level.blur * head.voxel)
+        scans = self.estimates.blurred(level.blur * head.voxel)
         probe = head.points(level.every * self.thinning)
         blobs = head.voxels / (2 * np.sqrt(np.pi) * level.blur) ** 3
         weight = INDEPENDENT * min(1, blobs / probe.field.size)
         for _ in range(level.most_steps):
-            compared = compare(self.placed, scans, probe, self.contrast)
-            if improve(self.placed, compared, self.prior, weight) < level.converged * head.voxel:
+            compared = compare(self.estimates, scans, probe, self.contrast)
+            if improve(self.estimates, compared, self.prior, weight) < level.converged * head.voxel:
                 break
 
     def unexplained(self) -> float:
         """At points that the fit does not use."""
-        scans = self.placed.blurred(LEVELS[-1].blur * self.head.voxel)
-        return compare(self.placed, scans, self.head.points(LEVELS[1].every, 1), self.contrast).unexplained
+        scans = self.estimates.blurred(LEVELS[-1].blur * self.head.voxel)
+        return compare(self.estimates, scans, self.head.points(LEVELS[1].every, 1), self.contrast).unexplained
 
 
-def _fit_unweighted(head: _Head, volumes: Sequence[Volume], poses: Array, threads: int) -> Placed:
+def _fit_unweighted(head: _Head, volumes: Sequence[Volume], poses: Array, threads: int) -> Estimates:
     """They have no eddy currents of their own, but a turn of the head changes their field. The first is at rest."""
     alike = [replace(volume, value=1.0, vector=np.zeros(3), last_gradient=np.zeros(3)) for volume in volumes]
     fit = _Fit(head, alike, poses, threads)
-    placed = fit.placed
+    estimates = fit.estimates
     for level in LEVELS[1:] if volumes[1:] else ():
         fit.run(level)
-        placed.poses = placed.poses @ np.linalg.inv(placed.poses[0])
-        placed.terms -= placed.terms[0]
+        estimates.poses = estimates.poses @ np.linalg.inv(estimates.poses[0])
+        estimates.terms -= estimates.terms[0]
     # With no gradient to tie it to, a uniform change cannot be told from a move along phase encoding.
-    placed.poses[:, :3, 3] += placed.terms[:, :1] * placed.steps
-    placed.terms[:, 0] = 0
-    return placed
+    estimates.poses[:, :3, 3] += estimates.terms[:, :1] * estimates.steps
+    estimates.terms[:, 0] = 0
+    return estimates
 
 
 def _changes(poses: Array, terms: Array, quadratics: Quadratics, shape: Shape, affine: Array) -> FieldChanges:
@@ -169,31 +169,30 @@ def track_eddy(
     b0_poses = {volume.index: pose for each in results for volume, pose in zip(own, each.poses, strict=True)}
 
     fit = _Fit(head, weighted, np.array(list(map(start_of, weighted))), threads)
-    placed = fit.placed
+    estimates = fit.estimates
     fit.find_dropout(in_place=False)
     before = fit.unexplained()
     for level in LEVELS:
         fit.run(level)
         fit.find_dropout(in_place=True)
         if level is LEVELS[0]:  # early, so that the static field lies where the head does
-            placed.poses = placed.poses @ anchor.roughly(placed, head.b0, head.field)
+            estimates.poses = estimates.poses @ anchor.roughly(estimates, head.b0, head.field)
     after = fit.unexplained()
-    placed.poses = placed.poses @ anchor.by_edges(placed, head.b0, head.field, head.probe)
-    placed.poses = placed.poses @ anchor.by_neighbours(placed, b0_poses)
+    estimates.poses = estimates.poses @ anchor.by_edges(estimates, head.b0, head.field, head.probe)
+    estimates.poses = estimates.poses @ anchor.by_neighbours(estimates, b0_poses)
 
     poses: list[Array | None] = [None] * count
-    terms = np.zeros((count, placed.terms.shape[1]))
+    terms = np.zeros((count, estimates.terms.shape[1]))
     dropped = {}
-    for each in (*results, placed):
+    for each in (*results, estimates):
         for volume, pose, row, slices in zip(each.volumes, each.poses, each.terms, each.dropped, strict=True):
             if volume.run == 0:
                 poses[volume.index] = pose
                 terms[volume.index] = row
-                dropped[volume.index] = tuple(
-                    np.flatnonzero(slices[: volume.scan.data.shape[volume.slice_axis]]).tolist()
-                )
+                own = slices[: volume.scan.data.shape[volume.slice_axis]]
+                dropped[volume.index] = tuple(np.flatnonzero(own).tolist())
     track = track_of(poses, reference)
     changes = _changes(track.poses, terms, head.quadratics, field.shape, reference.affine)
     listed = {index: slices for index, slices in dropped.items() if slices}
-    stray = fit.prior.stray(placed.terms) * abs(reference.readout.voxels_per_hz)
+    stray = fit.prior.stray(estimates.terms) * abs(reference.readout.voxels_per_hz)
     return EddyResult(replace(track, changes=changes), listed, before, after, stray)

@@ -15,7 +15,7 @@ BOUNDS = [(-14, 3)] * 5 + [(-11, 2), (-1, 4), (-3, 0.5)]
 MOST_STEPS = 25
 
 
-class Contrast:
+class GaussianProcess:
     def __init__(self, values: Array, vectors: Array, runs: Array, brightness: Array) -> None:
         """For T volumes: b-values, unit vectors (T, 3), their run's number, and what each was divided by."""
         cosines = np.clip(vectors @ vectors.T, -1, 1)

@@ -16,9 +16,9 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.register.probe import Probe
-from psfprep.track.eddy.gaussian_process import Contrast, completed, predicted
+from psfprep.track.eddy.gaussian_process import GaussianProcess, completed, predicted
 from psfprep.track.eddy.prior import EddyPrior
-from psfprep.track.eddy.volumes import Placed
+from psfprep.track.eddy.volumes import Estimates
 
 POSE_TERMS = 6
 UNKNOWNS = POSE_TERMS + ORDERS.size
@@ -44,9 +44,9 @@ class Compared(NamedTuple):
         return float(np.sqrt(np.mean(residual**2)) / max(self.typical.mean(), TINY))
 
 
-def compare(placed: Placed, scans: Sequence[Scan], probe: Probe, contrast: Contrast) -> Compared:
-    reading = placed.read(scans, probe)
-    missing = placed.missing(reading)
+def compare(estimates: Estimates, scans: Sequence[Scan], probe: Probe, contrast: GaussianProcess) -> Compared:
+    reading = estimates.read(scans, probe)
+    missing = estimates.missing(reading)
     used = missing.mean(0) <= max(MOST_MISSING, np.median(missing.mean(0)))
     known = ~missing[:, used]
     values = reading.values[:, used] * known
@@ -59,21 +59,21 @@ def compare(placed: Placed, scans: Sequence[Scan], probe: Probe, contrast: Contr
     return Compared(probe.world[:, used], completed(values, ~known, precision), gradient, known, typical, precision)
 
 
-def _derivatives(placed: Placed, world: Array, values: Array, gradient: Array) -> Array:
+def _derivatives(estimates: Estimates, world: Array, values: Array, gradient: Array) -> Array:
     """(T, UNKNOWNS, M): of the corrected values. Translations are in radii of the object."""
-    quadratics = placed.quadratics
+    quadratics = estimates.quadratics
     offsets = (world - quadratics.centre[:, None]).astype(np.float32)
-    along = np.einsum("ta,tam->tm", placed.steps.astype(np.float32), gradient)
-    stretching = values / placed.polarities.astype(np.float32)[:, None]
+    along = np.einsum("ta,tam->tm", estimates.steps.astype(np.float32), gradient)
+    stretching = values / estimates.polarities.astype(np.float32)[:, None]
     result = np.empty((len(values), UNKNOWNS, world.shape[1]), np.float32)
     result[:, :3] = gradient * quadratics.radius
     result[:, 3:POSE_TERMS] = np.cross(offsets[None], gradient, axis=1)
     result[:, POSE_TERMS:] = along[:, None] * quadratics.at(world)
-    result[:, POSE_TERMS:] += stretching[:, None] * quadratics.slope(world, placed.steps[0])
+    result[:, POSE_TERMS:] += stretching[:, None] * quadratics.slope(world, estimates.steps[0])
     return result
 
 
-def _normal_equations(placed: Placed, compared: Compared) -> tuple[Array, Array]:
+def _normal_equations(estimates: Estimates, compared: Compared) -> tuple[Array, Array]:
     """The curvature (T, UNKNOWNS, T, UNKNOWNS), of which the lower triangle holds, and the slope (T, UNKNOWNS)."""
     count, points = compared.values.shape
     residual = (compared.precision @ compared.values).astype(np.float32)
@@ -85,7 +85,7 @@ def _normal_equations(placed: Placed, compared: Compared) -> tuple[Array, Array]
     slope = np.zeros((count, UNKNOWNS + 1))
     for start in range(0, points, CHUNK):
         own = np.s_[..., start : start + CHUNK]
-        design = _derivatives(placed, compared.world[own], values[own], gradient[own])
+        design = _derivatives(estimates, compared.world[own], values[own], gradient[own])
         design = np.concatenate([design, values[own][:, None]], 1)  # and the volume's brightness
         design *= (compared.known[own] * root_weight[own])[:, None]
         slope += np.einsum("tnm,tm->tn", design, residual[own] * root_weight[own])
@@ -95,20 +95,20 @@ def _normal_equations(placed: Placed, compared: Compared) -> tuple[Array, Array]
     return curvature, slope
 
 
-def improve(placed: Placed, compared: Compared, prior: EddyPrior, weight: float) -> float:
+def improve(estimates: Estimates, compared: Compared, prior: EddyPrior, weight: float) -> float:
     """Returns the step's RMS in mm. `weight` is the share of the points that are independent."""
-    count = len(placed.volumes)
-    quadratics = placed.quadratics
-    curvature, slope = _normal_equations(placed, compared)
+    count = len(estimates.volumes)
+    quadratics = estimates.quadratics
+    curvature, slope = _normal_equations(estimates, compared)
     curvature *= weight
     slope *= weight
     units = np.repeat([quadratics.radius, 1], 3)
-    parameters = placed.parameters
+    parameters = estimates.parameters
     by_order = prior.precisions(np.degrees(parameters[:, 3:]))
     precisions = [prior.pose_precision] * POSE_TERMS + [by_order[order] for order in ORDERS] + [np.eye(count)]
-    present = np.column_stack([parameters / units, placed.terms, np.zeros(count)])
+    present = np.column_stack([parameters / units, estimates.terms, np.zeros(count)])
     for unknown, precision in enumerate(precisions):
-        shared = placed.polarities if POSE_TERMS <= unknown < UNKNOWNS else np.ones(count)
+        shared = estimates.polarities if POSE_TERMS <= unknown < UNKNOWNS else np.ones(count)
         block = curvature[:, unknown, :, unknown]
         block += precision
         block += PINNED * np.trace(block) / count**2 * np.outer(shared, shared)
@@ -116,7 +116,7 @@ def improve(placed: Placed, compared: Compared, prior: EddyPrior, weight: float)
     factor = scipy.linalg.cho_factor(curvature.reshape(slope.size, -1).T, overwrite_a=True, check_finite=False)
     step = -scipy.linalg.cho_solve(factor, slope.ravel(), check_finite=False).reshape(slope.shape)
     moves, changes = step[:, :POSE_TERMS], step[:, POSE_TERMS:UNKNOWNS]
-    placed.poses = placed.poses @ [geometry.rigid(move * units, quadratics.centre) for move in moves]
-    placed.terms = prior.centred(placed.terms + changes, np.degrees(placed.parameters[:, 3:]))
-    in_mm = np.hstack([moves * quadratics.radius, changes * np.linalg.norm(placed.steps[0])])
+    estimates.poses = estimates.poses @ [geometry.rigid(move * units, quadratics.centre) for move in moves]
+    estimates.terms = prior.centred(estimates.terms + changes, np.degrees(estimates.parameters[:, 3:]))
+    in_mm = np.hstack([moves * quadratics.radius, changes * np.linalg.norm(estimates.steps[0])])
     return float(np.sqrt(np.sum(in_mm**2) / count))

@@ -41,7 +41,7 @@ class Reading(NamedTuple):
     seen: Array  # (T, M)
 
 
-class Placed:
+class Estimates:
     """The state of a fit: `poses` (T, 4, 4), `terms` (T, 10) in Hz, and which slices (T, slices) are `dropped`."""
 
     def __init__(self, volumes: Sequence[Volume], poses: Array, quadratics: Quadratics, threads: int) -> None:

@@ -18,7 +18,7 @@ from psfprep.model.content import Role
 from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.numerics.arrays import Array
 from psfprep.quality.evidence import Correction, compare_fields, compare_images
-from psfprep.quality.findings import with_doubt_of_pair, with_finding
+from psfprep.quality.findings import limited_by_pair, with_finding
 from psfprep.register.alignment import onto_grid, register
 from psfprep.runtime.threads import thread_map
 from psfprep.stages.placing import place
@@ -93,7 +93,7 @@ def _of_witness(correction: Correction, note: WitnessNote, is_measured: Array | 
     return list(_second_reference(correction, note.path, is_measured))
 
 
-def weigh(
+def gather_evidence(
     correction: Correction, judged: Path, reference: Fieldmap, pose: Array, measured: Array, checks: Checks
 ) -> tuple[Evidence, ...]:
     """`judged` is the run's file. `pose` carries the `reference` to it, and `measured` is its mask there."""
@@ -108,9 +108,7 @@ def weigh(
     results = thread_map(lambda job: [replace(each, source=job[0]) for each in job[1]()], jobs, checks.threads)
     found = [with_finding(evidence) for result in results for evidence in result]
     estimation = reference.distortion.estimation
-    found = [
-        with_doubt_of_pair(each, estimation) if each.against is Against.REFERENCE_IMAGE else each for each in found
-    ]
+    found = [limited_by_pair(each, estimation) if each.against is Against.REFERENCE_IMAGE else each for each in found]
     if not any(evidence.against is Against.ANATOMY for evidence in found):
         found.append(Evidence(against=Against.ANATOMY, reason="there is no T1w or T2w image"))
     return tuple(found)
