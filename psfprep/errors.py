@@ -9,6 +9,12 @@ from os import PathLike
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
+def message(cause: str, remedy: str = "", path: str | PathLike[str] | None = None) -> str:
+    """The form that errors and warnings share."""
+    where = f"{path}: " if path else ""
+    return f"{where}{cause.rstrip('.')}. {remedy}".strip()
+
+
 class PsfprepError(Exception):
     """A fault that the user can mend. The commands print it without a traceback.
 
@@ -36,8 +42,7 @@ class PsfprepError(Exception):
         self.path = path
 
     def __str__(self) -> str:
-        where = f"{self.path}: " if self.path else ""
-        return f"{where}{self.cause.rstrip('.')}. {self.remedy}".strip()
+        return message(self.cause, self.remedy, self.path)
 
 
 class UsageError(PsfprepError):

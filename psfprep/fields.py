@@ -153,9 +153,8 @@ def field_from_psf(scan: Array, steps: Sequence[int], center: float, readout: Re
     scan = signal(scan, "the scan", (4,), allow_complex=True)
     check_readout(readout, scan.shape)
     if not np.iscomplexobj(scan) or not 0 <= center < readout.lines:
-        raise BadData(
-            f"the scan is {scan.dtype}, centred at {center}", "Give complex values, and one of their indices."
-        )
+        cause = f"the scan is {scan.dtype}, centred at {center}"
+        raise BadData(cause, "Give complex values, and one of their indices.")
     listed = numbers(steps, "steps", (1,))
     are_whole = np.all((listed % 1 == 0) & (np.abs(listed) <= readout.lines))
     if not are_whole or listed.size != scan.shape[3] or np.ptp(listed) == 0:

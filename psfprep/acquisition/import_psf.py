@@ -12,7 +12,7 @@ from psfprep.acquisition.orientation import check_orientation
 from psfprep.acquisition.recon.coils import combine_coils
 from psfprep.acquisition.requests import Import
 from psfprep.dataset.sidecars import lone_source
-from psfprep.errors import BadData, UsageError, blame
+from psfprep.errors import BadData, UsageError, blame, message
 from psfprep.estimate.psf.encoding import find_sign
 from psfprep.files import limits
 from psfprep.files.atomic import remove, transaction
@@ -46,9 +46,8 @@ def _axes(text: str) -> list[str]:
 def _slab(array: LabArray, names: list[str], axis: str | None, span: slice) -> Array:
     """Part of one file as (i, j, k, step, coil)."""
     if len(array.shape) > len(names):
-        raise BadData(
-            f"the array has the shape {array.shape}, but --axes names {len(names)} axes", "Name them all.", array.path
-        )
+        cause = f"the array has the shape {array.shape}, but --axes names {len(names)} axes"
+        raise BadData(cause, "Name them all.", array.path)
     values = array.read(tuple(span if name == axis else slice(None) for name in names))
     order = [*names, *(name for name in AXES if name not in names)]
     return values.reshape(values.shape + (1,) * (5 - values.ndim)).transpose([order.index(name) for name in AXES])
@@ -88,9 +87,8 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
                 f"read as {','.join(names)}, its shape {array.shape} does not fit the expected {sampled}, or the "
                 "other files'"
             )
-            raise BadData(
-                cause, "Check --axes and --oversampling; give the run that has the PSF scan's grid.", array.path
-            )
+            remedy = "Check --axes and --oversampling; give the run that has the PSF scan's grid."
+            raise BadData(cause, remedy, array.path)
     free = [
         name
         for name in "kji"
@@ -111,11 +109,8 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
         elif request.parts == "mag-phase":
             pieces = [a * phasor(scale(b)) for a, b, scale in zip(pieces[::2], pieces[1::2], scales, strict=True)]
         elif not np.iscomplexobj(pieces[0]):
-            raise BadData(
-                "the array is not complex, and a PSF scan needs its phase",
-                "Give both parts, with --parts.",
-                arrays[0].path,
-            )
+            cause = "the array is not complex, and a PSF scan needs its phase"
+            raise BadData(cause, "Give both parts, with --parts.", arrays[0].path)
         values = np.concatenate(pieces, AXES.index(request.stack))
         if axes := ["ijk".index(name) for name in request.kspace or ""]:
             transform = fft.ifftn if request.fourier_sign < 0 else fft.fftn
@@ -133,11 +128,8 @@ def _targets(request: Import, epi: Source) -> list[str]:
     uris = []
     for source in (lone_source(path) for path in request.intended_for) if request.intended_for else [epi]:
         if source.root != epi.root or source.entities.get("sub") != epi.entities["sub"]:
-            raise UsageError(
-                "--intended-for names a run of another dataset or subject",
-                "Name runs of the EPI's subject.",
-                source.path,
-            )
+            cause = "--intended-for names a run of another dataset or subject"
+            raise UsageError(cause, "Name runs of the EPI's subject.", source.path)
         alike = (lone_source(path) for path in sorted(source.path.parent.glob(f"sub-*_{source.suffix}.nii*")))
         uris += [
             f"bids::{other.relative}"
@@ -153,11 +145,8 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
     image = open_image(request.epi)
     warnings = list[str]()
     if "sub" not in epi.entities or not (epi.root / "dataset_description.json").exists():
-        raise UsageError(
-            "--epi is not a run in a BIDS dataset",
-            "Give the run in its place, such as sub-01/func/..._bold.nii.gz.",
-            request.epi,
-        )
+        cause = "--epi is not a run in a BIDS dataset"
+        raise UsageError(cause, "Give the run in its place, such as sub-01/func/..._bold.nii.gz.", request.epi)
     if not 1 <= request.oversampling <= MOST_OVERSAMPLING:
         raise UsageError(f"--oversampling is {request.oversampling:g}", "Give a factor of 1 or more, usually 2.")
     if request.fourier_sign > 0 and not request.kspace:
@@ -166,9 +155,8 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
     if not readout.timed:
         raise no_readout_time(sidecar_of(epi.path))
     if request.center is not None and not 0 <= request.center < readout.lines:
-        raise UsageError(
-            f"--center is {request.center:g}, outside the {readout.lines} lines", "Give an index, usually N // 2."
-        )
+        cause = f"--center is {request.center:g}, outside the {readout.lines} lines"
+        raise UsageError(cause, "Give an index, usually N // 2.")
     named = filing.entities_of(sub=epi.entities["sub"], ses=epi.entities.get("ses"), acq=request.acq, run=request.run)
     stem = epi.root / folder_of(named) / "fmap" / join_name(named)
     existing = filing.files_in_the_way(stem, "psf", True, request.overwrite)
@@ -187,9 +175,8 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         plain = np.abs(scan[..., int(np.argmin(np.abs(steps)))])
         fit = check_orientation(plain, image.first_volume(), request.flip, request.kspace or "", request.fourier_sign)
         if fit < LEAST_CORRELATION:
-            warnings.append(
-                f"{image.path}: the imported scan hardly looks like it (r = {fit:.2f}). Check --axes and --kspace."
-            )
+            cause = f"the imported scan hardly looks like it (r = {fit:.2f})"
+            warnings.append(message(cause, "Check --axes and --kspace.", image.path))
         first_of_each = np.unique(steps, return_index=True)[1]
         view = columns(scan, readout.axis)
         find_sign(
@@ -197,16 +184,12 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
             StepPattern(tuple(steps), lines),
         )
     if not request.steps:
-        warnings.append(
-            f"{request.files[0]}: the steps were taken as {steps[0]} to {steps[-1]} in order. Give --steps if they "
-            "were not."
-        )
+        cause = f"the steps were taken as {steps[0]} to {steps[-1]} in order"
+        warnings.append(message(cause, "Give --steps if they were not.", request.files[0]))
     centre = lines // 2 if request.center is None else request.center
     if request.center is None and readout.direction[0] not in (request.kspace or ""):
-        warnings.append(
-            f"{request.files[0]}: the encoding's centre was taken as index {centre} of the array, as after fftshift. "
-            "Give --center if it is not."
-        )
+        cause = f"the encoding's centre was taken as index {centre} of the array, as after fftshift"
+        warnings.append(message(cause, "Give --center if it is not.", request.files[0]))
     keys = {key: epi.metadata[key] for key in COPIED_KEYS if key in epi.metadata} | {
         "PhaseEncodingDirection": readout.direction,
         "EffectiveEchoSpacing": readout.echo_spacing,

@@ -98,10 +98,8 @@ def _run(arguments: Namespace) -> int:
         client = docker.from_env()
         client.ping()
     except (docker.errors.DockerException, RequestException) as error:
-        raise PsfprepError(
-            f"no Docker engine answers ({error})",
-            "Start Docker, and check DOCKER_HOST and that you may use it; or run psfprep itself.",
-        ) from error
+        remedy = "Start Docker, and check DOCKER_HOST and that you may use it; or run psfprep itself."
+        raise PsfprepError(f"no Docker engine answers ({error})", remedy) from error
     try:
         container = client.containers.create(
             arguments.image,
@@ -125,13 +123,11 @@ def _run(arguments: Namespace) -> int:
             with suppress(docker.errors.DockerException, RequestException):
                 container.remove(force=True)
     except docker.errors.ImageNotFound as error:
-        raise PsfprepError(
-            f"there is no image {arguments.image}", f"Build it in psfprep's source folder: docker build -t {IMAGE} ."
-        ) from error
+        cause = f"there is no image {arguments.image}"
+        raise PsfprepError(cause, f"Build it in psfprep's source folder: docker build -t {IMAGE} .") from error
     except (docker.errors.DockerException, RequestException) as error:
-        raise PsfprepError(
-            f"the Docker engine could not run the container ({error})", "Check the engine's log."
-        ) from error
+        cause = f"the Docker engine could not run the container ({error})"
+        raise PsfprepError(cause, "Check the engine's log.") from error
 
 
 def main(argv: Sequence[str] | None = None) -> int:

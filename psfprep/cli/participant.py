@@ -129,9 +129,8 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
             *plugin,
         )
         if not machine.local and not arguments.work_dir:
-            raise UsageError(
-                f"the {machine.plugin} plugin needs a work directory that all nodes can reach", "Give one with -w."
-            )
+            cause = f"the {machine.plugin} plugin needs a work directory that all nodes can reach"
+            raise UsageError(cause, "Give one with -w.")
         if not machine.local and machine.plugin != "SLURM":
             execution.check_shell_safe(arguments.work_dir, machine.plugin)
         if processes == 1:

@@ -20,11 +20,8 @@ def check_places(arguments: Namespace) -> None:
         if name == "bids_database_dir" and (path / "layout_index.sqlite").exists():
             continue
         if path.is_relative_to(root) and root / "derivatives" not in (path, *path.parents):
-            raise UsageError(
-                "psfprep never writes into its input dataset",
-                f"Choose a folder outside it, or in {root / 'derivatives'}.",
-                path,
-            )
+            cause = "psfprep never writes into its input dataset"
+            raise UsageError(cause, f"Choose a folder outside it, or in {root / 'derivatives'}.", path)
         if not arguments.dry_run:
             _check_writable(path)
 
@@ -32,8 +29,5 @@ def check_places(arguments: Namespace) -> None:
 def _check_writable(path: Path) -> None:
     existing = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise CannotWrite(
-            f"cannot write here ({existing} is no writable folder)",
-            "Choose another folder, or change its permissions.",
-            path,
-        )
+        cause = f"cannot write here ({existing} is no writable folder)"
+        raise CannotWrite(cause, "Choose another folder, or change its permissions.", path)

@@ -33,9 +33,8 @@ def _apply(given: dict[str, Any]) -> list[str]:
             given["interpolation"] = given["interpolation"] or "cubic"
             return apply_fieldmap(**given)
         if any([given.pop(name) is not None for name in ("fieldmap", "direction", "readout_time", "echo_spacing")]):  # noqa: C419
-            raise UsageError(
-                "a saved operator has its own direction and readout time", "Leave them out, or use --fieldmap."
-            )
+            cause = "a saved operator has its own direction and readout time"
+            raise UsageError(cause, "Leave them out, or use --fieldmap.")
         return apply_operator(**given)
 
 

@@ -72,11 +72,9 @@ class Index:
             if paths & self._query(subject, terms):
                 return True
         except (AttributeError, TypeError, ValueError) as error:
-            raise BadData(
-                f"the filter for {key!r} cannot be used ({str(error).partition('If you')[0].strip()})",
-                "Map PyBIDS' entity names, such as session or acquisition, to values.",
-                self.selection.filter_file,
-            ) from error
+            cause = f"the filter for {key!r} cannot be used ({str(error).partition('If you')[0].strip()})"
+            remedy = "Map PyBIDS' entity names, such as session or acquisition, to values."
+            raise BadData(cause, remedy, self.selection.filter_file) from error
         return any(_name_passes(path.relative_to(self.root), terms) for path in paths & self._unseen)
 
     def allows_reference(self, subject: str, group: Group) -> bool:

@@ -3,6 +3,7 @@
 from psfprep.dataset.groups import RUN_DATATYPES, acquisition_name
 from psfprep.dataset.links import Links
 from psfprep.dataset.plan import Omission
+from psfprep.errors import message
 from psfprep.files.group import Group
 from psfprep.files.source import B1_MAPS, Source
 
@@ -35,8 +36,7 @@ def link_warnings(others: list[Source], links: Links, sources: list[Source]) -> 
         is_fmap = source.datatype == "fmap"
         offers_field = source.strings("B0FieldIdentifier") or (is_fmap and source.strings("IntendedFor"))
         if offers_field and not source.suffix.startswith(B1_MAPS):
-            warnings.append(
-                f"{source.path}: it has a link, but is no part of a reference that psfprep knows. Check its suffix, "
-                "and that the files that go with it have the same entities."
-            )
+            cause = "it has a link, but is no part of a reference that psfprep knows"
+            remedy = "Check its suffix, and that the files that go with it have the same entities."
+            warnings.append(message(cause, remedy, source.path))
     return warnings

@@ -16,7 +16,7 @@ from psfprep.dataset.runs import timed_like, with_readouts
 from psfprep.dataset.selection import Selection, list_subjects
 from psfprep.dataset.sidecars import Sidecars, read_patterns
 from psfprep.dataset.supplied import keys_used, supply_warnings
-from psfprep.errors import BadData, NothingSelected, PsfprepError
+from psfprep.errors import BadData, NothingSelected, PsfprepError, message
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, corrected_on_scanner, scanner_warnings
 from psfprep.files.series import Series, sources_of
@@ -91,10 +91,8 @@ def plan_dataset(
         plan.warnings += idle_options(methods, plan.options)
     plan.warnings += headers.warnings + index.warnings() + supply_warnings(sidecars, used, plan.subjects)
     if headers.empty:
-        plan.warnings.append(
-            f"{headers.empty[0]}: this image is empty ({len(headers.empty)} are). The plan rests on the sidecars; a "
-            "real run refuses empty images."
-        )
+        remedy = "The plan rests on the sidecars; a real run refuses empty images."
+        plan.warnings.append(message(f"this image is empty ({len(headers.empty)} are)", remedy, headers.empty[0]))
     return plan
 
 
@@ -175,10 +173,8 @@ def _plan_run(
     if unused := {source.path for source in group.sources} - {source.path for source in sources_of(echoes)}:
         warnings.append(f"{min(unused)}: a second form of the same complex data; only one is corrected.")
     if isinstance(reference, PsfReference) and chosen.link.by_source:
-        warnings.append(
-            f"{group.lead.path}: its B0FieldSource names a PSF scan, which fMRIPrep and QSIPrep cannot use. Link PSF "
-            "scans by IntendedFor."
-        )
+        cause = "its B0FieldSource names a PSF scan, which fMRIPrep and QSIPrep cannot use"
+        warnings.append(message(cause, "Link PSF scans by IntendedFor.", group.lead.path))
     rest = [candidate for candidate in offered if candidate is not chosen]
     return Run(
         group.name,

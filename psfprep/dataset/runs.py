@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from psfprep.errors import message
 from psfprep.files.headers import Headers
 from psfprep.files.keys.readouts import no_readout_time
 from psfprep.files.origin import Origin
@@ -51,7 +52,6 @@ def timed_like(echoes: list[EpiSeries], reference: Origin, warnings: list[str]) 
     if first.source.path not in reference.scans:
         if first.readout.timed or first.readout.lines != reference.untimed.readout.lines:
             raise no_readout_time(reference.untimed.sidecar)
-        warnings.append(
-            f"{first.source.path}: no readout time; it was taken to be the pair's. Check the best scale in the report."
-        )
+        cause = "no readout time; it was taken to be the pair's"
+        warnings.append(message(cause, "Check the best scale in the report.", first.source.path))
     return [replace(echo, readout=echo.readout.without_time()) for echo in echoes]

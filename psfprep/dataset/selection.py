@@ -58,7 +58,6 @@ def list_subjects(root: Path, selection: Selection) -> list[str]:
     wanted = sorted({label.removeprefix("sub-") for label in selection.participants})
     for label in set(wanted) - set(present):
         close = difflib.get_close_matches(label, present, 1, CLOSE_LABEL)
-        raise NothingSelected(
-            f"there is no sub-{label}", f"Did you mean {close[0]}?" if close else "Check --participant-label.", root
-        )
+        cause = f"there is no sub-{label}"
+        raise NothingSelected(cause, f"Did you mean {close[0]}?" if close else "Check --participant-label.", root)
     return wanted or present

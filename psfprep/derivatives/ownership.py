@@ -59,11 +59,8 @@ def other_dataset(output: Path, raw: Path) -> str | None:
 
 def check_owner(output: Path, raw: Path) -> None:
     if why := other_dataset(output, raw):
-        raise CannotWrite(
-            f"this folder holds the results of another dataset than {raw}: {why}",
-            "Give a new folder, or --overwrite to take this one over.",
-            output,
-        )
+        cause = f"this folder holds the results of another dataset than {raw}: {why}"
+        raise CannotWrite(cause, "Give a new folder, or --overwrite to take this one over.", output)
 
 
 def disown(names: Names) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from psfprep.dataset.plan import Omission, Plan
 from psfprep.derivatives import provenance
 from psfprep.derivatives.names import Names
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.files.atomic import json_text, update_text
 from psfprep.files.source import subject_of
 from psfprep.files.text import read_json
@@ -113,14 +113,11 @@ def update_outcomes(names: Names, plan: Plan, subject: str, omissions: list[Omis
         if name in planned and name not in omitted:
             continue
         if name in omitted and omitted[name].status:
-            warnings.append(
-                f"{name}: its files in the output are from an earlier call. Do not take them for this one's."
-            )
+            cause = "its files in the output are from an earlier call"
+            warnings.append(message(cause, "Do not take them for this one's.", name))
         elif changed := provenance.changed_input(names.root, name, plan.root):
-            warnings.append(
-                f"{changed}: it has changed or gone since {name} was corrected. Correct that run again, or delete its "
-                "files in the output."
-            )
+            cause = f"it has changed or gone since {name} was corrected"
+            warnings.append(message(cause, "Correct that run again, or delete its files in the output.", changed))
             omitted[name] = Omitted(warnings[-1], outdated=True)
         elif omitted.pop(name, None):
             warnings.append(f"{name}: it was not corrected now, and its correction from an earlier call stands.")

@@ -13,6 +13,7 @@ from psfprep.derivatives import provenance
 from psfprep.derivatives.exported import settle
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord
+from psfprep.errors import message
 from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.export.subject import export_subject, flag_keys
 from psfprep.files.atomic import transaction
@@ -93,10 +94,8 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
         recipe = load_recipe(names.operator(run.echoes()[0].source), recipe_types())
         readout = recipe.readout
         if readout.centre_out or not readout.timed:
-            copy.warnings.append(
-                f"{run.lead.path}: it is left out of the export, since fMRIPrep needs a field in Hz and a single "
-                "shift. Use --export raw."
-            )
+            cause = "it is left out of the export, since fMRIPrep needs a field in Hz and a single shift"
+            copy.warnings.append(message(cause, "Use --export raw.", run.lead.path))
             return {}
         if record.dynamic:
             copy.warnings.append(

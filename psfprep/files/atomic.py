@@ -22,11 +22,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise CannotWrite(
-            f"cannot write here ({error.strerror or error})",
-            "Free some space or choose a writable folder, then run again.",
-            path,
-        ) from error
+        cause = f"cannot write here ({error.strerror or error})"
+        raise CannotWrite(cause, "Free some space or choose a writable folder, then run again.", path) from error
 
 
 class Transaction:

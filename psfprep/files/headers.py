@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.files.keys.readouts import label_warnings, read_readout
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.series import EpiSeries, Series, check_parts_match
@@ -47,10 +47,8 @@ class Headers:
                 image = open_image(source.path)
                 image.check_whole()
                 if unit := image.implausible_unit:
-                    self.warnings.append(
-                        f"{source.path}: its header gives lengths in {unit}s, which cannot be; they were taken as "
-                        "millimetres. Mend xyzt_units."
-                    )
+                    cause = f"its header gives lengths in {unit}s, which cannot be; they were taken as millimetres"
+                    self.warnings.append(message(cause, "Mend xyzt_units.", source.path))
             self._images[source.path] = image
         return self._images[source.path]
 
@@ -66,19 +64,16 @@ class Headers:
         for other in series.parts[1:]:
             for key in SHARED_KEYS:
                 if _contradict(first.metadata.get(key), other.metadata.get(key)):
-                    raise other.fault(
-                        key, f"{key} contradicts that of {first.path.name}", "Give both parts the same value."
-                    )
+                    cause = f"{key} contradicts that of {first.path.name}"
+                    raise other.fault(key, cause, "Give both parts the same value.")
             shared = {key: other.metadata[key] for key in SHARED_KEYS if key in other.metadata}
             first = replace(first, metadata=shared | first.metadata)
         readout = read_readout(first, image.shape if image else None, warnings)
         if image:
             warnings += label_warnings(first, readout, image.affine)
             if not (image.header["sform_code"] or image.header["qform_code"]):
-                warnings.append(
-                    f"{first.path}: the header gives no position (no sform or qform). Check the alignment in the "
-                    "report."
-                )
+                cause = "the header gives no position (no sform or qform)"
+                warnings.append(message(cause, "Check the alignment in the report.", first.path))
             if first.companions.bvec:
                 read_bvecs(first.companions.bvec, image.count)
             declared_roles(first, image.count)
@@ -104,9 +99,8 @@ class Headers:
             share = overlap(a.shape, a.affine, b.shape, b.affine)
             if share < LEAST_OVERLAP:
                 cause = f"the reference does not cover the run {run.path.name}: only {share:.0%} of its field of view"
-                raise BadData(
-                    cause, "Link a reference that covers it, or mend the position in the headers.", reference.path
-                )
+                remedy = "Link a reference that covers it, or mend the position in the headers."
+                raise BadData(cause, remedy, reference.path)
 
 
 def _contradict(first: object, second: object) -> bool:
@@ -121,10 +115,8 @@ def scanner_warnings(run: Source, reference: Source) -> list[str]:
     shims = [source.metadata.get("ShimSetting") for source in (run, reference)]
     are_stated = all(isinstance(shim, list) for shim in shims)
     if are_stated and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1:
-        warnings.append(
-            f"{run.path}: its ShimSetting differs from that of {reference.path.name}, so the field may have changed. "
-            "Check the report, or use a reference with the same shim."
-        )
+        cause = f"its ShimSetting differs from that of {reference.path.name}, so the field may have changed"
+        warnings.append(message(cause, "Check the report, or use a reference with the same shim.", run.path))
     a, b = (as_number(source.metadata.get("ImagingFrequency")) for source in (run, reference))
     if a and b and abs(a - b) * HZ_PER_MHZ > FREQUENCY_TOLERANCE:
         warnings.append(

@@ -72,9 +72,8 @@ class Image:
             for index in range(self.count):
                 raw = stream.read(self.volume_bytes)
                 if len(raw) < self.volume_bytes:
-                    raise BadData(
-                        f"the image is cut off in volume {index + 1} of {self.count}", CONVERT_AGAIN, self.path
-                    )
+                    cause = f"the image is cut off in volume {index + 1} of {self.count}"
+                    raise BadData(cause, CONVERT_AGAIN, self.path)
                 if index == self.count - 1:
                     stream.read(1)  # reaching the end makes gzip test its checksum
                 yield raw
@@ -165,11 +164,8 @@ def _parse_header(stream: IO[bytes], path: Path) -> Any:
         raise BadData("the image is empty", CONVERT_AGAIN, path)
     kind: Any = {b"\x5c\x01\0\0": nib.Nifti1Header, b"\x1c\x02\0\0": nib.Nifti2Header}.get(max(start[:4], start[3::-1]))
     if kind is None or len(start) < kind.sizeof_hdr:
-        raise BadData(
-            "not a NIfTI image, or cut off in its header",
-            CONVERT_AGAIN + " With Git LFS or DataLad, fetch the content.",
-            path,
-        )
+        cause = "not a NIfTI image, or cut off in its header"
+        raise BadData(cause, CONVERT_AGAIN + " With Git LFS or DataLad, fetch the content.", path)
     offset = float(kind(start[: kind.sizeof_hdr], check=False)["vox_offset"])
     if not 0 <= offset <= limits.HEADER_BYTES:
         raise ValueError(f"the voxels are said to start at byte {offset:g}; the size limit is {limits.HEADER_BYTES:,}")

@@ -24,11 +24,8 @@ def check_parts_match(images: Sequence[Image]) -> None:
     first = images[0]
     for other in images[1:]:
         if other.count != first.count or not same_grid(first.shape, first.affine, other.shape, other.affine):
-            raise BadData(
-                f"its grid or number of volumes differs from that of {first.path.name}",
-                "Convert both from the same scan.",
-                other.path,
-            )
+            cause = f"its grid or number of volumes differs from that of {first.path.name}"
+            raise BadData(cause, "Convert both from the same scan.", other.path)
 
 
 @dataclass(frozen=True)
@@ -76,11 +73,8 @@ class SeriesReader:
         self.cartesian = cartesian
         self.scale = scale or PhaseScale()
         if self.image.header.get_data_dtype().kind == "c":
-            raise BadData(
-                "complex voxels in one file are not BIDS",
-                "Store magnitude and phase as part-mag and part-phase.",
-                self.image.path,
-            )
+            cause = "complex voxels in one file are not BIDS"
+            raise BadData(cause, "Store magnitude and phase as part-mag and part-phase.", self.image.path)
         if len(paths) == 2 and not cartesian and scale is None:
             self.scale = self._phase_scale(units)
 

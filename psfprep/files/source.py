@@ -154,11 +154,8 @@ class Source:
             return None
         number = as_number(value)
         if number is None:
-            raise self.fault(
-                key,
-                f"{key} is {reprlib.repr(value)}, which is not a number",
-                "Give a plain number, with a point for decimals.",
-            )
+            cause = f"{key} is {reprlib.repr(value)}, which is not a number"
+            raise self.fault(key, cause, "Give a plain number, with a point for decimals.")
         return number
 
     def seconds(self, key: str, least: float, most: float) -> float | None:
@@ -166,9 +163,8 @@ class Source:
         if value is not None and not least <= value <= most:
             fits_in_ms = least <= value / 1000 <= most
             hint = f"If it is in milliseconds, write {value / 1000:g}." if fits_in_ms else "Check the protocol."
-            raise self.fault(
-                key, f"{key} is {value:g}, outside {least:g} to {most:g} seconds", "BIDS wants seconds. " + hint
-            )
+            cause = f"{key} is {value:g}, outside {least:g} to {most:g} seconds"
+            raise self.fault(key, cause, "BIDS wants seconds. " + hint)
         return value
 
     def text(self, key: str) -> str | None:

@@ -115,11 +115,8 @@ def is_plain_utf8(path: Path) -> bool:
 def _read_numbers(path: Path) -> list[list[float]]:
     text = read_text(path).replace("\u2212", "-")
     if re.search(r"\d,\d", text) and "." not in text and re.search(r"\d[ \t;]+-?\d", text):
-        raise BadData(
-            "commas could be decimal marks or separators here",
-            "Use points for decimals and spaces between numbers.",
-            path,
-        )
+        cause = "commas could be decimal marks or separators here"
+        raise BadData(cause, "Use points for decimals and spaces between numbers.", path)
     try:
         lines = (line.split("#")[0] for line in text.splitlines())
         rows = [[float(word) for word in re.split(r"[\s,;]+", line) if word] for line in lines]
@@ -132,11 +129,8 @@ def read_bvals(path: Path, volumes: int) -> Array:
     """b-values (volumes,) from one row or one column."""
     values = np.array([value for row in _read_numbers(path) for value in row])
     if values.size != volumes or not np.all(np.isfinite(values) & (values >= 0)):
-        raise BadData(
-            f"{values.size} b-values for {volumes} volumes, or one is negative or not a number",
-            "Give one for each volume.",
-            path,
-        )
+        cause = f"{values.size} b-values for {volumes} volumes, or one is negative or not a number"
+        raise BadData(cause, "Give one for each volume.", path)
     return values
 
 

@@ -3,7 +3,7 @@
 from dataclasses import fields
 
 from psfprep import catalogue
-from psfprep.errors import BadData, UsageError
+from psfprep.errors import BadData, UsageError, message
 from psfprep.methods.base import Method, Situation
 from psfprep.model.recipe import Recipe
 from psfprep.offering import flag_name
@@ -47,9 +47,8 @@ def check_method(method: Method, situation: Situation) -> list[str]:
         if situation.options.motion != "none":
             raise BadData("--motion cannot correct a centre-out run", "Leave out --motion.", path)
         if not method.undoes_centre_out:
-            warnings.append(
-                f"{path}: --method {method.name} cannot undo centre-out distortion. Use --method deconvolve."
-            )
+            cause = f"--method {method.name} cannot undo centre-out distortion"
+            warnings.append(message(cause, "Use --method deconvolve.", path))
     return warnings + method.check(situation)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.correct.deconvolution.model import Deconvolution, Rates, find_phase_sign, needing_full_matrices
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.files.keys.readouts import read_echo_time, read_filling, read_partial_fourier
 from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.options import UnwarpOptions
@@ -74,10 +74,8 @@ class Deconvolve(Method):
             cause = "--t2star map needs a reference with three or more echoes"
             raise BadData(cause, "Give a time instead, such as --t2star 0.04.", situation.reference.path)
         if gradient_echo and not first.is_complex:
-            return [
-                f"{situation.path}: deconvolving gradient-echo magnitudes can do worse than resampling, because the "
-                "phase is missing. Add part-phase, or use --method shift."
-            ]
+            cause = "deconvolving gradient-echo magnitudes can do worse than resampling, because the phase is missing"
+            return [message(cause, "Add part-phase, or use --method shift.", situation.path)]
         return []
 
     def recipe(self, given: MethodInputs) -> Deconvolution:

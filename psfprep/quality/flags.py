@@ -1,7 +1,5 @@
 """The flags that a run's evidence and its reference's figures raise. docs/outputs.md states these rules."""
 
-from collections.abc import Iterator
-
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation
 from psfprep.model.dynamics import Dynamics
@@ -17,7 +15,7 @@ NOT_OPPOSED = 0.88  # of what was unexplained without the field; real pairs left
 MUCH_LEFT, ROUGH = 0.27, 0.0027
 WIDEST_TURN = 7  # degrees
 DYNAMIC_WORSE, LEAST_RESIDUAL = 1.02, 0.01  # times the residual without it, and percent more
-Flags = Iterator[tuple[str, str]]
+Flags = dict[str, str]  # explanations by name
 
 
 def _objections(figures: Assessment) -> list[Evidence]:
@@ -51,131 +49,101 @@ def _scale_flag(evidence: Evidence) -> tuple[str, str]:
     )
 
 
-def _from_evidence(figures: Assessment) -> Flags:
+def _check_evidence(figures: Assessment, flags: Flags) -> None:
     against = _objections(figures)
     if wrong := next(filter(has_wrong_scale, against), None):
-        yield _scale_flag(wrong)
+        flags.update([_scale_flag(wrong)])
     if worse := next(filter(is_worse, against), None):
-        yield (
-            "worse",
-            (
-                f"The correction made the run worse: its misalignment with the {worse.against} rose from "
-                f"{worse.misalignment_before:.1f} to {worse.misalignment_after:.1f} mm. Look at the report, and "
-                "check that the reference belongs to this run."
-            ),
+        flags["worse"] = (
+            f"The correction made the run worse: its misalignment with the {worse.against} rose from "
+            f"{worse.misalignment_before:.1f} to {worse.misalignment_after:.1f} mm. Look at the report, and "
+            "check that the reference belongs to this run."
         )
 
 
-def _from_run(figures: Assessment) -> Flags:
+def _check_run(figures: Assessment, flags: Flags) -> None:
     own = [each for each in figures.evidence if each.against is Against.REFERENCE_IMAGE]
     failed = figures.alignment.outcome is Outcome.OUT_OF_BOUNDS and not any(
         each.finding is Finding.AGREES for each in own
     )
     if failed or any(map(is_misfit, own)):
-        yield (
-            "alignment",
-            (
-                "The reference could not be aligned to the run: their shapes differ in every pose tried. Check that "
-                "it is of the same head, the positions in both headers, and the axis in PhaseEncodingDirection."
-            ),
+        flags["alignment"] = (
+            "The reference could not be aligned to the run: their shapes differ in every pose tried. Check that "
+            "it is of the same head, the positions in both headers, and the axis in PhaseEncodingDirection."
         )
     if not any(figures.shift_percentiles.values()):
-        yield (
-            "no-field",
-            "The field is zero everywhere, so nothing was corrected. Check that the reference is not empty.",
-        )
+        flags["no-field"] = "The field is zero everywhere, so nothing was corrected. Check the reference for data."
     if figures.piled_up_fraction > MOST_PILED_UP:
-        yield (
-            "implausible-field",
-            (
-                f"The field would compress {figures.piled_up_fraction:.0%} of the object to under half its size, "
-                "which no shimmed head does. Check its units and the readout time."
-            ),
+        flags["implausible-field"] = (
+            f"The field would compress {figures.piled_up_fraction:.0%} of the object to under half its size, "
+            "which no shimmed head does. Check its units and the readout time."
         )
     if figures.reference_coverage < LEAST_COVERAGE:
-        yield (
-            "coverage",
-            (
-                f"The reference covers only {figures.reference_coverage:.0%} of the object; beyond it the field is "
-                "extrapolated. Use a reference whose scans all cover the run, or leave those parts out of the "
-                "analysis."
-            ),
+        flags["coverage"] = (
+            f"The reference covers only {figures.reference_coverage:.0%} of the object; beyond it the field is "
+            "extrapolated. Use a reference whose scans all cover the run, or leave those parts out of the "
+            "analysis."
         )
 
 
-def _from_dynamic(dynamic: Dynamics | None) -> Flags:
+def _check_dynamic(dynamic: Dynamics | None, flags: Flags) -> None:
     if dynamic and dynamic.residual_after > DYNAMIC_WORSE * dynamic.residual_before + LEAST_RESIDUAL:
         suspects = "EchoTime, PhaseSign and whether the coils were combined alike in all volumes"
-        yield (
-            "dynamic-worse",
-            (
-                f"A field for each volume made the run worse: its {dynamic.measure} rose from "
-                f"{dynamic.residual_before:.2f}% to {dynamic.residual_after:.2f}%. Check "
-                f"{suspects if dynamic.kind == 'phase' else 'the bval and bvec files'}, or leave out --dynamic."
-            ),
+        flags["dynamic-worse"] = (
+            f"A field for each volume made the run worse: its {dynamic.measure} rose from "
+            f"{dynamic.residual_before:.2f}% to {dynamic.residual_after:.2f}%. Check "
+            f"{suspects if dynamic.kind == 'phase' else 'the bval and bvec files'}, or leave out --dynamic."
         )
 
 
-def _from_pair(estimation: Estimation) -> Flags:
+def _check_pair(estimation: Estimation, flags: Flags) -> None:
     before, after = estimation.pair_unexplained_before, estimation.pair_unexplained_after
     if (estimation.pair_other_axis_misfit or 1) < WRONG_AXIS:
-        yield (
-            "wrong-axis",
-            (
-                "The two polarities differ along another axis than their sidecars give. Check "
-                "PhaseEncodingDirection of both, and of the run, against the protocol."
-            ),
+        flags["wrong-axis"] = (
+            "The two polarities differ along another axis than their sidecars give. Check "
+            "PhaseEncodingDirection of both, and of the run, against the protocol."
         )
     elif before and after and after > NOT_OPPOSED * before:
-        yield (
-            "not-opposed",
-            (
-                "The PEPOLAR scans agree hardly better with the field than without it. They were probably acquired "
-                "with one polarity: check the protocol and PhaseEncodingDirection."
-            ),
+        flags["not-opposed"] = (
+            "The PEPOLAR scans agree hardly better with the field than without it. They were probably acquired "
+            "with one polarity: check the protocol and PhaseEncodingDirection."
         )
     elif (after or 0) > MUCH_LEFT and (estimation.field_roughness or 0) > ROUGH:
-        yield (
-            "pair-mismatch",
-            (
-                f"The fit leaves {after:.0%} of the PEPOLAR scans' detail unexplained, with a field too rough for "
-                "the inside of a head. Check that both scans are of the same person and have the same contrast."
-            ),
+        flags["pair-mismatch"] = (
+            f"The fit leaves {after:.0%} of the PEPOLAR scans' detail unexplained, with a field too rough for "
+            "the inside of a head. Check that both scans are of the same person and have the same contrast."
         )
     if (estimation.pair_rotation or 0) > WIDEST_TURN:
-        yield (
-            "pair-moved",
-            (
-                f"The head would have turned by {estimation.pair_rotation:.0f} degrees between the PEPOLAR scans, "
-                "which changes the field itself. Check that they belong together, or use another reference."
-            ),
+        flags["pair-moved"] = (
+            f"The head would have turned by {estimation.pair_rotation:.0f} degrees between the PEPOLAR scans, "
+            "which changes the field itself. Check that they belong together, or use another reference."
         )
 
 
-def _from_phase(estimation: Estimation) -> Flags:
+def _check_phase(estimation: Estimation, flags: Flags) -> None:
     if (filled := estimation.phase_filled or 1) < LEAST_PHASE_FILLED:
-        yield (
-            "partial-phase",
-            (
-                f"The reference's phase wraps within {filled:.0%} of a turn, so it is not in the unit that it was "
-                "read in, and the field is wrong. Convert it to radians."
-            ),
+        flags["partial-phase"] = (
+            f"The reference's phase wraps within {filled:.0%} of a turn, so it is not in the unit that it was "
+            "read in, and the field is wrong. Convert it to radians."
         )
     if (coherence := estimation.psf_coherence) is not None and coherence < LEAST_COHERENCE:
-        yield (
-            "incoherent",
-            (
-                f"The PSF scan's phase follows its steps only loosely (coherence {coherence:.2f}). Check "
-                "PSFEncodingSteps against the volumes' order, the coil combination, and whether the head moved."
-            ),
+        flags["incoherent"] = (
+            f"The PSF scan's phase follows its steps only loosely (coherence {coherence:.2f}). Check "
+            "PSFEncodingSteps against the volumes' order, the coil combination, and whether the head moved."
         )
 
 
-def reference_flags(estimation: Estimation) -> dict[str, str]:
-    return dict([*_from_pair(estimation), *_from_phase(estimation)])
+def reference_flags(estimation: Estimation) -> Flags:
+    flags: Flags = {}
+    _check_pair(estimation, flags)
+    _check_phase(estimation, flags)
+    return flags
 
 
-def flags_of(figures: Assessment, estimation: Estimation) -> dict[str, str]:
-    """Each with its explanation; faults of the reference first, since they cause the others."""
-    of_run = [*_from_evidence(figures), *_from_run(figures), *_from_dynamic(figures.dynamic)]
-    return reference_flags(estimation) | dict(of_run)
+def flags_of(figures: Assessment, estimation: Estimation) -> Flags:
+    """Faults of the reference first, since they cause the others."""
+    flags = reference_flags(estimation)
+    _check_evidence(figures, flags)
+    _check_run(figures, flags)
+    _check_dynamic(figures.dynamic, flags)
+    return flags

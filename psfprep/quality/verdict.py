@@ -63,12 +63,8 @@ def of_combination(runs: dict[str, Assessment]) -> tuple[Verdict, str]:
 def surest(evidence: Sequence[Evidence]) -> Evidence | None:
     """Of the comparisons that were made, the one that says most."""
     made = [each for each in evidence if each.misalignment_after is not None and fits_well(each)]
-    return min(
-        made,
-        key=lambda each: (
-            not each.against.is_undistorted,
-            each.finding is Finding.CANNOT_TELL,
-            each.scale_uncertainty or 0,
-        ),
-        default=None,
-    )
+
+    def rank(each: Evidence) -> tuple[bool, bool, float]:
+        return not each.against.is_undistorted, each.finding is Finding.CANNOT_TELL, each.scale_uncertainty or 0
+
+    return min(made, key=rank, default=None)

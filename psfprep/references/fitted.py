@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.estimate.fieldmap import maps
 from psfprep.files.group import Group, check_readable
 from psfprep.files.headers import Headers
@@ -129,10 +129,8 @@ class SingleMap(Fitted):
         if self.magnitude:
             headers.image(self.magnitude)
         else:
-            warnings.append(
-                f"{first.path}: it has no magnitude image, so it cannot be aligned to the run or checked against it. "
-                "Add one."
-            )
+            cause = "it has no magnitude image, so it cannot be aligned to the run or checked against it"
+            warnings.append(message(cause, "Add one.", first.path))
         return replace(self, echo_times=echo_times, warnings=tuple(warnings))
 
     def estimate(self, options: FitOptions, workspace: Workspace) -> Distortion:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from psfprep.errors import BadData, blame
+from psfprep.errors import BadData, blame, message
 from psfprep.estimate.pepolar.averaging import average
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
@@ -127,10 +127,8 @@ def _is_suppressed(source: Source) -> bool:
 def _contrast_warnings(members: Sequence[EpiSeries], first: EpiSeries, second: EpiSeries) -> list[str]:
     """`first` and `second` are the two `members` that are most nearly opposite."""
     if any(_is_suppressed(member.source) for member in members) and first.source.suffix != second.source.suffix:
-        return [
-            f"{first.source.path}: it is paired with an ASL series that has background suppression, and so another "
-            "contrast. Add an M0 scan of the series' own polarity."
-        ]
+        cause = "it is paired with an ASL series that has background suppression, and so another contrast"
+        return [message(cause, "Add an M0 scan of the series' own polarity.", first.source.path)]
     for run, other in ((first, second), (second, first)):
         is_gradient_echo = run.source.datatype == "func" and not run.readout.spin_echo
         tesla = as_number(run.source.metadata.get("MagneticFieldStrength")) or 0

@@ -31,11 +31,9 @@ class Choice(NamedTuple):
 
 def no_pair(source: Source, other: str, cosine: float) -> BadData:
     how = "the same" if cosine > APART else "perpendicular, which can be solved only with both readout times"
-    return BadData(
-        f"it and {other} are not distorted in opposite directions: their phase encoding is {how}",
-        "Link a scan of the opposite polarity along the same axis, or mend PhaseEncodingDirection and the timing.",
-        source.path,
-    )
+    cause = f"it and {other} are not distorted in opposite directions: their phase encoding is {how}"
+    remedy = "Link a scan of the opposite polarity along the same axis, or mend PhaseEncodingDirection and the timing."
+    return BadData(cause, remedy, source.path)
 
 
 class _Scans:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.estimate.psf.maps import PsfScan, from_psf_scan
 from psfprep.files import limits
 from psfprep.files.group import Group
@@ -115,10 +115,8 @@ def _read_steps(source: Source, lines: int, image: Image | None, warnings: list[
             cause = f"{STEPS} is missing, and {image.count} volumes are not the {lines} of a full scan"
             raise source.fault(STEPS, cause, f"List each volume's step {SUPPLY}.")
         listed = list(range(-(lines // 2), lines - lines // 2))
-        warnings.append(
-            f"{source.path}: {STEPS} is missing; {listed[0]} to {listed[-1]} in order was assumed. State it in the "
-            "sidecar."
-        )
+        cause = f"{STEPS} is missing; {listed[0]} to {listed[-1]} in order was assumed"
+        warnings.append(message(cause, "State it in the sidecar.", source.path))
     numbers = [as_number(step) for step in listed] if isinstance(listed, list) else []
     steps = [int(step) for step in numbers if step is not None and step.is_integer() and abs(step) <= lines]
     if len(steps) < len(numbers) or len(set(steps)) < 2:

@@ -47,11 +47,8 @@ def write_group_report(bids_dir: Path, output: Path, participants: tuple[str, ..
             )
         rows += [group.omitted_row(subject, *omitted) for omitted in read_outcomes(names, subject).omitted.items()]
     if not rows:
-        raise MissingInput(
-            "there are no participant results here",
-            "Run the participant level first, with the same output folder.",
-            output,
-        )
+        cause = "there are no participant results here"
+        raise MissingInput(cause, "Run the participant level first, with the same output folder.", output)
     rows += [
         group.missing_row(subject)
         for subject in sorted((present & (wanted or present)) - {row["participant_id"] for row in rows})

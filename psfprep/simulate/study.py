@@ -65,10 +65,8 @@ class Study:
         if not all(amount > 0 for amount in amounts) or self.seed < 0:
             raise UsageError("a size, count, field strength or SNR is not positive", "Give positive numbers.")
         if not 0.5 <= self.partial_fourier <= 1 or not 0 < self.readout_time < 0.5:
-            raise UsageError(
-                "--partial-fourier or --readout-time is out of range",
-                "Give a fraction from 0.5 to 1, and a time in seconds.",
-            )
+            cause = "--partial-fourier or --readout-time is out of range"
+            raise UsageError(cause, "Give a fraction from 0.5 to 1, and a time in seconds.")
         if self.markers and self.motion:
             raise UsageError("marked volumes show one pose", "Leave out --markers or --motion.")
         self._check_diffusion()

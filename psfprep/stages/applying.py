@@ -8,7 +8,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from psfprep.dataset.sidecars import lone_source
-from psfprep.errors import BadData, UsageError, blame
+from psfprep.errors import BadData, UsageError, blame, message
 from psfprep.files.atomic import transaction
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.headers import LEAST_OVERLAP
@@ -106,9 +106,8 @@ def _readout(image: Image, keys: dict[str, Any], warnings: list[str]) -> Readout
         remedy = "Run psfprep on the dataset, or apply an operator that it saved."
         raise BadData("no shift undoes centre-out distortion", remedy, image.path)
     if "DistortionCorrection" in source.metadata:
-        warnings.append(
-            f"{image.path}: psfprep has corrected it already. Give the raw run, unless you mean to correct twice."
-        )
+        cause = "psfprep has corrected it already"
+        warnings.append(message(cause, "Give the raw run, unless you mean to correct twice.", image.path))
     return readout
 
 
@@ -125,10 +124,8 @@ def apply_saved(job: OneFile, operator: Path, interpolation: str | None, jacobia
         own = by_resampling(recipe)
         recipe = replace(own, interpolation=interpolation or own.interpolation, jacobian=jacobian and own.jacobian)
     elif recipe.needs_phase and len(job.inputs) == 1:
-        warnings.append(
-            f"{operator}: made for complex data; its form for magnitudes was used. Give --phase for the same result "
-            "as the run's."
-        )
+        cause = "made for complex data; its form for magnitudes was used"
+        warnings.append(message(cause, "Give --phase for the same result as the run's.", operator))
         recipe = recipe.for_magnitudes()
     job.write(reader, recipe)
     return warnings

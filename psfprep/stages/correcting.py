@@ -17,7 +17,7 @@ from psfprep.derivatives.names import Destination, Names
 from psfprep.derivatives.records import ReferenceUsed, RunRecord, VolumesUsed
 from psfprep.derivatives.runs import RunFiles, outdated_by_rerun, write_sidecars, write_transforms
 from psfprep.derivatives.sidecars import Lineage, parameters
-from psfprep.errors import UsageError, blame
+from psfprep.errors import UsageError, blame, message
 from psfprep.files.atomic import Transaction, remove, transaction
 from psfprep.files.formats.changes import read_changes
 from psfprep.files.headers import Headers
@@ -184,10 +184,8 @@ def _check_names(names: Names, sources: list[Source]) -> None:
 def _warnings(path: Path, asked: str, recipe: Recipe, roles: Sequence[Role]) -> list[str]:
     warnings = []
     if recipe.method != asked:
-        warnings.append(
-            f"{path}: its grid, pose or readout differs from the PSF scan's, so the {asked} does not fit. It was "
-            f"corrected by --method {recipe.method}, through the field in Hz."
-        )
+        cause = f"its grid, pose or readout differs from the PSF scan's, so the {asked} does not fit"
+        warnings.append(message(cause, f"It was corrected by --method {recipe.method}, through the field in Hz.", path))
     if recipe.track and (unmeasured := int(np.sum(~recipe.track.measured))):
         which, advice = "volumes with no image of the head", ""
         if Role.WEIGHTED in roles and not recipe.track.changes:

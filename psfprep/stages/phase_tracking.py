@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from psfprep.errors import message
 from psfprep.files.keys.units import phase_sign
 from psfprep.files.series import Raw
 from psfprep.files.source import Source
@@ -16,10 +17,8 @@ def _sign(source: Source, in_data: int | None, warnings: list[str]) -> tuple[int
     """Whether the phase rises or falls with the field, and how that is known."""
     stated = phase_sign(source) if "PhaseSign" in source.metadata else None
     if in_data and stated not in (None, in_data):
-        warnings.append(
-            f"{source.path}: PhaseSign is {stated}, but its phase follows the static field as for {in_data}, which was "
-            "used. Check the key and the field's sign."
-        )
+        cause = f"PhaseSign is {stated}, but its phase follows the static field as for {in_data}, which was used"
+        warnings.append(message(cause, "Check the key and the field's sign.", source.path))
     if not in_data and not stated:
         warnings.append(
             f"{source.path}: the static field does not show whether its phase rises with the field; it was taken to, "

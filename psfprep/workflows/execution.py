@@ -61,31 +61,23 @@ def read_plugin(path: Path) -> tuple[str, dict[str, Any]]:
         name = str(settings["plugin"])
         arguments = dict(settings.get("plugin_args") or {})
     except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
-        raise UsageError(
-            f"not a plugin file ({error})", "It should read {plugin: SLURM, plugin_args: {sbatch_args: ...}}.", path
-        ) from error
+        cause = f"not a plugin file ({error})"
+        raise UsageError(cause, "It should read {plugin: SLURM, plugin_args: {sbatch_args: ...}}.", path) from error
     if not hasattr(plugins, f"{name}Plugin"):
         raise UsageError(f"Nipype has no plugin {name!r}", "Use MultiProc, Linear, SLURM, SGE, PBS or LSF.", path)
     if name.endswith("Graph") or name == "CondorDAGMan":
-        raise UsageError(
-            f"{name} returns before its jobs have run, so failures would go unseen",
-            f"Use {name.removesuffix('Graph')}.",
-            path,
-        )
+        cause = f"{name} returns before its jobs have run, so failures would go unseen"
+        raise UsageError(cause, f"Use {name.removesuffix('Graph')}.", path)
     if name == "SLURM" and not shutil.which("sbatch"):
-        raise UsageError(
-            "sbatch is not on the PATH", "Run psfprep where jobs can be submitted, outside a container.", path
-        )
+        cause = "sbatch is not on the PATH"
+        raise UsageError(cause, "Run psfprep where jobs can be submitted, outside a container.", path)
     return name, arguments
 
 
 def check_shell_safe(work: Path, plugin: str) -> None:
     if not re.fullmatch(r"[\w/.,+=@:-]+", str(work), re.ASCII):
-        raise UsageError(
-            f"Nipype's {plugin} plugin would hand this path to a shell",
-            "Give -w a folder whose path has only letters, digits and . _ -",
-            work,
-        )
+        cause = f"Nipype's {plugin} plugin would hand this path to a shell"
+        raise UsageError(cause, "Give -w a folder whose path has only letters, digits and . _ -", work)
 
 
 def work_folder(work: Path, plan: Plan, output: Path) -> Path:

@@ -42,9 +42,8 @@ def _open(path: Path) -> AbstractContextManager[RawData]:
     except OSError as error:
         raise unreadable(path, error) from error
     if path.suffix.lower() not in READERS:
-        raise BadData(
-            "this kind of file cannot be reconstructed", "Give ISMRMRD (.h5, .mrd) or Siemens twix (.dat).", path
-        )
+        cause = "this kind of file cannot be reconstructed"
+        raise BadData(cause, "Give ISMRMRD (.h5, .mrd) or Siemens twix (.dat).", path)
     return READERS[path.suffix.lower()](path)
 
 
@@ -67,9 +66,8 @@ def _ghost_phases(request: Reconstruction, schedule: Schedule, sequence: Path | 
     """For each slice, from the scan without blips. It may have been played from the run's own file."""
     if (path := request.ghost_reference) is None:
         if abs(schedule.blip) > 1 and schedule.slices[0].shots[0].navigators < LEAST_NAVIGATORS:
-            raise BadData(
-                "it is accelerated, and has no navigators", "Give a scan without blips with --ghost-reference."
-            )
+            cause = "it is accelerated, and has no navigators"
+            raise BadData(cause, "Give a scan without blips with --ghost-reference.")
         return [None] * len(schedule.slices)
     with blame(path), _open(path) as raw:
         own = _schedule(raw, _sequence_of(path) or sequence)

@@ -145,9 +145,8 @@ class Shots:
         hertz = FAT_PPM * MICRO * HZ_PER_TESLA * self.protocol.tesla
         seconds = ceil_to(FAT_CYCLES / abs(hertz), 2 * self.limits.raster)
         if seconds > LONGEST_FAT_PULSE:
-            raise UsageError(
-                f"fat saturation would take {1e3 * seconds:.0f} ms at this field", "Give --no-fat-saturation."
-            )
+            cause = f"fat saturation would take {1000.0 * seconds:.0f} ms at this field"
+            raise UsageError(cause, "Give --no-fat-saturation.")
         delay = ceil_to(self.system.rf_dead_time, self.limits.raster)
         rf = pp.make_gauss_pulse(
             math.radians(FAT_FLIP),
@@ -187,9 +186,8 @@ class Shots:
             halves = [first, self.refocusing.duration - self.refocusing.centre + to_centre]
         shortest = len(halves) * max(halves)
         if protocol.echo_time and protocol.echo_time < shortest - raster / 2:
-            raise impossible(
-                "echo_time", protocol.echo_time, "the readout does not fit before it", ceil_to(shortest, 1e-5)
-            )
+            cause = "echo_time"
+            raise impossible(cause, protocol.echo_time, "the readout does not fit before it", ceil_to(shortest, 1e-05))
         each = (protocol.echo_time or shortest) / len(halves)
         self.waits = [round(max(round((each - half) / raster), 0) * raster, 12) for half in halves]
         self.echo_time = sum(halves) + sum(self.waits)

@@ -61,10 +61,8 @@ def unwrap_where_reliable(phase: Array, magnitude: Array, affine: Array) -> tupl
     """The unwrapped phase (radians) and where it can be used. Refuses a reference that has next to no signal."""
     mask = phase_mask(phase, magnitude) if magnitude.any() else np.zeros(phase.shape, bool)
     if mask.sum() < max(LEAST_VOXELS, LEAST_SHARE * object_mask(magnitude).sum()):
-        raise BadData(
-            "the phase is noise wherever the magnitude has signal, or there is no signal",
-            "Check that the magnitude and the phase come from one scan and are not swapped.",
-        )
+        cause = "the phase is noise wherever the magnitude has signal, or there is no signal"
+        raise BadData(cause, "Check that the magnitude and the phase come from one scan and are not swapped.")
     spacing = voxel_sizes(affine)
     unwrapped = unwrap(phase, magnitude, mask, spacing)
     core = solid_part(mask & (phase_smoothness(phase) > SMOOTH))

@@ -89,9 +89,8 @@ def check_centre(shifts: Array, readout: Readout) -> list[str]:
     median = float(np.median(shifts))
     cause = f"the whole object is shifted by {median:+.1f} voxels ({median / readout.voxels_per_hz:+.0f} Hz)"
     if abs(median) > WRONG_SHARE * readout.lines and abs(median / readout.voxels_per_hz) > WRONG_HZ:
-        raise BadData(
-            cause + ", so PSFEncodingCenter is wrong", "Give the index whose phase no step changes, usually N // 2."
-        )
+        remedy = "Give the index whose phase no step changes, usually N // 2."
+        raise BadData(cause + ", so PSFEncodingCenter is wrong", remedy)
     if abs(median) > DOUBTFUL_VOXELS and abs(median / readout.voxels_per_hz) > DOUBTFUL_HZ:
         return [cause + ". Check PSFEncodingCenter: a wrong one moves every corrected image by its error."]
     return []

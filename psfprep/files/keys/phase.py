@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.model.distortion import LEAST_PHASE_FILLED
 from psfprep.numerics.arrays import TURN, Array, phasor
 
@@ -158,9 +158,8 @@ def _unit(extent: Extent, units: str | None, path: Path, interval: float | None)
         cause = f"{found}, which fills no known range; {zero - half} to {zero + half} was taken as one turn"
         return PhaseScale(zero, np.pi / half, f"{cause}. If that is wrong: {TO_RADIANS}")
     if_hertz = ' If it is a field already, set Units to "Hz".' if interval else ""
-    raise BadData(
-        f"the phase runs from {extent.low:g} to {extent.high:g}, in unknown units", TO_RADIANS + if_hertz, path
-    )
+    cause = f"the phase runs from {extent.low:g} to {extent.high:g}, in unknown units"
+    raise BadData(cause, TO_RADIANS + if_hertz, path)
 
 
 def _as_frequency(extent: Extent, interval: float, known: Turn | None) -> PhaseScale | None:
@@ -186,15 +185,12 @@ def settle_zero(scale: PhaseScale, stored: Array, weights: Array, path: Path, ke
             zero = (scale.zero + np.pi / scale.radians) % (TURN / scale.radians)
             scale = replace(scale, zero=round(zero, 6))
         if mean.real < UNDECIDED:
-            warnings.append(
-                f"{path}: its zero was taken to lie at {scale.zero:g}, which brings the object nearest resonance. If "
-                "that is wrong, the run is displaced as a whole: store the phase from -pi to pi."
-            )
+            cause = f"its zero was taken to lie at {scale.zero:g}, which brings the object nearest resonance"
+            remedy = "If that is wrong, the run is displaced as a whole: store the phase from -pi to pi."
+            warnings.append(message(cause, remedy, path))
     elif abs(mean) > UNDECIDED and abs(np.angle(mean)) > OFF_CENTRE:
-        warnings.append(
-            f"{path}: the object lies about half a turn off resonance, which displaces the run as a whole. Check that "
-            "a phase of zero is stored as zero."
-        )
+        cause = "the object lies about half a turn off resonance, which displaces the run as a whole"
+        warnings.append(message(cause, "Check that a phase of zero is stored as zero.", path))
     return replace(scale, warning=" ".join(warnings))
 
 

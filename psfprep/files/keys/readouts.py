@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from psfprep.errors import BadData
+from psfprep.errors import BadData, message
 from psfprep.files import limits
 from psfprep.files.source import Source, as_number
 from psfprep.model.readout import PLACEHOLDER_DURATION, Readout
@@ -46,15 +46,13 @@ def read_direction(source: Source) -> str:
     if direction is None:
         only_axis = "PhaseEncodingAxis gives the axis but no polarity, and " if axis else ""
         cause = f"{only_axis}{key} is missing"
-        raise source.fault(
-            key, cause, f"Take it from the protocol and give it {SUPPLY}; psfprep does not guess a polarity."
-        )
+        remedy = f"Take it from the protocol and give it {SUPPLY}; psfprep does not guess a polarity."
+        raise source.fault(key, cause, remedy)
     if direction not in DIRECTIONS:
         raise source.fault(key, f"{key} is {direction!r}", f"Give one of {', '.join(DIRECTIONS)}.")
     if axis in DIRECTIONS and axis[0] != direction[0]:
-        raise source.fault(
-            key, f"{key} ({direction}) contradicts PhaseEncodingAxis ({axis})", "Mend or remove the wrong one."
-        )
+        cause = f"{key} ({direction}) contradicts PhaseEncodingAxis ({axis})"
+        raise source.fault(key, cause, "Mend or remove the wrong one.")
     return direction
 
 
@@ -74,18 +72,15 @@ def _duration(source: Source, lines: int, warnings: list[str]) -> float | None:
                 return spacing * count
         implied = f"which over {lines} lines gives {spacing * (lines - 1):g}"
         cause = f"TotalReadoutTime ({total:g}) contradicts EffectiveEchoSpacing ({spacing:g}), {implied}"
-        raise source.fault(
-            "TotalReadoutTime", cause, f"Give the right one {SUPPLY}, and check the axis of PhaseEncodingDirection."
-        )
+        remedy = f"Give the right one {SUPPLY}, and check the axis of PhaseEncodingDirection."
+        raise source.fault("TotalReadoutTime", cause, remedy)
     if spacing or total:
         return spacing * lines if spacing else (total or 0) * lines / (lines - 1)
     if (bandwidth := source.number("BandwidthPerPixelPhaseEncode")) and bandwidth > 0:
         return _plausible(source, "BandwidthPerPixelPhaseEncode", 1 / bandwidth)
     for keys, duration in _estimates(source, lines):
-        warnings.append(
-            f"{source.path}: the readout time ({duration * 1000:.1f} ms) is estimated from {keys}. Check the best "
-            "scale in the report."
-        )
+        cause = f"the readout time ({duration * 1000:.1f} ms) is estimated from {keys}"
+        warnings.append(message(cause, "Check the best scale in the report.", source.path))
         return _plausible(source, keys, duration)
     return None
 
@@ -143,11 +138,8 @@ def read_readout(source: Source, shape: Shape | None, warnings: list[str]) -> Re
         lines = round(total / spacing) + 1 if spacing and total else PLACEHOLDER_LINES
         lines = min(max(lines, LEAST_LINES), limits.LINES)
     elif (lines := shape[axis]) < LEAST_LINES:
-        raise source.fault(
-            "PhaseEncodingDirection",
-            f"the image has only {lines} voxels along {direction[0]}",
-            "Check PhaseEncodingDirection.",
-        )
+        cause = f"the image has only {lines} voxels along {direction[0]}"
+        raise source.fault("PhaseEncodingDirection", cause, "Check PhaseEncodingDirection.")
     limits.check(lines, limits.LINES, "lines along phase encoding", source.path)
     duration = _duration(source, lines, warnings)
     return replace(
@@ -207,8 +199,6 @@ def label_warnings(source: Source, readout: Readout, affine: Array) -> list[str]
     """A `dir` label is free text and the sidecar wins, but a label that says the opposite is worth a word."""
     label = source.entities.get("dir", "").upper()
     if label in LABELS and np.dot(readout.world_direction(affine)[LABELS[label][0]], LABELS[label][1]) < -ALONG_LABEL:
-        return [
-            f"{source.path}: PhaseEncodingDirection ({readout.direction}) runs against the label dir-{label}. The "
-            "sidecar was followed; check it."
-        ]
+        cause = f"PhaseEncodingDirection ({readout.direction}) runs against the label dir-{label}"
+        return [message(cause, "The sidecar was followed; check it.", source.path)]
     return []

@@ -21,19 +21,15 @@ def check_field_size(source: Source, field: Array) -> None:
     typical = np.percentile(np.abs(field.ravel()[::7]), 90)
     largest = np.abs(field).max()
     if typical > LARGEST_FIELD or not largest < LARGEST_SPIKE or 0 < largest < LEAST_FIELD:
-        raise source.fault(
-            "Units", f"in {source.text('Units') or 'Hz'}, the field would reach {largest:.3g} Hz", "Check Units."
-        )
+        cause = f"in {source.text('Units') or 'Hz'}, the field would reach {largest:.3g} Hz"
+        raise source.fault("Units", cause, "Check Units.")
 
 
 def hz_per_unit(source: Source) -> float:
     units = source.text("Units")
     if (units or "").lower() not in HZ_PER_UNIT:
-        raise source.fault(
-            "Units",
-            f"Units is {units!r}, which is unknown" if units else "Units is missing",
-            f'Give "Hz", "rad/s" or "T" {SUPPLY}.',
-        )
+        cause = f"Units is {units!r}, which is unknown" if units else "Units is missing"
+        raise source.fault("Units", cause, f'Give "Hz", "rad/s" or "T" {SUPPLY}.')
     return HZ_PER_UNIT[(units or "").lower()]
 
 
