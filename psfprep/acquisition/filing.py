@@ -1,24 +1,29 @@
 """Putting a new scan into a BIDS dataset: its name, the dataset's own files, and the links to and from PSF scans."""
 
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from psfprep.dataset.links import link_target
 from psfprep.dataset.sidecars import DESCRIPTION
 from psfprep.errors import CannotWrite, PsfprepError, UsageError
 from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import open_image
-from psfprep.files.source import EXTENSIONS, RUN_SUFFIXES, Entities, sidecar_of, split_name, stem_of
+from psfprep.files.source import BIDS_VERSION, EXTENSIONS, RUN_SUFFIXES, Entities, sidecar_of, split_name, stem_of
 from psfprep.files.text import read_json, read_text
+from psfprep.files.writer import Writer
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.grids import overlap
 
 FORMAT_KEY, FORMAT_VERSION = "PSFFormatVersion", 1
 IGNORE = "*_psf.*"
-BIDS_VERSION = "1.10.0"
+BRIGHTEST = 4000.0  # of a scan as it is written
 LEAST_COVERED = 0.5  # of a run's field of view, for a PSF scan to suit it
+Keys = dict[str, Any]
 README = "EPI and PSF scans, reconstructed from raw data by psfprep-tools reconstruct. Describe the study here.\n"
 
 
@@ -38,6 +43,21 @@ def _is_own(path: Path) -> bool:
     return False
 
 
+def image_paths(stem: Path, suffix: str, is_complex: bool) -> list[Path]:
+    return [Path(f"{stem}_{part}{suffix}.nii.gz") for part in (("part-mag_", "part-phase_") if is_complex else ("",))]
+
+
+def write_scan(files: Transaction, paths: list[Path], header: Any, volumes: Iterable[Array], keys: Keys) -> None:
+    """Complex `volumes` with their sidecars. `paths` are the magnitude's and, if it is wanted, the phase's."""
+    for path, more in zip(paths, ({}, {"Units": "rad"}), strict=False):
+        files.json(sidecar_of(path), keys | more)
+    with ExitStack() as stack:
+        writers = [stack.enter_context(Writer(files, path, header)) for path in paths]
+        for volume in volumes:
+            for writer, part in zip(writers, (np.abs(volume), np.angle(volume)), strict=False):
+                writer.add(writer.pack(part))
+
+
 def files_in_the_way(stem: Path, suffix: str, is_complex: bool, overwrite: bool) -> list[Path]:
     """Those of a scan with this name, in any of its forms. Refuses them unless they are to be overwritten.
 
@@ -48,9 +68,9 @@ def files_in_the_way(stem: Path, suffix: str, is_complex: bool, overwrite: bool)
     if existing and not overwrite:
         cause = f"a {'PSF scan' if suffix == 'psf' else 'run'} of this name exists already"
         raise CannotWrite(cause, "Choose another with --acq or --run, or pass --overwrite.", existing[0])
-    parts = ("part-mag_", "part-phase_") if is_complex else ("",)
-    replaced = {f"{stem.name}_{part}{suffix}{end}" for part in parts for end in (".nii.gz", ".json")}
-    if foreign := [path for path in existing if path.name not in replaced and not _is_own(path)]:
+    images = image_paths(stem, suffix, is_complex)
+    replaced = {*images, *map(sidecar_of, images)}
+    if foreign := [path for path in existing if path not in replaced and not _is_own(path)]:
         cause = "it would clash with the new scan, and psfprep deletes only what it wrote"
         raise CannotWrite(cause, "Move it away, or choose another name with --acq or --run.", foreign[0])
     return existing

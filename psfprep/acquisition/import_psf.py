@@ -20,14 +20,13 @@ from psfprep.files.keys.phase import Extent, phase_scale
 from psfprep.files.keys.readouts import no_readout_time, read_readout
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.source import Source, folder_of, join_name, sidecar_of
-from psfprep.files.writer import Writer, float_header
+from psfprep.files.writer import float_header
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
 from psfprep.numerics.arrays import Array, columns, phasor
 
 AXES = ("i", "j", "k", "step", "coil")
 ALIASES = {"x": "i", "y": "j", "z": "k", "s": "step", "steps": "step", "c": "coil", "coils": "coil"}
-BRIGHTEST = 4000.0
 LEAST_CORRELATION = 0.6
 MOST_OVERSAMPLING = 16
 COPIED_KEYS = (
@@ -119,7 +118,7 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
         peak = float(np.abs(values).max()) or 1  # raw data can be so small that its squares underflow
         place = tuple(span if axis == slab_axis else slice(None) for axis in range(3))
         result[place] = combine_coils((values / peak).astype(np.complex64)) * peak
-    result *= BRIGHTEST / (float(np.abs(result[..., :: max(total["step"] // 8, 1)]).max()) or 1)
+    result *= filing.BRIGHTEST / (float(np.abs(result[..., :: max(total["step"] // 8, 1)]).max()) or 1)
     return np.flip(result, tuple("ijk".index(name) for name in request.flip))
 
 
@@ -200,13 +199,8 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         "IntendedFor": targets,
     }
     with transaction(stem.parent) as files:
-        for part, take, more in (("mag", np.abs, {}), ("phase", np.angle, {"Units": "rad"})):
-            files.json(Path(f"{stem}_part-{part}_psf.json"), keys | more)
-            with Writer(
-                files, Path(f"{stem}_part-{part}_psf.nii.gz"), float_header(image.header, scan.shape)
-            ) as writer:
-                for index in range(scan.shape[3]):
-                    writer.add(writer.pack(take(scan[..., index])))
+        paths = filing.image_paths(stem, "psf", is_complex=True)
+        filing.write_scan(files, paths, float_header(image.header, scan.shape), np.moveaxis(scan, 3, 0), keys)
         filing.ignore_psf_scans(files, epi.root)
     remove(set(existing) - set(files.paths))
     return files.paths, warnings

@@ -19,7 +19,7 @@ from psfprep.files import limits
 from psfprep.files.formats.operator import read_array_header
 from psfprep.files.nifti import read_header
 from psfprep.files.source import EXTENSIONS
-from psfprep.files.text import open_regular, unreadable
+from psfprep.files.text import open_regular
 from psfprep.numerics.arrays import Array, Shape
 
 MATLAB_NUMBERS = ("double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
@@ -120,10 +120,7 @@ def _nifti(path: Path) -> LabArray:
 
 
 def open_lab_array(path: Path, variable: str | None = None) -> LabArray:
-    try:
-        open_regular(path).close()
-    except OSError as error:
-        raise unreadable(path, error) from error
+    open_regular(path).close()
     try:
         if path.suffix == ".npy":
             array = _numpy(path)

@@ -14,22 +14,17 @@ from psfprep.correct.sparse import SparseOperator
 from psfprep.model import psf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
-from psfprep.numerics.arrays import Array, columns, from_columns, phasor
+from psfprep.numerics.arrays import Array, columns, from_columns, phase_ramp, phasor
 from psfprep.numerics.columnwise import invert, jacobian, pull
 
 LEAST_COMPRESSION = 1e-6
-RAMP_LAGS = (1, 8)  # voxels: the short one cannot wrap, and the long one is precise
 PHASE_WIDTH = 0.1  # of a slice: the deviation of the blur that leaves two runs' smooth difference in phase
 LARGEST_EXPONENT = 1e6  # stands for infinity, which times zero is no number
 
 
 def _smooth_phasor(values: Array) -> Array:
     """The slowly varying phase of each slice of a complex volume, however steep its ramp, as unit numbers."""
-    ramp = np.ones(values.shape, np.complex64)
-    for lag in RAMP_LAGS:
-        for axis, index in enumerate(np.ix_(*(np.arange(n, dtype=np.float32) for n in values.shape))[:2]):
-            rest = np.moveaxis(values * ramp.conj(), axis, 0)
-            ramp *= phasor(np.angle(np.sum(rest[lag:] * rest[:-lag].conj(), (0, 1))) / lag * index)
+    ramp = phasor(phase_ramp(values, 2))
     widths = (*(PHASE_WIDTH * n for n in values.shape[:2]), 0)
     smooth = scipy.ndimage.gaussian_filter(values * ramp.conj(), widths, mode="constant")
     return ramp * phasor(np.angle(smooth))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from psfprep.errors import MissingInput, NothingSelected
-from psfprep.files.text import unreadable
+from psfprep.files.text import reading
 
 CLOSE_LABEL = 0.5  # difflib's ratio, from which a label is suggested
 
@@ -48,11 +48,9 @@ class Selection:
 
 
 def list_subjects(root: Path, selection: Selection) -> list[str]:
-    try:
+    with reading(root):
         names = (path.name for path in root.iterdir())
         present = sorted(name.removeprefix("sub-") for name in names if name.startswith("sub-") and "." not in name)
-    except OSError as error:
-        raise unreadable(root, error) from error
     if not present:
         raise MissingInput("there are no sub-* folders here", "Give the top folder of a BIDS dataset.", root)
     wanted = sorted({label.removeprefix("sub-") for label in selection.participants})

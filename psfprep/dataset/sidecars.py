@@ -11,7 +11,7 @@ from typing import Any
 
 from psfprep.errors import BadData, PsfprepError
 from psfprep.files.source import Companions, Source, as_number, sidecar_of, split_name, stamp_of, stem_of
-from psfprep.files.text import read_json, unreadable
+from psfprep.files.text import read_json, reading
 
 LINK_KEYS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource")
 # A key that the user supplies replaces the others of its family, which would otherwise contradict it.
@@ -137,10 +137,8 @@ def lone_source(file: str | os.PathLike[str], patterns: Patterns | None = None, 
     path = Path(file).absolute()
     if not (raw and path.is_relative_to(raw)):
         path = path.parent.resolve() / path.name
-    try:
+    with reading(path):
         path.stat()
-    except OSError as error:
-        raise unreadable(path, error) from error
     datasets = [folder for folder in path.parents[:DEEPEST] if folder == raw or (folder / DESCRIPTION).exists()]
     root = raw if raw and raw in datasets else next(iter(datasets), path.parent)
     source = Sidecars(root, patterns).source(path)

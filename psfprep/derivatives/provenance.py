@@ -20,10 +20,9 @@ from psfprep.dataset.sidecars import Sidecars
 from psfprep.derivatives.names import Destination, Names
 from psfprep.errors import CannotWrite, PsfprepError
 from psfprep.files.atomic import Transaction, json_text, paths_within, update_text
-from psfprep.files.source import EXTENSIONS, RAW_URI, Citation, split_name, stamp_of, subject_of
-from psfprep.files.text import read_json, unreadable
+from psfprep.files.source import BIDS_VERSION, EXTENSIONS, RAW_URI, Citation, split_name, stamp_of, subject_of
+from psfprep.files.text import read_json, reading
 
-BIDS_VERSION = "1.10.0"
 LAYOUT_VERSION = 1
 OWN_URI = "bids::"
 RECORDS = ("act", "soft", "env", "io")
@@ -89,11 +88,8 @@ def write_description(output: Path, raw: Path) -> None:
 
 
 def checksum(path: Path) -> list[dict[str, str]]:
-    try:
-        with path.open("rb") as stream:
-            value = hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError as error:
-        raise unreadable(path, error) from error
+    with reading(path), path.open("rb") as stream:
+        value = hashlib.file_digest(stream, "sha256").hexdigest()
     return [{"ChecksumAlgorithm": "spdx:checksumAlgorithm_sha256", "ChecksumValue": value}]
 
 

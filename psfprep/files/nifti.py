@@ -18,7 +18,7 @@ from isal import igzip, isal_zlib
 
 from psfprep.errors import BadData
 from psfprep.files import limits
-from psfprep.files.text import open_regular, unreadable
+from psfprep.files.text import open_regular, reading
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.geometry import voxel_sizes
 
@@ -38,14 +38,12 @@ CONVERT_AGAIN = "Copy or convert the scan again."
 
 @contextmanager
 def _opened(path: Path) -> Iterator[IO[bytes]]:
-    try:
-        with open_regular(path) as raw:
+    with reading(path), open_regular(path) as raw:
+        try:
             zipped = raw.peek(2)[:2] == b"\x1f\x8b"
             yield cast(IO[bytes], igzip.IGzipFile(fileobj=raw)) if zipped else raw
-    except (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:  # type: ignore[misc]
-        raise BadData(f"the image is cut off or damaged ({error})", CONVERT_AGAIN, path) from error
-    except OSError as error:
-        raise unreadable(path, error) from error
+        except (EOFError, igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:  # type: ignore[misc]
+            raise BadData(f"the image is cut off or damaged ({error})", CONVERT_AGAIN, path) from error
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from psfprep.files.text import Twice
 
 Entities = dict[str, str]
 DATATYPES = ("anat", "dwi", "fmap", "func", "perf")
+BIDS_VERSION = "1.10.0"
 EXTENSIONS = (".nii", ".nii.gz")
 RUN_SUFFIXES = ("bold", "cbv", "sbref", "dwi", "asl", "m0scan", "noRF")
 B1_MAPS = ("TB1", "RB1")  # how their suffixes start

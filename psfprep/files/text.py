@@ -6,6 +6,8 @@ import math
 import re
 import reprlib
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from io import BufferedReader
 from pathlib import Path
 from typing import Any
@@ -26,18 +28,30 @@ WINDOWS_BYTES = "psfprep-cp1252"
 JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
-def unreadable(path: Path, error: OSError) -> MissingInput:
-    if path.is_symlink() and not path.exists():
-        cause = "the link points at a file that is not there"
-        return MissingInput(cause, "Fetch it (with DataLad: datalad get).", path)
-    return MissingInput(f"cannot be read ({error.strerror or error})", "Check the path and its permissions.", path)
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to read into an error that users can act on."""
+    try:
+        yield
+    except OSError as error:
+        cause, remedy = f"cannot be read ({error.strerror or error})", "Check the path and its permissions."
+        if path.is_symlink() and not path.exists():
+            cause, remedy = "the link points at a file that is not there", "Fetch it (with DataLad: datalad get)."
+        raise MissingInput(cause, remedy, path) from error
 
 
 def open_regular(path: Path) -> BufferedReader:
     """Reading a pipe or a device could wait for ever."""
-    if not stat.S_ISREG(path.stat().st_mode):
-        raise MissingInput("this is not an ordinary file", "Check the path, and where any link leads.", path)
-    return path.open("rb")
+    with reading(path):
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise MissingInput("this is not an ordinary file", "Check the path, and where any link leads.", path)
+        return path.open("rb")
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    with reading(path), open_regular(path) as stream:
+        limits.check(path.stat().st_size, most, "bytes", path)
+        return stream.read(most)
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -50,12 +64,7 @@ codecs.register_error(WINDOWS_BYTES, _as_windows_text)
 
 
 def read_text(path: Path) -> str:
-    try:
-        with open_regular(path) as stream:
-            limits.check(path.stat().st_size, limits.TEXT_BYTES, "bytes", path)
-            raw = stream.read(limits.TEXT_BYTES)
-    except OSError as error:
-        raise unreadable(path, error) from error
+    raw = read_bytes(path, limits.TEXT_BYTES)
     encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -187,7 +187,7 @@ class Opened:
     @property
     def slice_axis(self) -> int:
         image = self.reader.image
-        return read_slice_axis(self.series.source, image.shape, image.affine, self.series.readout.axis)
+        return read_slice_axis(self.series.source.metadata, image.shape, image.affine, self.series.readout.axis)
 
     def head_in(self, index: int, raw: Raw) -> Array | None:
         """A volume's magnitude, if it shows the head without diffusion weighting."""

@@ -10,6 +10,7 @@ Shape: TypeAlias = tuple[int, ...]
 TURN = 2 * np.pi
 TINY = 1e-9  # stands in for a weight of zero that is divided by
 DROPPED_BITS = 17  # of a float32, which leaves bins under 2% wide
+RAMP_LAGS = (1, 8)  # voxels: the short one cannot wrap, and the long one is precise
 SPIKE_QUANTILE = 0.999  # brighter voxels than this say nothing of tissue
 
 
@@ -35,6 +36,18 @@ def phasor(angle: Array) -> Array:
     result.real = np.cos(angle)
     result.imag = np.sin(angle)
     return result
+
+
+def phase_ramp(values: Array, axes: int) -> Array:
+    """Radians: the plane in the phase of complex `values` over their first `axes`, however steep. Zero at index 0."""
+    over = tuple(range(axes))
+    ramp = np.zeros(values.shape, np.float32)
+    for lag in RAMP_LAGS:
+        for axis in over:
+            index: Array = np.indices(values.shape, np.float32, sparse=True)[axis]
+            rest = np.moveaxis(values * phasor(-ramp), axis, 0)
+            ramp += np.angle(np.sum(rest[lag:] * rest[:-lag].conj(), over)) / lag * index
+    return ramp
 
 
 def slope(values: Array, axis: int) -> Array:

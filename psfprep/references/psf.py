@@ -11,7 +11,7 @@ from psfprep.estimate.psf.maps import PsfScan, from_psf_scan
 from psfprep.files import limits
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
-from psfprep.files.keys.readouts import READOUT_KEYS, SUPPLY, no_readout_time
+from psfprep.files.keys.readouts import READOUT_KEYS, SUPPLY, no_readout_time, read_slice_axis
 from psfprep.files.nifti import Image
 from psfprep.files.series import Series
 from psfprep.files.slabs import Slabs
@@ -103,8 +103,8 @@ class PsfReference(Reference):
 
 def slices_last(shape: Shape, affine: Array, axis: int) -> Array:
     """The orientation (3, 2) with phase encoding second and the acquired slices, the thickest or fewest, last."""
-    sizes = geometry.voxel_sizes(affine)
-    across, through = sorted({0, 1, 2} - {axis}, key=lambda a: (round(sizes[a] / sizes[axis], 2), -shape[a]))
+    through = read_slice_axis({}, shape, affine, axis)
+    across = 3 - axis - through
     return np.column_stack([np.argsort([across, axis, through]), np.ones(3)])
 
 

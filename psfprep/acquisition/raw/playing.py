@@ -12,7 +12,7 @@ import pypulseq as pp
 
 from psfprep.errors import BadData
 from psfprep.files import limits
-from psfprep.files.text import open_regular, unreadable
+from psfprep.files.text import read_bytes
 from psfprep.numerics.arrays import Array
 
 DAMAGE = (ValueError, RuntimeError, KeyError, IndexError, TypeError, AttributeError, UnboundLocalError, AssertionError)
@@ -133,12 +133,7 @@ def _excitations(sequence: Any) -> Iterator[Excitation]:
 
 
 def play(path: Path) -> Played:
-    try:
-        with open_regular(path) as stream:
-            limits.check(path.stat().st_size, limits.SEQUENCE_BYTES, "bytes", path)
-            content = stream.read()
-    except OSError as error:
-        raise unreadable(path, error) from error
+    content = read_bytes(path, limits.SEQUENCE_BYTES)
     remedy = "Give the .seq file that the scanner played, whole."
     if b"[BLOCKS]" not in content or b"[ADC]" not in content or b"[SHAPES]" not in content:
         raise BadData("it is cut off, or no Pulseq file", remedy, path)

@@ -8,6 +8,7 @@ import numpy as np
 
 from psfprep.numerics.arrays import Array
 
+MOST_NOISE_READOUTS = 256
 READOUT = np.dtype(
     [
         ("samples", "i4"),

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from twixtools import hdr_def, helpers, mdh_def, twixprot
 
-from psfprep.acquisition.raw.table import READOUT, Description, RawData, Trapezoid, volume_number
+from psfprep.acquisition.raw.table import MOST_NOISE_READOUTS, READOUT, Description, RawData, Trapezoid, volume_number
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.source import as_number
@@ -21,7 +21,6 @@ from psfprep.numerics.arrays import Array
 
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, MemoryError, struct.error)
 SAMPLE_BYTES = 8
-MOST_NOISE_READOUTS = 256
 TRAPEZOIDAL = 2  # of alRegridMode
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from psfprep.acquisition.raw.schedule import Schedule, Shot, Slice
-from psfprep.acquisition.raw.table import RawData
+from psfprep.acquisition.raw.table import MOST_NOISE_READOUTS, RawData
 from psfprep.acquisition.recon import ghosts
 from psfprep.acquisition.recon.coils import coil_weights
 from psfprep.acquisition.recon.grappa import CALIBRATION_LINES, Kernel
@@ -16,7 +16,6 @@ from psfprep.errors import BadData
 from psfprep.numerics.arrays import Array, phasor
 
 LEAST_NAVIGATORS = 3
-MOST_NOISE_READOUTS = 256
 
 
 def _noise(raw: RawData, schedule: Schedule) -> Array | None:

@@ -1,11 +1,10 @@
 """From raw EPI or PSF data to images in a BIDS dataset, a volume at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,23 +23,19 @@ from psfprep.acquisition.recon.sidecar import sidecar_keys
 from psfprep.acquisition.requests import Reconstruction
 from psfprep.errors import BadData, blame
 from psfprep.files import limits
-from psfprep.files.atomic import Transaction, remove, transaction
-from psfprep.files.source import folder_of, join_name, sidecar_of
-from psfprep.files.text import open_regular, unreadable
-from psfprep.files.writer import Writer, header_for
+from psfprep.files.atomic import remove, transaction
+from psfprep.files.source import folder_of, join_name
+from psfprep.files.text import open_regular
+from psfprep.files.writer import header_for
 from psfprep.numerics.arrays import Array
 from psfprep.runtime.threads import thread_map
 
 READERS = {".h5": open_mrd, ".mrd": open_mrd, ".dat": open_twix}
-BRIGHTEST = 4000.0
 Progress = Callable[[int, int, str], None]
 
 
 def _open(path: Path) -> AbstractContextManager[RawData]:
-    try:
-        open_regular(path).close()
-    except OSError as error:
-        raise unreadable(path, error) from error
+    open_regular(path).close()
     if path.suffix.lower() not in READERS:
         cause = "this kind of file cannot be reconstructed"
         raise BadData(cause, "Give ISMRMRD (.h5, .mrd) or Siemens twix (.dat).", path)
@@ -81,26 +76,16 @@ def _ghost_phases(request: Reconstruction, schedule: Schedule, sequence: Path | 
         ]
 
 
-def _volumes(imagers: list[SliceImager], schedule: Schedule, threads: int) -> Iterator[Array]:
+def _volumes(imagers: list[SliceImager], schedule: Schedule, threads: int, progress: Progress) -> Iterator[Array]:
     """Complex (i, j, k), scaled by the plainest."""
     numbers = chain([schedule.plainest], range(schedule.volumes))
     jobs = ((imager, number) for number in numbers for imager in imagers)
     slices = thread_map(lambda job: job[0].image(job[1]), jobs, threads)
     volumes = (np.stack(list(islice(slices, len(imagers))), -1) for _ in range(1 + schedule.volumes))
-    gain = BRIGHTEST / (float(np.abs(next(volumes)).max()) or 1)
-    return (volume * gain for volume in volumes)
-
-
-def _write(
-    files: Transaction, paths: list[Path], header: Any, volumes: Iterator[Array], done: Callable[[int], None]
-) -> None:
-    """`paths` are the magnitude's and, if it is wanted, the phase's."""
-    with ExitStack() as stack:
-        writers = [stack.enter_context(Writer(files, path, header)) for path in paths]
-        for number, volume in enumerate(volumes, 1):
-            for writer, part in zip(writers, (np.abs(volume), np.angle(volume)), strict=False):
-                writer.add(writer.pack(part))
-            done(number)
+    gain = filing.BRIGHTEST / (float(np.abs(next(volumes)).max()) or 1)
+    for number, volume in enumerate(volumes, 1):
+        yield volume * gain
+        progress(number, schedule.volumes, "volumes")
 
 
 def _stem(request: Reconstruction, is_psf: bool) -> Path:
@@ -137,24 +122,20 @@ def reconstruct(request: Reconstruction, progress: Progress) -> tuple[list[Path]
         shape = (*schedule.matrix, len(order))
         header = header_for((*shape, schedule.volumes), affine)
         header.set_zooms((*header.get_zooms()[:3], schedule.repetition_time or 1))
-        parts = ("part-mag_", "part-phase_") if is_psf or request.complex else ("",)
-        paths = [Path(f"{stem}_{part}{suffix}.nii.gz") for part in parts]
+        paths = filing.image_paths(stem, suffix, is_psf or request.complex)
         keys = raw.keys | sidecar_keys(
             schedule, order, request.ghost_reference is not None, profiles.whitening is not None, notes
         )
         keys = {key: value for key, value in keys.items() if value is not None}
         root = request.bids_dir
         with transaction(root) as files:
-            volumes = _volumes(imagers, schedule, request.threads)
-            _write(files, paths, header, volumes, lambda number: progress(number, schedule.volumes, "volumes"))
             if is_psf:
                 keys["IntendedFor"] = filing.runs_covered(root, stem.parents[1], shape, affine)
                 filing.ignore_psf_scans(files, root)
             else:
                 keys["TaskName"] = request.task or "rest"
                 filing.link_run(files, root, paths, existing, shape, affine)
-            for path, more in zip(paths, ({}, {"Units": "rad"}), strict=False):
-                files.json(sidecar_of(path), keys | more)
+            filing.write_scan(files, paths, header, _volumes(imagers, schedule, request.threads, progress), keys)
             filing.start_dataset(files, root)
     remove(set(existing) - set(files.paths))
     return files.paths, [f"{request.raw}: {text}" for text in notes]

@@ -7,7 +7,7 @@ import scipy
 
 from psfprep.estimate.fieldmap.maps import Fit, fit_field, unwrap_where_reliable
 from psfprep.model.distortion import Distortion
-from psfprep.numerics.arrays import TURN, Array, phasor, wrap
+from psfprep.numerics.arrays import TURN, Array, phase_ramp, phasor, wrap
 
 T2STAR_RANGE = (0.003, 1.0)  # seconds
 BIPOLAR_THRESHOLD = 0.03  # radians of odd-even phase across the object
@@ -66,10 +66,6 @@ def _odd_even_phase(echoes: Array, times: Array, difference: Array, mask: Array)
     ratio = (times[2] - times[1]) / (times[1] - times[0])
     # The field cancels here, and -(1 + ratio) times the odd-even phase is left.
     left = (echoes[2] * echoes[1].conj() * phasor(-ratio * difference) * mask).astype(np.complex128)
-    plane = np.zeros(mask.shape)
-    for lag in (1, 8):  # the short lag cannot wrap; the long one is precise
-        for axis, index in enumerate(np.ix_(*(np.arange(n) for n in mask.shape))):
-            rest = np.moveaxis(left * phasor(-plane), axis, 0)
-            plane = plane + np.angle(np.sum(rest[lag:] * rest[:-lag].conj())) / lag * index
+    plane = phase_ramp(left, 3)
     plane -= plane[mask].mean()
     return np.asarray(-(plane + np.angle(np.sum(left * phasor(-plane)))) / (1 + ratio), np.float32)

@@ -16,7 +16,7 @@ from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.atomic import Transaction
 from psfprep.files.nifti import Image
-from psfprep.files.text import open_regular, unreadable
+from psfprep.files.text import open_regular, reading
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe, Version
@@ -75,7 +75,7 @@ def opened_archive(
 ) -> Iterator[tuple[dict[str, Any], Mapping[str, Array], dict[str, Shape]]]:
     """Yields the description, the arrays and their shapes. What does not fit the format `name` is refused."""
     try:
-        with open_regular(path) as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+        with reading(path), open_regular(path) as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             shapes = _declared_shapes(archive, path)
             description = json.loads(str(archive["description"]))
             if description["format"] != name:
@@ -84,8 +84,6 @@ def opened_archive(
                 cause = f"it has format version {description['version']}, from a newer psfprep"
                 raise BadData(cause, "Update psfprep.", path)
             yield description, archive, shapes
-    except OSError as error:
-        raise unreadable(path, error) from error
     except DAMAGE as error:
         raise BadData(f"not {what}, or a damaged one ({error})", remedy, path) from error
 

@@ -1,10 +1,10 @@
 """From sidecar keys to a Readout."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -182,10 +182,10 @@ def read_echo_time(source: Source) -> float:
     return 0.0 if isinstance(source.metadata.get("EchoTime"), list) else source.seconds("EchoTime", 0, 1) or 0.0
 
 
-def read_slice_axis(source: Source, shape: Shape, affine: Array, encoding: int) -> int:
+def read_slice_axis(keys: Mapping[str, Any], shape: Shape, affine: Array, encoding: int) -> int:
     """As stated; else the axis that fits SliceTiming, with the thickest or fewest voxels. Never that of `encoding`."""
-    stated = str(source.metadata.get("SliceEncodingDirection"))[:1]
-    timing = source.metadata.get("SliceTiming")
+    stated = str(keys.get("SliceEncodingDirection"))[:1]
+    timing = keys.get("SliceTiming")
     timed = len(timing) if isinstance(timing, list) else None
     sizes = voxel_sizes(affine) / voxel_sizes(affine)[encoding]
 
