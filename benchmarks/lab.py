@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from benchmarks.markers import Accuracy, accuracy
 from psfprep.estimate.psf.maps import PsfScan, from_psf_scan
 from psfprep.methods import method_named
 from psfprep.methods.base import MethodInputs
@@ -83,11 +84,11 @@ class Experiment:
         operator = self.recipe(method, distortion, phase=phase, **options).operator()
         return np.abs(operator.apply(self.run)) if phase else operator.apply(np.abs(self.run))
 
-    def score(self, run: Array, where: Array | bool = True) -> markers.Accuracy:
-        return markers.accuracy(run, self.truth.image, self.truth.mask & where, self.protocol.axis)
+    def score(self, run: Array, where: Array | bool = True) -> Accuracy:
+        return accuracy(run, self.truth.image, self.truth.mask & where, self.protocol.axis)
 
     @cached_property
-    def classic(self) -> markers.Accuracy:
+    def classic(self) -> Accuracy:
         """The yardstick: the true field, by linear interpolation and the Jacobian."""
         return self.score(self.correct("shift", interpolation="linear"))
 

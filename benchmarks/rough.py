@@ -9,9 +9,9 @@ import nibabel as nib
 import numpy as np
 
 import psfprep
+from benchmarks.markers import misplacement
 from benchmarks.measure import BIN
 from psfprep.runtime.machine import available_cores
-from tests.accuracy.markers import misplacement
 
 SEEDS = (101, 102)
 AT_3T = "--shape 72 72 30 --readout-time 0.04"

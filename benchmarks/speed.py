@@ -10,10 +10,10 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks import dynamic
+from benchmarks.markers import accuracy
 from benchmarks.measure import BIN, Ratio, Setting, alternate, lengthen, measure, row, simulated, with_subjects
 from benchmarks.wobble import Truth
 from psfprep.simulate.markers import VOLUMES
-from tests.accuracy.markers import accuracy
 
 RUN = "sub-01/func/sub-01_task-rest_bold.nii.gz"
 TRUTH = "derivatives/truth/sub-01/func/sub-01_desc-true_{}.nii.gz"

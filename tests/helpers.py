@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from benchmarks.markers import accuracy
 from tests import warm
-from tests.accuracy.markers import accuracy
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 SHARED = REPOSITORY.parent / "shared"

@@ -85,9 +85,8 @@ def ignore_psf_scans(files: Transaction, root: Path) -> None:
 
 def start_dataset(files: Transaction, root: Path) -> None:
     if not (root / DESCRIPTION).exists():
-        files.json(
-            root / DESCRIPTION, {"Name": "Reconstructed by psfprep", "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
-        )
+        description = {"Name": "Reconstructed by psfprep", "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
+        files.json(root / DESCRIPTION, description)
         if not any(root.glob("README*")):
             files.text(root / "README", README)
 
@@ -106,10 +105,8 @@ def runs_covered(root: Path, session: Path, shape: Shape, affine: Array) -> list
     for path in _images(session, "func", "dwi", "perf"):
         with suppress(PsfprepError):  # a run that cannot be opened is the app's to report
             image = open_image(path)
-            if (
-                split_name(path.name)[1] in RUN_SUFFIXES
-                and overlap(image.shape, image.affine, shape, affine) >= LEAST_COVERED
-            ):
+            is_run = split_name(path.name)[1] in RUN_SUFFIXES
+            if is_run and overlap(image.shape, image.affine, shape, affine) >= LEAST_COVERED:
                 uris.append(_uri(path, root))
     return uris
 
@@ -124,11 +121,8 @@ def link_run(files: Transaction, root: Path, images: list[Path], gone: list[Path
             continue
         scan = open_image(path)
         links = keys.get("IntendedFor") or []
-        kept = [
-            each
-            for each in ([links] if isinstance(links, str) else links)
-            if link_target(str(each), subject) not in dropped
-        ]
+        listed = [links] if isinstance(links, str) else links
+        kept = [each for each in listed if link_target(str(each), subject) not in dropped]
         if overlap(shape, affine, scan.shape, scan.affine) >= LEAST_COVERED:
             kept += [_uri(image, root) for image in images]
         if kept != links:

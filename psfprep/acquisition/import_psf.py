@@ -82,10 +82,8 @@ def _assemble(request: Import, image: Image, readout: Readout, warnings: list[st
     kept = (slice(None),) * along_readout + (slice(first, first + image.shape[along_readout]),)
     for array, size in zip(arrays, sizes, strict=True):
         if tuple(total[name] for name in "ijk") != sampled or size != sizes[0]:
-            cause = (
-                f"read as {','.join(names)}, its shape {array.shape} does not fit the expected {sampled}, or the "
-                "other files'"
-            )
+            found = f"read as {','.join(names)}, its shape {array.shape}"
+            cause = f"{found} does not fit the expected {sampled}, or the other files'"
             remedy = "Check --axes and --oversampling; give the run that has the PSF scan's grid."
             raise BadData(cause, remedy, array.path)
     free = [
@@ -130,11 +128,8 @@ def _targets(request: Import, epi: Source) -> list[str]:
             cause = "--intended-for names a run of another dataset or subject"
             raise UsageError(cause, "Name runs of the EPI's subject.", source.path)
         alike = (lone_source(path) for path in sorted(source.path.parent.glob(f"sub-*_{source.suffix}.nii*")))
-        uris += [
-            f"bids::{other.relative}"
-            for other in alike
-            if join_name(other.entities, "echo", "part") == join_name(source.entities, "echo", "part")
-        ]
+        run = join_name(source.entities, "echo", "part")
+        uris += [f"bids::{other.relative}" for other in alike if join_name(other.entities, "echo", "part") == run]
     return list(dict.fromkeys(uris))
 
 
@@ -178,10 +173,8 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
             warnings.append(message(cause, "Check --axes and --kspace.", image.path))
         first_of_each = np.unique(steps, return_index=True)[1]
         view = columns(scan, readout.axis)
-        find_sign(
-            (view[first_of_each, index].transpose(1, 2, 0) for index in range(view.shape[1])),
-            StepPattern(tuple(steps), lines),
-        )
+        slices = (view[first_of_each, index].transpose(1, 2, 0) for index in range(view.shape[1]))
+        find_sign(slices, StepPattern(tuple(steps), lines))
     if not request.steps:
         cause = f"the steps were taken as {steps[0]} to {steps[-1]} in order"
         warnings.append(message(cause, "Give --steps if they were not.", request.files[0]))

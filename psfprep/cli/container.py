@@ -33,12 +33,7 @@ def _parser() -> ArgumentParser:
     parser.description = "Run psfprep in its Docker image. It takes all of psfprep's options."
     add = parser.add_argument_group("the container").add_argument
     add("-i", "--image", default=IMAGE, help=f"the image, which is never pulled (default: {IMAGE})")
-    add(
-        "-u",
-        "--user",
-        metavar="UID:GID",
-        help="who owns the results (default: you)",
-    )
+    add("-u", "--user", metavar="UID:GID", help="who owns the results (default: you)")
     return parser
 
 
@@ -56,9 +51,8 @@ def command_line(arguments: Namespace) -> list[str]:
         if flag and action.nargs == 0:
             words += [flag] * (arguments.verbose if action.dest == "verbose" else 1)
         else:
-            words += [
-                f"{flag}={item}" if flag else str(item) for item in (value if isinstance(value, list) else [value])
-            ]
+            items = value if isinstance(value, list) else [value]
+            words += [f"{flag}={item}" if flag else str(item) for item in items]
     return words
 
 

@@ -122,12 +122,8 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
 
         processes = arguments.nprocs or available_cores()
         plugin = execution.read_plugin(arguments.use_plugin) if arguments.use_plugin else ("MultiProc", {})
-        machine = execution.Machine(
-            processes,
-            min(arguments.omp_nthreads or MOST_THREADS, processes),
-            arguments.mem or memory_quota_gb(),
-            *plugin,
-        )
+        threads = min(arguments.omp_nthreads or MOST_THREADS, processes)
+        machine = execution.Machine(processes, threads, arguments.mem or memory_quota_gb(), *plugin)
         if not machine.local and not arguments.work_dir:
             cause = f"the {machine.plugin} plugin needs a work directory that all nodes can reach"
             raise UsageError(cause, "Give one with -w.")

@@ -55,17 +55,11 @@ def show_plan(plan: "Plan") -> None:
             say(f"    dynamic    {run.dynamic_note}{along}")
         say(f"    check      {_checks(run)}")
     for pairing in plan.pairings:
-        say(
-            "",
-            f"  {pairing.name}",
-            f"    combines   {' and '.join(run.name for run in pairing.runs)} ({plan.options.combine})",
-        )
+        runs = " and ".join(run.name for run in pairing.runs)
+        say("", f"  {pairing.name}", f"    combines   {runs} ({plan.options.combine})")
     for omission in plan.omissions:
-        say(
-            "",
-            f"  {omission.name}",
-            f"    {'refused' if omission.status else 'skipped'}    {plan.shortened(omission.message)}",
-        )
+        fate = "refused" if omission.status else "skipped"
+        say("", f"  {omission.name}", f"    {fate}    {plan.shortened(omission.message)}")
     if any(run.has_rivals for run in plan.runs):
         say("", f"Where a run has several references, the order is: {RULE}.")
     say()
@@ -115,9 +109,8 @@ def show_summary(
     omitted = {omission.name for omission in omissions}
     skipped = [omission for omission in omissions if not omission.status]
     corrected = [name for name in plan.names if name not in omitted]
-    judged = sorted(
-        (records[name] for name in corrected if name in records), key=lambda each: ORDER.index(each.verdict)
-    )
+    recorded = (records[name] for name in corrected if name in records)
+    judged = sorted(recorded, key=lambda each: ORDER.index(each.verdict))
     for text in warnings:
         say(f"warning: {plan.shortened(text)}", error=True)
     counts = Counter(str(record.verdict) for record in judged)
@@ -133,21 +126,16 @@ def show_summary(
     for message in dict.fromkeys(omission.message for omission in omissions if omission.status):
         say(f"error: {plan.shortened(message)}", error=True)
     if reports:
-        say(
-            "",
-            f"Results: {reports[0].parent}",
-            f"Report:  {reports[0]}" + (f" and {len(reports) - 1} more" if reports[1:] else ""),
-        )
+        more = f" and {len(reports) - 1} more" if reports[1:] else ""
+        say("", f"Results: {reports[0].parent}", f"Report:  {reports[0]}{more}")
 
 
 def exit_status(plan: "Plan", omissions: list["Omission"], flagged: Sequence[str] = ()) -> int:
     """`flagged` names the runs that --strict counts as failures."""
     failed = {omission.status for omission in omissions if omission.status}
     if flagged:
-        say(
-            f"error: --strict: {_counted(len(flagged), 'run')} flagged, and left out of any export. See above.",
-            error=True,
-        )
+        how_many = _counted(len(flagged), "run")
+        say(f"error: --strict: {how_many} flagged, and left out of any export. See above.", error=True)
         failed.add(FLAGGED_STATUS)
     if not failed and not plan.runs:
         say(f"error: {plan.root}: no run has a reference that can be used. See each run's reason above.", error=True)

@@ -41,9 +41,8 @@ def _findings(report: Path, root: Path) -> list[str]:
     places: dict[str, list[str]] = {}
     for issue in issues:
         if issue.get("severity") == "error":
-            places.setdefault(" ".join(filter(None, [issue.get("code"), issue.get("subCode")])), []).append(
-                issue.get("location") or "the top"
-            )
+            code = " ".join(filter(None, [issue.get("code"), issue.get("subCode")]))
+            places.setdefault(code, []).append(issue.get("location") or "the top")
     return [
         f"the BIDS validator finds {code} at {found[0]}" + f" and {len(found) - 1} more" * (len(found) > 1)
         for code, found in places.items()

@@ -73,9 +73,8 @@ def write_sidecars(
 ) -> None:
     """Of each part of an echo, with its companions."""
     content = to_json(record)
-    about: dict[str, Any] = {key: content[key] for key in SIDECAR_KEYS if key in content} | {
-        "SuppliedMetadata": lineage.supplied
-    }
+    about: dict[str, Any] = {key: content[key] for key in SIDECAR_KEYS if key in content}
+    about["SuppliedMetadata"] = lineage.supplied
     keys = lineage.sidecar("Corrected for B0 distortion along phase encoding", DistortionCorrection=about)
     for part in echo.parts:
         files.json(sidecar_of(names.image(part)), carried_over(part) | keys)

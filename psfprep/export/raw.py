@@ -31,6 +31,5 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
             entries[source.relative] = Entry(names.image(source), keys, gradients)
         return entries
 
-    return export_subject(
-        DatasetCopy(sidecars, names.root / DATASET), names, subject, replacements, strict, keep_maps=True
-    )
+    copy = DatasetCopy(sidecars, names.root / DATASET)
+    return export_subject(copy, names, subject, replacements, strict, keep_maps=True)

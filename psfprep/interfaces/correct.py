@@ -47,9 +47,8 @@ class RunInputs(StageInputs):
             remedy = "Give the magnitude or the real part as in_file, and the other part as phase."
             raise UsageError(f"part-{source.part} cannot be corrected alone", remedy, source.path)
         name = acquisition_name(source) if "sub" in source.entities else stem_of(source.path.name)
-        return RunInput(
-            self.value("name") or name, (first, *echoes_of(self.sources("later_echoes"))), self.raw, **from_plan
-        )
+        echoes = (first, *echoes_of(self.sources("later_echoes")))
+        return RunInput(self.value("name") or name, echoes, self.raw, **from_plan)
 
 
 class AlignInputs(RunInputs, AlignOptionInputs):

@@ -44,9 +44,8 @@ def _white(image: Array, mask: Array, affine: Array) -> Array:
     """The intensity that is shown as white at each voxel. It follows the coil's shading part of the way."""
     width = SHADING_WIDTH * float(np.max(geometry.voxel_sizes(affine) * image.shape))
     median = float(np.median(image[mask])) or 1
-    total, share = (
-        blur(each.astype(np.float32), affine, width) for each in (np.minimum(image, 2 * median) * mask, mask)
-    )
+    capped = np.minimum(image, 2 * median) * mask
+    total, share = (blur(each.astype(np.float32), affine, width) for each in (capped, mask))
     shading = ((total + 0.01 * median) / (share + 0.01)) ** 0.7
     even = (image / shading)[mask]
     return shading * (min(WHITEST * np.median(even), np.percentile(even, WHITE_PERCENTILE)) or 1)
@@ -92,10 +91,8 @@ def psf_figure(ridge: Ridge) -> Figures:
     lines = len(ridge.position)
     axis = plots.Axis(-0.5, lines - 0.5, plots.WIDTH, widen=False)
     moves = np.where(np.abs(np.diff(ridge.position, prepend=np.inf)) > lines / 2, "M", "L")
-    path = "".join(
-        f"{move}{axis(s)},{plots.WIDTH - axis(y):.1f}"
-        for s, (move, y) in enumerate(zip(moves, ridge.position, strict=True))
-    )
+    points = enumerate(zip(moves, ridge.position, strict=True))
+    path = "".join(f"{move}{axis(s)},{plots.WIDTH - axis(y):.1f}" for s, (move, y) in points)
     return {
         "title": "The PSF of a strongly distorted column. The fitted ridge should follow the brightest band",
         "height": plots.WIDTH,

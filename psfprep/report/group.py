@@ -103,21 +103,14 @@ def row(subject: str, record: RunRecord) -> Row:
 
 
 def omitted_row(subject: str, name: str, outcome: Omitted) -> Row:
-    return dict.fromkeys(COLUMNS) | {
-        "participant_id": subject,
-        "run": name,
-        "status": "failed" if outcome.status else "outdated" if outcome.outdated else "skipped",
-        "reason": outcome.message,
-    }
+    status = "failed" if outcome.status else "outdated" if outcome.outdated else "skipped"
+    known = {"participant_id": subject, "run": name, "status": status, "reason": outcome.message}
+    return dict.fromkeys(COLUMNS) | known
 
 
 def missing_row(subject: str) -> Row:
-    return dict.fromkeys(COLUMNS) | {
-        "participant_id": subject,
-        "run": subject,
-        "status": "missing",
-        "reason": NO_RESULTS,
-    }
+    known = {"participant_id": subject, "run": subject, "status": "missing", "reason": NO_RESULTS}
+    return dict.fromkeys(COLUMNS) | known
 
 
 def mark_outliers(rows: list[Row]) -> None:
@@ -127,9 +120,8 @@ def mark_outliers(rows: list[Row]) -> None:
             known = [entry for entry in rows if entry[column] is not None and entry["run"].endswith(f"_{suffix}")]
             if len(known) >= 3:
                 distance = np.abs((values := np.array([entry[column] for entry in known])) - np.median(values))
-                for index in np.flatnonzero(
-                    distance > OUTLIER * max(DEVIATIONS_PER_MAD * float(np.median(distance)), least)
-                ):
+                spread = max(DEVIATIONS_PER_MAD * float(np.median(distance)), least)
+                for index in np.flatnonzero(distance > OUTLIER * spread):
                     known[index]["outliers"] = ",".join(filter(None, [known[index]["outliers"], column]))
 
 

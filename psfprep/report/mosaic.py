@@ -60,9 +60,8 @@ class Mosaic:
         self.tiles: list[Tile] = []
         self.width = 0
         for axis, count in counts.items():
-            width, height = (
-                np.maximum(np.round(np.delete(extent, axis) * HEIGHT / extent.max()), 2).astype(int).tolist()
-            )
+            pixels = np.round(np.delete(extent, axis) * HEIGHT / extent.max())
+            width, height = np.maximum(pixels, 2).astype(int).tolist()
             for index in _cuts(weight, axis, count):
                 self.tiles.append(Tile(axis, index, self.width, width, height))
                 self.width += width

@@ -58,11 +58,8 @@ def _environment() -> Environment:
 def _render(template: str, script: str = "", **values: Any) -> str:
     colours = ", ".join("rgb({}, {}, {})".format(*colour) for colour in DIVERGING)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    return (
-        _environment()
-        .get_template(template)
-        .render(version=psfprep.__version__, colours=colours, script=script, script_digest=digest, **values)
-    )
+    page = _environment().get_template(template)
+    return page.render(version=psfprep.__version__, colours=colours, script=script, script_digest=digest, **values)
 
 
 def subject_page(subject: str, sections: list[Section], outcomes: Outcomes) -> str:

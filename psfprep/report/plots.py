@@ -80,9 +80,8 @@ def scale_curves(evidence: Sequence[Evidence]) -> Plot | None:
             float(key): value for key, value in (each.agreement_by_scale or {}).items() if x.low <= float(key) <= x.high
         }
         low, high = min(curve.values(), default=0), max(curve.values(), default=0)
-        line = _line(
-            each.against, number, x, y, [(key, (value - low) / (high - low or 1)) for key, value in curve.items()]
-        )
+        points = [(key, (value - low) / (high - low or 1)) for key, value in curve.items()]
+        line = _line(each.against, number, x, y, points)
         reach = TO_AGREE * (each.scale_uncertainty or 0)
         mark = {"x": x(best), "y": 7 + 26 * number / len(scaled), "from": x(best - reach), "to": x(best + reach)}
         lines.append(line | {"mark": mark})

@@ -49,10 +49,8 @@ def write_group_report(bids_dir: Path, output: Path, participants: tuple[str, ..
     if not rows:
         cause = "there are no participant results here"
         raise MissingInput(cause, "Run the participant level first, with the same output folder.", output)
-    rows += [
-        group.missing_row(subject)
-        for subject in sorted((present & (wanted or present)) - {row["participant_id"] for row in rows})
-    ]
+    missing = (present & (wanted or present)) - {row["participant_id"] for row in rows}
+    rows += map(group.missing_row, sorted(missing))
     group.mark_outliers(rows)
     update_text(output / "group.tsv", group.table(rows))
     update_text(output / "group.json", json_text({name: {"Description": text} for name, text in group.COLUMNS.items()}))

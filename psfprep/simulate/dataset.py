@@ -57,10 +57,8 @@ class _Session:
         self.random = np.random.default_rng([study.seed, number])
         self.scanner = _scanner(study, study.seed + number)
         move = study.reference_motion
-        self.moved = replace(
-            self.scanner,
-            pose=head_pose(np.multiply((0.6, 0, 0.8), move * study.size).tolist(), (0.8 * move, 0, 0.6 * move)),
-        )
+        translation = np.multiply((0.6, 0, 0.8), move * study.size).tolist()
+        self.moved = replace(self.scanner, pose=head_pose(translation, (0.8 * move, 0, 0.6 * move)))
         axis = "ijk".index(study.direction[0])
         self.lines = study.shape[axis]
         extent = np.array(FIELD_OF_VIEW, float)
@@ -101,12 +99,8 @@ class _Session:
         self.save(name, np.rint(np.minimum(np.abs(data) * 4, 32767)).astype(np.int16), grid, keys)
 
     def save_phase(self, name: str, data: Values, grid: Grid, keys: Keys) -> None:
-        self.save(
-            name,
-            np.minimum(np.rint(np.angle(data) / np.pi * 4096), 4095).astype(np.int16),
-            grid,
-            keys | {"Units": "arbitrary"},
-        )
+        stored = np.minimum(np.rint(np.angle(data) / np.pi * 4096), 4095).astype(np.int16)
+        self.save(name, stored, grid, keys | {"Units": "arbitrary"})
 
     def save_complex(self, stem: str, suffix: str, data: Values, grid: Grid, keys: Keys) -> None:
         self.save_magnitude(f"{stem}part-mag_{suffix}", data, grid, keys)
@@ -185,13 +179,11 @@ class _Session:
         gap = round(min(0.0074 / self.study.tesla, 0.005), 6)
         if kind == "megre":
             for n in range(6):
-                odd_even = np.exp(1j * (n % 2) * self.study.bipolar * np.linspace(-0.6, 1, grid.shape[0]))[
-                    :, None, None
-                ]
+                ramp = np.linspace(-0.6, 1, grid.shape[0])[:, None, None]
+                odd_even = np.exp(1j * (n % 2) * self.study.bipolar * ramp)
                 time = round(first + n * gap, 6)
-                self.save_complex(
-                    f"anat/echo-{n + 1}_", "MEGRE", self.gradient_echo(time) * odd_even, grid, link | {"EchoTime": time}
-                )
+                echo = self.gradient_echo(time) * odd_even
+                self.save_complex(f"anat/echo-{n + 1}_", "MEGRE", echo, grid, link | {"EchoTime": time})
         elif kind == "fieldmap":
             self.save("fmap/fieldmap", self.moved.true_field(grid).astype(np.float32), grid, link | {"Units": "Hz"})
             self.save_magnitude("fmap/magnitude", self.gradient_echo(first), grid, {})
@@ -204,12 +196,8 @@ class _Session:
                 if kind == "phases":
                     self.save_phase(f"fmap/{label}phase{n}", echo, grid, link | {"EchoTime": time})
             if kind == "phasediff":
-                self.save_phase(
-                    "fmap/phasediff",
-                    echoes[1] * echoes[0].conj(),
-                    grid,
-                    link | {"EchoTime1": times[0], "EchoTime2": times[1]},
-                )
+                keys = link | {"EchoTime1": times[0], "EchoTime2": times[1]}
+                self.save_phase("fmap/phasediff", echoes[1] * echoes[0].conj(), grid, keys)
 
     def write_pair(self, link: Keys) -> None:
         """With reference motion, the head moves after the first."""
@@ -299,10 +287,8 @@ def write_dataset(root: Path, study: Study) -> None:
     licence = "that of the ICBM152 template" if study.phantom == "realistic" else "CC0"
     description = {"Name": "Simulated by psfprep", "BIDSVersion": "1.10.0", "DatasetType": "raw", "License": licence}
     _write_json(root / "dataset_description.json", description)
-    _write_json(
-        root / "derivatives/truth/dataset_description.json",
-        description | {"DatasetType": "derivative", "GeneratedBy": [{"Name": "psfprep-tools simulate"}]},
-    )
+    derived = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "psfprep-tools simulate"}]}
+    _write_json(root / "derivatives/truth/dataset_description.json", description | derived)
     (root / ".bidsignore").write_text("*_psf.*\n")
     (root / "README").write_text(
         "Made by `psfprep-tools simulate`; nobody was scanned. The true field, image and mask are in "

@@ -87,11 +87,8 @@ class Scanner:
 
     def _in_head(self, grid: Grid, index: Values) -> Values:
         matrix = np.linalg.inv(self.pose) @ grid.affine
-        return (
-            (np.tensordot(index, matrix[:3, :3], (0, 1)) + matrix[:3, 3])
-            .transpose(-1, *range(index.ndim - 1))
-            .astype(np.float32)
-        )
+        points = np.tensordot(index, matrix[:3, :3], (0, 1)) + matrix[:3, 3]
+        return np.moveaxis(points, -1, 0).astype(np.float32)
 
     def _hertz(self, points: Values) -> Values:
         subject = self.subject
@@ -135,16 +132,14 @@ class Scanner:
         times = (np.abs(train) if protocol.centre_out else train) * protocol.echo_spacing
         skipped = train < -(protocol.partial_fourier - 0.5) * lines - 1e-6
         if protocol.spin_echo:
-            decay = np.exp(
-                -(protocol.echo_time + times) / protocol.t2 - np.abs(times) * (1 / protocol.t2star - 1 / protocol.t2)
-            )
+            dephasing = 1 / protocol.t2star - 1 / protocol.t2
+            decay = np.exp(-(protocol.echo_time + times) / protocol.t2 - np.abs(times) * dephasing)
         else:
             times = times + protocol.echo_time
             decay = np.exp(-times / protocol.t2star)
         encoding = (np.outer(numbers, position) / lines % 1).astype(np.float32)
-        transform = np.exp(2j * np.pi * np.outer(np.arange(lines), numbers) / lines).astype(np.complex64) / (
-            lines * SPINS
-        )
+        waves = np.exp(2j * np.pi * np.outer(np.arange(lines), numbers) / lines)
+        transform = waves.astype(np.complex64) / (lines * SPINS)
         # Without an echo train all lines share one time, and so all columns one encoding.
         seconds = times.astype(np.float32)[: lines if protocol.echo_spacing else 1, None]
         plain_encoding = np.exp(-1j * TURN * encoding).astype(np.complex64)
@@ -210,6 +205,5 @@ def with_noise(images: Values, snr: float, random: np.random.Generator) -> Value
     """Complex Gaussian noise; `snr` is the mean of the first volume's tissue over the deviation of each channel."""
     first = np.abs(images[..., 0])
     sigma = first[first > 0.3 * np.percentile(first, 95)].mean() / snr
-    return (images + sigma * random.standard_normal((*images.shape, 2), np.float32).view(np.complex64)[..., 0]).astype(
-        np.complex64
-    )
+    noise = random.standard_normal((*images.shape, 2), np.float32).view(np.complex64)[..., 0]
+    return (images + sigma * noise).astype(np.complex64)

@@ -69,12 +69,9 @@ def init_reference_wf(
     estimate = stage_node(estimator, "estimate", reference.name, resources.estimate(reference, omp_nthreads))
     publish = stage_node(PublishFieldmap(**into(output_dir)), "publish", reference.name, resources.publish(reference))
     outputs = ports_node("outputnode", "distortion", "magnitude", "mask")
-    workflow.connect(
-        [
-            (estimate, publish, [("fieldmap", "fieldmap")]),
-            (estimate, outputs, [("fieldmap", "distortion"), ("magnitude", "magnitude"), ("mask", "mask")]),
-        ]
-    )
+    workflow.connect(estimate, "fieldmap", publish, "fieldmap")
+    ports = [("fieldmap", "distortion"), ("magnitude", "magnitude"), ("mask", "mask")]
+    workflow.connect([(estimate, outputs, ports)])
     return workflow
 
 
@@ -118,21 +115,15 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
     workflow.__desc__ = " ".join(aligning + methods.correction_sentences(run.method, options, first.is_complex)) + " "
 
     def node(stage: type[Stage], step: str, needs: Needs, files: dict[str, Files] | None = None, **inputs: Any) -> Any:
-        return stage_node(
-            stage_for(stage, options, _first_echo(run) | (files or {}), name=run.name, **inputs), step, run.name, needs
-        )
+        interface = stage_for(stage, options, _first_echo(run) | (files or {}), name=run.name, **inputs)
+        return stage_node(interface, step, run.name, needs)
 
     def scans(*ports: str) -> dict[str, Files]:
         return {port: series.parts for port in ports if (series := getattr(run, port))}
 
     echoes: dict[str, Files] = {"later_echoes": sources_of(later)}
     inputs = ports_node("inputnode", "distortion", "magnitude", "witnesses")
-    align = node(
-        AlignFieldmap,
-        "align",
-        resources.one_volume(run),
-        echoes | scans("stand_in", "opposite"),
-    )
+    align = node(AlignFieldmap, "align", resources.one_volume(run), echoes | scans("stand_in", "opposite"))
     correct = node(
         Unwarp,
         "correct",
@@ -172,9 +163,8 @@ def _combination_node(pairing: Pairing, options: Options, output_dir: Folder, om
     options = replace(options, dynamic=first.dynamic)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
     interface = stage_for(CombineRuns, options, files, parameters=vars(options), **into(output_dir))
-    return stage_node(
-        interface, workflow_name(pairing.name), pairing.name, resources.combine(first, omp_nthreads), "combine"
-    )
+    needs = resources.combine(first, omp_nthreads)
+    return stage_node(interface, workflow_name(pairing.name), pairing.name, needs, "combine")
 
 
 def _combination_drawing(pairing: Pairing, options: Options, output_dir: Folder) -> Any:
@@ -229,10 +219,8 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         first = pairing.runs[0]
         draw = _combination_drawing(pairing, options, output_dir)
         links.append((node, draw, [("out_files", "corrected")]))
-        links.append((runs[first.name], draw, [("outputnode.aligned", "fieldmap"), ("outputnode.quality", "quality")]))
-        links.append(
-            (runs[first.name], draw, [("outputnode.operator", "operator"), ("outputnode.witnesses", "witnesses")])
-        )
+        ports = [(f"outputnode.{port}", port) for port in ("quality", "operator", "witnesses")]
+        links.append((runs[first.name], draw, [("outputnode.aligned", "fieldmap"), *ports]))
         results.append((node, "out_files"))
     # Named after its runs: jobs for different subjects share the work directory, and must not share a node's folder.
     gather = Node(Merge(max(len(results), 1)), f"gather_{fingerprint(*runs)[:12]}", run_without_submitting=True)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.markers import accuracy
 from benchmarks.wobble import Truth
 from psfprep.simulate.dataset import write_dataset
 from tests.accuracy.cases import CASES
-from tests.accuracy.markers import accuracy
 from tests.helpers import app, correct_in_process, data, one, truth
 
 MODERATE_SHIFT = (0.3, 1.5)  # voxels: above the noise, and below the peaks that no reference resolves

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from tests.accuracy.markers import misplacement
+from benchmarks.markers import misplacement
 from tests.correct.test_geometry import restore
 from tests.export.test_exports import opposite_dwis, with_echoes
 from tests.helpers import BOLD, CORRECTED, REPOSITORY, app, command, data, truth

@@ -62,9 +62,8 @@ def _check_plain(raw: RawData) -> None:
     if not lines["is_reversed"].any():
         raise BadData("none of its readouts is marked as reversed, so their trajectory is not known", NEEDS_SEQUENCE)
     calibration = raw.readouts[raw.readouts["is_calibration"]]
-    if np.ptp(np.append(lines["samples"], calibration["samples"])) or (
-        calibration.size and not calibration["is_reversed"].any()
-    ):
+    has_plain_calibration = calibration.size and not calibration["is_reversed"].any()
+    if np.ptp(np.append(lines["samples"], calibration["samples"])) or has_plain_calibration:
         raise unsupported("its calibration lines are not EPI readouts like the others")
 
 
@@ -81,9 +80,8 @@ def schedule_from_header(raw: RawData) -> Schedule:
     for indices in _trains(readouts):
         last = readouts[indices[-1]]
         if not last["is_navigator"]:
-            shots.setdefault(int(last["slice"]), ([], []))[bool(last["is_calibration"])].append(
-                _shot(readouts, indices, centre)
-            )
+            of_slice = shots.setdefault(int(last["slice"]), ([], []))
+            of_slice[bool(last["is_calibration"])].append(_shot(readouts, indices, centre))
     slices = [Slice(*own) for _, own in sorted(shots.items())]
     check_even(slices)
     train = slices[0].shots[0].lines

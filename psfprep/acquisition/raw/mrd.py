@@ -113,9 +113,8 @@ def _raw_data(file: Any, path: Path) -> RawData:
         raise BadData("it holds no ISMRMRD acquisitions", "Give the raw data, not images.", path)
     data = group["data"]
     limits.check(len(data), limits.READOUTS, "readouts", path)
-    readouts = np.concatenate(
-        [_readouts(data[start : start + AT_ONCE]["head"]) for start in range(0, len(data), AT_ONCE)]
-    )
+    starts = range(0, len(data), AT_ONCE)
+    readouts = np.concatenate([_readouts(data[start : start + AT_ONCE]["head"]) for start in starts])
     xml = _own(group, "xml")
     header = _Header(None if xml is None else xml[0])
 
@@ -123,12 +122,8 @@ def _raw_data(file: Any, path: Path) -> RawData:
         first = readouts[indices[0]]
         with _refusing(path):
             rows = data.fields("data")[indices[0] : indices[-1] + 1][indices - indices[0]]
-            return (
-                np.stack(list(rows))
-                .astype("<f4", copy=False)
-                .view(np.complex64)
-                .reshape(len(rows), first["coils"], first["samples"])
-            )
+            samples = np.stack(list(rows)).astype("<f4", copy=False).view(np.complex64)
+            return samples.reshape(len(rows), first["coils"], first["samples"])
 
     tesla = header.number("acquisitionSystemInformation/systemFieldStrength_T")
     hashes = (value for name, value in header.parameters.items() if re.search("signature|md5|variant", name, re.I))

@@ -157,9 +157,8 @@ def _raw_data(stream: BinaryIO, path: Path) -> RawData:
     stream.seek(starts[-1])
     header = twixprot.parse_twix_hdr(stream)
     lead = scan.offsets[int(np.argmax(scan.readouts["is_image"]))] - layout.before_readout
-    centre_line = layout.header.from_buffer_copy(
-        os.pread(scan.descriptor, ctypes.sizeof(layout.header), lead)
-    ).CenterLin
+    first_header = os.pread(scan.descriptor, ctypes.sizeof(layout.header), lead)
+    centre_line = layout.header.from_buffer_copy(first_header).CenterLin
     # The Pulseq interpreter leaves its file's signature in one of these.
     texts = (
         header["Dicom"].get("tSequenceVariant"),

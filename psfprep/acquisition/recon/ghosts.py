@@ -28,9 +28,8 @@ def odd_even_phase(profiles: Array, is_reversed: Array) -> Array:
     slope = 2 * np.pi * np.fft.fftfreq(length)[np.argmax(np.abs(np.fft.fft(product, length)))]
     line = slope * position + np.angle(product @ phasor(-slope * position))
     weights = np.sqrt(np.abs(product) / (np.abs(product).max() or 1)) + TINY
-    return np.asarray(
-        line + np.polyval(np.polyfit(position, np.angle(product * phasor(-line)), 1, w=weights), position)
-    )
+    rest = np.polyfit(position, np.angle(product * phasor(-line)), 1, w=weights)
+    return line + np.polyval(rest, position)
 
 
 def without_ghost(profiles: Array, is_reversed: Array, phase: Array) -> Array:
@@ -55,9 +54,8 @@ def phase_from_image(profiles: Array, is_reversed: Array, start: Array | None = 
         return float(-np.sum(share * np.log(share + TINY)))
 
     simplex = np.array([[0, 0], [0.2, 0], [0, 0.5]])
-    best = scipy.optimize.minimize(
-        entropy, np.zeros(2), method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3}
-    ).x
+    options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-3}
+    best = scipy.optimize.minimize(entropy, np.zeros(2), method="Nelder-Mead", options=options).x
     return np.asarray(start + best[0] + best[1] * across)
 
 

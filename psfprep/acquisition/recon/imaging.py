@@ -33,10 +33,8 @@ class Profiles:
         self.raw = raw
         self.conjugate = conjugate != raw.is_conjugate
         self.matrices = [regridding(kx, schedule.matrix[0]) for kx in schedule.kx]
-        plainest = [
-            raw.read(each.shots[schedule.plainest].readouts)
-            for each in schedule.slices[:: len(schedule.slices) // 3 + 1]
-        ]
+        some_slices = schedule.slices[:: len(schedule.slices) // 3 + 1]
+        plainest = [raw.read(each.shots[schedule.plainest].readouts) for each in some_slices]
         self.coils = plainest[0].shape[1]
         peak = max(float(np.abs(np.nan_to_num(each, posinf=0, neginf=0)).max()) for each in plainest)
         if not peak:
@@ -121,11 +119,8 @@ class SliceImager:
         return train
 
     def _kernel(self, calibration: Sequence[Shot]) -> Kernel:
-        by_line = {
-            int(line): profile
-            for shot in calibration
-            for line, profile in zip(shot.lines, self._train(shot), strict=True)
-        }
+        trains = (zip(shot.lines, self._train(shot), strict=True) for shot in calibration)
+        by_line = {int(line): profile for train in trains for line, profile in train}
         low = high = 0
         while high in by_line and high < CALIBRATION_LINES // 2:
             high += 1
@@ -133,9 +128,8 @@ class SliceImager:
             low -= 1
         if not high:
             raise BadData("it is accelerated, and has no calibration lines", "Acquire them in the same scan.")
-        return Kernel.fitted(
-            _centred(fft.fft, np.stack([by_line[line] for line in range(low, high)]), 2), self.acceleration
-        )
+        block = np.stack([by_line[line] for line in range(low, high)])
+        return Kernel.fitted(_centred(fft.fft, block, 2), self.acceleration)
 
     def _channels(self, shot: Shot) -> Array:
         """Each coil's image: (lines, coils, columns)."""

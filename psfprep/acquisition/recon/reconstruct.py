@@ -70,10 +70,8 @@ def _ghost_phases(request: Reconstruction, schedule: Schedule, sequence: Path | 
         if not alike or len(own.slices) != len(schedule.slices):
             raise BadData(f"its readout or its slices differ from those of {request.raw.name}", "Give that scan's own.")
         profiles = Profiles(raw, replace(own, matrix=schedule.matrix), request.conjugate)
-        return [
-            odd_even_phase(profiles(shot)[shot.navigators :], shot.is_reversed[shot.navigators :])
-            for shot in (each.shots[0] for each in own.slices)
-        ]
+        shots = (each.shots[0] for each in own.slices)
+        return [odd_even_phase(profiles(s)[s.navigators :], s.is_reversed[s.navigators :]) for s in shots]
 
 
 def _volumes(imagers: list[SliceImager], schedule: Schedule, threads: int, progress: Progress) -> Iterator[Array]:
@@ -123,9 +121,8 @@ def reconstruct(request: Reconstruction, progress: Progress) -> tuple[list[Path]
         header = header_for((*shape, schedule.volumes), affine)
         header.set_zooms((*header.get_zooms()[:3], schedule.repetition_time or 1))
         paths = filing.image_paths(stem, suffix, is_psf or request.complex)
-        keys = raw.keys | sidecar_keys(
-            schedule, order, request.ghost_reference is not None, profiles.whitening is not None, notes
-        )
+        has_reference, is_whitened = request.ghost_reference is not None, profiles.whitening is not None
+        keys = raw.keys | sidecar_keys(schedule, order, has_reference, is_whitened, notes)
         keys = {key: value for key, value in keys.items() if value is not None}
         root = request.bids_dir
         with transaction(root) as files:

@@ -41,9 +41,8 @@ def read_coil(path: Path) -> Coil:
             safe_hw_check(model)
         with suppress(KeyError):
             bands = asc_to_acoustic_resonances(content)
-            forbidden = tuple(
-                (each["frequency"] - each["bandwidth"] / 2, each["frequency"] + each["bandwidth"] / 2) for each in bands
-            )
+            middles_and_halves = ((each["frequency"], each["bandwidth"] / 2) for each in bands)
+            forbidden = tuple((middle - half, middle + half) for middle, half in middles_and_halves)
     except (AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise BadData(f"it cannot be read as a gradient file ({str(error)[:200]})", REMEDY, path) from error
     if model is None and forbidden is None:

@@ -77,16 +77,12 @@ class Shots:
         self.refocusing = self._selective(180, REFOCUSING, "refocusing")
         self.spoiler = self._trapezoid("z", SPOILING * per_slice)
         self.crusher = CRUSHING * per_slice
-        self.rephaser = (
-            -self.excitation.gradient.amplitude
-            * (self.excitation.gradient.flat_time + self.excitation.gradient.fall_time)
-            / 2
-        )
+        selection = self.excitation.gradient
+        self.rephaser = -selection.amplitude * (selection.flat_time + selection.fall_time) / 2
         self.fat = self._fat_saturation() if protocol.saturates_fat else None
         steps = (0, *protocol.psf_steps)
-        widest = max(
-            abs(protocol.train(offset)[0] + step) for step in steps for offset in (0, protocol.acceleration - 1)
-        )
+        offsets = (0, protocol.acceleration - 1)
+        widest = max(abs(protocol.train(offset)[0] + step) for step in steps for offset in offsets)
         self.step_shape = self.limits.shortest(widest * self.per_line)
         self.lobes = {
             sign: pp.make_trapezoid(
@@ -99,9 +95,7 @@ class Shots:
             for sign in (1, -1)
         }
         self.adc = pp.make_adc(lobe.samples, delay=lobe.adc_delay, dwell=lobe.dwell, system=self.system)
-        self.blips = {
-            (ends, starts): self._blips(ends, starts) for ends in (0, 1) for starts in (0, 1) if ends or starts
-        }
+        self.blips = {each: self._blips(*each) for each in ((0, 1), (1, 0), (1, 1))}
         self.prephaser = self._trapezoid("x", -lobe.area / 2)
         self.before_navigators = self._trapezoid("z", self.crusher if protocol.spin_echo else self.rephaser)
         self.before_refocusing = self._trapezoid("z", self.rephaser + self.crusher)
@@ -109,9 +103,8 @@ class Shots:
 
     def _trapezoid(self, channel: str, area: float, shape: tuple[float, float] | None = None) -> Any:
         ramp, flat = shape or self.limits.shortest(area)
-        return pp.make_trapezoid(
-            channel, amplitude=area / (ramp + flat), rise_time=ramp, flat_time=flat, system=self.system
-        )
+        amplitude = area / (ramp + flat)
+        return pp.make_trapezoid(channel, amplitude=amplitude, rise_time=ramp, flat_time=flat, system=self.system)
 
     def _selective(self, degrees: float, seconds: float, use: str) -> _Pulse:
         raster = self.limits.raster
@@ -164,9 +157,8 @@ class Shots:
         spacing, ramp = self.lobe.spacing, self.lobe.blip_ramp
         peak = self.protocol.polarity * self.protocol.acceleration * self.per_line / ramp
         times = [0, ramp, round(spacing - ramp, 12), spacing]
-        return pp.make_extended_trapezoid(
-            "y", amplitudes=[peak * ends_one, 0, 0, peak * starts_one], times=times, system=self.system
-        )
+        amplitudes = [peak * ends_one, 0, 0, peak * starts_one]
+        return pp.make_extended_trapezoid("y", amplitudes=amplitudes, times=times, system=self.system)
 
     def _set_times(self) -> None:
         """The echo time is that of the middle of line 0."""
