@@ -14,10 +14,11 @@ from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, bright_level, slope
-from psfprep.numerics.filters import blur
+from psfprep.numerics.filters import blur, gaussian
 from psfprep.numerics.grids import resize, within
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import sample, sample_with_gradient
+from psfprep.register.information import LEAST_BLUR
 from psfprep.register.probe import JITTER
 from psfprep.register.search import Effort, Fit, Moves, Score, search
 
@@ -112,15 +113,25 @@ class Patches:
             weights *= np.maximum(sample(filled, self.index) - INNER, 0) / (1 - INNER)
         return weights
 
+    def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:
+        """Further across the run's slices, or the search would tilt them to lie parallel to the witness's."""
+        sizes = geometry.voxel_sizes(affine)
+        normal = self.run.affine[:3, 1 - self.across]
+        through = np.argmax(np.abs(normal @ affine[:3, :3]) / sizes)
+        widths = millimetres / sizes
+        if self.moves.can_tilt:
+            widths[through] = max(widths[through], LEAST_BLUR)
+        return np.ascontiguousarray(gaussian(volume, widths, "nearest", truncate=3))
+
     def _blurred(self, volume: Array) -> Array:
-        return np.ascontiguousarray(blur(volume, self.run.affine, BLUR * self.voxel) / (bright_level(volume) or 1))
+        return self._smoothed(volume, self.run.affine, BLUR * self.voxel) / (bright_level(volume) or 1)
 
     def _blurred_witness(self) -> Array:
         """A finer one is also brought to the run's resolution: a triangle one voxel wide has a variance of 1/6."""
         own = geometry.typical_voxel(self.witness.affine)
         width = np.sqrt((BLUR * self.voxel) ** 2 + (self.voxel**2 - own**2) / 6)
         image = self.witness.image
-        return np.ascontiguousarray(blur(image, self.witness.affine, width) / (bright_level(image[::2, ::2, ::2]) or 1))
+        return self._smoothed(image, self.witness.affine, width) / (bright_level(image[::2, ::2, ::2]) or 1)
 
     def _distorted(self, index: Array, scan: Scan, scale: float) -> tuple[Array, Array]:
         """Where the points' signal lies in a scan, and the factor that undoes its piling up.

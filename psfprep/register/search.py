@@ -32,6 +32,10 @@ class Moves:
         basis = voxel * geometry.free_motions(shape, affine) / np.repeat([1, radius], 3)[:, None]
         return cls(world.mean(1, dtype=np.float64), radius, voxel, basis)
 
+    @property
+    def can_tilt(self) -> bool:
+        return self.basis.shape[1] == len(self.basis)
+
     def pose(self, step: Array) -> Array:
         return geometry.rigid(self.basis @ step, self.centre)
 
