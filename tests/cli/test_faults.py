@@ -151,6 +151,8 @@ def test_a_nameless_user_with_no_home_no_network_and_read_only_input(simulations
             "--ambient-caps=+dac_read_search",
         ]
         words = [word for word in app_words(bids, out) if word != "--skip-bids-validation"]
-        result = command(*offline, *user, "env", "-i", f"HOME={folder}", *words, cwd=folder)
+        # The same BLAS kernels as the clean run had, or the two would round differently.
+        kernels = [f"{name}={value}" for name, value in os.environ.items() if name.startswith("OPENBLAS_")]
+        result = command(*offline, *user, "env", "-i", f"HOME={folder}", *kernels, *words, cwd=folder)
         assert result.status == 0 and "warning" not in result.text.lower(), result.text
         assert difference(data(out / CORRECTED), clean) < 1e-5

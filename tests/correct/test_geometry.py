@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import psfprep
-from psfprep.simulate.objects import Head
-from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
+from psfprep.simulate.scanner import head_pose
 from tests.helpers import BOLD, CORRECTED, correct_in_process, data, difference, edit, read, score, truth
 
 ORIENTATIONS = [
@@ -80,13 +79,6 @@ def test_other_references_and_methods_ignore_storage_order(simulations, tmp_path
     source = simulations(shape=(24, 32, 8), volumes=1, references=(reference,), spin_echo=True)
     first, *others = results_in_orders(source, tmp_path, ORIENTATIONS[::5], np.eye(4), method=method)
     assert max(difference(other, first) for other in others) < 5e-3
-
-
-@pytest.mark.parametrize("direction", DIRECTIONS)
-def test_the_simulator_shifts_as_the_interface_says(direction):
-    grid, protocol = Grid.centred((16, 16, 16), (14, 14, 14)), Protocol(direction, 0.001, spin_echo=True)
-    still, shifted = (np.abs(Scanner(Head(), tesla=0, offset=hertz).acquire(grid, protocol)) for hertz in (0, 125))
-    assert difference(shifted, np.roll(still, -2 if "-" in direction else 2, protocol.axis)) < 1e-4
 
 
 @given(

@@ -15,6 +15,7 @@ ITERATIONS = 60  # of conjugate gradients, in each step
 MEDIUM_VOXELS = 100_000  # on larger grids, what only steers a step is solved with half of those
 LONGEST_STEP = 1.0  # voxels: as far as the linearisation holds
 DAMPING = 1e-3
+UNSEEN = 1e-10  # of the largest curvature: a motion along which the object does not change shows only in rounding
 
 
 def _to_nodes(level: Level, difference: Difference, values: Array, total: Array) -> None:
@@ -104,7 +105,7 @@ def joint_step(
     solved = np.array([each.ravel() for each in solutions])
     # Eliminating the field leaves a small system for the motion, which so accounts for what the field can explain.
     reduced = normal - coupling @ solved[1:].T + DAMPING * np.diag(np.diag(normal))
-    update = -np.linalg.lstsq(reduced, slope - coupling @ solved[0], rcond=None)[0]
+    update = -np.linalg.lstsq(reduced, slope - coupling @ solved[0], rcond=UNSEEN)[0]
     moves = (basis @ update).reshape(-1, 6)
     radius = float(np.max(level.spacing * level.shape)) / 2
     millimetres = np.linalg.norm(moves[:, :3], axis=1) + radius * np.linalg.norm(moves[:, 3:], axis=1)
