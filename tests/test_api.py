@@ -151,3 +151,18 @@ def test_the_public_names_are_those_of_the_manual():
     for module in (psfprep, psfprep.interfaces, psfprep.workflows):
         for name in module.__all__:
             assert inspect.getdoc(getattr(module, name)) and f"`{name}" in manual
+
+
+@pytest.mark.parametrize("hertz", [1e30, 1e300, -np.inf, np.nan])
+def test_apply_survives_an_absurd_value_in_the_field_map(simulations, tmp_path, hertz):
+    bids, output = simulations(), tmp_path / "corrected.nii.gz"
+    image = nib.load(one(bids, "*true_fieldmap.nii.gz"))
+    field = image.get_fdata()
+    field[18, 24, 6] = hertz
+    nib.save(nib.Nifti1Image(field, image.affine), tmp_path / "hertz.nii.gz")
+    words = "apply", bids / f"{BOLD}.nii.gz", "--fieldmap", tmp_path / "hertz.nii.gz", "-o", output
+    if hertz == 1e30:
+        assert "1e+30 Hz" in tools(*words, status=65) and not output.exists()
+    else:  # no number in single precision: a gap in the map
+        tools(*words)
+        assert np.isfinite(data(output)).all()

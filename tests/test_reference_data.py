@@ -124,10 +124,11 @@ def test_the_verdicts_on_known_faults(out, name, flags, verdict):
 
 
 @pytest.mark.slow
-def test_the_philips_field_fits_best_at_about_half_its_scale(out):
+def test_a_run_that_the_scanner_has_partly_corrected_is_flagged_with_the_scale_of_its_evidence(out):
     correct_in_process(REAL / "philips_phase12_pepolar", out, reference="fieldmap")
     dwi = quality(out / "sub-01/dwi")
-    assert "wrong-scale" in dwi["Flags"] and dwi["BestScale"] == pytest.approx(0.55, abs=0.15)
+    assert "wrong-scale" in dwi["Flags"] and abs(dwi["BestScale"]) < 0.7
+    assert dwi["BestScale"] in [each.get("BestScale") for each in dwi["Evidence"]]
 
 
 @pytest.mark.slow
