@@ -1,4 +1,4 @@
-"""How a field of a dataclass is offered on the command line. Each command's options are declared so, and only so."""
+"""How a field of a dataclass is offered on the command line."""
 
 import re
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace

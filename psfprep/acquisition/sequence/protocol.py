@@ -43,7 +43,7 @@ class Protocol:
     dummy_shots: int = option(2, "for each slice, before any is recorded", (0, 100), metavar="N")
     noise_scan: bool = option(False, "start with readouts of noise, if the scanner's raw data will have none")
     psf_pattern: str = option("reduced", "of the PSF scan's steps", choices=PATTERNS)
-    psf_reduction: int | None = option(None, "by default it keeps 8 or more even steps", (1, 128), **WHOLE)
+    psf_reduction: int | None = option(None, "of the reduced pattern; by default to 8 or more steps", (1, 128), **WHOLE)
     steps: tuple[int, ...] | None = option(None, f"in place of a pattern: {STEPS_HELP}", **AS_STEPS)
 
     tesla: float | None = option(None, "the field strength, which fat saturation needs", (0.01, 30), type=float)
