@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from psfprep.dataset.links import link_target
 from psfprep.dataset.sidecars import DESCRIPTION
 from psfprep.errors import CannotWrite, PsfprepError, UsageError
-from psfprep.files.atomic import Transaction
+from psfprep.files.atomic import Transaction, sweeping, transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.source import BIDS_VERSION, EXTENSIONS, RUN_SUFFIXES, Entities, sidecar_of, split_name, stem_of
 from psfprep.files.text import read_json, read_text
@@ -23,6 +23,7 @@ FORMAT_KEY, FORMAT_VERSION = "PSFFormatVersion", 1
 IGNORE = "*_psf.*"
 BRIGHTEST = 4000.0  # of a scan as it is written
 LEAST_COVERED = 0.5  # of a run's field of view, for a PSF scan to suit it
+PARTIALS = (".*", "sub-*/*/.*", "sub-*/ses-*/*/.*")
 Keys = dict[str, Any]
 README = "EPI and PSF scans, reconstructed from raw data by psfprep-tools reconstruct. Describe the study here.\n"
 
@@ -41,6 +42,19 @@ def _is_own(path: Path) -> bool:
         keys = read_json(path if path.suffix == ".json" else sidecar_of(path))
         return FORMAT_KEY in keys or "psfprep" in str(keys.get("Reconstruction"))
     return False
+
+
+@contextmanager
+def adding_to(root: Path) -> Iterator[Transaction]:
+    """Files for the dataset at `root`, from which those of killed commands are cleared first."""
+    with sweeping(root, PARTIALS), transaction(root) as files:
+        yield files
+
+
+def _is_unfinished(existing: list[Path]) -> bool:
+    """Sidecars take their names before their images, so a command that was killed in between left ours without one."""
+    images = {sidecar_of(path) for path in existing if path.suffix != ".json"}
+    return all(map(_is_own, existing)) and any(path.suffix == ".json" and path not in images for path in existing)
 
 
 def image_paths(stem: Path, suffix: str, is_complex: bool) -> list[Path]:
@@ -65,7 +79,7 @@ def files_in_the_way(stem: Path, suffix: str, is_complex: bool, overwrite: bool)
     """
     patterns = (f"{stem.name}_{part}{suffix}{end}" for part in ("part-*_", "") for end in (*EXTENSIONS, ".json"))
     existing = sorted(path for pattern in patterns for path in stem.parent.glob(pattern))
-    if existing and not overwrite:
+    if existing and not overwrite and not _is_unfinished(existing):
         cause = f"a {'PSF scan' if suffix == 'psf' else 'run'} of this name exists already"
         raise CannotWrite(cause, "Choose another with --acq or --run, or pass --overwrite.", existing[0])
     images = image_paths(stem, suffix, is_complex)

@@ -15,7 +15,7 @@ from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame, message
 from psfprep.estimate.psf.encoding import find_sign
 from psfprep.files import limits
-from psfprep.files.atomic import remove, transaction
+from psfprep.files.atomic import remove
 from psfprep.files.keys.phase import Extent, phase_scale
 from psfprep.files.keys.readouts import no_readout_time, read_readout
 from psfprep.files.nifti import Image, open_image
@@ -191,7 +191,7 @@ def import_psf(request: Import) -> tuple[list[Path], list[str]]:
         filing.FORMAT_KEY: filing.FORMAT_VERSION,
         "IntendedFor": targets,
     }
-    with transaction(stem.parent) as files:
+    with filing.adding_to(epi.root) as files:
         paths = filing.image_paths(stem, "psf", is_complex=True)
         filing.write_scan(files, paths, float_header(image.header, scan.shape), np.moveaxis(scan, 3, 0), keys)
         filing.ignore_psf_scans(files, epi.root)

@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +15,7 @@ from psfprep.errors import CannotWrite
 
 PARTIAL = ".partial"
 MARK_LENGTH = 12  # random hexadecimal digits in the name of a file that is being written
+ABANDONED = 24 * 3600  # seconds without a change, after which such a file has no writer
 
 
 @contextmanager
@@ -84,11 +86,35 @@ def update_text(path: Path, text: str) -> None:
         files.text(path, text)
 
 
-def remove_partials(folder: Path, pattern: str = "**/.*") -> None:
-    """Clear what a killed process left. The caller holds the lock that keeps other writers out."""
+def remove_partials(folder: Path, pattern: str = "**/.*", idle: float = 0) -> None:
+    """Clear what a killed process left. The caller keeps other writers out, or spares files not `idle` so long."""
     for path in folder.glob(f"{pattern}.{'[0-9a-f]' * MARK_LENGTH}{PARTIAL}"):
         with suppress(OSError):
-            path.unlink()
+            if not idle or time.time() - path.stat().st_mtime > idle:
+                path.unlink()
+
+
+@contextmanager
+def sweeping(folder: Path, patterns: Iterable[str]) -> Iterator[None]:
+    """For writing into a folder that is the user's, where no lock file may stay: clears what killed writers left.
+
+    Writers share a lock on the folder itself. One that can have it alone knows that no partial file is in use.
+    """
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        idle = ABANDONED
+        with suppress(OSError):  # others are writing, or the file system has no such locks
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            idle = 0
+        for pattern in patterns:
+            remove_partials(folder, pattern, idle)
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def paths_within(root: Path, relative: Iterable[str]) -> set[Path]:
