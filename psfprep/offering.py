@@ -1,10 +1,13 @@
 """How a field of a dataclass is offered on the command line."""
 
+import math
 import re
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Iterable
-from dataclasses import MISSING, Field, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import MISSING, Field, field, fields
 from typing import Any
+
+from psfprep.errors import UsageError
 
 MOST_STEPS = 4096
 STEPS_HELP = "in units of 1/FOV, as -4,0,4 or as ranges with both ends, -32:31 or -32:8:24"
@@ -31,9 +34,26 @@ def flag_name(offered: Field[Any]) -> str:
     return ("--no-" if offered.default is True else "--") + offered.name.replace("_", "-")
 
 
-def add_options(add: Callable[..., Action], fields: Iterable[Field[Any]], **overrides: Any) -> None:
+def impossible(name: str, value: float, why: str, nearest: float) -> UsageError:
+    flag = "--" + name.replace("_", "-")
+    return UsageError(f"{flag} {value:g} is not possible: {why}", f"The nearest possible is {flag} {nearest:g}.")
+
+
+def check_limits(options: Any) -> None:
+    """Of a dataclass: refuses a value outside its option's limits."""
+    for each in fields(options):
+        given, limits = getattr(options, each.name), each.metadata.get("limits")
+        if not limits or given is None:
+            continue
+        for value in given if isinstance(given, Sequence) else [given]:
+            if not limits[0] <= value <= limits[1]:
+                nearest = limits[0] if math.isnan(value) or value < limits[0] else limits[1]
+                raise impossible(each.name, value, f"it must lie from {limits[0]:g} to {limits[1]:g}", nearest)
+
+
+def add_options(add: Callable[..., Action], offers: Iterable[Field[Any]], **overrides: Any) -> None:
     """`add` is a parser's `add_argument`."""
-    for offered in (each for each in fields if each.metadata):
+    for offered in (each for each in offers if each.metadata):
         default, text = offered.default, offered.metadata["help"]
         settings: dict[str, Any] = {"required": True} if default is MISSING else {"default": default}
         if isinstance(default, bool):

@@ -1,17 +1,40 @@
 """The protocol of an existing run, for a PSF scan that is to match it."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from psfprep.acquisition.sequence.lobe import design_lobe
+from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.dataset.sidecars import lone_source
-from psfprep.errors import BadData
+from psfprep.errors import BadData, UsageError
 from psfprep.files.keys.readouts import no_readout_time, read_readout
 from psfprep.files.nifti import open_image
 from psfprep.files.source import sidecar_of
 from psfprep.numerics.geometry import voxel_sizes
 
-MOST_ACCELERATION = 3
+MOST_ACCELERATION = 4
 LEAST_PARTIAL_FOURIER = 0.625
+
+
+def _is_possible(options: dict[str, Any]) -> bool:
+    with suppress(UsageError):
+        return bool(design_lobe(Protocol(**options)))
+    return False
+
+
+def _with_spacing(options: dict[str, Any], effective: float, acceleration: int, warnings: list[str]) -> dict[str, Any]:
+    """Only the `effective` echo spacing has to be the run's: gradients too slow for it can skip more lines instead."""
+    is_free = not options.keys() & {"acceleration", "echo_spacing"}
+    factors = range(acceleration, MOST_ACCELERATION + 1) if is_free else [options.get("acceleration", acceleration)]
+    choices = [{"acceleration": factor, "echo_spacing": effective * factor} | options for factor in factors]
+    chosen = next(filter(_is_possible, choices), choices[0])
+    if chosen is not choices[0]:
+        warnings.append(
+            f"--max-gradient and --max-slew forbid the run's own readout, so --acceleration {chosen['acceleration']} "
+            "gives its effective echo spacing. That costs signal; give the scanner's own limits if they are higher."
+        )
+    return chosen
 
 
 def options_like(path: Path, given: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
@@ -29,7 +52,6 @@ def options_like(path: Path, given: dict[str, Any], warnings: list[str]) -> dict
     sizes = voxel_sizes(image.affine)
     thickness = min(source.number("SliceThickness") or sizes[through], sizes[through])
     stated = round(source.number("ParallelReductionFactorInPlane") or 1)
-    acceleration = given.get("acceleration", min(max(stated, 1), MOST_ACCELERATION))
     copied = {
         "matrix": image.shape[across],
         "fov": round(image.shape[across] * sizes[across], 3),
@@ -39,10 +61,14 @@ def options_like(path: Path, given: dict[str, Any], warnings: list[str]) -> dict
         "thickness": round(thickness, 3),
         "gap": round(sizes[through] - thickness, 3),
         "direction": "j" if readout.polarity > 0 else "j-",
-        "acceleration": acceleration,
-        "echo_spacing": readout.echo_spacing * acceleration,
         "partial_fourier": max(readout.partial_fourier, LEAST_PARTIAL_FOURIER),
         "spin_echo": readout.spin_echo,
         "tesla": source.number("MagneticFieldStrength"),
     }
-    return copied | given
+    if (bands := source.number("MultibandAccelerationFactor") or 1) > 1:
+        warnings.append(
+            f"{path}: it is multiband (factor {bands:g}), and both sequences are single-band. The PSF scan serves it, "
+            "since it has the same geometry and effective echo spacing; epi.seq does not replace it."
+        )
+    acceleration = min(max(stated, 1), MOST_ACCELERATION)
+    return _with_spacing(copied | given, readout.echo_spacing, acceleration, warnings)

@@ -1,15 +1,21 @@
-"""One lobe of the readout gradient with its ADC and its blip, as fast as the scanner's limits allow. Units are SI."""
+"""One lobe of the readout gradient with its ADC and its blip, as fast as the scanner's limits allow. Units are SI.
+
+On oblique slices one coil may carry all of the sequence's axes, so it is their vector sum that keeps within the limits.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from psfprep.acquisition.sequence.protocol import Protocol, impossible
+from psfprep.acquisition.sequence.protocol import Protocol
+from psfprep.offering import impossible
 
 HZ_PER_TESLA = 42.576e6
 MICRO = 1e-6
 OVERSAMPLING = 2
 SAMPLE_MULTIPLE, EXTRA_SAMPLES = 4, 40  # Siemens takes only such counts; a few more are tried, to fill the window
 LONGEST_SPACING = 0.01
+BLIP_SLEWS = (0.7, 0.5, 0.35, 0.25)  # shares of the limit that a blip may take; the readout gets what they leave
 MARGIN = 0.999  # of each limit, since the files round amplitudes
 
 
@@ -29,6 +35,10 @@ class Limits:
         return cls(
             protocol.max_gradient / 1e3 * per_tesla, protocol.max_slew * per_tesla, protocol.gradient_raster * MICRO
         )
+
+    def shared(self, axes: int) -> "Limits":
+        """For each of so many axes that play at once."""
+        return replace(self, gradient=self.gradient / math.sqrt(axes), slew=self.slew / math.sqrt(axes))
 
     def shortest(self, area: float) -> tuple[float, float]:
         """The ramp and the flat top of a trapezoid with this area (1/m)."""
@@ -50,6 +60,10 @@ class Lobe:
         return round((self.spacing - self.samples * self.dwell) / 2, 9)
 
     @property
+    def flat(self) -> float:
+        return round(self.spacing - 2 * self.ramp, 12)
+
+    @property
     def area(self) -> float:
         return self.amplitude * (self.spacing - self.ramp)
 
@@ -67,23 +81,38 @@ def _adc(protocol: Protocol, spacing: float, window: float) -> tuple[int, float]
     return max(fitting, key=lambda each: round(each[0] * each[1] / raster), default=None)
 
 
-def _lobe(protocol: Protocol, spacing: float) -> Lobe | None:
-    """The one with the shortest ramps, and so the weakest gradient. None if there is none."""
+def _blip_ramps(blip: float, limits: Limits) -> set[float]:
+    """For a `blip` of this area (1/m)."""
+    times = (max(math.sqrt(blip / (share * limits.slew)), blip / limits.gradient) for share in BLIP_SLEWS)
+    return {ceil_to(seconds, limits.raster) for seconds in times}
+
+
+def _lobes(protocol: Protocol, spacing: float) -> Iterator[Lobe]:
+    """For each length of the blip, the one with the shortest ramps, if there is one."""
     limits = Limits.of(protocol)
     blip = protocol.acceleration / protocol.line_fov * 1e3
-    blip_ramp = ceil_to(max(math.sqrt(blip / limits.slew), blip / limits.gradient), limits.raster)
     width = protocol.matrix / protocol.fov * 1e3  # of k-space
-    unsampled = max(blip_ramp, protocol.adc_dead_time * MICRO)
-    for ramp in (count * limits.raster for count in range(1, math.floor(spacing / 2 / limits.raster + 1e-6) + 1)):
-        window = spacing - 2 * (unsampled if protocol.ramp_sampling else max(unsampled, ramp))
-        if window <= 0 or not (adc := _adc(protocol, spacing, window)):
+    for blip_ramp in sorted(_blip_ramps(blip, limits)):
+        unsampled = max(blip_ramp, protocol.adc_dead_time * MICRO)
+        slew = math.sqrt(limits.slew**2 - (blip / blip_ramp**2) ** 2)
+        if width > min(limits.gradient * (spacing - 2 * unsampled), slew * spacing**2 / 4):
             continue
-        cut = (spacing - adc[0] * adc[1]) / 2
-        sampled = spacing - ramp - cut**2 / ramp if cut < ramp else spacing - 2 * cut  # the area, at unit amplitude
-        amplitude = width / sampled
-        if amplitude <= min(limits.gradient, limits.slew * ramp):
-            return Lobe(spacing, round(ramp, 12), amplitude, *adc, blip_ramp)
-    return None
+        for ramp in (count * limits.raster for count in range(1, math.floor(spacing / 2 / limits.raster + 1e-6) + 1)):
+            window = spacing - 2 * (unsampled if protocol.ramp_sampling else max(unsampled, ramp))
+            if window <= 0 or not (adc := _adc(protocol, spacing, window)):
+                continue
+            cut = (spacing - adc[0] * adc[1]) / 2
+            sampled = spacing - ramp - cut**2 / ramp if cut < ramp else spacing - 2 * cut  # the area at unit amplitude
+            amplitude = width / sampled
+            blip_left = blip / blip_ramp * max(1 - ramp / blip_ramp, 0)  # when the readout has reached its flat top
+            if math.hypot(amplitude, blip_left) <= limits.gradient and amplitude <= slew * ramp:
+                yield Lobe(spacing, round(ramp, 12), amplitude, *adc, blip_ramp)
+                break
+
+
+def _lobe(protocol: Protocol, spacing: float) -> Lobe | None:
+    """The one with the weakest gradient."""
+    return min(_lobes(protocol, spacing), key=lambda lobe: lobe.amplitude, default=None)
 
 
 def design_lobe(protocol: Protocol, forbidden: tuple[tuple[float, float], ...] = ()) -> Lobe:
@@ -101,6 +130,8 @@ def design_lobe(protocol: Protocol, forbidden: tuple[tuple[float, float], ...] =
         why = "no readout of under 10 ms reaches that resolution"
         raise impossible("matrix", protocol.matrix, why, protocol.matrix // 4 * 2)
     if wanted and lobe.spacing != spacings[0]:
-        why = "the gradient coil resonates at it" if resonates(spacings[0]) else "the gradients' limits do not allow it"
+        why = (
+            "the gradient coil resonates at it" if resonates(spacings[0]) else "--max-gradient and --max-slew forbid it"
+        )
         raise impossible("echo_spacing", wanted, why, lobe.spacing)
     return lobe

@@ -1,11 +1,10 @@
 """What a PSF scan and its EPI are to be. Kept free of heavy imports, since the command line is built from it."""
 
-import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from psfprep.errors import UsageError
-from psfprep.offering import AS_STEPS, STEPS_HELP, option
+from psfprep.offering import AS_STEPS, STEPS_HELP, check_limits, impossible, option
 from psfprep.simulate.study import PATTERNS, psf_steps
 
 LEAST_LATTICE = 8  # evenly spaced steps that the reduced pattern keeps by default
@@ -36,7 +35,7 @@ class Protocol:
     repetition_time: float | None = option(None, "by default 2, or the shortest", (0.01, 100), **SECONDS)
     flip_angle: float = option(90.0, "of the excitation", (1, 120), metavar="DEGREES")
     partial_fourier: float = option(1.0, "the share of k-space that is read", (0.625, 1), metavar="SHARE")
-    acceleration: int = option(1, "in plane; calibration shots come first", choices=(1, 2, 3))
+    acceleration: int = option(1, "in plane; calibration shots come first", choices=(1, 2, 3, 4))
     ramp_sampling: bool = option(True, "sampling on the gradients' ramps")
     navigators: int = option(3, "unencoded lines in each shot", choices=(0, 3, 5))
     fat_saturation: bool = option(True, "fat saturation, which is on whenever the field strength is known")
@@ -44,11 +43,11 @@ class Protocol:
     noise_scan: bool = option(False, "start with readouts of noise, if the scanner's raw data will have none")
     psf_pattern: str = option("reduced", "of the PSF scan's steps", choices=PATTERNS)
     psf_reduction: int | None = option(None, "of the reduced pattern; by default to 8 or more steps", (1, 128), **WHOLE)
-    steps: tuple[int, ...] | None = option(None, f"in place of a pattern: {STEPS_HELP}", **AS_STEPS)
+    steps: tuple[int, ...] | None = option(None, f"in place of a pattern, in their order: {STEPS_HELP}", **AS_STEPS)
 
     tesla: float | None = option(None, "the field strength, which fat saturation needs", (0.01, 30), type=float)
-    max_gradient: float = option(24.0, "on each axis", (1, 2000), metavar="MT/M")
-    max_slew: float = option(100.0, "on each axis", (1, 20000), metavar="T/M/S")
+    max_gradient: float = option(24.0, "of each coil, however the slices are turned", (1, 2000), metavar="MT/M")
+    max_slew: float = option(100.0, "the same", (1, 20000), metavar="T/M/S")
     gradient_raster: float = option(10.0, "and that of the blocks", (1, 100), metavar="US")
     rf_raster: float = option(1.0, "and that of the ADC's delay", (1, 10), metavar="US")
     adc_raster: float = option(0.1, "of the dwell time", (0.01, 10), metavar="US")
@@ -58,11 +57,7 @@ class Protocol:
     format: str = option("1.5", "of the files; many scanners read only 1.4", choices=("1.5", "1.4"))
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            value, limits = getattr(self, each.name), each.metadata["limits"]
-            if limits and value is not None and not limits[0] <= value <= limits[1]:
-                nearest = limits[0] if math.isnan(value) or value < limits[0] else limits[1]
-                raise impossible(each.name, value, f"it must lie from {limits[0]:g} to {limits[1]:g}", nearest)
+        check_limits(self)
         for name, size in (("matrix", self.matrix), ("lines", self.line_count)):
             if size % 2:
                 raise impossible(name, size, "it must be even", size + 1)
@@ -105,8 +100,3 @@ class Protocol:
         every = [line for line in range(-half, half) if line % self.acceleration == 0][:: self.polarity]
         earliest = -(self.partial_fourier - 0.5) * self.line_count
         return [line + self.polarity * offset for line in every if self.polarity * line >= earliest]
-
-
-def impossible(option: str, value: float, why: str, nearest: float) -> UsageError:
-    flag = "--" + option.replace("_", "-")
-    return UsageError(f"{flag} {value:g} is not possible: {why}", f"The nearest possible is {flag} {nearest:g}.")

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import pypulseq as pp
 
 from psfprep.acquisition.sequence.lobe import HZ_PER_TESLA, MICRO, Limits, Lobe, ceil_to
-from psfprep.acquisition.sequence.protocol import Protocol, impossible
+from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.errors import UsageError
+from psfprep.offering import impossible
 
 FAT_PPM = -3.45
 FAT_FLIP, FAT_CYCLES, LONGEST_FAT_PULSE = 110, 3.4, 0.03  # degrees; of fat against water during the pulse; seconds
@@ -71,6 +72,7 @@ class Shots:
         self.lobe = lobe
         self.system = system_of(protocol)
         self.limits = Limits.of(protocol)
+        self.centre_label = protocol.line_count // 2 - 1
         self.per_line = 1e3 / protocol.line_fov  # 1/m
         per_slice = 1e3 / protocol.thickness
         self.excitation = self._selective(protocol.flip_angle, EXCITATION, "excitation")
@@ -89,15 +91,17 @@ class Shots:
                 "x",
                 amplitude=sign * lobe.amplitude,
                 rise_time=lobe.ramp,
-                flat_time=round(lobe.spacing - 2 * lobe.ramp, 12),
+                flat_time=lobe.flat,
                 system=self.system,
             )
             for sign in (1, -1)
         }
         self.adc = pp.make_adc(lobe.samples, delay=lobe.adc_delay, dwell=lobe.dwell, system=self.system)
         self.blips = {each: self._blips(*each) for each in ((0, 1), (1, 0), (1, 1))}
-        self.prephaser = self._trapezoid("x", -lobe.area / 2)
-        self.before_navigators = self._trapezoid("z", self.crusher if protocol.spin_echo else self.rephaser)
+        together = self.limits.shared(2)
+        across = self.crusher if protocol.spin_echo else self.rephaser
+        self.prephaser = self._trapezoid("x", -lobe.area / 2, together.shortest(lobe.area / 2))
+        self.before_navigators = self._trapezoid("z", across, together.shortest(across))
         self.before_refocusing = self._trapezoid("z", self.rephaser + self.crusher)
         self._set_times()
 
@@ -203,24 +207,23 @@ class Shots:
             delay = self._delay(seconds)
             yield Block(("wait", delay.delay), (delay,))
 
-    def _at_slice(self, pulse: _Pulse, number: int) -> Block:
+    def slice_position(self, number: int) -> float:
+        """Metres along z."""
         protocol = self.protocol
+        return (number - (protocol.slices - 1) / 2) * (protocol.thickness + protocol.gap) / 1e3
+
+    def _at_slice(self, pulse: _Pulse, number: int) -> Block:
         rf = copy(pulse.rf)
-        metres = (number - (protocol.slices - 1) / 2) * (protocol.thickness + protocol.gap) / 1e3
-        rf.freq_offset = pulse.gradient.amplitude * metres
+        rf.freq_offset = pulse.gradient.amplitude * self.slice_position(number)
         # The offset runs from the pulse's start, and must add no phase at its centre.
         rf.phase_offset = (rf.phase_offset - math.tau * rf.freq_offset * (pulse.centre - rf.delay)) % math.tau
         return Block((rf.use, number), (rf, pulse.gradient, self._delay(pulse.duration)))
 
     def _line(self, sign: int, line: int, recorded: bool, blips: tuple[int, int] | None = None) -> Block:
         events = (self.lobes[sign], *([self.blips[blips]] if blips else []), *([self.adc] if recorded else []))
-        centre = self.protocol.line_count // 2
-        labels = (
-            ("LIN", max(line + centre, 0)),
-            ("NAV", int(blips is None)),
-            ("REV", int(sign < 0)),
-            ("SEG", int(sign < 0)),
-        )
+        # For images on a Siemens console, whose read and phase directions run against the sequence's x and y.
+        counted = min(max(self.centre_label - line, 0), self.protocol.line_count - 1)
+        labels = (("LIN", counted), ("NAV", int(blips is None)), ("REV", int(sign > 0)), ("SEG", int(sign < 0)))
         return Block(("line", sign, blips, recorded), events, labels if recorded else ())
 
     def blocks(self, shot: Shot) -> Iterator[Block]:

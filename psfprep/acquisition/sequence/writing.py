@@ -9,18 +9,23 @@ import pypulseq as pp
 
 from psfprep.acquisition.sequence import protocol as names
 from psfprep.acquisition.sequence.diagram import draw_shot
-from psfprep.acquisition.sequence.lobe import design_lobe
-from psfprep.acquisition.sequence.protocol import Protocol, impossible
+from psfprep.acquisition.sequence.lobe import OVERSAMPLING, design_lobe
+from psfprep.acquisition.sequence.order import balanced, drift_correlation
+from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.acquisition.sequence.safety import Coil, read_coil
 from psfprep.acquisition.sequence.shot import Block, Shot, Shots
 from psfprep.errors import CannotWrite, PsfprepError, UsageError
 from psfprep.files.atomic import transaction
+from psfprep.offering import impossible
 
 FILES = ("psf.seq", "epi.seq", "sequence.png")
 NOISE_READOUTS = 32
 SLEW_STEP = 0.95  # by which the slew rate is lowered, in search of one that does not stimulate
 LEAST_SLEW = 5  # T/m/s
 ROUNDED = 0.002  # an echo spacing that the raster changes by more than this share is warned of
+LATER_LABELS = ("REF", "NOISE")  # that came after 1.4.1, which is what pypulseq writes for 1.4
+DRIFT_PRONE = 0.5  # a correlation of the steps with time
+INTERPRETERS = "Written for Siemens' Pulseq interpreter. It will not run on GE's, which needs TRID labels"
 UNCHECKED = "Give the scanner's gradient file with --asc. The site answers for safety."
 
 
@@ -36,6 +41,7 @@ class _Builder:
 
     def __init__(self, shots: Shots) -> None:
         self.sequence = pp.Sequence(shots.system)
+        self._unknown_labels = LATER_LABELS if shots.protocol.format == "1.4" else ()
         self._known: dict[Hashable, int] = {}
 
     def add(self, block: Block) -> None:
@@ -43,7 +49,8 @@ class _Builder:
         number = sequence.next_free_block_ID
         first = self._known.setdefault((block.key, block.labels), number)
         if first == number:
-            sequence.add_block(*block.events, *(pp.make_label(name, "SET", value) for name, value in block.labels))
+            labels = (each for each in block.labels if each[0] not in self._unknown_labels)
+            sequence.add_block(*block.events, *(pp.make_label(name, "SET", value) for name, value in labels))
         else:
             sequence.block_events[number] = sequence.block_events[first].copy()
             sequence.block_durations[number] = sequence.block_durations[first]
@@ -72,7 +79,7 @@ def _in_order(protocol: Protocol, steps: list[int]) -> Iterator[Shot]:
 
 
 def _scan(shots: Shots, name: str, steps: list[int]) -> Any:
-    protocol = shots.protocol
+    protocol, lobe = shots.protocol, shots.lobe
     sequence = build(shots, _in_order(protocol, steps))
     depth = protocol.slices * (protocol.thickness + protocol.gap) - protocol.gap
     definitions = {
@@ -81,6 +88,12 @@ def _scan(shots: Shots, name: str, steps: list[int]) -> Any:
         "SliceThickness": protocol.thickness / 1e3,
         "SliceGap": protocol.gap / 1e3,
         "RepetitionTime": shots.repetition_time,
+        # With these and the labels, a Siemens console shows images.
+        "SlicePositions": [shots.slice_position(number) for number in range(protocol.slices)],
+        "TrapezoidGriddingParameters": [lobe.ramp, lobe.flat, lobe.ramp, lobe.adc_delay, lobe.samples * lobe.dwell],
+        "TargetGriddedSamples": OVERSAMPLING * protocol.matrix,
+        "ReadoutOversamplingFactor": OVERSAMPLING,
+        "kSpaceCenterLine": shots.centre_label,
         names.SCAN_KEY: name,
         names.MATRIX_KEY: [protocol.matrix, protocol.line_count],
         names.CALIBRATION_KEY: protocol.acceleration if protocol.acceleration > 1 else 0,
@@ -91,7 +104,7 @@ def _scan(shots: Shots, name: str, steps: list[int]) -> Any:
     return sequence
 
 
-def _hardest(shots: Shots) -> Any:
+def hardest_shots(shots: Shots) -> Any:
     """The shots with the outermost steps: they hold every kind of block, and the strongest gradients."""
     steps = shots.protocol.psf_steps
     return build(shots, [Shot(0, 0, min(steps)), Shot(0, 1, max(steps), shots.protocol.acceleration - 1)])
@@ -100,14 +113,14 @@ def _hardest(shots: Shots) -> Any:
 def _check_stimulation(shots: Shots, coil: Coil) -> float | None:
     """The share of the limit that is reached. Refuses 1 or more, with a slew rate that passes."""
     protocol = shots.protocol
-    share = coil.stimulation(_hardest(shots))
+    share = coil.stimulation(hardest_shots(shots))
     if share is None or share < 1:
         return share
     slew = protocol.max_slew
     while (slew := int(slew * SLEW_STEP)) >= LEAST_SLEW:
         gentler = replace(protocol, max_slew=slew, echo_spacing=None, echo_time=None, repetition_time=None)
         lobe = design_lobe(gentler, coil.forbidden or ())
-        if (coil.stimulation(_hardest(Shots(gentler, lobe))) or 0) < 1:
+        if (coil.stimulation(hardest_shots(Shots(gentler, lobe))) or 0) < 1:
             why = f"it reaches {share:.0%} of the limit of nerve stimulation"
             error = impossible("max_slew", protocol.max_slew, why, slew)
             raise UsageError(error.cause, f"{error.remedy} The echo spacing is then {lobe.spacing:g} or longer.")
@@ -142,6 +155,9 @@ def _warnings(shots: Shots, coil: Coil, stimulation: float | None) -> list[str]:
         warnings.append("fat is not saturated, since the field strength is not known. Give --tesla for a head.")
     if protocol.echo_spacing and abs(shots.lobe.spacing / protocol.echo_spacing - 1) > ROUNDED:
         warnings.append(f"the echo spacing of {protocol.echo_spacing:.6g} s was rounded to the gradient raster.")
+    if protocol.steps and len(protocol.steps) > 2 and drift_correlation(protocol.steps) > DRIFT_PRONE:
+        better = ",".join(map(str, balanced(protocol.steps)))
+        warnings.append(f"in this order of the steps, a drifting frequency imitates a shift. Prefer --steps {better}")
     return warnings
 
 
@@ -152,11 +168,12 @@ def write_sequences(protocol: Protocol, folder: Path, asc: Path | None = None, o
         raise CannotWrite("this file exists already", "Give another folder, or pass --overwrite.", existing[0])
     coil = read_coil(asc) if asc else Coil()
     shots = Shots(protocol, design_lobe(protocol, coil.forbidden or ()))
-    hardest = _hardest(shots)
+    hardest = hardest_shots(shots)
     if errors := hardest.check_timing()[1]:
         raise PsfprepError(f"pypulseq finds a fault in the timing ({errors[0]})", "Check the rasters, or report it.")
     stimulation = _check_stimulation(shots, coil)
-    scans = _scan(shots, "psf", protocol.psf_steps), _scan(shots, "epi", [0] * protocol.volumes)
+    steps = list(protocol.steps or balanced(protocol.psf_steps))
+    scans = _scan(shots, "psf", steps), _scan(shots, "epi", [0] * protocol.volumes)
     with transaction(folder) as files:
         for path, scan in zip(paths, scans, strict=False):
             staged = files.stage(path)
@@ -172,4 +189,4 @@ def write_sequences(protocol: Protocol, folder: Path, asc: Path | None = None, o
         summary.append(f"Nerve stimulation: {stimulation:.0%} of the limit, for unrotated axes")
     if coil.forbidden is not None:
         summary.append(f"Forbidden frequencies: the readout's {1 / (2 * shots.lobe.spacing):.0f} Hz lies in none")
-    return Written(paths, summary, _warnings(shots, coil, stimulation))
+    return Written(paths, [*summary, INTERPRETERS], _warnings(shots, coil, stimulation))
