@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.measure import BIN, measure
-from psfprep.acquisition.raw.playing import play
+from psfprep.acquisition.raw.timeline import read_timeline
 from psfprep.acquisition.recon.reconstruct import reconstruct
 from psfprep.acquisition.requests import Reconstruction
 
@@ -68,7 +68,7 @@ def real(folder: Path) -> None:
 def large(scratch: Path) -> None:
     """Its samples are noise, which takes as long as a head. The file takes 6 GB."""
     subprocess.run([BIN / "psfprep-tools", "sequence", scratch, *LARGE.split()], check=True, capture_output=True)
-    readouts = [each for shot in play(scratch / "psf.seq").excitations for each in shot.readouts]
+    readouts = read_timeline(scratch / "psf.seq").readouts
     rows = np.zeros(AT_ONCE, ismrmrd.hdf5.acquisition_dtype)
     heads = rows["head"]
     heads["active_channels"], heads["number_of_samples"] = COILS, readouts[0].sweep.shape[1]

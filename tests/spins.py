@@ -10,12 +10,16 @@ import nibabel as nib
 import numpy as np
 import pypulseq as pp
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
+from psfprep.acquisition.recon.reconstruct import reconstruct
+from psfprep.acquisition.requests import Reconstruction
 from tests.helpers import one, read
 
 LPS = np.array([-1, -1, 1])
 XML = """<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
 <subjectInformation><patientName>Private Person</patientName></subjectInformation>{}</ismrmrdHeader>"""
+SIEMENS_XML = "<acquisitionSystemInformation><systemVendor>SIEMENS</systemVendor></acquisitionSystemInformation>"
 
 
 class Place(NamedTuple):
@@ -23,6 +27,9 @@ class Place(NamedTuple):
 
     position: tuple = (0, 0, 0)
     directions: np.ndarray = np.eye(3)  # rows: read, phase and slice
+
+
+OBLIQUE = Place((5, -8, 12), Rotation.from_euler("xyz", (20, -10, 25), degrees=True).as_matrix())
 
 
 def density(x, y, z):
@@ -75,6 +82,13 @@ def readouts_of(path):
     return Readouts(
         k[:, kept].reshape(3, -1, samples), times - in_phase[shot, None], shot, offsets[shot], sequence.definitions
     )
+
+
+def labels_of(path):
+    """Each label's value at each ADC block."""
+    sequence = pp.Sequence()
+    sequence.read(str(path))
+    return sequence.evaluate_labels(evolution="adc")
 
 
 def play(path, place=Place(), coils=4):  # noqa: B008
@@ -139,6 +153,37 @@ def write_mrd(path, signal, place=Place(), xml="", describe=None):  # noqa: B008
         dataset.write_xml_header(XML.format(xml).encode())
         dataset._dataset["data"] = rows
     return path
+
+
+def described(readouts, more=""):
+    """The header and the flags with which a scanner's own EPI would describe our readouts."""
+    kx, ky = readouts.k[:2] * 0.224
+    dwell = 1e6 * np.diff(readouts.dephased[0])[0]
+    spacing = 1e6 * (readouts.dephased[-1, 0] - readouts.dephased[-2, 0])
+    delay = (spacing - dwell * kx.shape[1]) / 2
+    speed = np.diff(kx[0])
+    ramp = (delay + dwell) * speed.max() / speed[0]
+    times = {"rampUpTime": ramp, "rampDownTime": ramp, "flatTopTime": spacing - 2 * ramp, "acqDelayTime": delay}
+    parameters = "".join(
+        f"<userParameterDouble><name>{k}</name><value>{v}</value></userParameterDouble>" for k, v in times.items()
+    )
+    space = "<matrixSize><x>48</x><y>48</y></matrixSize><fieldOfView_mm><x>224</x><y>224</y><z>3.5</z></fieldOfView_mm>"
+    xml = (
+        f"<encoding><reconSpace>{space}</reconSpace><trajectory>epi</trajectory>{more}<trajectoryDescription>{parameters}"
+        "</trajectoryDescription></encoding><sequenceParameters><TR>2000</TR><TE>20</TE></sequenceParameters>"
+    )
+
+    def describe(heads):
+        heads["sample_time_us"] = dwell
+        heads["idx"]["kspace_encode_step_1"] = np.round(ky[:, 0]) + 24
+        heads["flags"] = (kx[:, 0] > 0) * (1 << ismrmrd.ACQ_IS_REVERSE - 1)
+        heads["flags"][:3] |= np.uint64(1 << ismrmrd.ACQ_IS_PHASECORR_DATA - 1)
+
+    return {"xml": xml, "describe": describe}
+
+
+def bring_in(raw, bids, **options):
+    return reconstruct(Reconstruction(raw=raw, bids_dir=bids, subject="01", **options), lambda *_: None)
 
 
 def truth_on(path):

@@ -18,7 +18,11 @@ PSF_LINES = 1024
 PSF_STEPS = 4096
 COILS = 256
 READOUTS = 2**25  # in raw data: 2,000 volumes of 100 slices and 160 lines
+READOUT_SAMPLES = 8192  # the most that Siemens' scanners take
+CHUNK_BYTES = 64 * MIB  # in one chunk of an HDF5 file of raw data
 SEQUENCE_BYTES = 1024 * MIB
+SHAPE_SAMPLES = 2**19  # in one waveform of a sequence: half a second of RF
+SEQUENCE_SAMPLES = 2**23  # in all its waveforms; and in all its different kinds of readout
 LAB_VALUES = 2**34  # in an array that is read in slabs: 256 steps of 256 x 256 x 32 voxels from 32 coils
 LOADED_VALUES = 2**28  # in an array that has to be held whole, such as one of a MATLAB file before v7.3
 

@@ -50,8 +50,8 @@ def open_regular(path: Path) -> BufferedReader:
 
 def read_bytes(path: Path, most: int) -> bytes:
     with reading(path), open_regular(path) as stream:
-        limits.check(path.stat().st_size, most, "bytes", path)
-        return stream.read(most)
+        limits.check(size := path.stat().st_size, most, "bytes", path)
+        return stream.read(size)
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -64,7 +64,10 @@ codecs.register_error(WINDOWS_BYTES, _as_windows_text)
 
 
 def read_text(path: Path) -> str:
-    raw = read_bytes(path, limits.TEXT_BYTES)
+    return decoded(read_bytes(path, limits.TEXT_BYTES), path)
+
+
+def decoded(raw: bytes, path: Path) -> str:
     encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from psfprep.acquisition.vendors import unmirroring
 from psfprep.dataset.runs import RunInput
+from psfprep.dataset.sidecars import lone_source
 from psfprep.derivatives.examples import keep_examples
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
 from psfprep.errors import BadData, MissingInput
@@ -95,13 +97,8 @@ def align_fieldmap(
 
 def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:
     if axes:
-        letters, imported = ("".join(names[axis] for axis in axes) for names in ("xyz", "ijk"))
-        remedy = (
-            f"Reconstruct it again with --flip {letters} (import-psf: --flip {imported}), on top of any earlier flip: "
-            "an axis that is flipped twice is left out."
-        )
-        if letters == "xy":
-            remedy += " If its samples are conjugate, use --conjugate, or import-psf's --fourier-sign, instead."
+        letters = "".join("xyz"[axis] for axis in axes)
+        remedy = unmirroring(letters, lone_source(scan).metadata.get("Reconstruction"))
         raise BadData(f"it is a mirror image of {run.name}, along {' and '.join(letters)}", remedy, scan)
 
 

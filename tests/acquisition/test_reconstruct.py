@@ -1,47 +1,17 @@
 """From our own sequences through independent spins to a corrected run."""
 
-import shutil
-from functools import cache
-
 import ismrmrd
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
-from psfprep.acquisition.recon.reconstruct import reconstruct
-from psfprep.acquisition.requests import Reconstruction
-from psfprep.acquisition.sequence.protocol import Protocol
-from psfprep.acquisition.sequence.writing import write_sequences
 from psfprep.errors import BadData, CannotWrite
 from tests import spins
 from tests.helpers import correct_in_process, data, difference, one, quality, read, tools, validator_errors
+from tests.spins import OBLIQUE, bring_in, described
 
-OBLIQUE = spins.Place((5, -8, 12), Rotation.from_euler("xyz", (20, -10, 25), degrees=True).as_matrix())
 STRAIGHT = spins.Place()
 RUN = "sub-01/func/sub-01_task-rest_bold"
-
-
-@pytest.fixture(scope="module")
-def played(tmp_path_factory):
-    """For a protocol and a scan's name: its .seq file, its signal and its readouts."""
-
-    @cache
-    def written(**choices):
-        folder = tmp_path_factory.mktemp("sequences")
-        write_sequences(Protocol(**{"matrix": 48, "fov": 224.0, "slices": 1, "volumes": 1} | choices), folder)
-        return folder
-
-    @cache
-    def get(name, oblique=False, coils=4, **choices):
-        path = written(**choices) / f"{name}.seq"
-        return path, *spins.play(path, OBLIQUE if oblique else STRAIGHT, coils)
-
-    return get
-
-
-def bring_in(raw, bids, **options):
-    return reconstruct(Reconstruction(raw=raw, bids_dir=bids, subject="01", **options), lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -72,18 +42,6 @@ def test_the_field_is_found_and_nothing_is_mirrored(played, tmp_path, out, choic
     assert spins.field_error(bids, out) < most and quality(out)["Verdict"] != "flagged"
     assert 1 - spins.likeness(corrected) < min(0.007, 0.7 * (1 - spins.likeness(bids / f"{RUN}.nii.gz")))
     assert quality(out)["Estimation"]["ShotPhaseRMS"] < 0.05
-
-
-@pytest.fixture
-def raw(played, tmp_path):
-    """Writes a scan of the plain protocol with its .seq file beside it."""
-
-    def write(name, change=lambda signal: signal, **settings):
-        sequence, signal, _ = played(name)
-        shutil.copy(sequence, tmp_path)
-        return spins.write_mrd(tmp_path / f"{name}.h5", change(signal), **settings)
-
-    return write
 
 
 def test_the_command_writes_valid_bids_links_either_way_and_keeps_the_person_out(raw, tmp_path):
@@ -152,33 +110,6 @@ def test_whitening_keeps_a_noisy_channel_from_spoiling_the_image(played, tmp_pat
     assert whitened < plain / 3
 
 
-def described(readouts, more=""):
-    """The header and the flags with which a scanner's own EPI would describe our readouts."""
-    kx, ky = readouts.k[:2] * 0.224
-    dwell = 1e6 * np.diff(readouts.dephased[0])[0]
-    spacing = 1e6 * (readouts.dephased[-1, 0] - readouts.dephased[-2, 0])
-    delay = (spacing - dwell * kx.shape[1]) / 2
-    speed = np.diff(kx[0])
-    ramp = (delay + dwell) * speed.max() / speed[0]
-    times = {"rampUpTime": ramp, "rampDownTime": ramp, "flatTopTime": spacing - 2 * ramp, "acqDelayTime": delay}
-    parameters = "".join(
-        f"<userParameterDouble><name>{k}</name><value>{v}</value></userParameterDouble>" for k, v in times.items()
-    )
-    space = "<matrixSize><x>48</x><y>48</y></matrixSize><fieldOfView_mm><x>224</x><y>224</y><z>3.5</z></fieldOfView_mm>"
-    xml = (
-        f"<encoding><reconSpace>{space}</reconSpace><trajectory>epi</trajectory>{more}<trajectoryDescription>{parameters}"
-        "</trajectoryDescription></encoding><sequenceParameters><TR>2000</TR><TE>20</TE></sequenceParameters>"
-    )
-
-    def describe(heads):
-        heads["sample_time_us"] = dwell
-        heads["idx"]["kspace_encode_step_1"] = np.round(ky[:, 0]) + 24
-        heads["flags"] = (kx[:, 0] > 0) * (1 << ismrmrd.ACQ_IS_REVERSE - 1)
-        heads["flags"][:3] |= np.uint64(1 << ismrmrd.ACQ_IS_PHASECORR_DATA - 1)
-
-    return {"xml": xml, "describe": describe}
-
-
 @pytest.mark.parametrize("direction", ["j", "j-"])
 def test_epi_that_describes_itself_gives_the_same_image_and_keys(played, tmp_path, direction):
     sequence, signal, readouts = played("epi", direction=direction)
@@ -190,35 +121,3 @@ def test_epi_that_describes_itself_gives_the_same_image_and_keys(played, tmp_pat
     own, told = (read(tmp_path / name / f"{RUN}.json") for name in ("own", "told"))
     assert own["PhaseEncodingDirection"] == direction
     assert own["TotalReadoutTime"] == pytest.approx(told["TotalReadoutTime"], rel=1e-4)
-
-
-def test_bad_raw_data_is_refused_by_name_and_leaves_nothing(played, raw, tmp_path):
-    _, signal, readouts = played("epi")
-    bids = tmp_path / "bids"
-
-    def refused(path, cause, **options):
-        with pytest.raises(BadData, match=cause) as refusal:
-            bring_in(path, bids, **options)
-        assert refusal.value.path and not [path for path in bids.rglob("*") if path.is_file()]
-
-    refused(raw("psf", lambda signal: signal[:-5]), "ADC blocks")
-    refused(raw("epi"), "psf.seq has", seq=tmp_path / "psf.seq")
-    refused(raw("epi", lambda signal: signal[..., :-4]), "other numbers of samples")
-    refused(raw("epi", lambda signal: signal * np.nan), "not numbers|all zero")
-    whole = raw("epi").read_bytes()
-    (tmp_path / "epi.h5").write_bytes(whole[: len(whole) // 2])
-    refused(tmp_path / "epi.h5", "cut off")
-    (tmp_path / "cut.seq").write_bytes((tmp_path / "epi.seq").read_bytes()[:3000])
-    refused(raw("epi"), "cut off", seq=tmp_path / "cut.seq")
-    refused(spins.write_mrd(tmp_path / "bare.h5", signal), "no .seq file")
-    multiband = "<parallelImaging><multiband><multiband_factor>4</multiband_factor></multiband></parallelImaging>"
-    refused(spins.write_mrd(tmp_path / "a.h5", signal, **described(readouts, more=multiband)), "multiband")
-    settings = described(readouts)
-
-    def in_3d(heads):
-        settings["describe"](heads)
-        heads["idx"]["kspace_encode_step_2"][-10:] = 1
-
-    refused(spins.write_mrd(tmp_path / "a.h5", signal, **settings | {"describe": in_3d}), "3D")
-    (tmp_path / "a.dat").write_bytes(whole[:5000])
-    refused(tmp_path / "a.dat", "cut off")

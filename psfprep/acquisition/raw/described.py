@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psfprep.acquisition.raw.schedule import Schedule, Shot, Slice, check_even, unsupported
+from psfprep.acquisition.raw.schedule import Schedule, Shot, Slice, check_counts, check_lines, unsupported
 from psfprep.acquisition.raw.table import Description, RawData, Trapezoid
 from psfprep.errors import BadData
 from psfprep.numerics.arrays import Array
@@ -24,7 +24,7 @@ def _on_trapezoid(lobe: Trapezoid, samples: int) -> Array:
 
 
 def _kx(description: Description, columns: int, samples: int) -> tuple[Array, Array]:
-    if description.lobe and description.lobe.rise and description.lobe.fall and description.lobe.adc_duration:
+    if description.lobe and description.lobe.is_sampled_on_ramps:
         forward = columns * _on_trapezoid(description.lobe, samples)
         return forward, -forward
     forward = (np.arange(samples) - samples // 2) * columns / samples
@@ -51,7 +51,9 @@ def _shot(readouts: Array, indices: Array, centre: int) -> Shot:
 def _check_plain(raw: RawData) -> None:
     description = raw.description
     lines = raw.readouts[raw.readouts["is_image"]]
-    if raw.sequence_hash or not (description.is_epi or lines["is_reversed"].any()):
+    if raw.sequence_hash:
+        raise BadData("it was made by a Pulseq sequence, and has no .seq file", NEEDS_SEQUENCE)
+    if not (description.is_epi or lines["is_reversed"].any()):
         raise BadData("it does not describe itself as EPI, and has no .seq file", NEEDS_SEQUENCE)
     if description.multiband > 1:
         raise unsupported(f"it is a multiband scan (factor {description.multiband})")
@@ -67,11 +69,23 @@ def _check_plain(raw: RawData) -> None:
         raise unsupported("its calibration lines are not EPI readouts like the others")
 
 
+def _check_single_band(slices: list[Slice], description: Description) -> None:
+    """Converters drop the multiband factor. Such a scan files each shot under one of the slices that it excites."""
+    counts = [len(each.shots) for each in slices]
+    declared = max(description.slices or 0, len(slices))
+    excited = counts.count(max(counts, default=0))
+    if 0 < excited < declared and declared % excited == 0:
+        cause = f"only {excited} of its {declared} slices have a shot in each volume"
+        raise unsupported(f"{cause}, so it is cut off or a multiband scan (factor {declared // excited})")
+
+
 def schedule_from_header(raw: RawData) -> Schedule:
     _check_plain(raw)
     description, readouts = raw.description, raw.readouts
     if not (description.fov and description.matrix and description.echo_spacing):
         raise BadData("its header lacks the field of view, the matrix or the echo spacing", NEEDS_SEQUENCE)
+    if (lobe := description.lobe) and lobe.is_sampled_on_ramps and not lobe.holds_samples:
+        raise BadData("by its header, its samples do not lie within the readout gradient", NEEDS_SEQUENCE)
     columns, lines = description.matrix
     fov = (description.encoded_fov or description.fov)[1]
     lines = 2 * round(lines * fov / description.fov[1] / 2)  # any phase oversampling is kept, since signal wraps round
@@ -83,7 +97,9 @@ def schedule_from_header(raw: RawData) -> Schedule:
             of_slice = shots.setdefault(int(last["slice"]), ([], []))
             of_slice[bool(last["is_calibration"])].append(_shot(readouts, indices, centre))
     slices = [Slice(*own) for _, own in sorted(shots.items())]
-    check_even(slices)
+    _check_single_band(slices, description)
+    check_counts(slices)
+    check_lines(slices)
     train = slices[0].shots[0].lines
     if train.size < 2 or np.ptp(np.diff(train)):
         raise unsupported("its lines are not evenly spaced in one echo train")
@@ -97,4 +113,4 @@ def schedule_from_header(raw: RawData) -> Schedule:
         echo_time=description.echo_time and round(description.echo_time, 6),
         repetition_time=description.repetition_time and round(description.repetition_time, 6),
         spin_echo=description.spin_echo,
-    )
+    ).checked()

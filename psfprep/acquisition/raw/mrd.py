@@ -1,5 +1,6 @@
-"""ISMRMRD files in HDF5. Their conventions are confined to this module."""
+"""Reading ISMRMRD files in HDF5."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +13,21 @@ import ismrmrd
 import numpy as np
 
 from psfprep.acquisition.raw.table import READOUT, Description, RawData, Trapezoid, volume_number
+from psfprep.acquisition.vendors import is_spin_echo, vendor_named
 from psfprep.errors import BadData
 from psfprep.files import limits
 from psfprep.files.source import as_number
 from psfprep.numerics.arrays import Array
 
 AT_ONCE = 256  # readouts whose headers are read together
-DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, ElementTree.ParseError)
+SAMPLE_BYTES = 8
+LEAST_READOUT_BYTES = 64  # samples are never compressed, and even an empty readout's entry takes more
+DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ElementTree.ParseError)
+NAMES = (
+    "sequenceParameters/sequence_type",
+    "measurementInformation/sequenceName",
+    "measurementInformation/protocolName",
+)
 NO_IMAGE = (
     ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
     ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
@@ -62,6 +71,7 @@ def _description(header: _Header, first: Array) -> Description:
     centre = header.number("encoding/encodingLimits/kspace_encoding_step_1/center")
     lobe_seconds = lobe.duration * 1e-6 if lobe else None
     multiband = header.number("encoding/parallelImaging/multiband/multiband_factor") or given.get("MultiBandFactor")
+    last_slice = header.number("encoding/encodingLimits/slice/maximum")
     return Description(
         is_epi=header.text("encoding/trajectory").lower() == "epi",
         fov=header.pair("reconSpace/fieldOfView_mm"),
@@ -73,8 +83,9 @@ def _description(header: _Header, first: Array) -> Description:
         echo_spacing=header.number("sequenceParameters/echo_spacing", 1e-3) or lobe_seconds,
         echo_time=header.number("sequenceParameters/TE", 1e-3),
         repetition_time=header.number("sequenceParameters/TR", 1e-3),
-        spin_echo=bool(re.search(r"spin.?echo|\bSE\b", header.text("sequenceParameters/sequence_type"), re.I)),
+        spin_echo=is_spin_echo(" ".join(map(header.text, NAMES))),
         multiband=int(multiband or 1),
+        slices=int(last_slice) + 1 if last_slice else None,
     )
 
 
@@ -95,6 +106,7 @@ def _readouts(heads: Array) -> Array:
     table["line"], table["partition"] = counters["kspace_encode_step_1"], counters["kspace_encode_step_2"]
     table["slice"], table["echo"] = counters["slice"], counters["contrast"]
     table["volume"] = volume_number(counters["repetition"], counters["average"], counters["set"])
+    table["stamp"] = heads["acquisition_time_stamp"]
     table["position"] = heads["position"]
     table["directions"] = np.stack([heads[f"{axis}_dir"] for axis in ("read", "phase", "slice")], 1)
     return table
@@ -106,17 +118,46 @@ def _own(group: Any, name: str) -> Any:
     return None if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual) else item
 
 
+def _check_layout(dataset: Any, path: Path) -> None:
+    """HDF5 allocates a whole entry, and a whole chunk of them, to read one."""
+    if dataset.ndim != 1:
+        raise ValueError("its entries are not a list")
+    limits.check(dataset.dtype.itemsize * math.prod(dataset.chunks or ()), limits.CHUNK_BYTES, "bytes in a chunk", path)
+
+
+def _table(data: Any, path: Path) -> Array:
+    """A list can declare entries that were never written, so what it declares must fit into the file."""
+    size = path.stat().st_size
+    remedy = "It is damaged, or its writing was cut short. Convert it again."
+    limits.check(len(data), limits.READOUTS, "readouts", path)
+    _check_layout(data, path)
+    if len(data) * LEAST_READOUT_BYTES > size:
+        raise BadData(f"it declares {len(data):,} readouts, which its {size:,} bytes cannot hold", remedy, path)
+    tables, declared = [], 0
+    for start in range(0, len(data), AT_ONCE):
+        tables.append(table := _readouts(data[start : start + AT_ONCE]["head"]))
+        declared += SAMPLE_BYTES * int(table["samples"].astype(np.int64) @ table["coils"])
+        if declared > size or not table["samples"].any():
+            raise BadData(f"it does not hold the samples of the {len(data):,} readouts that it declares", remedy, path)
+    return np.concatenate(tables)
+
+
+def _header(group: Any, path: Path) -> _Header:
+    if (xml := _own(group, "xml")) is None:
+        return _Header(None)
+    _check_layout(xml, path)
+    limits.check(len(text := xml[0]), limits.HEADER_BYTES, "bytes of header", path)
+    return _Header(text)
+
+
 def _raw_data(file: Any, path: Path) -> RawData:
     groups = (_own(file, name) for name in sorted(file, key=lambda name: name != "dataset"))
     group = next((each for each in groups if isinstance(each, h5py.Group) and _own(each, "data") is not None), None)
     if group is None or not len(group["data"]):
         raise BadData("it holds no ISMRMRD acquisitions", "Give the raw data, not images.", path)
     data = group["data"]
-    limits.check(len(data), limits.READOUTS, "readouts", path)
-    starts = range(0, len(data), AT_ONCE)
-    readouts = np.concatenate([_readouts(data[start : start + AT_ONCE]["head"]) for start in starts])
-    xml = _own(group, "xml")
-    header = _Header(None if xml is None else xml[0])
+    readouts = _table(data, path)
+    header = _header(group, path)
 
     def read(indices: Array) -> Array:
         first = readouts[indices[0]]
@@ -127,13 +168,17 @@ def _raw_data(file: Any, path: Path) -> RawData:
 
     tesla = header.number("acquisitionSystemInformation/systemFieldStrength_T")
     hashes = (value for name, value in header.parameters.items() if re.search("signature|md5|variant", name, re.I))
+    manufacturer = header.text("acquisitionSystemInformation/systemVendor")
+    table = (as_number(header.text(f"measurementInformation/relativeTablePosition/{axis}")) for axis in "xyz")
     return RawData(
         readouts=readouts,
         read=read,
         description=_description(header, readouts[np.argmax(readouts["is_image"])]),
+        vendor=vendor_named(manufacturer),
+        table_position=tuple(mm or 0.0 for mm in table),
         sequence_hash=next((value.lower() for value in hashes if re.fullmatch(r"[0-9a-fA-F]{32}", value)), None),
         keys={
-            "Manufacturer": header.text("acquisitionSystemInformation/systemVendor")[:64] or None,
+            "Manufacturer": manufacturer[:64] or None,
             "MagneticFieldStrength": tesla,
             "ImagingFrequency": header.number("experimentalConditions/H1resonanceFrequency_Hz", 1e-6),
         },

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from psfprep.errors import BadData
+from psfprep.files import limits
 from psfprep.numerics.arrays import Array
 
+MOST_UNREAD = 2.5  # a matrix over the k-space that is read for it, or the reverse; partial Fourier gives under 2
+LEAST_MM, MOST_MM = 1e-3, 1e4
 ONLY_2D = "psfprep reconstructs single-shot 2D EPI, one slice at a time. Use the scanner's images, or import-psf."
 
 
@@ -40,7 +43,7 @@ class Schedule:
     echo_spacing: float  # seconds between readouts
     echo_time: float | None
     repetition_time: float | None
-    spin_echo: bool
+    spin_echo: bool | None  # None: the header does not say
     steps: tuple[int, ...] | None = None  # of a PSF scan, one a volume
     noise: Array | None = None  # indices of readouts that hold only noise
 
@@ -62,16 +65,35 @@ class Schedule:
         """The volume with the least extra encoding."""
         return int(np.argmin(np.abs(self.steps))) if self.steps else 0
 
+    def checked(self) -> "Schedule":
+        """Images are allocated by the matrix that a file declares, so its readouts must bear that out."""
+        remedy = "It is probably damaged. Export or write it again."
+        limits.check(max(self.matrix), limits.LINES, "lines or columns", None)
+        spans = [float(np.ptp(kx)) for kx in self.kx] + [float(np.ptp(self.train))] * bool(self.blip)
+        sizes = self.matrix[0], *self.matrix
+        fits = all(size / MOST_UNREAD < span < size * MOST_UNREAD for size, span in zip(sizes, spans, strict=False))
+        has_centre = not self.blip or self.train.min() <= 0 <= self.train.max()
+        if not (fits and has_centre and self.matrix[0] < MOST_UNREAD * self.kx[0].size):
+            raise BadData(f"its readouts do not cover a matrix of {self.matrix[0]} x {self.matrix[1]}", remedy)
+        if not all(LEAST_MM < length < MOST_MM for length in (*self.fov, self.thickness)):
+            raise BadData("its field of view or its slices' thickness is impossible", remedy)
+        if not 0 < self.echo_spacing < 1 or min(self.echo_time or 0, self.repetition_time or 0) < 0:
+            raise BadData("its echo spacing, echo time or repetition time is impossible", remedy)
+        return self
+
 
 def unsupported(what: str) -> BadData:
     return BadData(f"{what}, which is not supported", ONLY_2D)
 
 
-def check_even(slices: Sequence[Slice]) -> None:
-    counts = [len(each.shots) for each in slices]
+def check_counts(slices: Sequence[Slice]) -> None:
+    counts = [len(each.shots) for each in slices] or [0]
     if min(counts) != max(counts) or not min(counts):
         cause = f"its slices have from {min(counts)} to {max(counts)} whole shots, so it is cut off or incomplete"
         raise BadData(cause, "Export it again, or repeat the scan.")
+
+
+def check_lines(slices: Sequence[Slice]) -> None:
     train = slices[0].shots[0].lines
     if any(not np.array_equal(shot.lines, train) for each in slices for shot in each.shots):
         raise BadData("its shots do not all read the same lines: it is cut off, or segmented", ONLY_2D)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from psfprep.acquisition.vendors import Vendor
 from psfprep.numerics.arrays import Array
 
 MOST_NOISE_READOUTS = 256
+ROUNDED = 1.02  # by which a header's rounded times may exceed their whole
 READOUT = np.dtype(
     [
         ("samples", "i4"),
@@ -24,6 +26,7 @@ READOUT = np.dtype(
         ("slice", "i4"),
         ("echo", "i4"),
         ("volume", "i8"),  # one number for its repetition, average and set
+        ("stamp", "u4"),  # the time, in the vendor's ticks; 0 if not stated
         ("position", "f4", 3),  # LPS in mm
         ("directions", "f4", (3, 3)),  # rows: read, phase and slice, in LPS
     ]
@@ -44,6 +47,15 @@ class Trapezoid:
     def duration(self) -> float:
         return self.rise + self.flat + self.fall
 
+    @property
+    def is_sampled_on_ramps(self) -> bool:
+        return bool(self.rise and self.fall and self.adc_duration)
+
+    @property
+    def holds_samples(self) -> bool:
+        times = (self.rise, self.flat, self.fall, self.adc_delay, self.adc_duration)
+        return min(times) >= 0 and self.adc_delay + self.adc_duration <= ROUNDED * self.duration
+
 
 @dataclass(frozen=True, kw_only=True)
 class Description:
@@ -59,8 +71,9 @@ class Description:
     echo_spacing: float | None = None
     echo_time: float | None = None
     repetition_time: float | None = None
-    spin_echo: bool = False
+    spin_echo: bool | None = None
     multiband: int = 1
+    slices: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +81,9 @@ class RawData:
     readouts: Array  # of READOUT, in the order of acquisition
     read: Callable[[Array], Array]  # from rising indices of one size of readout to complex (readouts, coils, samples)
     description: Description
-    is_conjugate: bool = False  # whether samples are sums over exp(+2 pi i k x), and not exp(-2 pi i k x)
+    vendor: Vendor
+    format_is_conjugate: bool = False  # whether its format itself defines samples as sums over exp(+2 pi i k x)
+    table_position: tuple[float, ...] = (0.0, 0.0, 0.0)  # LPS in mm: what the readouts' positions count from
     sequence_hash: str | None = None  # the MD5 of the Pulseq file that made it
     noise: Array | None = None  # (coils, samples) from an adjustment that came before
     keys: dict[str, Any] = field(default_factory=dict)  # of the scanner, for the sidecar. Nothing of a person

@@ -1,4 +1,4 @@
-"""Siemens raw data (.dat), of the VB and the later lines. Their conventions are confined to this module."""
+"""Reading Siemens raw data (.dat), of the VB and the later lines."""
 
 import ctypes
 import os
@@ -11,15 +11,16 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
-from twixtools import hdr_def, helpers, mdh_def, twixprot
+from twixtools import hdr_def, helpers, mdh_def
 
 from psfprep.acquisition.raw.table import MOST_NOISE_READOUTS, READOUT, Description, RawData, Trapezoid, volume_number
+from psfprep.acquisition.raw.twix_header import Protocol, first_number
+from psfprep.acquisition.vendors import SIEMENS, is_spin_echo
 from psfprep.errors import BadData
 from psfprep.files import limits
-from psfprep.files.source import as_number
 from psfprep.numerics.arrays import Array
 
-DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, MemoryError, struct.error)
+DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, OverflowError, struct.error)
 SAMPLE_BYTES = 8
 TRAPEZOIDAL = 2  # of alRegridMode
 
@@ -59,6 +60,7 @@ def _row(mdh: Any) -> tuple[Any, ...]:
         counter.Sli,
         counter.Eco,
         volume_number(counter.Rep, counter.Ave, counter.Set),
+        mdh.TimeStamp,
         (place.Sag, place.Cor, place.Tra),
         0,
     )
@@ -71,7 +73,8 @@ class _Measurement:
         self.descriptor = stream.fileno()
         self.layout = layout
         rows, quaternions, self.offsets = [], [], []
-        place = start + struct.unpack("<I", os.pread(self.descriptor, 4, start))[0]
+        self.protocol = Protocol(self.descriptor, start, path)
+        place = start + self.protocol.length
         while True:
             raw = os.pread(self.descriptor, ctypes.sizeof(layout.header), place)
             if len(raw) < ctypes.sizeof(layout.header):
@@ -106,36 +109,41 @@ class _Measurement:
         return np.frombuffer(raw, channel)["samples"].reshape(len(indices), first["coils"], -1).copy()
 
 
-def _first(value: Any, unit: float = 1) -> float | None:
-    number = as_number(value[0] if isinstance(value, list) and value else value)
-    return number * unit if number else None
+def _lobe(protocol: Protocol) -> Trapezoid | None:
+    """In microseconds."""
+    if first_number(protocol.parameter("alRegridMode")) != TRAPEZOIDAL:
+        return None
+    names = ("alRegridRampupTime", "alRegridFlattopTime", "alRegridRampdownTime", "alRegridDelaySamplesTime")
+    return Trapezoid(*(first_number(protocol.parameter(name)) or 0 for name in (*names, "aflRegridADCDuration")))
 
 
-def _description(header: Any, centre_line: int) -> Description:
-    meas, yaps = header["Meas"], header["MeasYaps"]
-    slices = yaps["sSliceArray"]["asSlice"][0]
-    fov = float(slices["dReadoutFOV"]), float(slices["dPhaseFOV"])
-    columns = int(yaps["sKSpace"]["lBaseResolution"])
-    lobe = None
-    if _first(meas.get("alRegridMode")) == TRAPEZOIDAL:
-        names = ("alRegridRampupTime", "alRegridFlattopTime", "alRegridRampdownTime", "alRegridDelaySamplesTime")
-        lobe = Trapezoid(*(_first(meas.get(name)) or 0 for name in (*names, "aflRegridADCDuration")))
-    spacing = _first(meas.get("lEchoSpacing")) or _first((yaps.get("sFastImaging") or {}).get("lEchoSpacing"))
-    name = str(yaps.get("tSequenceFileName", "")).lower()
-    phase_oversampling = 1 + (_first(yaps["sKSpace"].get("dPhaseOversamplingForDialog")) or 0)
+def _description(protocol: Protocol, centre_line: int) -> Description:
+    def stated(key: str, unit: float = 1) -> float | None:
+        number = first_number(protocol.text(key), unit)
+        return number if number and number > 0 else None
+
+    width, height = (stated(f"sSliceArray.asSlice[0].d{axis}FOV") for axis in ("Readout", "Phase"))
+    columns = stated("sKSpace.lBaseResolution")
+    if not (width and height and columns):
+        raise ValueError("its header has no field of view or matrix")
+    lobe = _lobe(protocol)
+    spacing = first_number(protocol.parameter("lEchoSpacing")) or stated("sFastImaging.lEchoSpacing")
+    name = protocol.text("tSequenceFileName").lower()
+    phase_oversampling = 1 + (stated("sKSpace.dPhaseOversamplingForDialog") or 0)
     return Description(
-        is_epi="EP" in str(meas.get("tScanningSequence")) or "ep2d" in name,
-        fov=fov,
-        matrix=(columns, 2 * round(columns * fov[1] / fov[0] / 2)),
-        encoded_fov=(fov[0] * (_first(meas.get("flReadoutOSFactor")) or 2), fov[1] * phase_oversampling),
+        is_epi="EP" in protocol.parameter("tScanningSequence") or "ep2d" in name,
+        fov=(width, height),
+        matrix=(int(columns), 2 * round(columns * height / width / 2)),
+        encoded_fov=(width * (first_number(protocol.parameter("flReadoutOSFactor")) or 2), height * phase_oversampling),
         centre_line=centre_line or None,
-        thickness=_first(slices.get("dThickness")),
+        thickness=stated("sSliceArray.asSlice[0].dThickness"),
         lobe=lobe,
         echo_spacing=spacing * 1e-6 if spacing else lobe.duration * 1e-6 if lobe else None,
-        echo_time=_first(yaps.get("alTE"), 1e-6),
-        repetition_time=_first(yaps.get("alTR"), 1e-6),
-        spin_echo=bool(re.search(r"_se\b|_se_|diff", name)),
-        multiband=int(_first((yaps.get("sSliceAcceleration") or {}).get("lMultiBandFactor")) or 1),
+        echo_time=stated("alTE[0]", 1e-6),
+        repetition_time=stated("alTR[0]", 1e-6),
+        spin_echo=is_spin_echo(name),
+        multiband=int(stated("sSliceAcceleration.lMultiBandFactor") or 1),
+        slices=int(stated("sSliceArray.lSize") or 0) or None,
     )
 
 
@@ -154,30 +162,28 @@ def _raw_data(stream: BinaryIO, path: Path) -> RawData:
     scan = _Measurement(stream, layout, starts[-1], path)
     if not len(scan.readouts):
         raise BadData("it holds no readouts", "Export the measurement again.", path)
-    stream.seek(starts[-1])
-    header = twixprot.parse_twix_hdr(stream)
+    protocol = scan.protocol
     lead = scan.offsets[int(np.argmax(scan.readouts["is_image"]))] - layout.before_readout
     first_header = os.pread(scan.descriptor, ctypes.sizeof(layout.header), lead)
     centre_line = layout.header.from_buffer_copy(first_header).CenterLin
     # The Pulseq interpreter leaves its file's signature in one of these.
-    texts = (
-        header["Dicom"].get("tSequenceVariant"),
-        header["Meas"].get("tSequenceVariant"),
-        (header["MeasYaps"].get("sWipMemBlock") or {}).get("tFree"),
-    )
-    signature = re.search(r"\b[0-9a-f]{32}\b", " ".join(map(str, texts)))
-    tesla = _first(header["Meas"].get("flMagneticFieldStrength"))
+    texts = f"{protocol.parameter('tSequenceVariant')} {protocol.text('sWipMemBlock.tFree')}"
+    signature = re.search(r"\b[0-9a-f]{32}\b", texts)
+    tesla = first_number(protocol.parameter("flMagneticFieldStrength"))
+    table = (first_number(protocol.text(f"lScanRegionPos{axis}")) for axis in ("Sag", "Cor", "Tra"))
     return RawData(
         readouts=scan.readouts,
         read=scan.read,
-        description=_description(header, centre_line),
-        is_conjugate=True,
+        description=_description(protocol, centre_line),
+        vendor=SIEMENS,
+        format_is_conjugate=True,
+        table_position=tuple(mm or 0.0 for mm in table),
         sequence_hash=signature[0] if signature else None,
         noise=_noise(_Measurement(stream, layout, starts[-2], path)) if len(starts) > 1 else None,
         keys={
-            "Manufacturer": "Siemens",
+            "Manufacturer": SIEMENS.name,
             "MagneticFieldStrength": tesla and round(tesla, 2),
-            "ImagingFrequency": _first(header["Meas"].get("lFrequency"), 1e-6),
+            "ImagingFrequency": first_number(protocol.parameter("lFrequency"), 1e-6),
         },
     )
 

@@ -31,7 +31,7 @@ class Profiles:
 
     def __init__(self, raw: RawData, schedule: Schedule, conjugate: bool) -> None:
         self.raw = raw
-        self.conjugate = conjugate != raw.is_conjugate
+        self.conjugate = conjugate
         self.matrices = [regridding(kx, schedule.matrix[0]) for kx in schedule.kx]
         some_slices = schedule.slices[:: len(schedule.slices) // 3 + 1]
         plainest = [raw.read(each.shots[schedule.plainest].readouts) for each in some_slices]

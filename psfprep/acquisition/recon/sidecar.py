@@ -23,9 +23,12 @@ def _slice_timing(schedule: Schedule, order: list[int]) -> list[float] | None:
 
 
 def sidecar_keys(
-    schedule: Schedule, order: list[int], has_ghost_reference: bool, is_whitened: bool, warnings: list[str]
+    schedule: Schedule, order: list[int], has_ghost_reference: bool, how: dict[str, Any], warnings: list[str]
 ) -> dict[str, Any]:
-    """None is what is not known. `order` is that in which the schedule's slices are stored."""
+    """None is what is not known. `order` is that in which the schedule's slices are stored.
+
+    `how` is what else is to be said of the reconstruction.
+    """
     lines = schedule.matrix[1]
     acceleration = abs(schedule.blip)
     spacing = schedule.echo_spacing / acceleration
@@ -33,6 +36,8 @@ def sidecar_keys(
     ghost = "navigators" if first.navigators >= LEAST_NAVIGATORS else "the image's entropy"
     if schedule.repetition_time is None:
         warnings.append("it states no repetition time; 1 s was written. Mend RepetitionTime and the image's header.")
+    if schedule.spin_echo is None:
+        warnings.append("it does not say what kind of echo it read; a gradient echo was written. State it with --echo.")
     partial_fourier = _partial_fourier(schedule)
     keys = {
         # With samples that are sums over exp(-2 pi i (k y + f t)), a rising k moves a positive field's signal up y.
@@ -53,7 +58,7 @@ def sidecar_keys(
             "Software": f"psfprep {psfprep.__version__}",
             "GhostCorrection": "a scan without blips" if has_ghost_reference else ghost,
             "ShotPhaseCorrection": first.navigators > 1 and first.times is not None,
-            "NoiseWhitening": is_whitened,
+            **how,
         },
     }
     if schedule.steps is not None:

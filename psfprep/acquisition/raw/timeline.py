@@ -1,8 +1,6 @@
 """Following a Pulseq file through time: where in k-space each ADC block lies, and after which pulses."""
 
-import hashlib
-import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pypulseq as pp
 
-from psfprep.errors import BadData
+from psfprep.acquisition.raw.seqfile import REMEDY, Definitions, read_sequence, refusing_damage
+from psfprep.errors import BadData, blame
 from psfprep.files import limits
-from psfprep.files.text import read_bytes
 from psfprep.numerics.arrays import Array
 
-DAMAGE = (ValueError, RuntimeError, KeyError, IndexError, TypeError, AttributeError, UnboundLocalError, AssertionError)
 LEAST_REFOCUSING = 135  # degrees; format 1.4 does not say what a pulse is for
 IN_BAND = 0.4  # of a pulse's spectrum at its peak
 SPECTRUM_PADDING = 8
+LARGEST = 1e9  # of any k in 1/m, time in seconds or offset in mm
 
 
 class Pulse(NamedTuple):
@@ -46,11 +44,16 @@ class Excitation:
 
 
 @dataclass(frozen=True)
-class Played:
+class Timeline:
+    path: Path
     excitations: list[Excitation]  # those that have readouts
-    definitions: dict[str, Any]
+    definitions: Definitions
     duration: float
-    signature: str
+    signatures: frozenset[str]
+
+    @property
+    def readouts(self) -> list[Readout]:
+        return [readout for each in self.excitations for readout in each.readouts]
 
 
 def _corners(gradient: Any) -> tuple[Array, Array]:
@@ -104,18 +107,26 @@ class _Effect:
         self.before, self.whole = _moments(block, np.array([self.event, duration])).T
         if self.sweep is not None:
             self.sweep -= self.before[:, None]
+        figures = [*self.before, *self.whole, self.event, duration, self.pulse.offset if self.pulse else 0]
+        is_sampled = self.sweep is None or (self.dwell > 0 and np.abs(self.sweep).max() < LARGEST)
+        if not (np.abs(figures).max() < LARGEST and duration >= 0 and is_sampled):
+            raise BadData("one of its blocks has an impossible time or amplitude", REMEDY)
 
 
 def _excitations(sequence: Any) -> Iterator[Excitation]:
-    effects: dict[tuple[bytes, float], _Effect] = {}
+    effects: dict[Hashable, _Effect] = {}
     current = Excitation(None, 0.0, [])
     k = np.zeros(3)
     now = in_phase = 0.0
+    samples = 0
+    timings = {number: tuple(adc[:3]) for number, adc in sequence.adc_library.data.items()}  # without their phases
     for number, events in sequence.block_events.items():
         duration = sequence.block_durations[number]
-        key = events[1:6].tobytes(), duration  # without its labels
+        key = events[1:5].tobytes(), timings[events[5]] if events[5] else (), duration  # without its labels
         if (effect := effects.get(key)) is None:
             effect = effects[key] = _Effect(sequence.get_block(number), duration)
+            samples += 0 if effect.sweep is None else effect.sweep.shape[1]
+            limits.check(samples, limits.SEQUENCE_SAMPLES, "samples in readouts that differ", None)
         time = now + effect.event
         if effect.pulse and effect.pulse.refocuses and current.pulse and not current.readouts:
             k = -k - 2 * effect.before
@@ -132,17 +143,8 @@ def _excitations(sequence: Any) -> Iterator[Excitation]:
     yield current
 
 
-def play(path: Path) -> Played:
-    content = read_bytes(path, limits.SEQUENCE_BYTES)
-    remedy = "Give the .seq file that the scanner played, whole."
-    if b"[BLOCKS]" not in content or b"[ADC]" not in content or b"[SHAPES]" not in content:
-        raise BadData("it is cut off, or no Pulseq file", remedy, path)
-    sequence = pp.Sequence(use_block_cache=False)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            sequence.read(str(path), remove_duplicates=False)
-            excitations = [each for each in _excitations(sequence) if each.readouts]
-    except DAMAGE as error:
-        raise BadData(f"it cannot be read as a Pulseq file ({str(error)[:200]})", remedy, path) from error
-    signature = hashlib.md5(content.partition(b"\n[SIGNATURE]")[0], usedforsecurity=False).hexdigest()
-    return Played(excitations, sequence.definitions, sum(sequence.block_durations.values()), signature)
+def read_timeline(path: Path) -> Timeline:
+    file = read_sequence(path)
+    with blame(path), refusing_damage(path):
+        excitations = [each for each in _excitations(file.sequence) if each.readouts]
+    return Timeline(path, excitations, file.definitions, sum(file.sequence.block_durations.values()), file.signatures)
