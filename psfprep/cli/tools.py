@@ -3,13 +3,14 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from psfprep.acquisition.requests import Import, Reconstruction
+from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.cli.common import guarded, say
 from psfprep.cli.terminal import progress_display
@@ -97,22 +98,43 @@ def _sequence(given: dict[str, Any]) -> list[str]:
     return warnings + written.warnings
 
 
+@contextmanager
+def _progress(title: str) -> Iterator[Callable[[int, int, str], None]]:
+    with progress_display(title) as update:
+        yield lambda done, total, step: update(done, total, step, step * (done == total or done % PROGRESS_EVERY == 0))
+
+
+def _play(given: dict[str, Any]) -> list[str]:
+    _need_raw_extra()
+    with _matplotlib_elsewhere():
+        from psfprep.acquisition.rehearsal import rehearse
+        from psfprep.runtime.threads import default_threads
+
+    request = replace(Rehearsal(**given), threads=given["threads"] or default_threads())
+    with _progress("Playing") as progress:
+        paths = rehearse(request, progress)
+    say(*(f"Wrote {path}" for path in paths))
+    return []
+
+
 def _reconstruct(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     with _matplotlib_elsewhere():
-        from psfprep.acquisition.recon.reconstruct import reconstruct
+        from psfprep.acquisition.recon.reconstruct import raw_files, reconstruct
         from psfprep.runtime.threads import default_threads
 
-    given["threads"] = given["threads"] or default_threads()
-    given["flip"] = given["flip"].translate(str.maketrans("ijk", "xyz"))
-    with progress_display("Reading") as update:
+    request = replace(Reconstruction(**given), threads=given["threads"] or default_threads())
+    for raw in raw_files(request):
+        with _progress("Reading") as progress:
+            paths, warnings = reconstruct(replace(request, raw=raw), progress)
+        say(*(f"Wrote {path}" for path in paths))
+        _warn(warnings)
+    return []
 
-        def progress(done: int, total: int, step: str) -> None:
-            update(done, total, step, step * (done == total or done % PROGRESS_EVERY == 0))
 
-        paths, warnings = reconstruct(Reconstruction(**given), progress)
-    say(*(f"Wrote {path}" for path in paths))
-    return warnings
+def _warn(warnings: list[str]) -> None:
+    for text in warnings:
+        say(f"warning: {text}", error=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -122,13 +144,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         "simulate": _simulate,
         "import-psf": _import_psf,
         "sequence": _sequence,
+        "play": _play,
         "reconstruct": _reconstruct,
     }[given.pop("command")]
     verbose = given.pop("verbose")
 
     def run() -> int:
-        for text in command(given):
-            say(f"warning: {text}", error=True)
+        _warn(command(given))
         return 0
 
     return guarded(run, verbose)

@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import psfprep
-from psfprep.acquisition.requests import Import, Reconstruction
+from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.offering import add_options, count
 from psfprep.options import DIRECTIONS, INTERPOLATIONS
@@ -52,9 +52,17 @@ def _sequence(parser: ArgumentParser) -> None:
     add_options(add, fields(Protocol), default=SUPPRESS)  # what is not given is left out, so that --like can supply it
 
 
+def _play(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("seq", type=Path, metavar="SEQ", help="a Pulseq file of 2D EPI or a PSF scan, or a folder of them")
+    add("-o", "--output", type=Path, required=True, metavar="RAW.h5", help="or, for a folder, a folder")
+    add_options(add, fields(Rehearsal))
+    add("--nprocs", dest="threads", type=count, metavar="N", help=THREADS_HELP)
+
+
 def _reconstruct(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("raw", type=Path, metavar="RAW", help="ISMRMRD (.h5, .mrd) or Siemens twix (.dat)")
+    add("raw", type=Path, metavar="RAW", help="ISMRMRD (.h5, .mrd) or Siemens twix (.dat), or a folder of them")
     add("bids_dir", type=Path, help="a BIDS dataset, which is started if there is none")
     add_options(add, fields(Reconstruction))
     add("--nprocs", dest="threads", type=count, metavar="N", help=THREADS_HELP)
@@ -68,7 +76,8 @@ def build_parser() -> ArgumentParser:
         ("apply", _apply, "correct one file with a field map or a saved operator"),
         ("simulate", _simulate, "write a BIDS dataset with its known answer"),
         ("import-psf", _import_psf, "bring reconstructed PSF arrays into a BIDS dataset"),
-        ("sequence", _sequence, "write the Pulseq files of a PSF scan and its EPI"),
+        ("sequence", _sequence, "write the Pulseq files of a PSF scan and its EPI; they do not run on GE scanners"),
+        ("play", _play, "play a sequence on a digital head, to rehearse before the scan"),
         ("reconstruct", _reconstruct, "reconstruct raw EPI or PSF data into a BIDS dataset"),
     ):
         command = commands.add_parser(name, help=text, description=text)
