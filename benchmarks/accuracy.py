@@ -112,13 +112,14 @@ def corrected(shared: Path, case: Case, bids: Path | None = None) -> dict[str, f
         return ratios(shared, case, Path(scratch))
 
 
-def with_unsteady_shots(shared: Path, seed: int) -> float:
-    """The error of rough-psf with a random phase on each step of each slice."""
+def with_unsteady_shots(shared: Path, seed: int, balanced: bool = False) -> float:
+    """The error of rough-psf with a random phase on each step of each slice. If `balanced`, a step has no mean."""
     with tempfile.TemporaryDirectory() as scratch:
         bids = Path(shutil.copytree(shared / "data/simulated/rough-psf/bids", Path(scratch, "bids")))
         paths = sorted(bids.glob("sub-01/fmap/*_psf.nii.gz"))
         signal = np.stack(list(SeriesReader(paths).volumes()), -1)
-        signal = signal * np.exp(1j * np.random.default_rng(seed).normal(0, SHOT_PHASE, signal.shape[2:]))
+        phases = np.random.default_rng(seed).normal(0, SHOT_PHASE, signal.shape[2:])
+        signal = signal * np.exp(1j * (phases - balanced * phases.mean(0)))
         nib.Nifti1Image(np.angle(signal).astype(np.float32), nib.load(paths[1]).affine).to_filename(paths[1])
         sidecar = sidecar_of(paths[1])
         sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | {"Units": "rad"}))
@@ -136,8 +137,10 @@ if __name__ == "__main__":
             for key, value in found.items()
         ]
         print(f"| {case.name} | {case.options and f'`{case.options}`'} | {' | '.join(cells)} |", flush=True)
-    errors = " ".join(f"{with_unsteady_shots(Path(sys.argv[1]), seed):.2f}" for seed in range(DRAWS))
-    print(f"\nrough-psf with {SHOT_PHASE} rad on each shot: {errors} ({ROUGH['rough-psf']})")
+    for balanced in (False, True):
+        errors = " ".join(f"{with_unsteady_shots(Path(sys.argv[1]), seed, balanced):.2f}" for seed in range(DRAWS))
+        how = ", averaging to none" * balanced
+        print(f"\nrough-psf with {SHOT_PHASE} rad on each shot{how}: {errors} ({ROUGH['rough-psf']})")
     print("\n| Case | wobble | error | wobble and error without --dynamic |\n| --- | --- | --- | --- |")
     for series in SERIES:
         with tempfile.TemporaryDirectory() as scratch:

@@ -121,6 +121,8 @@ class Estimation:
     psf_encoding_sign: int | None = stored_as("PSFEncodingSign")
     psf_encoding_centre: float | None = stored_as("PSFEncodingCenter")
     shot_phase_rms: float | None = stored_as("ShotPhaseRMS")  # radians, of a PSF scan
+    frequency_drift: float | None = None  # Hz, from its first shot to its last
+    uniform_shift_uncertainty: float | None = None  # voxels: the deviation of what its shots' phases add everywhere
     psf_coherence: float | None = stored_as("PSFCoherence")  # the median in the object, from 0 to 1
     psf_centre_suspect: bool | None = stored_as("PSFCenterDoubted")
     pair_measure: str | None = None  # what was compared: the signal, or only its local structure

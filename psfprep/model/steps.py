@@ -18,6 +18,7 @@ WHOLE_COVERAGE = 0.95  # of k-space: steps that span less are partial Fourier
 class StepPattern:
     steps: tuple[int, ...]  # one a volume, in units of 1/FOV
     lines: int
+    echo_range: tuple[float, float] = (-np.inf, np.inf)  # the steps beyond which partial Fourier skips the echo
 
     @cached_property
     def distinct(self) -> Array:

@@ -9,6 +9,8 @@ from psfprep.model.evidence import Evidence, Finding, Verdict
 from psfprep.quality.findings import fits_well
 from psfprep.quality.flags import flags_of
 
+MOST_UNCERTAIN_SHIFT = 0.5  # voxels
+
 
 def _possible_offset(estimation: Estimation) -> str | None:
     """Why the run may be displaced as a whole, which a comparison takes for a move of the head."""
@@ -17,6 +19,8 @@ def _possible_offset(estimation: Estimation) -> str | None:
             "The PSF scan has too few steps to measure its shots' own phases, so breathing or drift may have displaced "
             "each slice unseen. Acquire six steps or more."
         )
+    if (voxels := estimation.uniform_shift_uncertainty or 0) > MOST_UNCERTAIN_SHIFT:
+        return f"The PSF scan's shots leave the image's place uncertain by {voxels:.1f} voxel. Acquire more steps."
     if estimation.psf_centre_suspect:
         return "The PSF scan displaces the whole object, as a wrong PSFEncodingCenter would. Check it."
     return None

@@ -217,8 +217,11 @@ class _Session:
         """With several coils, their separate images go to sourcedata, as input for `import-psf`."""
         study = self.study
         protocol = replace(self.protocol, centre_out=False, filling="zero")
-        steps = sorted(psf_steps(study.psf_pattern, self.lines, study.psf_reduction), key=abs)  # centre first
-        images = self.moved.acquire(self.grid, protocol, psf_encoding(steps, self.lines, study.ghosts))
+        steps = psf_steps(study.psf_pattern, self.lines, study.psf_reduction)
+        drift = np.linspace(-study.drift, study.drift, len(steps)) / 2 if study.drift else None
+        if drift is None:
+            steps.sort(key=abs)  # centre first
+        images = self.moved.acquire(self.grid, protocol, psf_encoding(steps, self.lines, study.ghosts), drift)
         images = images * self.shot_factors(len(steps))
         keys = self.epi_keys(protocol) | link | {"PSFEncodingSteps": steps, "PSFEncodingCenter": self.lines // 2}
         self.save_complex("fmap/", "psf", self.noisy_reference(images), self.grid, keys)

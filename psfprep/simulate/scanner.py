@@ -120,8 +120,13 @@ class Scanner:
     def true_mask(self, grid: Grid) -> Values:
         return self.subject.tissue(self._in_head(grid, np.indices(grid.shape))).inside > 0.9
 
-    def acquire(self, grid: Grid, protocol: Protocol, modulation: Modulation | None = None) -> Values:
-        """Complex images (i, j, k, V), without noise: one, or one for each factor of the `modulation`."""
+    def acquire(
+        self, grid: Grid, protocol: Protocol, modulation: Modulation | None = None, drift: Values | None = None
+    ) -> Values:
+        """Complex images (i, j, k, V), without noise: one, or one for each factor of the `modulation`.
+
+        `drift` (V,) is each one's frequency in Hz.
+        """
         axis = protocol.axis
         lines = grid.shape[protocol.axis]
         across, through = (a for a in range(3) if a != axis)
@@ -174,6 +179,8 @@ class Scanner:
             if self.flaws.nyquist_phase and protocol.echo_spacing:
                 error = self.flaws.nyquist_phase / 2 * np.linspace(-0.5, 1, grid.shape[across])
                 kspace *= np.exp(1j * np.outer(error, (-1.0) ** train)).astype(np.complex64)[..., None]
+            if drift is not None:
+                kspace *= np.exp(-2j * np.pi * seconds * drift).astype(np.complex64)
             kspace *= (decay * ~skipped).astype(np.float32)[:, None]
             if protocol.filling == "conjugate":
                 missing = np.flatnonzero(skipped & np.isin(-train, train))

@@ -50,6 +50,7 @@ class Study:
     fat: float = option(0.1, "the share of fat's signal that is left in EPI of the realistic head")
     breathing: float = option(0.0, "Hz by which breathing changes the field, from shot to shot")
     shot_phase: float = option(0.0, "radians of random phase on each shot of the PSF scan")
+    drift: float = option(0.0, "Hz by which the frequency drifts during the PSF scan, whose steps then come in order")
     no_dummy_shots: bool = option(False, "the PSF scan's first shots are brighter")
     t1w: bool = option(False, "also write a T1-weighted image")
     reference_snr: float | None = option(None, "signal to noise of the references, if not --snr", type=float)

@@ -60,6 +60,10 @@ CASES = {
         {name: {"method": name} for name in PSF_METHODS},
     ),
     "sparse PSF scan": (still(211, references=("psf",), psf_pattern="sparse"), DEFAULT),
+    "drifting PSF scan, partial Fourier": (
+        still(215, references=("psf",), psf_pattern="reduced", partial_fourier=0.75, drift=10.0),
+        DEFAULT,
+    ),
     "motion": (moving(212, volumes=5), {name: {"motion": name} for name in ("follow", "realign")}),
     "breathing": (moving(213, volumes=6, complex=True, breathing=2.0), {"phase": DYNAMIC}),
     "eddy currents": (moving(214, references=("pepolar",), directions=14, eddy=40.0), {"eddy": DYNAMIC}),

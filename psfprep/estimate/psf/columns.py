@@ -16,12 +16,16 @@ MANY_STEPS = 64  # from which a Fourier transform is the quicker search
 CHUNK = 512  # voxels, whose candidates fit the processor's cache
 DISTANCE_PENALTY = 0.2  # of a peak's height, at the far end of the field of view
 NEWTON_STEPS = 3
+BEYOND_ECHO = 0.15  # weight of the steps whose echo is skipped: where the field is steep, it is read at just those
 
 
-def taper(steps: Array, lines: int) -> Array:
+def taper(steps: Array, pattern: StepPattern) -> Array:
     """A Hann window (L,) over k-space: its ends are cut off unevenly and would bias the peak."""
-    reach = max(lines / 2, np.abs(steps).max()) + 1
-    return (np.cos(np.pi / 2 * steps / reach) ** 2).astype(np.float32)
+    reach = max(pattern.lines / 2, np.abs(steps).max())
+    lowest, highest = np.clip(pattern.echo_range, -reach, reach)
+    way_out = np.minimum(np.where(steps < 0, steps / (lowest - 1), steps / (highest + 1)), 1)
+    within, whole = np.cos(np.pi / 2 * np.array([way_out, steps / (reach + 1)])) ** 2
+    return np.asarray(within + BEYOND_ECHO * (whole - within), np.float32)
 
 
 def _as_floats(values: Array) -> Array:
@@ -59,7 +63,7 @@ def locate_peak(signal: Array, steps: Array, pattern: StepPattern) -> tuple[Arra
 
     This is the weighted line through the phases of Dragonu et al., found without unwrapping.
     """
-    weights = taper(steps, pattern.lines)
+    weights = taper(steps, pattern)
     width = pattern.lines / np.ptp(steps)  # of the peak, in voxels
     rows = signal.reshape(-1, steps.size)
     # Many steps have no side lobe that could pass for the peak between two candidates.

@@ -1,6 +1,7 @@
 """Checking a PSF scan's stated encoding against its data, and finding the encoding's sign."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,8 @@ LEAST_COHERENCE = 0.2
 SLOPE_RANGE = (0.6, 1.6)  # of the measured to the stated phase ramp; distortion itself moves it from 1
 LEAST_FITTING = 0.6  # of the neighbouring steps, by their signal, must have a slope in that range
 ENOUGH_VALUES = 500_000  # of one slab, to find the sign from
+SKIPPED = 0.8  # of the power at the other end of k-space, under which there is only noise
+LEAST_KEPT_STEPS = 6
 BRIGHT = 0.4  # of tissue's intensity
 # A jump between neighbouring columns, and the share of the object that may have one.
 WIDE_JUMP, WIDE_TORN = 1 / 8, 0.05  # of the lines, where the steps are all but unambiguous
@@ -62,6 +65,24 @@ def find_sign(slabs: Iterable[Array], pattern: StepPattern) -> int:
             "PhaseEncodingDirection, and that coil combination kept the phase.",
         )
     return 1 if measured > 0 else -1
+
+
+def frequencies_of(image: Array) -> Array:
+    """(N,) in cycles a voxel from the centre of the k-space of `image` (X, N), which may lie half way along."""
+    plain = np.fft.fftfreq(image.shape[1])
+    alternates = np.vdot(image[:, 1:], image[:, :-1]).real < 0
+    return plain % 1 - 0.5 if alternates else plain
+
+
+def with_echo_range(pattern: StepPattern, plainest: Array, partial_fourier: float) -> StepPattern:
+    """A step moves the echo to the line of its number, and the `plainest` image (X, N) shows which were skipped."""
+    edge = (partial_fourier - 0.5) * pattern.lines
+    numbers = frequencies_of(plainest) * pattern.lines
+    power = np.sum(np.abs(np.fft.fft(plainest, axis=1)) ** 2, 0)
+    low, high = (power[(side * numbers > edge) & (np.abs(numbers) < pattern.lines / 2)].sum() for side in (-1, 1))
+    echo_range = (-edge if low < SKIPPED * high else -np.inf, edge if high < SKIPPED * low else np.inf)
+    keeps_enough = np.sum((pattern.distinct > echo_range[0]) & (pattern.distinct < echo_range[1])) >= LEAST_KEPT_STEPS
+    return replace(pattern, echo_range=echo_range) if keeps_enough else pattern
 
 
 def check_resolved(shift: Array, image: Array, pattern: StepPattern) -> None:

@@ -16,13 +16,16 @@ from psfprep.estimate.psf.measure import (
     LEAST_COHERENCE_Y,
     PsfScan,
     ShiftMap,
+    drift_of,
     encoding_sign,
     measure,
     ridge_view,
     shots_of,
+    with_partial_fourier,
+    without_drift,
 )
 from psfprep.estimate.psf.rim import unfolded_outside
-from psfprep.estimate.psf.shots import LEAST_STEPS, shot_warnings
+from psfprep.estimate.psf.shots import LEAST_STEPS, shot_warnings, uniform_error
 from psfprep.model.distortion import Distortion, Estimation, Maps, MeasuredPsf, Shifts
 from psfprep.numerics.arrays import TINY, Array, bright_level, from_columns
 from psfprep.numerics.columnwise import invert, jacobian, pull, scatter_shift, undistort
@@ -93,8 +96,12 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     sizes = voxel_sizes(scan.affine)
     spacing = np.append(np.delete(sizes, axis)[::-1], sizes[axis])
     sign = encoding_sign(scan)
+    scan = with_partial_fourier(scan, sign)
+    drift = drift_of(scan, sign)
+    scan = without_drift(scan, sign, drift)
     shots = shots_of(scan, sign, spacing, threads)
     factors = np.array([each.factors for each in shots])
+    shift_error = float(np.hypot(drift.shift_error, uniform_error(shots, scan.pattern)))
     has_shot_phases = scan.pattern.distinct.size >= LEAST_STEPS
     phase_rms = round(float(np.median([each.phase_rms for each in shots])), 3) if has_shot_phases else None
     distorted, profile = measure(scan, sign, factors, threads)
@@ -146,10 +153,12 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
             psf_encoding_sign=sign,
             psf_encoding_centre=scan.centre,
             shot_phase_rms=phase_rms,
+            frequency_drift=drift.hertz and round(drift.hertz, 1),
+            uniform_shift_uncertainty=round(shift_error, 3),
             psf_coherence=round(float(np.median(distorted.coherence[brightness == 1])), 3),
             psf_centre_suspect=bool(centre_warnings) or None,
         ),
-        warnings=(*centre_warnings, *shot_warnings(shots)),
+        warnings=(*centre_warnings, *shot_warnings(phase_rms, shift_error)),
     )
 
 

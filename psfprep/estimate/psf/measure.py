@@ -1,7 +1,7 @@
 """From a PSF scan's steps to the shifts that they measure, before any fit. Volumes here are (slices, X, N)."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 
 from psfprep.estimate.psf import columns
-from psfprep.estimate.psf.encoding import find_sign, nominal_phase_remover
+from psfprep.estimate.psf.drift import Drift, find_drift
+from psfprep.estimate.psf.encoding import find_sign, nominal_phase_remover, with_echo_range
 from psfprep.estimate.psf.rim import find_fat
-from psfprep.estimate.psf.shots import Shots, find_shots, in_line, sampled_columns
+from psfprep.estimate.psf.shots import LEAST_STEPS, Shots, find_shots, in_line, sampled_columns
 from psfprep.model.distortion import Ridge
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 BLOCK_VALUES = 200_000
 ALONG = 2  # the phase-encoding axis of the volumes in this module
 SIGN_SLABS = 9  # that are read to find the encoding's sign
+DRIFT_SLABS, DRIFT_COLUMNS = 9, 200  # in all
 NEIGHBOURS = 3  # slabs to each side, for the Laplacian of the next slab in an eroded mask
 GHOST_REACH = 1 / 8  # of the lines: signal further than this from the ridge is a ghost
 LEAST_GHOST_REACH = 4  # voxels
@@ -167,6 +169,50 @@ def measure(scan: PsfScan, sign: int, factors: Array, threads: int) -> tuple[Shi
     return distorted, Profile(whole.without(fat), ridge.without(fat), kernel)
 
 
+def _some_slabs(scan: PsfScan, count: int) -> list[int]:
+    return [int(index) for index in np.unique(np.linspace(0, scan.slabs - 1, count).round())]
+
+
+def with_partial_fourier(scan: PsfScan, sign: int) -> PsfScan:
+    if scan.readout.partial_fourier == 1:
+        return scan
+    volume = int(np.argmin(np.abs(scan.pattern.steps)))
+    image = np.concatenate([scan.slab(index, [volume])[:][..., 0] for index in _some_slabs(scan, SIGN_SLABS)])
+    pattern = with_echo_range(scan.pattern, image if sign > 0 else image.conj(), scan.readout.partial_fourier)
+    return replace(scan, pattern=pattern)
+
+
+def drift_of(scan: PsfScan, sign: int) -> Drift:
+    if scan.pattern.distinct.size < LEAST_STEPS:
+        return Drift()
+    plain = nominal_phase_remover(scan.pattern, sign, scan.centre, np.ones(1))
+    signals = (_signal(scan, index) for index in _some_slabs(scan, DRIFT_SLABS))
+    wanted = DRIFT_COLUMNS // min(scan.slabs, DRIFT_SLABS)
+    samples = [plain(signal[sampled_columns(len(signal), wanted)]) for signal in signals]
+    return find_drift(samples, scan.pattern, scan.readout)
+
+
+@dataclass(frozen=True)
+class _Filtered:
+    slab: Slab
+    factors: Array  # (N, volumes) of its spectra along y
+
+    def __len__(self) -> int:
+        return len(self.slab)
+
+    def __getitem__(self, wanted: slice, /) -> Array:
+        return np.asarray(scipy.fft.ifft(scipy.fft.fft(self.slab[wanted], axis=1) * self.factors, axis=1))
+
+
+def without_drift(scan: PsfScan, sign: int, drift: Drift) -> PsfScan:
+    if drift.undoing is None:
+        return scan
+    factors = drift.undoing[:, np.searchsorted(scan.pattern.distinct, scan.pattern.steps)]
+    if sign < 0:  # they were found on the conjugate
+        factors = factors[-np.arange(len(factors))].conj()
+    return replace(scan, slab=lambda index, volumes: _Filtered(scan.slab(index, volumes), factors[:, volumes]))
+
+
 def shots_of(scan: PsfScan, sign: int, spacing: Array, threads: int) -> list[Shots]:
     """Of each slab."""
     plain = nominal_phase_remover(scan.pattern, sign, scan.centre, np.ones(1))
@@ -205,5 +251,4 @@ def ridge_view(scan: PsfScan, sign: int, factors: Array, shift: Array, weight: A
 
 
 def encoding_sign(scan: PsfScan) -> int:
-    samples = np.unique(np.linspace(0, scan.slabs - 1, SIGN_SLABS).round().astype(int))
-    return find_sign((_signal(scan, index)[:] for index in samples), scan.pattern)
+    return find_sign((_signal(scan, index)[:] for index in _some_slabs(scan, SIGN_SLABS)), scan.pattern)

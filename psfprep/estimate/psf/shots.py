@@ -31,6 +31,7 @@ LIKELY_SHIFT = 4.0  # voxels: the deviation of a slice's typical shift, which de
 LAPLACIAN_ERROR = 0.004  # voxels per squared voxel, by which a slice's median Laplacian differs from none
 LEAST_SLICE_VOXELS = 30
 NOTABLE_ERROR = 0.15  # voxels
+UNSEEN_PHASE = 0.15  # radians, where too few steps show none: 1 Hz of breathing at a TE of 25 ms
 
 
 class Shots(NamedTuple):
@@ -90,8 +91,14 @@ def _brightness(strengths: Array, pattern: StepPattern) -> Array:
     return result
 
 
-def sampled_columns(count: int) -> slice:
-    return slice(None, None, max(count // SAMPLED_COLUMNS, 1))
+def _leverage(weights: Array, pattern: StepPattern) -> float:
+    """The radians of scatter that leave the line through the phases uncertain by a voxel."""
+    rate = 2 * np.pi * pattern.distinct / pattern.lines
+    return float(np.sqrt(weights @ (rate - weights @ rate / weights.sum()) ** 2))
+
+
+def sampled_columns(count: int, wanted: int = SAMPLED_COLUMNS) -> slice:
+    return slice(None, None, max(count // wanted, 1))
 
 
 def find_shots(sample: Array, pattern: StepPattern) -> Shots:
@@ -108,9 +115,7 @@ def find_shots(sample: Array, pattern: StepPattern) -> Shots:
     # Against a large scatter even a weak step's phase is exact enough, and the outermost say most about the shift.
     weights = np.maximum(weights, (strengths > FAINT * strengths.max()) * rms**2 / (rms**2 + WEAK_ERROR**2))
     scatter = _scatter(phases, weights, pattern)
-    rate = 2 * np.pi * pattern.distinct / pattern.lines
-    leverage = np.sqrt(weights @ (rate - weights @ rate / weights.sum()) ** 2)
-    return Shots(factors * phasor(-scatter), weights, rms, rms / float(leverage))
+    return Shots(factors * phasor(-scatter), weights, rms, rms / _leverage(weights, pattern))
 
 
 def _slice_offsets(shift: Array, mask: Array, spacing: Array, errors: Array) -> Array:
@@ -136,29 +141,45 @@ def _slice_offsets(shift: Array, mask: Array, spacing: Array, errors: Array) -> 
     return offsets
 
 
+def _common_slopes(factors: Array, weights: Array, rate: Array) -> Array:
+    """The line (slices,) through the slopes of the phases of `factors` (slices, L), which ought to have none."""
+    slices = np.arange(len(factors))
+    line = np.zeros(slices.size)
+    for _ in range(ROUNDS):  # a phase near half a turn may change sides
+        turned = factors * phasor(-np.outer(line, rate))
+        phases = np.angle(turned * np.conj(turned @ weights)[:, None])
+        slopes = np.polyfit(rate, phases.T, 1, w=np.sqrt(weights))[0]
+        line += np.polyval(np.polyfit(slices, slopes, 1), slices)
+    return line
+
+
 def in_line(shots: Sequence[Shots], shift: Array, mask: Array, spacing: Array, pattern: StepPattern) -> list[Shots]:
     """The slices' `shots`, such that the slices of the `shift` that they gave (slices, X, N) continue each other."""
     rate = 2 * np.pi * pattern.distinct / pattern.lines
     errors = np.array([each.shift_error for each in shots])
     offsets = _slice_offsets(shift, mask, spacing, errors)
     # The Laplacian says nothing of a constant or a slope across the slices: those come from all their phases.
-    slopes = np.zeros(len(shots))
-    for k in np.flatnonzero(errors).tolist():
-        turned, weights = shots[k].factors * phasor(offsets[k] * rate), shots[k].weights
-        left = np.angle(turned * np.conj(weights @ turned))
-        slopes[k] = np.polyfit(rate, left, 1, w=np.sqrt(weights))[0]
     if len(shots) > 2 and errors.all():
-        slices = np.arange(len(shots))
-        offsets -= np.polyval(np.polyfit(slices, slopes, 1, w=1 / errors), slices)
+        turned = np.array([each.factors for each in shots]) * phasor(np.outer(offsets, rate))
+        offsets -= _common_slopes(turned, np.mean([each.weights for each in shots], 0), rate)
     ramps = (phasor(offset * rate) for offset in offsets)
     return [each._replace(factors=each.factors * ramp) for each, ramp in zip(shots, ramps, strict=True)]
 
 
-def shot_warnings(shots: Sequence[Shots]) -> list[str]:
-    rms, error = np.median([(each.phase_rms, each.shift_error) for each in shots], axis=0)
-    if error < NOTABLE_ERROR:
+def uniform_error(shots: Sequence[Shots], pattern: StepPattern) -> float:
+    """Voxels: the deviation of the shift that the phases leave in all slices alike, by the scatter that they share."""
+    weights = np.mean([each.weights for each in shots], 0)
+    if pattern.distinct.size < LEAST_STEPS:
+        return UNSEEN_PHASE / _leverage(weights, pattern)
+    shared = np.angle(np.sum([each.weights * phasor(np.angle(each.factors)) for each in shots], 0))
+    return float(np.sqrt(weights @ shared**2 / weights.sum())) / _leverage(weights, pattern)
+
+
+def shot_warnings(rms: float | None, error: float) -> list[str]:
+    """For phases that scatter by `rms` radians, and a uniform shift that is uncertain by `error` voxels."""
+    if rms is None or error < NOTABLE_ERROR:
         return []
     return [
-        f"its shots' phases scatter by {rms:.1f} radians. They were removed, but may have left the whole image about "
+        f"its shots' own phases, which scatter by {rms:.1f} radians or drift, may have left the whole image about "
         f"{error:.1f} voxel off along phase encoding, which a later registration undoes. More steps would lessen that."
     ]
