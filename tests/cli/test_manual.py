@@ -17,7 +17,7 @@ def test_the_worked_examples_print_and_write_what_the_page_says(tmp_path):
     assert sum(bool(printed) for _, printed in blocks) >= 3
     for script, printed in blocks:
         result = command("bash", "-ec", script, cwd=tmp_path, env={"PATH": f"{BIN}:{os.environ['PATH']}"})
-        assert result.status == 0 and "warning" not in result.text, result.text
+        assert result.status == 0 and result.text.count("warning") == printed.count("warning"), result.text
         assert all(line in result.text for line in printed.splitlines()), result.text
     assert all((tmp_path / name).exists() for name in re.findall(r"`(demo/[^`]*)`", page))
 
