@@ -16,7 +16,7 @@ MANY_STEPS = 64  # from which a Fourier transform is the quicker search
 CHUNK = 512  # voxels, whose candidates fit the processor's cache
 DISTANCE_PENALTY = 0.2  # of a peak's height, at the far end of the field of view
 NEWTON_STEPS = 3
-BEYOND_ECHO = 0.15  # weight of the steps whose echo is skipped: where the field is steep, it is read at just those
+BEYOND_ECHO = 0.13  # weight of the steps whose echo is skipped: where the field is steep, it is read at just those
 
 
 def taper(steps: Array, pattern: StepPattern) -> Array:
