@@ -1,4 +1,4 @@
-"""What differs from volume to volume of a simulated run: the pose, breathing, a task, and diffusion weighting."""
+"""What differs from volume to volume of a simulated run: the pose, the field, the contrast and the phase."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from psfprep.simulate import diffusion
+from psfprep.simulate.contrasts import CONTRASTS
 from psfprep.simulate.objects import Tissue, Values, ellipsoid
 from psfprep.simulate.scanner import Grid, Modulation, Protocol, Scanner, ScannerField, head_pose
 from psfprep.simulate.study import Study
@@ -15,6 +16,10 @@ BREATH_REACH = 150.0  # mm, over which breathing's field falls by 1/e towards th
 BLOCK = 4  # volumes of rest, then as many of task
 ACTIVE_CENTRE, ACTIVE_RADIUS = (28, -30, 12), 12  # mm
 PHASE_PER_SIGNAL = 1.0  # radians: 3% more signal comes with 0.03 rad
+NOD_PIVOT = 60.0  # mm below the isocentre
+UNDONE_DRIFT = 30.0  # Hz
+RECEIVER_PHASE, RECEIVER_PERIOD = 1.5, 9  # radians, and volumes
+BANDS, BAND_PHASE = 3, 1.0  # the deviation in radians
 DROPOUT = (0.2, 0.7)  # the share of its signal that a slice keeps
 
 
@@ -36,14 +41,23 @@ class Course:
 
     @property
     def is_steady(self) -> bool:
-        return not (self.study.motion or self.study.breathing or self.study.directions or self.study.activation)
+        study = self.study
+        changes = study.motion, study.nod, study.breathing, study.directions, study.activation, self.drift.any()
+        return not any(changes) and study.contrast == "steady"
+
+    @property
+    def drift(self) -> Values:
+        """(volumes,) Hz."""
+        return np.linspace(0, self.study.drift * self.study.complex, self.volumes)
 
     @property
     def motion(self) -> Values:
         """(volumes, 6): millimetres and degrees, drifting to the study's largest."""
         time = np.linspace(0, 1, self.volumes)[:, None]
         waves = np.sin(time * np.pi * np.array([0.5, 1.0, 1.5, 0.7, 1.2, 0.9])) * np.array([1, -1, 1, 1, -1, 1])
-        return self.study.motion * waves * np.repeat([self.study.size, 1], 3)
+        nod = np.radians(self.study.nod)
+        nodded = np.array([0, -NOD_PIVOT * np.sin(nod), NOD_PIVOT * (np.cos(nod) - 1), self.study.nod, 0, 0])
+        return (self.study.motion * waves + (time > 0.5) * nodded) * np.repeat([self.study.size, 1], 3)
 
     @property
     def task(self) -> Values:
@@ -72,7 +86,8 @@ class Course:
         elif study.breathing:
             passing = [self._breathing(volume) for volume in range(self.volumes)]
         poses = (head_pose(row[:3], row[3:]) for row in self.motion)
-        return [replace(self.scanner, pose=pose, passing=own) for pose, own in zip(poses, passing, strict=True)]
+        states = zip(poses, passing, self.scanner.offset + self.drift, strict=True)
+        return [replace(self.scanner, pose=pose, passing=own, offset=float(hertz)) for pose, own, hertz in states]
 
     def active(self, points: Values) -> Values:
         """0 to 1, at `points` (3, ...) of the head."""
@@ -82,7 +97,31 @@ class Course:
         change = self.study.activation / 100 * self.active(points)[..., None]
         return (1 + change) * np.exp(-1j * PHASE_PER_SIGNAL * change)
 
+    def _magnetisation(self, volume: int) -> Modulation:
+        """The slices are read in rising order, and stay with the scanner."""
+        to_slice = (np.linalg.inv(self.grid.affine) @ self.scanners[volume].pose)[2]
+
+        def modulation(position: Values, points: Values, tissue: Tissue) -> Values:
+            height = np.rint(np.tensordot(to_slice[:3], points, 1) + to_slice[3]) / self.grid.shape[2]
+            return CONTRASTS[self.study.contrast].factors(volume, self.volumes, height, tissue)
+
+        return modulation
+
+    def _false_phase(self, echo_time: float) -> Values:
+        """(slices, volumes) in radians."""
+        slices, time = self.grid.shape[2], np.arange(self.volumes)
+        own = np.random.default_rng([self.seed, 7]).normal(0, BAND_PHASE, (BANDS, self.volumes))
+        phases = {
+            "none": 0,
+            "undone-drift": 2 * np.pi * echo_time * UNDONE_DRIFT * time / self.volumes,
+            "receiver": RECEIVER_PHASE * np.sin(2 * np.pi * time / RECEIVER_PERIOD),
+            "bands": own[BANDS * np.arange(slices) // slices],
+        }
+        return np.broadcast_to(np.asarray(phases[self.study.false_phase]), (slices, self.volumes))
+
     def _contrast(self, volume: int) -> Modulation | None:
+        if self.study.contrast != "steady":
+            return self._magnetisation(volume)
         if self.study.directions:
             values, vectors = self.gradients
             in_head = vectors[volume] @ self.scanners[volume].pose[:3, :3]
@@ -102,6 +141,9 @@ class Course:
 
     def acquire(self, protocol: Protocol) -> Values:
         """Complex images (i, j, k, volumes), without noise."""
+        return self._images(protocol) * np.exp(1j * self._false_phase(protocol.echo_time)).astype(np.complex64)
+
+    def _images(self, protocol: Protocol) -> Values:
         if self.is_steady:
             return self.scanner.acquire(self.grid, protocol).repeat(self.volumes, -1)
         shots = (each.acquire(self.grid, protocol, self._contrast(n)) for n, each in enumerate(self.scanners))

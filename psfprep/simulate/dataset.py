@@ -10,6 +10,7 @@ import numpy as np
 
 from psfprep.simulate import markers
 from psfprep.simulate.anatomy import RealisticHead
+from psfprep.simulate.contrasts import CONTRASTS
 from psfprep.simulate.course import BREATH, REPETITION_TIME, Course
 from psfprep.simulate.objects import Head, RodPhantom, Values
 from psfprep.simulate.scanner import (
@@ -92,7 +93,7 @@ class _Session:
         image.header.set_xyzt_units("mm", "sec")
         image.header.set_zooms((*image.header.get_zooms()[:3], 2.0)[: data.ndim])
         image.to_filename(f"{path}.nii.gz")
-        if datatype in ("func", "dwi"):
+        if datatype in ("func", "dwi", "perf"):
             self.targets.append(f"bids::{self.name}/{datatype}/{path.name}.nii.gz")
 
     def save_magnitude(self, name: str, data: Values, grid: Grid, keys: Keys) -> None:
@@ -143,6 +144,18 @@ class _Session:
         np.savetxt(f"{stem}.bval", self.course.gradients[0][None], "%g")
         np.savetxt(f"{stem}.bvec", self.course.b_vectors(), "%.6f")
 
+    def write_changing(self, label: str, images: Values, keys: Keys) -> None:
+        contrast, count = CONTRASTS[self.study.contrast], images.shape[-1]
+        keys |= contrast.asl_keys(count) if contrast.is_asl else {}
+        stem = "perf/" + label if contrast.is_asl else "func/task-rest_" + label
+        if self.study.complex:
+            self.save_complex(stem, contrast.suffix, images, self.grid, keys)
+        else:
+            self.save_magnitude(stem + contrast.suffix, images, self.grid, keys)
+        if contrast.is_asl:
+            rows = ("volume_type", *contrast.volume_types(count))
+            (self.root / self.name / "perf" / f"{self.name}_{label}aslcontext.tsv").write_text("\n".join(rows) + "\n")
+
     def write_runs(self) -> None:
         study = self.study
         protocols = {"": self.protocol}
@@ -163,7 +176,9 @@ class _Session:
                 continue
             images = self.series(protocol)
             keys = self.epi_keys(protocol) | {"TaskName": "rest"}
-            if study.complex or "epi-echoes" in study.references:
+            if study.contrast in CONTRASTS:
+                self.write_changing(label, images, keys)
+            elif study.complex or "epi-echoes" in study.references:
                 self.save_complex(f"func/task-rest_{label}", "bold", images, self.grid, keys)
             else:
                 self.save_magnitude(f"func/task-rest_{label}bold", images, self.grid, keys)

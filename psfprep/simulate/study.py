@@ -8,6 +8,8 @@ from psfprep.options import DIRECTIONS
 
 REFERENCES = ("phasediff", "phases", "fieldmap", "megre", "pepolar", "psf", "epi-echoes")
 PHANTOMS = ("head", "realistic", "rods")
+CONTRASTS = ("steady", "asl-2d", "asl-3d", "asl-delays", "settling", "vaso", "bolus")
+FALSE_PHASES = ("none", "undone-drift", "receiver", "bands")
 PATTERNS = ("full", "reduced", "partial", "sparse", "place")
 
 
@@ -32,6 +34,9 @@ class Study:
     complex: bool = option(False, "write the runs' phase too")
     both_ways: bool = option(False, "a run of each polarity")
     motion: float = option(0.0, "the largest move during a run, in mm and degrees")
+    nod: float = option(0.0, "degrees by which the head nods half way through a run, and stays so")
+    contrast: str = option("steady", "how it changes in a run of the realistic head", choices=CONTRASTS)
+    false_phase: str = option("none", "what turns a run's phase without moving its image", choices=FALSE_PHASES)
     activation: float = option(0.0, "percent by which a task raises the signal of one region, in blocks of 4")
     echoes: int = option(3, "of the run, with --references epi-echoes", type=count)
     directions: int = option(0, "write a diffusion run with this many weighted volumes, in place of BOLD", type=count)
@@ -50,7 +55,7 @@ class Study:
     fat: float = option(0.1, "the share of fat's signal that is left in EPI of the realistic head")
     breathing: float = option(0.0, "Hz by which breathing changes the field, from shot to shot")
     shot_phase: float = option(0.0, "radians of random phase on each shot of the PSF scan")
-    drift: float = option(0.0, "Hz by which the frequency drifts during the PSF scan, whose steps then come in order")
+    drift: float = option(0.0, "Hz by which the frequency drifts during a complex run, or a PSF scan in order")
     no_dummy_shots: bool = option(False, "the PSF scan's first shots are brighter")
     t1w: bool = option(False, "also write a T1-weighted image")
     reference_snr: float | None = option(None, "signal to noise of the references, if not --snr", type=float)
@@ -68,8 +73,10 @@ class Study:
         if not 0.5 <= self.partial_fourier <= 1 or not 0 < self.readout_time < 0.5:
             cause = "--partial-fourier or --readout-time is out of range"
             raise UsageError(cause, "Give a fraction from 0.5 to 1, and a time in seconds.")
-        if self.markers and self.motion:
+        if self.markers and (self.motion or self.nod):
             raise UsageError("marked volumes show one pose", "Leave out --markers or --motion.")
+        if self.contrast != "steady" and (self.phantom != "realistic" or self.markers or self.directions):
+            raise UsageError("--contrast needs a plain run of the realistic head", "Give --phantom realistic alone.")
         self._check_diffusion()
 
     def _check_diffusion(self) -> None:
