@@ -12,7 +12,7 @@ import scipy
 
 from psfprep.estimate.psf.columns import locate_peak, taper
 from psfprep.estimate.psf.encoding import frequencies_of
-from psfprep.estimate.psf.shots import CENTRAL, find_shots
+from psfprep.estimate.psf.shots import CENTRAL, find_shots, median_slope
 from psfprep.model.readout import Readout
 from psfprep.model.steps import StepPattern
 from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor
@@ -118,7 +118,7 @@ def _time_direction(strengths: Array, pattern: StepPattern, readout: Readout) ->
     central = np.abs(pattern.distinct) <= CENTRAL * pattern.lines
     if central.sum() < 3:
         return 0
-    slope = scipy.stats.theilslopes(np.log(strengths[central] + TINY), pattern.distinct[central]).slope
+    slope = median_slope(pattern.distinct[central], np.log(strengths[central] + TINY))
     is_decay = T2_STAR[0] * abs(slope) < readout.echo_spacing < T2_STAR[1] * abs(slope)
     return -int(np.sign(slope)) * bool(is_decay)
 

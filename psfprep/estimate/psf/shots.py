@@ -78,14 +78,19 @@ def _scatter(phases: Array, weights: Array, pattern: StepPattern) -> Array:
     return np.asarray(left - np.polyval(np.polyfit(rate, left, 1, w=np.sqrt(weights)), rate))
 
 
+def median_slope(steps: Array, values: Array) -> float:
+    """Of all pairs of points (Theil 1950)."""
+    first, second = np.triu_indices(steps.size, 1)
+    return float(np.median((values[second] - values[first]) / (steps[second] - steps[first])))
+
+
 def _brightness(strengths: Array, pattern: StepPattern) -> Array:
     """(L,): against the trend of the central steps, which relaxation gives since a step moves the echo in time."""
     central = np.abs(pattern.distinct) <= CENTRAL * pattern.lines
     result = np.ones(strengths.size)
     if central.sum() >= LEAST_CENTRAL_STEPS:
         steps, level = pattern.distinct[central], np.log(strengths[central] + TINY)
-        first, second = np.triu_indices(steps.size, 1)
-        left = level - steps * np.median((level[second] - level[first]) / (steps[second] - steps[first]))
+        left = level - steps * median_slope(steps, level)
         left -= np.median(left)
         result[central] = np.exp(np.clip(left, -1, 1) * (np.abs(left) > STEADY_BRIGHTNESS))
     return result
