@@ -50,11 +50,14 @@ class Truth:
         """For matrices (volumes, 4, 4) from index to index."""
         return np.asarray(np.einsum("tab,vb->vta", moves[:, :3, :3], self.voxels) + moves[:, :3, 3])
 
-    def pose_error(self, poses: Array) -> float:
-        """The RMS in mm by which `poses` (volumes, 4, 4) in world coordinates misplace the brain."""
+    def pose_errors(self, poses: Array) -> Array:
+        """(volumes,): the RMS in mm by which each of `poses` (volumes, 4, 4) misplaces the brain."""
         affine = self.fields.affine
         miss = self.moved_by(np.linalg.inv(affine) @ poses @ affine) - self.moved_by(self.moves)
-        return float(np.sqrt(np.mean(np.sum((miss * self.fields.header.get_zooms()[:3]) ** 2, -1))))
+        return np.sqrt(np.mean(np.sum((miss * self.fields.header.get_zooms()[:3]) ** 2, -1), 0))
+
+    def pose_error(self, poses: Array) -> float:
+        return float(np.sqrt(np.mean(self.pose_errors(poses) ** 2)))
 
     def afni_poses(self, rows: Array) -> Array:
         """From rows of roll, pitch, yaw, dS, dL and dP about the grid's centre, which undo the move."""

@@ -70,6 +70,12 @@ def declared_roles(source: Source, count: int) -> list[Role]:
     return [Role.QUANTITY if is_quantity else Role.SIGNAL] * count
 
 
+def declared_labels(source: Source, count: int) -> list[int]:
+    """An ASL run's labelled volumes."""
+    types = read_asl_context(source.companions.aslcontext, count) if source.companions.aslcontext else []
+    return [index for index, name in enumerate(types) if name == "label"]
+
+
 def declared_quantities(source: Source, count: int) -> tuple[int, ...]:
     """The volumes that are no signal to be scaled. A diffusion series has none, whatever state its bval is in."""
     is_diffusion = source.suffix == "dwi" or source.companions.bval
@@ -194,4 +200,6 @@ class Opened:
         if self.volumes.roles[index] is not Role.SIGNAL:
             return None
         magnitude = self.reader.magnitude(raw)
-        return magnitude if self.volumes.shows_head(index, magnitude) else None
+        # Background suppression can leave a volume as grainy as noise. Whether it can be registered is found by trying.
+        is_declared = self.series.source.companions.aslcontext and not is_blank(magnitude)
+        return magnitude if is_declared or self.volumes.shows_head(index, magnitude) else None

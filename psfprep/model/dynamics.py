@@ -14,6 +14,8 @@ class Dynamics:
     phase_sign: int | None = None
     phase_sign_from: str | None = None  # data, PhaseSign or assumed
     echo_times: tuple[float, ...] | None = None  # seconds, of the echoes whose phase was used
+    false_drift: float | None = None  # Hz: the range of a uniform phase that moved no signal, and was left out
+    false_slice_phases: int | None = None  # volumes whose slices had such phases of their own
     dropout_slices: dict[str, tuple[int, ...]] | None = None  # by volume; both count from 0
     other_polarity: str | None = None  # the run that was fitted along with it
 

@@ -4,17 +4,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import TINY, Array, bright_level, correlation
+from psfprep.numerics.arrays import Array, bright_level, correlation
 from psfprep.numerics.filters import blur_matrix
-from psfprep.numerics.grids import resized_affine
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.splines import along_axes
+from psfprep.register.local_contrast import LocalContrast, into_cells
 from psfprep.register.probe import Probe
 from psfprep.register.search import Effort, Moves, Score, search
+from psfprep.register.slice_gains import SliceGains
 
 
 class Resolution(NamedTuple):
@@ -24,23 +26,32 @@ class Resolution(NamedTuple):
 
 
 COARSE, FINE = Resolution(2.0, 16, Effort(12, 0.02, 3.0)), Resolution(0.8, 1, Effort(10, 0.004))
-LEAST_CORRELATION = 0.6  # under this a volume is noise, or of another contrast
+LEAST_CORRELATION = 0.6  # under this a volume does not show the head as the reference does
 LARGEST_STRETCH = 0.5  # from 1, of the points that are compared
 THIN_SLAB = 8  # slices, under which points at the faces cannot be spared
+# The mean difference at the coarse level that a move alone leaves: at none, and from so many voxels on. At twice that,
+# a volume has a contrast of its own.
+ALIKE, FAR = (0.004, 0.019), 0.4
 LEAST_POINTS = 20
-OUTLIER = 6  # median residuals, at which a point's weight is halved
-FOR_MEDIAN = 2000  # points are enough
+SPARSE = 16  # every n-th point is enough to compare two starts
+CONTRAST_POINTS = 600
 SAME_VIEW = 0.1  # voxels: after a smaller move, the same points are taken to be in view
 
 
-def blurred(scan: Scan, millimetres: float) -> Scan:
-    """With half as many voxels along each axis on which the blur is wide enough for that."""
-    shape = scan.data.shape
+def _blurred(scan: Scan, millimetres: float) -> Scan:
     widths = millimetres / geometry.voxel_sizes(scan.affine)
-    counts = tuple(n // 2 if width > 1.5 and n > 2 * THIN_SLAB else n for n, width in zip(shape, widths, strict=True))
-    data = along_axes([blur_matrix(*each) for each in zip(shape, widths, counts, strict=True)], scan.data)
-    readout = replace(scan.readout, lines=counts[scan.readout.axis])
-    return Scan(data, resized_affine(scan.affine, shape, counts), readout)
+    matrices = [blur_matrix(*each) for each in zip(scan.data.shape, widths, strict=True)]
+    return replace(scan, data=along_axes(matrices, scan.data))
+
+
+def _thinned(scan: Scan, millimetres: float) -> Scan:
+    """Every second voxel of a blurred scan, along each axis on which a blur of `millimetres` will make up for that."""
+    widths = millimetres / geometry.voxel_sizes(scan.affine)
+    steps = np.where((widths > 1.5) & (np.array(scan.data.shape) > 2 * THIN_SLAB), 2, 1)
+    data = np.ascontiguousarray(scan.data[tuple(slice(None, None, step) for step in steps)])
+    lines, axis = data.shape[scan.readout.axis], scan.readout.axis
+    spacing = scan.readout.echo_spacing * scan.readout.lines / (steps[axis] * lines)
+    return Scan(data, scan.affine * np.append(steps, 1), replace(scan.readout, lines=lines, echo_spacing=spacing))
 
 
 class Match(NamedTuple):
@@ -49,6 +60,7 @@ class Match(NamedTuple):
     pose: Array  # (4, 4): the move of the head from the reference
     values: Array  # (M,): the corrected volume at the points, at the reference's brightness
     seen: Array  # (M,): which of them are in view
+    freedom: float  # of its contrast
 
 
 @dataclass(frozen=True)
@@ -57,56 +69,92 @@ class Level:
 
     resolution: Resolution
     probe: Probe
-    target: Array  # (M,)
+    contrast: LocalContrast
     derivatives: Array  # (P, M), by a step
 
-    def score(self, values: Array, seen: Array) -> Score:
-        """The measure: robust differences from the target, up to a gain. Its detail is `values` and `seen`."""
+    @property
+    def target(self) -> Array:
+        return self.contrast.target
+
+    def score(self, values: Array, seen: Array, freedom: float = 0.0) -> Score:
+        """The measure: differences from the target, up to a local contrast. Its detail is `values` and `seen`."""
         target = self.target * seen
         if seen.sum() < LEAST_POINTS or not (overlap := float(values @ target)) > 0:
             return Score(np.inf, np.zeros(len(self.derivatives)), lambda: np.eye(len(self.derivatives)))
         values = values * (float(target @ target) / overlap)
-        residual = (values - self.target) * seen
-        tolerance = OUTLIER * np.median(np.abs(residual[seen][:: seen.size // FOR_MEDIAN + 1])) + TINY * target.max()
-        weights = seen / (1 + (residual / tolerance) ** 2)
-        # The gain again, now that outliers count less.
-        weighted_target = weights * target
-        shape_alone = residual - target * (weighted_target @ residual / (weighted_target @ target))
+        residual, weights = self.contrast.unexplained(values, seen, freedom)
         cost = float(np.abs(residual).sum() / seen.sum())
-        by_move = self.derivatives @ (weights * shape_alone)
-        return Score(cost, by_move, lambda: (self.derivatives * weights) @ self.derivatives.T, (values, seen))
+
+        def curvature() -> Array:
+            visible = self.contrast.beyond(self.derivatives, weights, freedom)[0]
+            return np.asarray((visible * weights) @ self.derivatives.T)
+
+        return Score(cost, self.derivatives @ (weights * residual), curvature, (values, seen))
 
 
 class Tracker:
-    """Finds the pose of a run's volumes against one of them. `field` (Hz) is on that volume's grid."""
+    """Finds the pose of a run's volumes against one of them. `field` (Hz) is on that volume's grid.
 
-    def __init__(self, reference: Scan, field: Array) -> None:
+    With a `slice_axis`, each slice may have a brightness of its own. `knows_changes` says that the caller will give
+    each volume's field.
+    """
+
+    def __init__(
+        self, reference: Scan, field: Array, slice_axis: int | None = None, knows_changes: bool = False
+    ) -> None:
         self.reference = reference
+        self.knows_changes = knows_changes
+        self.gains = None if slice_axis is None else SliceGains(reference.data, slice_axis)
         self.standard = scan = reference.standard()
         field = replace(reference, data=field).standard().data
-        probe = Probe.around(object_mask(scan.data), field, scan.affine)
+        probe = Probe.around(mask := object_mask(scan.data), field, scan.affine)
+        self.voxels = int(mask.sum())
         self.moves = Moves.of(probe.world, geometry.typical_voxel(scan.affine), scan.data.shape, scan.affine)
         self.margin = -0.5 if min(scan.data.shape) > THIN_SLAB else 0.5
         self.unit = bright_level(scan.data) or 1
         # Pile-up changes with every small turn, and says little about the pose.
         calm = np.abs(probe.stretch(scan, np.eye(4)) - 1) < LARGEST_STRETCH
         probe = probe.subset(calm & probe.seen_by(scan, np.eye(4), self.margin))
-        self.coarse, self.fine = (self._level(probe, resolution) for resolution in (COARSE, FINE))
+        sharp = self.sharp(replace(scan, data=scan.data / self.unit))
+        self.coarse, self.fine = self._level(probe, COARSE, self._soft(sharp)), self._level(probe, FINE, sharp)
+        self.sparse = self.fine.probe.subset(np.arange(0, self.fine.target.size, SPARSE))
 
-    def _level(self, probe: Probe, resolution: Resolution) -> Level:
+    def _level(self, probe: Probe, resolution: Resolution, scan: Scan) -> Level:
         probe = probe.subset(np.arange(0, probe.field.size, resolution.every))
-        target, gradient = probe.corrected(self.at(resolution, self.standard), np.eye(4))
-        derivatives = self.moves.derivatives(np.eye(4), probe.world, gradient)
-        return Level(resolution, probe, target / self.unit, derivatives / self.unit)
+        order, starts = into_cells(probe.index, self.voxels)
+        probe = probe.subset(order)
+        target, gradient = probe.corrected(scan, np.eye(4))
+        laplacian = probe.values(replace(scan, data=scipy.ndimage.laplace(scan.data)), np.eye(4))
+        contrast = LocalContrast(starts, target, laplacian, self._no_moves(probe.world, gradient))
+        return Level(resolution, probe, contrast, self.moves.derivatives(np.eye(4), probe.world, gradient))
 
-    def at(self, resolution: Resolution, scan: Scan) -> Scan:
-        return blurred(scan, resolution.blur * self.moves.voxel)
+    def _no_moves(self, world: Array, gradient: Array) -> Array:
+        """(K, M): changes that would pass for a move towards the side that the field of view cuts off.
+
+        A rim that grows brighter, such as the fluid round the brain, seems to push every edge outwards. And a nod
+        changes the field, which stretches the image along phase encoding, the more so the lower the slice.
+        """
+        encoding = self.standard.readout.world_direction(self.standard.affine)
+        offsets = (world - self.moves.centre[:, None]) / self.moves.radius
+        stretch = (encoding @ gradient) * (encoding @ offsets)
+        changes = [np.linalg.norm(gradient, axis=0), *([] if self.knows_changes else [stretch, stretch * offsets[2]])]
+        return self.moves.voxel * np.array(changes, np.float32)
+
+    def sharp(self, scan: Scan) -> Scan:
+        """At the fine level's blur."""
+        return _blurred(scan, FINE.blur * self.moves.voxel)
+
+    def _soft(self, sharp: Scan) -> Scan:
+        """At the coarse level's."""
+        further = np.sqrt(COARSE.blur**2 - FINE.blur**2) * self.moves.voxel
+        return _blurred(_thinned(sharp, further), further)
 
     def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
         """`readout` is the volume's, if it is not the reference's."""
+        volume = self.gains.levelled(volume) if self.gains else volume
         return Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
 
-    def fit(self, level: Level, scan: Scan, start: Array, probe: Probe | None = None) -> Match | None:
+    def fit(self, level: Level, scan: Scan, start: Array, freedom: float, probe: Probe | None = None) -> Match | None:
         """On a `scan` at the level's blur. `probe` is the level's with another field."""
         points = probe or level.probe
         viewed_from, seen = start, points.seen_by(self.standard, start, self.margin)
@@ -115,23 +163,32 @@ class Tracker:
             nonlocal viewed_from, seen
             if self.moves.size(np.linalg.solve(viewed_from, pose)) > SAME_VIEW:
                 viewed_from, seen = pose, points.seen_by(self.standard, pose, self.margin)
-            return level.score(points.values(scan, pose), seen)
+            return level.score(points.values(scan, pose), seen, freedom)
 
         found = search(measure, self.moves, start, level.resolution.effort)
-        return Match(found.pose, *found.score.detail) if found.score.detail else None
+        if not found.score.detail:
+            return None
+        values, seen = found.score.detail
+        return Match(found.pose, values, seen, freedom)
 
     def find(self, scan: Scan) -> tuple[Match, Scan] | None:
         """With the scan at the fine level's blur; None if it does not show the head."""
-        sharp = self.at(FINE, scan)
-        starts = [np.eye(4)]
-        if rough := self.fit(self.coarse, self.at(COARSE, scan), np.eye(4)):
+        sharp = self.sharp(scan)
+        starts, freedom = [np.eye(4)], 1.0
+        if rough := self.fit(self.coarse, self._soft(sharp), np.eye(4), freedom):
             starts.append(rough.pose)
-        sparse_target = self.fine.target[:: COARSE.every]
-        start = max(starts, key=lambda pose: correlation(self.coarse.probe.values(sharp, pose), sparse_target))
-        found = self.fit(self.fine, sharp, start)
+            difference = np.abs(rough.values - self.coarse.target)[rough.seen].mean()
+            freedom = float(np.clip(difference / np.interp(self.moves.size(rough.pose), (0, FAR), ALIKE) - 1, 0, 1))
+        start = max(starts, key=lambda pose: correlation(self.sparse.values(sharp, pose), self.fine.target[::SPARSE]))
+        found = self.fit(self.fine, sharp, start, freedom)
         if found is None or correlation(found.values[found.seen], self.fine.target[found.seen]) < LEAST_CORRELATION:
             return None
         return found, sharp
+
+    def contrast_of(self, match: Match) -> Array:
+        """By how much a volume differs from the reference, at a few points."""
+        few = slice(None, None, match.values.size // CONTRAST_POINTS + 1)
+        return np.asarray((match.values[few] - self.fine.target[few]) * match.seen[few])
 
     def pose(self, volume: Array, readout: Readout | None = None) -> Array | None:
         """The (4, 4) move of the head from the reference to `volume`; None if the volume does not show it."""

@@ -57,5 +57,7 @@ def from_phase(run: Opened, later_echoes: Sequence[Opened], field: Array, thread
         phase_sign=tracker.sign,
         phase_sign_from=known_from,
         echo_times=times,
+        false_drift=round(found.false_hertz, 1),
+        false_slice_phases=found.false_slices,
     )
     return Tracked(found.track, dynamics, tuple(warnings))

@@ -1,7 +1,7 @@
 """Head motion through a run."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,8 +11,15 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.register.tracker import Tracker
 from psfprep.runtime.threads import thread_map
+from psfprep.track.contrast_bias import contrast_bias
 
 Item = TypeVar("Item")
+
+
+def at_places(places: Iterable[object], items: Iterable[Item]) -> list[Item | None]:
+    """The `items` in turn at those of the `places` that are true, and None at the others."""
+    remaining = iter(items)
+    return [next(remaining) if place else None for place in places]
 
 
 def filled_in(rows: Sequence[Array | None], shape: tuple[int, ...]) -> Array:
@@ -33,14 +40,29 @@ def track_of(poses: Sequence[Array | None], grid: Scan) -> Track:
     return Track.from_parameters(filled_in(parameters, (6,)).astype(float), measured, centre)
 
 
+class Found(NamedTuple):
+    pose: Array
+    contrast: Array
+
+
+def unbiased(found: Sequence[Found | None], tracker: Tracker) -> list[Array | None]:
+    """The poses, without what the volumes' contrasts have added."""
+    moves = tracker.moves
+    measured = [each for each in found if each]
+    units = moves.voxel / np.repeat([1, moves.radius], 3)
+    parameters = np.reshape([geometry.rigid_parameters(each.pose, moves.centre) for each in measured], (-1, 6))
+    parameters -= contrast_bias(parameters / units, np.array([each.contrast for each in measured])) * units
+    return at_places(found, (geometry.rigid(row, moves.centre) for row in parameters))
+
+
 def track(
-    reference: Scan, field: Array, items: Iterable[Item], volume_of: Callable[[Item], Array | None], threads: int = 1
+    tracker: Tracker, items: Iterable[Item], volume_of: Callable[[Item], Array | None], threads: int = 1
 ) -> Track:
     """Items with no volume, or with no head in it, get poses interpolated from their neighbours'."""
-    tracker = Tracker(reference, field)
 
-    def measure(item: Item) -> Array | None:
+    def measure(item: Item) -> Found | None:
         volume = volume_of(item)
-        return None if volume is None else tracker.pose(volume)
+        found = None if volume is None else tracker.find(tracker.scan_of(volume))
+        return found and Found(found[0].pose, tracker.contrast_of(found[0]))
 
-    return track_of(list(thread_map(measure, items, threads)), reference)
+    return track_of(unbiased(list(thread_map(measure, items, threads)), tracker), tracker.reference)

@@ -15,7 +15,7 @@ from psfprep.register.alignment import Registration
 from psfprep.register.edges import ParallelEdges
 from psfprep.register.probe import Probe
 from psfprep.register.search import Effort, Moves, Score, search
-from psfprep.register.tracker import FINE, Tracker
+from psfprep.register.tracker import Tracker
 from psfprep.simulate.scanner import Grid, Protocol, head_pose
 
 POINTS = np.random.default_rng(0).normal(size=(3, 200)).astype(np.float32) * [[60], [70], [40]]
@@ -83,7 +83,7 @@ def test_the_trackers_first_step_leads_most_of_the_way(lab):
     tracker = Tracker(lab.scan, lab.truth.field)
     pose = head_pose((0.5, -0.3, 0.4), (0.3, -0.4, 0.3))
     moved = replace(lab, scanner=replace(lab.scanner, pose=pose)).scan.standard()
-    values = tracker.fine.probe.values(tracker.at(FINE, moved), np.eye(4))
+    values = tracker.fine.probe.values(tracker.sharp(moved), np.eye(4))
     score = tracker.fine.score(values, np.ones(values.size, bool))
     step = tracker.moves.pose(-np.linalg.solve(score.curvature(), score.slope))
     assert tracker.moves.size(np.linalg.solve(step, pose)) < 0.25 * tracker.moves.size(pose)

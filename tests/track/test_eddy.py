@@ -75,7 +75,7 @@ def test_a_blank_volume_and_a_trace_image_are_passed_over(simulate, out):
     rewrite(bids / DWI, lambda values: values * (np.arange(13) != 4))
     np.savetxt(bids / f"{DWI}.bvec", np.loadtxt(bids / f"{DWI}.bvec") * (np.arange(13) != 12))
     correct_in_process(bids, out, **DYNAMIC)
-    measured = np.genfromtxt(one(out, "*_timeseries.tsv"), names=True, missing_values="n/a")["motion_estimated"]
+    measured = np.genfromtxt(one(out, "*motion_timeseries.tsv"), names=True, missing_values="n/a")["motion_estimated"]
     assert np.flatnonzero(measured == 0).tolist() == [4, 12] and np.isfinite(data(one(out, OUTPUT))).all()
 
 
@@ -128,4 +128,4 @@ def test_a_pair_with_no_readout_time_is_corrected_without_figures_in_hertz(simul
         edit(bids / f"sub-01/dwi/sub-01_dir-{way}_dwi", **keys)
     correct_in_process(bids, out, **DYNAMIC)
     assert Truth(bids).score_output(out, "*forward*").wobble < 0.3
-    assert "field_mean" not in one(out, "*forward*_timeseries.tsv").read_text()
+    assert "field_mean" not in one(out, "*forward*motion_timeseries.tsv").read_text()

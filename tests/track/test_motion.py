@@ -26,7 +26,7 @@ MOVING = {"shape": (52, 64, 34), "motion": 3.0, "volumes": 8, "tesla": 7.0, "rea
 
 
 def table(output):
-    return np.genfromtxt(one(output, "*_timeseries.tsv"), names=True, missing_values="n/a")
+    return np.genfromtxt(one(output, "*motion_timeseries.tsv"), names=True, missing_values="n/a")
 
 
 def test_realign_recovers_the_motion_and_calms_the_sinuses(simulations, tmp_path):

@@ -33,7 +33,7 @@ def deviation(bids, output):
 
 
 def confounds(output):
-    return np.genfromtxt(one(output, "*_timeseries.tsv"), names=True, missing_values="n/a")
+    return np.genfromtxt(one(output, "*motion_timeseries.tsv"), names=True, missing_values="n/a")
 
 
 def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_path):
@@ -97,15 +97,15 @@ def with_added_phase(bids, radians):
 
 def test_a_phase_that_is_not_the_fields_is_flagged(simulate, out):
     bids = simulate(complex=True, volumes=6)
-    with_added_phase(bids, np.random.default_rng(0).uniform(-2, 2, (12, 6)))
+    ramps = np.linspace(-1, 1, nib.load(one(bids / "sub-01", "*part-mag_bold.nii.gz")).shape[0])[:, None, None, None]
+    with_added_phase(bids, ramps * np.random.default_rng(0).uniform(-2, 2, 6))
     correct_in_process(bids, out, **DYNAMIC)
     assert "temporal deviation rose" in quality(out)["Flags"]["dynamic-worse"]
 
 
 def test_a_drift_is_followed_beyond_one_turn(simulate, out):
-    bids = simulate(complex=True, volumes=6)
+    bids = simulate(complex=True, volumes=6, drift=45.0)
     hertz = 9.0 * np.arange(6)
-    with_added_phase(bids, 2 * np.pi * 0.025 * hertz)
     correct_in_process(bids, out, **DYNAMIC)
     assert np.allclose(confounds(out)["field_mean"], hertz, atol=0.2)
 

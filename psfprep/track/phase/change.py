@@ -21,6 +21,7 @@ from psfprep.numerics.sampling import sample
 from psfprep.numerics.splines import along_axes, knot_basis, knot_counts
 from psfprep.register.probe import Probe
 from psfprep.register.tracker import Match, Tracker
+from psfprep.track.phase.false_phase import SliceShifts
 from psfprep.track.phase.slice_planes import fit_planes, own_phases
 
 INTERVALS = 12  # between knots, along the grid's longest side: about 17 mm for a human head
@@ -44,6 +45,7 @@ class Change(NamedTuple):
     planes: Array  # (slices, 3) Hz
     rigid: Match  # with the static field
     dynamic: Match
+    has_false_slices: bool = False  # whether its slices' own phases were found to move nothing
 
 
 def _neighbours(values: Array, axis: int, lag: int = 1) -> tuple[Array, Array]:
@@ -55,7 +57,7 @@ class PhaseTracker:
     """`field` (Hz) is the static one. `grid` is the reference volume's magnitude, and `reference` its signal."""
 
     def __init__(self, reference: Array, grid: Scan, field: Array, time: float, slice_axis: int) -> None:
-        self.tracker = Tracker(grid, field)
+        self.tracker = Tracker(grid, field, slice_axis, knows_changes=True)
         self.grid = grid
         self.time = time
         self.slice_axis = slice_axis
@@ -82,6 +84,10 @@ class PhaseTracker:
         self.points = points[:, self.inside]
         self.field = field[sampled][self.inside]
         self.signal = signal[self.inside]
+        magnitude = grid.data / (bright_level(grid.data) or 1)
+        self.magnitude = np.array(
+            [sample(each, arrivals[:, self.inside]) for each in (magnitude, slope(magnitude, axis))]
+        )
 
         sizes = geometry.voxel_sizes(grid.affine)
         self.knots = knot_counts(shape, sizes, float(np.max(sizes * shape)) / INTERVALS)
@@ -116,13 +122,19 @@ class PhaseTracker:
         """Hz, over the object."""
         return float(np.sum(along_axes(self.bases, smooth) * self.weights) / max(self.weights.sum(), TINY))
 
-    def _difference(self, signal: Array, points: Array, change: Array) -> Array:
-        """Complex (M,): the phase that `change` (Hz) leaves unexplained, with a length of 0 to 1 for its trust."""
+    def _arrivals(self, points: Array, change: Array) -> Array:
         readout = self.grid.readout
         arrivals = points.copy()
         arrivals[readout.axis] += readout.shift(self.field + change)
         arrivals[readout.axis] %= readout.lines
-        ratio = sample(signal, arrivals) / self.signal
+        return arrivals
+
+    def _nearest_slices(self, points: Array) -> Array:
+        return np.clip(np.rint(points[self.slice_axis]), 0, self.grid.data.shape[self.slice_axis] - 1).astype(np.intp)
+
+    def _difference(self, signal: Array, points: Array, change: Array) -> Array:
+        """Complex (M,): the phase that `change` (Hz) leaves unexplained, with a length of 0 to 1 for its trust."""
+        ratio = sample(signal, self._arrivals(points, change)) / self.signal
         ratio = ratio if self.sign > 0 else ratio.conj()
         ratio *= within(points, signal.shape) / np.maximum(np.abs(ratio), 1)
         return ratio * phasor(-TURN * self.time * change)
@@ -153,7 +165,7 @@ class PhaseTracker:
         """Each slice's mean phase, which may be too large for the robust fit to take up."""
         count = signal.shape[self.slice_axis]
         rest = self._difference(signal, points, along_axes(self.bases, smooth)[self.inside]) * self.weights[self.inside]
-        nearest = np.clip(np.rint(points[self.slice_axis]), 0, count - 1).astype(np.intp)
+        nearest = self._nearest_slices(points)
         planes = np.zeros((count, PLANE_TERMS), np.float32)
         planes[:, 0] = np.arctan2(*(np.bincount(nearest, part, count) for part in (rest.imag, rest.real)))
         return planes / np.float32(TURN * self.time)
@@ -170,13 +182,35 @@ class PhaseTracker:
         per_mm = np.linalg.inv(self.grid.affine)[axis, :3, None].astype(np.float32)
         return replace(probe, field=probe.field + change, field_gradient=probe.field_gradient + per_mm * rise)
 
+    def _slice_shifts(self, magnitude: Array, change: Change) -> SliceShifts:
+        points = geometry.transform(self._move(change.dynamic.pose), self.points)
+        hertz = along_axes(self.bases, change.smooth)[self.inside] + planes_at(change.planes, self.slice_axis, points)
+        weights = self.weights[self.inside] * within(points, magnitude.shape, 0)
+        values = sample(magnitude, self._arrivals(points, hertz)) / self.tracker.unit
+        slices, count = self._nearest_slices(points), magnitude.shape[self.slice_axis]
+        return SliceShifts.of(slices, count, weights, self.grid.readout.shift(hertz), self.magnitude, values)
+
+    def _without(self, signal: Array, shifts: Array) -> Array:
+        """Less the phase that implies each slice's `shifts` (slices,) in voxels."""
+        turn = phasor(-self.sign * TURN * self.time * shifts / self.grid.readout.voxels_per_hz)
+        return np.asfortranarray(signal * np.expand_dims(turn, in_plane_axes(self.slice_axis)))
+
     def change_in(self, shot: Shot) -> Change | None:
         """None if the volume does not show the head."""
         found = self.tracker.find(self.tracker.scan_of(shot.magnitude))
         if found is None:
             return None
-        rigid, scan = found
         signal = np.asfortranarray(shot.signal * self.levelling)
+        change = self._from_phase(signal, *found)
+        shifts = self._slice_shifts(shot.magnitude, change)
+        if not shifts.are_false:
+            return change
+        # Then the magnitude must say how far each slice has moved, and the phase only what differs within it.
+        signal = self._without(signal, shifts.implied)
+        excess = self._slice_shifts(shot.magnitude, self._from_phase(signal, *found)).likely_excess
+        return self._from_phase(self._without(signal, excess), *found)._replace(has_false_slices=True)
+
+    def _from_phase(self, signal: Array, rigid: Match, scan: Scan) -> Change:
         points = geometry.transform(self._move(rigid.pose), self.points)
         smooth = self._unwrapped(self._difference(signal, points, np.zeros_like(self.field)))
         # The rigid fit has taken the mean change for a move along phase encoding.
@@ -185,7 +219,8 @@ class PhaseTracker:
         for _ in range(ROUNDS):
             move = self._move(fit.pose)
             smooth, planes = self._refined(signal, geometry.transform(move, self.points), smooth, planes)
-            fit = self.tracker.fit(self.tracker.fine, scan, fit.pose, self._probe_with(smooth, planes, move)) or fit
+            probe = self._probe_with(smooth, planes, move)
+            fit = self.tracker.fit(self.tracker.fine, scan, fit.pose, fit.freedom, probe) or fit
         return Change(smooth, planes, rigid, fit)
 
     def _move(self, pose: Array) -> Array:

@@ -8,11 +8,13 @@ import numpy as np
 
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.track import Track
+from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.register.tracker import Match
 from psfprep.runtime.threads import thread_map
-from psfprep.track.motion import filled_in, track_of
+from psfprep.track.motion import Found, at_places, filled_in, track_of, unbiased
 from psfprep.track.phase.change import Change, PhaseTracker, Shot
+from psfprep.track.phase.false_phase import false_part
 
 Item = TypeVar("Item")
 MOST_MODES = 32  # six poses, their products, breathing and drift need fewer; the rest is noise
@@ -43,6 +45,8 @@ class PhaseResult(NamedTuple):
     track: Track
     deviation_before: float  # realigned with the static field
     deviation_after: float
+    false_hertz: float  # the range of the uniform field that the phase implied and the images denied
+    false_slices: int  # volumes whose slices had phases of their own
 
 
 def principal_modes(smooth: Array, support: Array) -> tuple[Array, Array]:
@@ -57,6 +61,17 @@ def principal_modes(smooth: Array, support: Array) -> tuple[Array, Array]:
     return (weights.T @ rows).reshape(-1, *smooth.shape[1:]), weights
 
 
+def _false_offsets(tracker: PhaseTracker, poses: list[Array], means: Array) -> Array:
+    """Hz (T,) of the changes' `means` (T,) that have moved nothing."""
+    grid, moves = tracker.grid, tracker.tracker.moves
+    axis, per_hz = grid.readout.axis, grid.readout.voxels_per_hz
+    sizes = geometry.voxel_sizes(grid.affine)
+    parameters = np.reshape([geometry.rigid_parameters(pose, moves.centre) for pose in poses], (-1, 6)) / sizes[axis]
+    steps = parameters[:, :3] @ (grid.affine[:3, :3] / sizes)
+    along, across = steps[:, axis] + means * per_hz, np.delete(steps, axis, 1)
+    return false_part(means * per_hz, along, across, parameters[:, 3:] * moves.radius) / per_hz
+
+
 def track_phase(
     tracker: PhaseTracker, items: Iterable[Item], shot_of: Callable[[Item], Shot | None], threads: int = 1
 ) -> PhaseResult:
@@ -67,29 +82,35 @@ def track_phase(
         return shot and tracker.change_in(shot)
 
     before, after = (Deviation(tracker.tracker.fine.target) for _ in range(2))
-    poses: list[Array | None] = []
-    smooth: list[Array | None] = []
-    planes = []
-    last_mean = 0.0
+    measured, poses, contrasts, smooth, planes = [], [], [], [], []
+    false_slices = 0
     for change in thread_map(measure, items, threads):
-        if change is None:
-            poses.append(None)
-            smooth.append(None)
-            continue
-        # The phase leaves the mean open by multiples of 1 / time. A drift can go further, but not in one step.
-        mean = tracker.mean_of(change.smooth)
-        offset = round((last_mean - mean) * tracker.time) / tracker.time
-        last_mean = mean + offset
-        poses.append(tracker.pose_for_offset(offset) @ change.dynamic.pose)
-        smooth.append(change.smooth + np.float32(offset))
-        planes.append(change.planes)
-        seen = change.rigid.seen & change.dynamic.seen
-        before.add(change.rigid, seen)
-        after.add(change.dynamic, seen)
-    track = track_of(poses, tracker.grid)
-    every_plane = np.zeros((len(poses), tracker.grid.data.shape[tracker.slice_axis], PLANE_TERMS), np.float32)
+        measured.append(change is not None)
+        if change:
+            poses.append(change.dynamic.pose)
+            contrasts.append(tracker.tracker.contrast_of(change.dynamic))
+            smooth.append(change.smooth)
+            planes.append(change.planes)
+            false_slices += change.has_false_slices
+            seen = change.rigid.seen & change.dynamic.seen
+            before.add(change.rigid, seen)
+            after.add(change.dynamic, seen)
+
+    def with_offsets(hertz: Array) -> list[Array]:
+        return [tracker.pose_for_offset(each) @ pose for each, pose in zip(hertz, poses, strict=True)]
+
+    # The phase leaves the mean open by multiples of 1 / time. A drift can go further, but not in one step.
+    wrapped = np.array([tracker.mean_of(each) for each in smooth])
+    means = np.unwrap(wrapped, period=1 / tracker.time)
+    false = _false_offsets(tracker, with_offsets(means - wrapped), means)
+    offsets = (means - false - wrapped).astype(np.float32)
+
+    found = at_places(measured, map(Found, with_offsets(offsets), contrasts))
+    track = track_of(unbiased(found, tracker.tracker), tracker.grid)
+    every_plane = np.zeros((len(measured), tracker.grid.data.shape[tracker.slice_axis], PLANE_TERMS), np.float32)
     if planes:  # breathing averages out over a run: what is left was the reference's own
         every_plane[track.measured] = planes - np.mean(planes, 0)
-    modes, weights = principal_modes(filled_in(smooth, tracker.knots), np.asarray(tracker.from_values.support))
-    changes = FieldChanges(modes, weights, every_plane, tracker.slice_axis)
-    return PhaseResult(replace(track, changes=changes), before.share, after.share)
+    every_smooth = filled_in(at_places(measured, map(np.add, smooth, offsets)), tracker.knots)
+    modes, weights = principal_modes(every_smooth, np.asarray(tracker.from_values.support))
+    track = replace(track, changes=FieldChanges(modes, weights, every_plane, tracker.slice_axis))
+    return PhaseResult(track, before.share, after.share, float(np.ptp(np.append(false, 0))), false_slices)
