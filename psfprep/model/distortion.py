@@ -113,6 +113,7 @@ class Estimation:
     phase_turn: float | None = None  # the stored values to one turn
     phase_filled: float | None = None  # the share of a turn within which the stored phase wraps
     volumes_used: dict[str, tuple[int, ...]] | None = None  # by file name, counted from 0
+    polarity_doubted: tuple[str, ...] | None = None  # the files of a pair that may hold two
     has_magnitude: bool | None = None
     echo_times: tuple[float, ...] | None = None
     field_ambiguity: float | None = None  # Hz: even echoes leave the field open by multiples of this

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from pathlib import Path
+from typing import NamedTuple, Self
 
 from psfprep.errors import BadData, blame, message
-from psfprep.estimate.pepolar.averaging import average
+from psfprep.estimate.pepolar.averaging import Average, average
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
 from psfprep.files.keys.readouts import READOUT_KEYS
@@ -17,6 +18,7 @@ from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan
+from psfprep.numerics.arrays import Array
 from psfprep.options import FitOptions
 from psfprep.references import pair_offers
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
@@ -96,11 +98,19 @@ class Pair(Reference):
     def estimate(self, options: FitOptions, workspace: Workspace) -> Distortion:
         warnings: list[str] = []
         members = self._with_readouts(Headers(), [])
-        scans, examples, used = zip(*(_mean_volume(member, warnings) for member in members), strict=True)
+        repeats = [_repeats(member, warnings) for member in members]
+        examples = [each.example for each in repeats]
+        averages = [
+            _averaged(each, [other for other in examples if other is not each.example], warnings) for each in repeats
+        ]
         names = [source.path.name for source in self.scans]
-        distortion = estimate_pair(scans, examples, names, workspace.threads)
+        distortion = estimate_pair([each.scan for each in averages], examples, names, workspace.threads)
         warnings += [f"{self.scans[0].path}: {text}" for text in distortion.warnings]
-        return replace(distortion, warnings=tuple(warnings)).noting(volumes_used=dict(zip(names, used, strict=True)))
+        by_name = dict(zip(names, averages, strict=True))
+        return replace(distortion, warnings=tuple(warnings)).noting(
+            volumes_used={name: each.used for name, each in by_name.items()},
+            polarity_doubted=tuple(name for name, each in by_name.items() if each.is_doubtful) or None,
+        )
 
     def bytes_per_voxel(self, voxels: int, volumes: int) -> float:
         return 270 * len(self.members)
@@ -151,27 +161,39 @@ def _check_member(member: EpiSeries, headers: Headers) -> None:
         raise source.fault("EPITrajectory", cause, "Use a field map or a linear pair.")
 
 
-def _mean_volume(series: EpiSeries, warnings: list[str]) -> tuple[Scan, Scan, tuple[int, ...]]:
-    """The mean of a member's first few volumes with signal, the first of them alone, and their indices."""
+class _Repeats(NamedTuple):
+    """A member's first few volumes with signal."""
+
+    path: Path
+    example: Scan  # the first
+    volumes: dict[int, Array]
+
+
+def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
     path = series.source.path
     reader = series.open()
     found = survey(series, reader, AVERAGED_VOLUMES)
     if not found.signal:
         raise BadData("it holds only noise, so it cannot be one of a pair", "Link another scan.", path)
     volumes = dict(reader.magnitudes(found.signal))
-    with blame(path):
-        scan, used = average(Scan(volumes[found.example], reader.image.affine, series.readout), volumes)
     if not series.source.companions.bval and (weighted := indices_of(found.roles, Role.WEIGHTED)):
         warnings.append(
             f"{path}: it has no bval file, and {len(weighted)} of its volumes are darker, as if diffusion-weighted; "
             "they were left out. Add the file."
         )
-    if unlike := sorted(set(found.signal) - set(used)):
+    return _Repeats(path, Scan(volumes[found.example], reader.image.affine, series.readout), volumes)
+
+
+def _averaged(repeats: _Repeats, others: Sequence[Scan], warnings: list[str]) -> Average:
+    path = repeats.path
+    with blame(path):
+        found = average(repeats.example, repeats.volumes, others)
+    if unlike := sorted(set(repeats.volumes) - set(found.used)):
         numbers = ", ".join(str(index + 1) for index in unlike)
         warnings.append(
             f"{path}: volume {numbers} differs from the others or moved too far, and was left out of the pair."
         )
-    return scan, replace(scan, data=volumes[found.example]), used
+    return found
 
 
 REFERENCE = Pair

@@ -75,7 +75,7 @@ def test_what_leads_a_run_that_is_a_member_changes_nothing(simulate, tmp_path, l
 def test_motion_starts_from_the_first_volume_with_signal(bids, out, clean):
     rewrite(bids / BOLD, lambda values: np.concatenate([noise(values.shape), values], -1))
     correct_in_process(bids, out, motion="realign")
-    assert np.genfromtxt(one(out, "*_timeseries.tsv"), names=True)["motion_estimated"].tolist() == [0, 1, 1, 1]
+    assert np.genfromtxt(one(out, "*motion_timeseries.tsv"), names=True)["motion_estimated"].tolist() == [0, 1, 1, 1]
     assert difference(data(out / CORRECTED)[..., 1:], clean) < 0.02
 
 
@@ -107,6 +107,28 @@ def test_both_polarities_in_one_file_are_refused(simulate, out, order, tesla):
     rewrite(bids / REVERSE, lambda _: np.stack([members[index] for index in order], -1))
     with pytest.raises(BadData, match=r"reverse_epi.*both polarities.*Split"):
         correct_in_process(bids, out)
+
+
+@pytest.mark.parametrize(("tesla", "nod"), [(3.0, 2.0), (3.0, -5.0), (7.0, 4.0)])
+def test_a_nod_that_changes_the_field_is_not_taken_for_both_polarities(simulations, out, tesla, nod):
+    choices = {
+        "phantom": "realistic",
+        "shape": (36, 46, 22),
+        "volumes": 2,
+        "spin_echo": True,
+        "pair_directions": ("j",),
+    }
+    correct_in_process(simulations(**PAIR | choices, tesla=tesla, nod=nod, readout_time=0.03), out)
+    assert not quality(out)["Flags"] and used(out, "task-rest_bold") == [0]
+
+
+def test_where_the_other_scan_cannot_settle_it_a_second_polarity_is_flagged(simulate, out):
+    bids = simulate(**PAIR)
+    members = np.stack([data(bids / f"{stem}.nii.gz") for stem in (REVERSE, FORWARD)], -1)
+    rewrite(bids / REVERSE, lambda _: members)
+    rewrite(bids / FORWARD, lambda v: v * (1 + 0.9 * np.sin(np.arange(v.shape[0]) / 2))[:, None, None])
+    correct_in_process(bids, out)
+    assert "mixed-polarity" in quality(out)["Flags"]
 
 
 @pytest.mark.parametrize("move", [(0, 3, 0), (3, 0, 0), (0, 0, 3)], ids=str)

@@ -1,14 +1,17 @@
 """One image from the repeated volumes of a pair's member, once they have been checked against each other."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from psfprep.errors import BadData
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import Array
+from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.filters import gaussian
+from psfprep.numerics.grids import regrid
 from psfprep.numerics.masks import noise_level, object_mask
 from psfprep.numerics.sampling import sample
 from psfprep.register.tracker import Tracker
@@ -20,6 +23,10 @@ NOISE_LEFT = 0.3  # of white noise's deviation, at most, after that blur
 ALIKE = 0.03  # RMS difference beyond the noise, as a share of the image: repeats of a still head stay under it
 UNLIKE = 0.18  # and beyond this a volume is not averaged
 FAR_MORE, DISPLACED = 0.4, 0.1  # see `_displaced_share`
+# Of a volume's difference from its own file's first, over either's from another member. Nods of up to 5 degrees gave at
+# most 0.52, and a volume of the other polarity at least 1.9.
+NODDED, REVERSED = 0.75, 1.3
+LEAST_NOD = 0.7  # degrees
 MOVED_ALONG = 0.45  # `column_share` is 0.01-0.33 for real Siemens pairs, and 0.56 or more for real repeats
 
 
@@ -57,34 +64,72 @@ def _difference(first: Array, second: Array) -> tuple[Array, float]:
     return difference, float(np.sqrt(excess / np.mean(first[mask] ** 2)))
 
 
-def _agreeing(scan: Scan, volumes: dict[int, Array], lead: int) -> dict[int, Array]:
-    """The volumes that match the one at `lead`, in its pose."""
+class _Aligned(NamedTuple):
+    volume: Array
+    difference: float  # see `_difference`
+    distance: float  # voxels; infinite if it shows no head
+    degrees: float
+
+
+def _aligned(tracker: Tracker, volume: Array) -> _Aligned:
+    scan = tracker.reference
+    found = tracker.pose(volume)
+    pose = np.eye(4) if found is None else found
+    move = np.linalg.solve(scan.affine, pose @ scan.affine)
+    distance = geometry.largest_move(move, volume.shape)
+    moved = volume if distance < LEAST_MOVE else sample(volume, geometry.grid_points(volume.shape, move), "cubic")
+    degrees = geometry.pose_size(pose, tracker.moves.centre)[1]
+    return _Aligned(moved, _difference(scan.data, moved)[1], np.inf if found is None else distance, degrees)
+
+
+def _tracker(scan: Scan, volume: Array) -> Tracker:
+    return Tracker(replace(scan, data=volume), np.zeros_like(volume))
+
+
+def _difference_from(others: Sequence[Scan], scan: Scan, volume: Array) -> float:
+    """Of a `volume` on the grid of `scan`, from the likest of the pair's `others`."""
+    on_grid = (regrid(each.data, each.affine, volume.shape, scan.affine, "linear") for each in others)
+    return min((_aligned(_tracker(scan, each), volume).difference for each in on_grid if each.any()), default=np.inf)
+
+
+class Average(NamedTuple):
+    scan: Scan
+    used: tuple[int, ...]
+    is_doubtful: bool  # whether another volume may have another polarity
+
+
+def _agreeing(scan: Scan, volumes: dict[int, Array], lead: int, others: Sequence[Scan]) -> Average:
+    """Of the volumes that match the one at `lead`, in its pose."""
     scan = replace(scan, data=volumes[lead])
     kept = {lead: scan.data}
-    tracker = Tracker(scan, np.zeros_like(scan.data))
+    tracker = _tracker(scan, scan.data)
+    is_doubtful = False
     for index, volume in volumes.items():
         if index == lead:
             continue
-        pose = tracker.pose(volume)
-        move = np.eye(4) if pose is None else np.linalg.solve(scan.affine, pose @ scan.affine)
-        distance = geometry.largest_move(move, volume.shape)
-        moved = volume if distance < LEAST_MOVE else sample(volume, geometry.grid_points(volume.shape, move), "cubic")
-        size = _difference(scan.data, moved)[1]
-        if size > ALIKE and _distorted_otherwise(scan, volume):
-            raise BadData(
-                f"its volumes {lead + 1} and {index + 1} are distorted differently along phase encoding: the file "
-                "seems to hold both polarities",
-                "Split it into one file for each PhaseEncodingDirection.",
-            )
-        if pose is not None and distance < LARGEST_MOVE and size < UNLIKE:
-            kept[index] = moved
-    return kept
+        own = _aligned(tracker, volume)
+        if own.difference > ALIKE and _distorted_otherwise(scan, volume):
+            # A nod changes the field, and so the distortion too: but far less than a reversal does.
+            ratio = own.difference / (min(_difference_from(others, scan, each) for each in (volume, scan.data)) + TINY)
+            if ratio > REVERSED:
+                raise BadData(
+                    f"its volumes {lead + 1} and {index + 1} are distorted differently along phase encoding: the file "
+                    "seems to hold both polarities",
+                    "Split it into one file for each PhaseEncodingDirection.",
+                )
+            is_unexplained = own.degrees < LEAST_NOD and _distorted_otherwise(scan, own.volume)
+            is_doubtful |= ratio > NODDED or is_unexplained
+        elif own.distance < LARGEST_MOVE and own.difference < UNLIKE:
+            kept[index] = own.volume
+    return Average(replace(scan, data=np.mean(list(kept.values()), axis=0)), tuple(sorted(kept)), is_doubtful)
 
 
-def average(scan: Scan, volumes: dict[int, Array]) -> tuple[Scan, tuple[int, ...]]:
-    """The mean of those `volumes` (magnitudes, by index) that agree, as a scan like `scan`; and their indices."""
-    first, *others = volumes
-    kept = _agreeing(scan, volumes, first) if others else volumes
-    if len(kept) == 1 and len(others) > 1:  # the first may be the odd one out
-        kept = max(kept, _agreeing(scan, volumes, others[0]), key=len)
-    return replace(scan, data=np.mean(list(kept.values()), axis=0)), tuple(sorted(kept))
+def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan]) -> Average:
+    """Of those `volumes` (magnitudes like `scan`, by index) that agree. `others` are the pair's other members."""
+    first, *later = volumes
+    if not later:
+        return Average(replace(scan, data=volumes[first]), (first,), False)
+    found = _agreeing(scan, volumes, first, others)
+    if len(found.used) == 1 and len(later) > 1:  # the first may be the odd one out
+        found = max(found, _agreeing(scan, volumes, later[0], others), key=lambda each: len(each.used))
+    return found
