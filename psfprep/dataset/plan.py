@@ -55,6 +55,8 @@ class Omission:
     name: str
     message: str
     status: int = 0
+    further: tuple[str, ...] = ()  # its other faults
+    is_exempt: bool = False  # whether it needs no correction
 
     @classmethod
     def failure(cls, name: str, error: PsfprepError) -> "Omission":

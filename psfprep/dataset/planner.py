@@ -1,5 +1,6 @@
 """From a dataset to its plan. Everything that sidecars and headers can show is checked here, before any computing."""
 
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 from psfprep.dataset import leftovers, witnesses
 from psfprep.dataset.candidates import Candidate, candidates
 from psfprep.dataset.dynamic import choose_dynamic
+from psfprep.dataset.exempt import exemption
+from psfprep.dataset.faults import further_faults
 from psfprep.dataset.groups import gather
 from psfprep.dataset.index import Index
 from psfprep.dataset.links import Links
@@ -18,7 +21,7 @@ from psfprep.dataset.sidecars import Sidecars, read_patterns
 from psfprep.dataset.supplied import keys_used, supply_warnings
 from psfprep.errors import BadData, NothingSelected, PsfprepError, message
 from psfprep.files.group import Group
-from psfprep.files.headers import Headers, corrected_on_scanner, scanner_warnings
+from psfprep.files.headers import Headers, scanner_warnings
 from psfprep.files.series import Series, sources_of
 from psfprep.files.source import Source, subject_of
 from psfprep.methods import check_method, check_motion, choose_method, idle_options
@@ -111,16 +114,18 @@ def _plan_subject(
     runs = [group for group in groups if group.is_run]
     anatomy = [each for each in sources if witnesses.is_anatomy(each) and index.allows_anatomy(subject, each)]
     for run in (run for run in runs if index.selects(subject, run)):
+        offered: list[Candidate] = []
         try:
             run.check_readable()
-            if corrected_on_scanner(run.lead):
-                outcome: Run | Omission = _corrected_already(run)
+            if reason := exemption(run.lead, index.selection.correct_again):
+                outcome: Run | Omission = Omission(run.name, reason, is_exempt=True)
             else:
                 is_allowed = partial(index.allows_reference, subject)
                 offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
                 outcome = _plan_run(run, offered, links, anatomy, headers, plan.options)
         except PsfprepError as error:
-            outcome = Omission.failure(run.name, error)
+            further = further_faults(error, run, _wanted(offered, plan.options), headers, plan.options)
+            outcome = replace(Omission.failure(run.name, error), further=further)
         if isinstance(outcome, Run):
             plan.runs.append(outcome)
         else:
@@ -133,9 +138,8 @@ def _plan_subject(
     return len(runs)
 
 
-def _corrected_already(run: Group) -> Omission:
-    cause = "the scanner has corrected this run already (DICO)"
-    return Omission(run.name, f"{run.lead.path}: {cause}. Use the uncorrected series to have psfprep do it.")
+def _wanted(offered: list[Candidate], options: Options) -> list[Candidate]:
+    return [candidate for candidate in offered if options.reference in ("auto", candidate.kind)]
 
 
 def _unlinked(group: Group) -> str:
@@ -147,8 +151,7 @@ def _unlinked(group: Group) -> str:
 def _plan_run(
     group: Group, offered: list[Candidate], links: Links, anatomy: list[Source], headers: Headers, options: Options
 ) -> Run | Omission:
-    wanted = [candidate for candidate in offered if options.reference in ("auto", candidate.kind)]
-    if not wanted:
+    if not (wanted := _wanted(offered, options)):
         return _without_reference(group, links, offered, options)
     chosen, *others = wanted
     warnings = [str(error) for error in links.unknown_sources(group)]

@@ -22,6 +22,8 @@ class Selection:
         JSON of PyBIDS filters, as for `--bids-filter-file`.
     database_dir : path, optional
         A folder with a PyBIDS database, or in which to make one.
+    correct_again : bool
+        Also take runs whose sidecar says that they have been corrected.
 
     Examples
     --------
@@ -34,6 +36,7 @@ class Selection:
     tasks: tuple[str, ...] = ()
     filter_file: Path | None = None
     database_dir: Path | None = None
+    correct_again: bool = False
 
     def __post_init__(self) -> None:
         for name in ("participants", "sessions", "tasks"):

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from psfprep.dataset.candidates import Candidate
+from psfprep.dataset.exempt import exemption
 from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
-from psfprep.files.headers import Headers, corrected_on_scanner
+from psfprep.files.headers import Headers
 from psfprep.files.series import EpiSeries, Series
 from psfprep.files.source import Source
 from psfprep.model.readout import PARALLEL
@@ -57,7 +58,7 @@ def opposite_scan(
     unlinked = [each for each in groups if each.session == run.session and _shimmed_alike(each.lead, run.lead)]
     unlinked.sort(key=lambda group: (group.lead.suffix != run.lead.suffix, remoteness(run, [group])))
     for group in (*linked, *unlinked) if own.readout.timed and not own.readout.centre_out else ():
-        if group is run or not Pair.suits(group) or corrected_on_scanner(group.lead):
+        if group is run or not Pair.suits(group) or exemption(group.lead):
             continue
         with suppress(PsfprepError):
             other = headers.with_readout(group.member(), [])

@@ -124,8 +124,3 @@ def scanner_warnings(run: Source, reference: Source) -> list[str]:
             f"{reference.path.name}, which can leave it displaced as a whole. Register it to the anatomy afterwards."
         )
     return warnings
-
-
-def corrected_on_scanner(source: Source) -> bool:
-    image_type = str(source.metadata.get("ImageType", "")).upper().replace("DICOM", "")
-    return source.entities.get("rec", "").lower() == "dico" or "DICO" in image_type
