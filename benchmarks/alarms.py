@@ -51,17 +51,33 @@ def _left(case: Case, studies: Path, slices: slice, out: Path, direction: str) -
     return float(np.linalg.norm(displacement, axis=0)[mask > 0].mean() / before)
 
 
-def judge(studies: Path, case: Case) -> Result:
-    """Through the command itself, in this process."""
-    with tempfile.TemporaryDirectory() as name, Path(os.devnull).open("w") as quiet:
-        bids, out, plugin = (Path(name) / each for each in ("bids", "out", "plugin.yml"))
-        slices = write_case(case, studies, bids)
-        plugin.write_text("plugin: Linear")
-        words = (bids, out, "participant", "--skip-bids-validation", "--nprocs", 1, "--use-plugin", plugin)
+def run_app(bids: Path, out: Path, *options: str) -> str | None:
+    """The command itself, in this process. Returns its outcome if that is no verdict."""
+    with tempfile.NamedTemporaryFile("w", suffix=".yml") as plugin, Path(os.devnull).open("w") as quiet:
+        plugin.write("plugin: Linear")
+        plugin.flush()
+        words = (
+            bids,
+            out,
+            "participant",
+            "--skip-bids-validation",
+            "--nprocs",
+            1,
+            "--use-plugin",
+            plugin.name,
+            *options,
+        )
         with redirect_stdout(quiet), redirect_stderr(quiet):
             status = psfprep_main(list(map(str, words)))
-        if status:
-            return Result(case, "refused" if status == 65 else f"exit {status}")
+    return {0: None, 65: "refused"}.get(status, f"exit {status}")
+
+
+def judge(studies: Path, case: Case) -> Result:
+    with tempfile.TemporaryDirectory() as name:
+        bids, out = Path(name, "bids"), Path(name, "out")
+        slices = write_case(case, studies, bids)
+        if failure := run_app(bids, out):
+            return Result(case, failure)
         record = json.loads(next(out.glob("sub-01/func/*_quality.json")).read_text())
         direction = json.loads(next(bids.glob("sub-01/func/*.json")).read_text())["PhaseEncodingDirection"]
         return Result(case, record["Verdict"], _left(case, studies, slices, out, direction), record["VerdictReason"])

@@ -224,6 +224,25 @@ def test_the_targets_for_a_field_for_each_volume(case, out):
     assert wobble <= case.wobble and error <= case.error and not quality(out)["Flags"]
 
 
+@pytest.mark.parametrize(
+    "name", ["asl-m0-then-suppressed", "asl-several-delays", "dummy-volumes", "drift-undone-on-scanner"]
+)
+def test_no_motion_is_invented(name, out):
+    folder = SHARED / "data/faults" / name
+    correct_in_process(folder / "bids", out, motion="realign", dynamic="auto")
+    brain = nib.load(folder / "true_brain.nii.gz")
+    points = brain.affine @ np.pad(np.argwhere(brain.get_fdata()), ((0, 0), (0, 1)), constant_values=1).T
+    misses = (np.load(one(out, "*series_operator.npz"))["poses"] - read(folder / "true_moves.json")) @ points
+    assert np.sqrt(np.sum(misses**2, 1).mean(1)).max() < 0.7 and quality(out)["Verdict"] == "confirmed"
+    assert ("non_steady_state_outlier02" in one(out, "*confounds*.tsv").read_text()) == (name == "dummy-volumes")
+
+
+def test_a_nod_between_two_b0_and_a_linked_spiral_are_no_faults(tmp_path):
+    correct_in_process(SHARED / "data/faults/dwi-nod-between-b0s", tmp_path)
+    assert not quality(tmp_path)["Flags"]
+    assert "no EPI" in app(SHARED / "data/faults/spiral-asl/bids", tmp_path / "out", "--dry-run")
+
+
 def test_real_weighted_volumes_of_both_polarities_come_to_agree(tmp_path):
     static, dynamic = (diffusion_figures(SHARED, tmp_path / how, how) for how in ("none", "eddy"))
     assert static.correlation < 0.85 and dynamic.correlation > 0.94

@@ -60,6 +60,8 @@ def show_plan(plan: "Plan") -> None:
     for omission in plan.omissions:
         fate = "refused" if omission.status else "skipped"
         say("", f"  {omission.name}", f"    {fate}    {plan.shortened(omission.message)}")
+        for text in omission.further:
+            say(f"    and        {plan.shortened(text)}")
     if any(run.has_rivals for run in plan.runs):
         say("", f"Where a run has several references, the order is: {RULE}.")
     say()
@@ -120,6 +122,8 @@ def show_summary(
     for record in judged:
         say(f"  {'FLAGGED' if record.flags else record.verdict:12} {record.run}")
         reasons = [f"{text} [{name}]" for name, text in record.flags.items()] or [record.verdict_reason]
+        if unchecked := [check.step.label for check in record.steps or () if check.finding == "not checked"]:
+            reasons.append(f"Neither corrected nor checked: {', '.join(unchecked)}.")
         say(*(f"{'':15}{text}" for text in reasons))
     for omission in omissions:
         say(f"  {'failed' if omission.status else 'skipped':12} {omission.name}")
@@ -137,7 +141,7 @@ def exit_status(plan: "Plan", omissions: list["Omission"], flagged: Sequence[str
         how_many = _counted(len(flagged), "run")
         say(f"error: --strict: {how_many} flagged, and left out of any export. See above.", error=True)
         failed.add(FLAGGED_STATUS)
-    if not failed and not plan.runs:
+    if not failed and not plan.runs and not all(omission.is_exempt for omission in omissions):
         say(f"error: {plan.root}: no run has a reference that can be used. See each run's reason above.", error=True)
         return 65
     return next((status for status in (*SEVERITY, *failed) if status in failed), 0)

@@ -40,7 +40,11 @@ def settle(output: Path, dataset: Path, subject: str, written: set[Path], raw: P
     """Remove what an earlier export of the subject wrote into `dataset` and this one did not, and list this one's."""
     listing = _list_of(output, dataset, subject)
     earlier = _listed(listing) if listing.exists() else _known_by_name(dataset, subject, raw)
-    remove(path for path in earlier - written if path.is_relative_to(dataset / subject))
+    remove(
+        path
+        for path in earlier - written
+        if path.is_relative_to(dataset) and subject in path.relative_to(dataset).parts
+    )
     own = sorted(path.relative_to(listing.parent).as_posix() for path in written if path.is_relative_to(dataset))
     update_text(listing, json_text({"Files": own}))
 

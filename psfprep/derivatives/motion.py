@@ -1,7 +1,9 @@
 """The table of a run's head motion."""
 
 import csv
+import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,33 +22,47 @@ MOVE = (
     "The head's move from the first volume with signal, in RAS; "
     "rotations about x, then y, then z, through the grid's centre"
 )
-COLUMNS = {
-    **{name: {"Description": MOVE, "Units": "mm"} for name in TRANSLATIONS},
-    **{name: {"Description": MOVE, "Units": "rad"} for name in ROTATIONS},
-    DISPLACEMENT: {"Description": "Power et al. (2012)", "Units": "mm"},
-    MEASURED: {"Description": "1 if measured in this volume, 0 if interpolated from others"},
-}
 CHANGE = "the field's change from the static field, over the object"
-FIELD_COLUMNS = {
-    "field_mean": {"Description": f"The mean of {CHANGE}", "Units": "Hz"},
-    **{
-        f"field_gradient_{axis}": {"Description": f"The gradient along {axis} (RAS) of {CHANGE}", "Units": "Hz/mm"}
-        for axis in "xyz"
-    },
-}
 
 
-def write_motion(files: Transaction, path: Path, track: Track, run: Image, trends: Array | None = None) -> None:
+class Column(NamedTuple):
+    name: str
+    values: Array  # (T,); NaN is not known
+    description: str
+    units: str | None = None
+    form: str = ".8g"
+
+
+def motion_columns(track: Track, run: Image, trends: Array | None = None) -> list[Column]:
     """`trends` (T, 4) are those of each volume's change of field."""
     centre = grid_centre(run.shape, run.affine)
-    steps = ["n/a", *(f"{step:.6f}" for step in track.framewise_displacement(centre))]
-    columns = COLUMNS if trends is None else COLUMNS | FIELD_COLUMNS
-    rows = [list(columns)]
-    for number, parameters in enumerate(track.parameters(centre)):
-        rows.append([*(f"{value:.8f}" for value in parameters), steps[number], str(int(track.measured[number]))])
-        rows[-1] += [] if trends is None else [f"{value:.6f}" for value in trends[number]]
-    files.text(path, "".join("\t".join(row) + "\n" for row in rows))
-    files.json(path.with_suffix(".json"), columns)
+    parameters = zip(TRANSLATIONS + ROTATIONS, track.parameters(centre).T, strict=True)
+    steps = np.append(np.nan, track.framewise_displacement(centre))
+    columns = [
+        *(Column(name, values, MOVE, "mm" if name in TRANSLATIONS else "rad", ".8f") for name, values in parameters),
+        Column(DISPLACEMENT, steps, "Power et al. (2012)", "mm", ".6f"),
+        Column(MEASURED, track.measured, "1 if measured in this volume, 0 if interpolated from others"),
+    ]
+    if trends is None:
+        return columns
+    columns.append(Column("field_mean", trends[:, 0], f"The mean of {CHANGE}", "Hz", ".6f"))
+    for axis, values in zip("xyz", trends.T[1:], strict=True):
+        about = f"The gradient along {axis} (RAS) of {CHANGE}"
+        columns.append(Column(f"field_gradient_{axis}", values, about, "Hz/mm", ".6f"))
+    return columns
+
+
+def write_table(files: Transaction, path: Path, columns: list[Column]) -> None:
+    """With its sidecar."""
+    cells = (
+        [each.name, *("n/a" if math.isnan(value) else format(value, each.form) for value in each.values.tolist())]
+        for each in columns
+    )
+    files.text(path, "".join("\t".join(row) + "\n" for row in zip(*cells, strict=True)))
+    about = {
+        each.name: {"Description": each.description} | ({"Units": each.units} if each.units else {}) for each in columns
+    }
+    files.json(path.with_suffix(".json"), about)
 
 
 def read_motion(path: Path, run: Image) -> Track:

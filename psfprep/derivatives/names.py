@@ -51,9 +51,15 @@ class Names:
     def record(self, source: Source, *, combined: bool = False) -> Path:
         return self._of_echo(source, "quality.json", "echo", combined=combined)
 
-    def motion(self, source: Source) -> Path:
-        desc = "motion" + (source.suffix.title() if source.suffix in ("sbref", "m0scan") else "")
+    def _time_series(self, source: Source, desc: str) -> Path:
+        desc += source.suffix.title() if source.suffix in ("sbref", "m0scan") else ""
         return self._beside(source, f"desc-{desc}_timeseries.tsv", "part", "echo")
+
+    def motion(self, source: Source) -> Path:
+        return self._time_series(source, "motion")
+
+    def confounds(self, source: Source) -> Path:
+        return self._time_series(source, "confounds")
 
     def of_reference(self, name: str, tail: str) -> Path:
         return self.root / folder_of(split_name(f"{name}_{tail}")[0]) / "fmap" / f"{name}_{tail}"

@@ -27,6 +27,7 @@ SIDECAR_KEYS = (
     "Volumes",
     "Alignment",
     "Dynamic",
+    "Steps",
     "Verdict",
     "VerdictReason",
     "Flags",

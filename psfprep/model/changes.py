@@ -7,7 +7,7 @@ import numpy as np
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.sampling import sample
-from psfprep.numerics.splines import along_axes, grid_bases
+from psfprep.numerics.splines import along_axes, grid_bases, knot_basis
 from psfprep.runtime.compiled import compiled
 
 PLANE_TERMS = 3  # an offset and two gradients
@@ -65,6 +65,12 @@ class FieldChanges:
         """One volume's smooth change (i, j, k), in Fortran order as the volumes are."""
         coefficients = np.tensordot(self.weights[index], self.modes, 1).astype(np.float32)
         return along_axes(grid_bases(shape, coefficients.shape)[::-1], coefficients.T).T
+
+    def at(self, index: int, points: Array, shape: Shape) -> Array:
+        """The same at index points (3, M) alone."""
+        coefficients = np.tensordot(self.weights[index], self.modes, 1)
+        a, b, c = (knot_basis(*each) for each in zip(points, shape, coefficients.shape, strict=True))
+        return np.asarray(np.einsum("mbc,mb,mc->m", np.tensordot(a, coefficients, 1), b, c))
 
     def in_scanner(self, index: int, points: Array) -> Array | float:
         """The rest of its change, at index points (3, ...) of that volume."""

@@ -39,6 +39,31 @@ class Finding(StrEnum):
     NOT_CHECKED = "not checked"
 
 
+class Step(StrEnum):
+    """What may be done to each volume, beyond the static field."""
+
+    MOTION = "motion"
+    PHASE = "phase"
+    EDDY = "eddy"
+
+    @property
+    def label(self) -> str:
+        return {"motion": "head motion", "phase": "the field from the phase", "eddy": "eddy currents"}[self]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepCheck:
+    """How far the volumes lie from each other: in mm, as an RMS over the object and the run."""
+
+    step: Step
+    finding: Finding = Finding.NOT_CHECKED
+    reason: str = ""
+    misalignment_before: float | None = None  # without this step
+    misalignment_after: float | None = None
+    uncertainty: float | None = None
+    volumes_compared: int | None = None
+
+
 @dataclass(frozen=True)
 class Witness:
     """An image of the run's head that the field was not fitted to."""

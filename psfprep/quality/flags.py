@@ -3,7 +3,7 @@
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, Finding
+from psfprep.model.evidence import Against, Evidence, Finding, Step, StepCheck
 from psfprep.quality.findings import TO_AGREE, has_wrong_scale, is_misfit, is_worse
 
 REVERSED, NO_FIELD = -0.35, 0.1  # best scales under which the sign is in doubt, or the field as a whole
@@ -96,6 +96,16 @@ def _check_dynamic(dynamic: Dynamics | None, flags: Flags) -> None:
         )
 
 
+def _check_step(check: StepCheck, flags: Flags) -> None:
+    if check.finding is not Finding.DISAGREES:
+        return
+    option = "motion" if check.step is Step.MOTION else "dynamic"
+    is_worse = (check.misalignment_after or 0) > (check.misalignment_before or 0)
+    name, outcome = (f"{option}-worse", "made the run worse") if is_worse else (f"{option}-failed", "has failed")
+    remedy = f"Look at the run as a film and at the report's plots, or leave out --{option}."
+    flags.setdefault(name, f"The correction for {check.step.label} {outcome}: {check.reason}. {remedy}")
+
+
 def _check_pair(estimation: Estimation, flags: Flags) -> None:
     before, after = estimation.pair_unexplained_before, estimation.pair_unexplained_after
     if (estimation.pair_other_axis_misfit or 1) < WRONG_AXIS:
@@ -112,6 +122,11 @@ def _check_pair(estimation: Estimation, flags: Flags) -> None:
         flags["pair-mismatch"] = (
             f"The fit leaves {after:.0%} of the PEPOLAR scans' detail unexplained, with a field too rough for "
             "the inside of a head. Check that both scans are of the same person and have the same contrast."
+        )
+    if estimation.polarity_doubted:
+        flags["mixed-polarity"] = (
+            f"The volumes of {estimation.polarity_doubted[0]} are distorted differently, by more than a move of the "
+            "head explains. Check that the file holds one PhaseEncodingDirection."
         )
     if (estimation.pair_rotation or 0) > WIDEST_TURN:
         flags["pair-moved"] = (
@@ -146,4 +161,6 @@ def flags_of(figures: Assessment, estimation: Estimation) -> Flags:
     _check_evidence(figures, flags)
     _check_run(figures, flags)
     _check_dynamic(figures.dynamic, flags)
+    for check in figures.steps or ():
+        _check_step(check, flags)
     return flags

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Estimation
-from psfprep.model.evidence import Evidence, Finding, Verdict
+from psfprep.model.evidence import Evidence, Finding, StepCheck, Verdict
 from psfprep.quality.findings import fits_well
 from psfprep.quality.flags import flags_of
 
@@ -48,10 +48,22 @@ def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]
     return Verdict.UNCONFIRMED, f"Nothing independent of the fit confirms it. {_listed(figures.evidence)}"
 
 
+def _with_steps(verdict: Verdict, reason: str, steps: Sequence[StepCheck]) -> tuple[Verdict, str]:
+    """The static field's verdict, which holds for the run only if all else that was done to it holds too."""
+    done = [each for each in steps if each.finding is not Finding.NOT_CHECKED]
+    if verdict is Verdict.FLAGGED or not done:
+        return verdict, reason
+    if open_steps := [each for each in done if each.finding is not Finding.AGREES]:
+        doubt = f"The correction for {open_steps[0].step.label} is not confirmed: {open_steps[0].reason}."
+        return Verdict.UNCONFIRMED, f"{doubt} The static field: {reason}"
+    names = " and ".join(each.step.label for each in done)
+    return verdict, f"{reason} Checked for {names}: the volumes lie {done[0].misalignment_after:.2f} mm apart."
+
+
 def judged(figures: Assessment, estimation: Estimation) -> Assessment:
     """With its flags and verdict."""
     figures = replace(figures, flags=flags_of(figures, estimation))
-    verdict, reason = _verdict(figures, estimation)
+    verdict, reason = _with_steps(*_verdict(figures, estimation), figures.steps or ())
     return replace(figures, verdict=verdict, verdict_reason=reason)
 
 

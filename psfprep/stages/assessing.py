@@ -12,7 +12,7 @@ from psfprep.files.series import Series
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, Witness
+from psfprep.model.evidence import Against, Evidence, StepCheck, Witness
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
@@ -35,6 +35,7 @@ class Result(NamedTuple):
     recipe: Recipe
     likewise: Callable[[Scan, Distortion], Array]  # corrects another scan in the same way, by a field on its grid
     dynamics: Dynamics | None = None
+    steps: tuple[StepCheck, ...] = ()
 
 
 def _correct_other(
@@ -108,4 +109,4 @@ def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placeme
         steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
         figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
     figures = _with_evidence(figures, run, result, fieldmap.distortion, reference, checks)
-    return judged(replace(figures, dynamic=result.dynamics), fieldmap.distortion.estimation)
+    return judged(replace(figures, dynamic=result.dynamics, steps=result.steps), fieldmap.distortion.estimation)

@@ -12,7 +12,7 @@ from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
 from psfprep.derivatives.examples import reopen
-from psfprep.derivatives.motion import read_motion, write_motion
+from psfprep.derivatives.motion import read_motion
 from psfprep.derivatives.names import Destination, Names
 from psfprep.derivatives.records import ReferenceUsed, RunRecord, VolumesUsed
 from psfprep.derivatives.runs import RunFiles, outdated_by_rerun, write_sidecars, write_transforms
@@ -41,6 +41,7 @@ from psfprep.stages.aligning import read_aligned
 from psfprep.stages.assessing import Result, assess
 from psfprep.stages.comparing import Checks
 from psfprep.stages.tracking import track_run
+from psfprep.stages.watching import SeriesWatch, unchecked_steps
 
 NO_CHECKS = Checks()
 GIVEN = "given by the caller"
@@ -94,7 +95,7 @@ def correct_run(
     opened = [reopen(series, fieldmap_path) for series in situation.echoes]
     first = opened[0]
     image = first.reader.image
-    tracked = _tracked(run, fieldmap_path, options, folder, tracking, image, threads)
+    tracked = tracked_for(run, fieldmap_path, options, folder, tracking, image, threads)
     track = replace(tracked.track, realign=options.motion == "realign") if tracked else None
     warnings += tracked.warnings if tracked else ()
     echoes = []
@@ -116,10 +117,13 @@ def correct_run(
     lineage = Lineage(run.name, [*(source.citation for source in sources), *further])
     earlier = outdated_by_rerun(names, run.name, sources[0])
     with transaction(names.root) as files:
-        examples = [_write_echo(files, names, lineage, echo, threads, folder) for echo in echoes]
+        watch = SeriesWatch(opened, [echo.recipe for echo in echoes], fieldmap.distortion.mask) if track else None
+        examples = [_write_echo(files, names, lineage, echo, threads, folder, watch) for echo in echoes]
+        dynamics = tracked.dynamics if tracked else None
+        steps = watch.checks(dynamics) if watch else unchecked_steps(first)
         assessment = assess(
             run,
-            Result(first.example, examples[0], recipe, likewise, tracked.dynamics if tracked else None),
+            Result(first.example, examples[0], recipe, likewise, dynamics, steps),
             fieldmap,
             placement,
             replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path)),
@@ -142,10 +146,8 @@ def correct_run(
             write_sidecars(files, names, own, each.series, each.reader.image, own_recipe, used)
         path = names.reference_image(sources[0])
         lineage.write_map(files, path, fieldmap.distortion.image, image.header, REFERENCE_IMAGE, Units="arbitrary")
-        if track:
-            in_hertz = track.changes and recipe.readout.timed
-            trends = track.field_trends(fieldmap.distortion.mask, image.affine) if in_hertz else None
-            write_motion(files, names.motion(sources[0]), track, image, trends)
+        if watch:
+            watch.write_tables(files, names)
         files.json(names.record(sources[0]), to_json(record))
         provenance.write_records(files, destination, run.name, lineage.sources, started, [origin.name])
     remove(earlier - set(files.paths))
@@ -154,7 +156,7 @@ def correct_run(
     return RunFiles(images, names.record(sources[0]), files.paths, operator)
 
 
-def _tracked(
+def tracked_for(
     run: RunInput, fieldmap: Path, options: UnwarpOptions, folder: Path, given: Tracking, image: Image, threads: int
 ) -> Tracked | None:
     table, changes = given.table, given.changes
@@ -197,7 +199,15 @@ def _warnings(path: Path, asked: str, recipe: Recipe, roles: Sequence[Role]) -> 
     return warnings
 
 
-def _write_echo(files: Transaction, names: Names, lineage: Lineage, echo: _Echo, threads: int, scratch: Path) -> Array:
+def _write_echo(
+    files: Transaction,
+    names: Names,
+    lineage: Lineage,
+    echo: _Echo,
+    threads: int,
+    scratch: Path,
+    series: SeriesWatch | None,
+) -> Array:
     """Returns the corrected magnitude of the volume that stands for the run."""
     run, recipe = echo
     source = run.series.source
@@ -207,6 +217,8 @@ def _write_echo(files: Transaction, names: Names, lineage: Lineage, echo: _Echo,
     def watch(index: int, volume: Array) -> None:
         if index == run.volumes.example:
             example.append(np.abs(volume))
+        if series:
+            series.add(run, index, volume)
 
     paths = [names.image(part) for part in run.series.parts]
     build = with_unscaled(indices_of(run.volumes.roles, Role.QUANTITY), recipe)

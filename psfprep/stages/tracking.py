@@ -7,7 +7,7 @@ from typing import NamedTuple
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import reopen
-from psfprep.derivatives.motion import write_motion
+from psfprep.derivatives.motion import motion_columns, write_table
 from psfprep.files.atomic import transaction
 from psfprep.files.formats.changes import save_changes
 from psfprep.files.headers import Headers
@@ -15,6 +15,7 @@ from psfprep.files.series import Raw, Series
 from psfprep.files.volumes import Opened
 from psfprep.model.dynamics import Tracked
 from psfprep.numerics.arrays import Array
+from psfprep.register.tracker import Tracker
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.eddy_tracking import with_eddy_currents
 from psfprep.stages.phase_tracking import from_phase
@@ -30,7 +31,8 @@ def _rigid(run: Opened, field: Array, threads: int) -> Tracked:
     def head_in(item: tuple[int, Raw]) -> Array | None:
         return run.head_in(*item)
 
-    return Tracked(track(run.example, field, enumerate(run.reader.raw_volumes()), head_in, threads))
+    tracker = Tracker(run.example, field, run.slice_axis)
+    return Tracked(track(tracker, enumerate(run.reader.raw_volumes()), head_in, threads))
 
 
 def track_run(
@@ -57,7 +59,7 @@ def track_run(
     table = folder / f"{run.name}_desc-motion_timeseries.tsv"
     changes = folder / f"{run.name}_desc-dynamic_changes.npz" if found.dynamics else None
     with transaction(folder) as files:
-        write_motion(files, table, found.track, first.reader.image)
+        write_table(files, table, motion_columns(found.track, first.reader.image))
         if changes:
             save_changes(files, changes, found)
     return TrackFiles(table, changes)

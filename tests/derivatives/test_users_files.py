@@ -43,7 +43,7 @@ def test_the_users_files_outlive_a_rerun_and_a_takeover_and_psfpreps_stale_ones_
 
 def test_what_only_an_earlier_option_wrote_is_removed(bids, out):
     correct_in_process(bids, out, motion="follow")
-    assert one(out, "*_timeseries.tsv") and one(out, "*series_operator.npz")
+    assert one(out, "*confounds_timeseries.tsv") and one(out, "*series_operator.npz")
     correct_in_process(bids, out)
     assert not list(out.rglob("*_timeseries.*")) + list(out.rglob("*series_operator.npz"))
 

@@ -1,0 +1,75 @@
+"""The finding for each thing that was done to a run's volumes. docs/outputs.md states these rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from psfprep.model.evidence import Finding, Step, StepCheck
+from psfprep.model.track import HEAD_RADIUS, Track
+from psfprep.numerics.arrays import Array
+from psfprep.quality.series import Apart
+
+AGREES, DISAGREES = 0.55, 0.75  # mm RMS over the object and the run
+FULL_SIZE = 40.0  # mm RMS from its centre: a smaller object has smaller limits
+WORSE = 1.5  # times what would be left without the step
+BY_STRETCH = 0.5  # of the stretch that a changed field leaves: so much of that warp looks rigid
+SURE, VERY_SURE = 2, 5  # deviations
+MOST_UNMEASURED = 0.25  # of the volumes
+ALTERNATION, LEAST_LABELS = 0.15, 4  # mm between control and label
+
+
+def _alternation(track: Track, labels: Sequence[int], centre: Array) -> float:
+    """The mm by which the labels' poses surely differ from the controls', whatever the head's smooth course."""
+    rows = track.parameters(centre) * np.repeat([1, HEAD_RADIUS], 3)
+    inner = np.array([each for each in labels if 1 < each < len(rows) - 1 and track.measured[each]], int)
+    if inner.size < LEAST_LABELS:
+        return 0.0
+    gaps = np.diff(rows, 3, axis=0)[inner - 2] / 4
+    is_sure = np.abs(gaps.mean(0)) > VERY_SURE * gaps.std(0, ddof=1) / np.sqrt(inner.size)
+    return float(np.linalg.norm(gaps.mean(0) * is_sure))
+
+
+def _by_images(step: Step, apart: Apart, scale: float) -> StepCheck:
+    of_field = step is not Step.MOTION
+    after, before, doubt = apart.after, apart.without_field if of_field else apart.without_poses, apart.uncertainty
+    is_worse = after > max(WORSE * before, AGREES * scale, SURE * doubt)
+    limit = max(DISAGREES * scale, SURE * doubt, BY_STRETCH * apart.stretch)
+    has_failed = of_field == apart.is_mostly_warp and after > limit
+    finding = Finding.AGREES if max(after, doubt) < AGREES * scale else Finding.CANNOT_TELL
+    return StepCheck(
+        step=step,
+        finding=Finding.DISAGREES if is_worse or has_failed else finding,
+        reason=f"the volumes lie {after:.2f} ± {doubt:.2f} mm apart, and {before:.2f} mm without it",
+        misalignment_before=round(before, 3),
+        misalignment_after=round(after, 3),
+        uncertainty=round(doubt, 3),
+        volumes_compared=apart.volumes,
+    )
+
+
+def _of_motion(apart: Apart, track: Track, labels: Sequence[int], scale: float) -> StepCheck:
+    check = _by_images(Step.MOTION, apart, scale)
+    if check.finding is Finding.DISAGREES:
+        return check
+    if (gap := _alternation(track, labels, apart.centre)) > ALTERNATION:
+        reason = f"control and label differ in pose by {gap:.2f} mm throughout, which no head does"
+        return replace(check, finding=Finding.DISAGREES, reason=reason)
+    if (unmeasured := int(np.sum(~track.measured))) > MOST_UNMEASURED * len(track.poses):
+        reason = f"the poses of {unmeasured} of {len(track.poses)} volumes are interpolated, and were not checked"
+        return replace(check, finding=Finding.CANNOT_TELL, reason=reason)
+    if apart.stretch > DISAGREES * scale:
+        reason = f"the field changed as the head turned, which still warps the volumes by {apart.stretch:.1f} mm"
+        return replace(check, finding=Finding.CANNOT_TELL, reason=reason)
+    return check
+
+
+def step_checks(apart: Apart | None, track: Track, dynamic: Step | None, labels: Sequence[int]) -> list[StepCheck]:
+    """Of motion, and of any `dynamic` step. `labels` are an ASL run's labelled volumes."""
+    further = [dynamic] if dynamic else []
+    if apart is None:
+        measured = f"{np.sum(track.measured)} of {len(track.poses)} volumes have a measured pose"
+        reason = f"too little can be compared: {measured}"
+        return [StepCheck(step=step, finding=Finding.CANNOT_TELL, reason=reason) for step in (Step.MOTION, *further)]
+    scale = min(apart.radius / FULL_SIZE, 1)
+    return [_of_motion(apart, track, labels, scale), *(_by_images(step, apart, scale) for step in further)]
