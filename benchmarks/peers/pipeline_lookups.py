@@ -1,6 +1,6 @@
 """What fMRIPrep's own look-up and QSIPrep's own grouping make of an export. Run by the peers' Python; prints JSON.
 
-Usage: pipeline_lookups.py fmriprep BIDS DERIVATIVES | qsiprep BIDS use|ignore
+Usage: pipeline_lookups.py fmriprep BIDS DERIVATIVES | qsiprep BIDS use|ignore | qsiplan BIDS fieldmaps|sdc
 """
 
 import importlib.util
@@ -46,5 +46,15 @@ def qsiprep(bids: str, field_maps: str) -> list[dict[str, object]]:
     return group_dwi_scans(layout, {"dwi": runs}, ignore_fieldmaps=field_maps == "ignore")[0]
 
 
+def qsiplan(bids: str, ignored: str) -> list[dict[str, object]]:
+    """The grouping of QSIPrep 26.1: for each run, the estimation that would correct it."""
+    from qsiplan import build_dwi_grouping
+
+    layout = BIDSLayout(bids, validate=False)
+    runs = layout.get(subject=SUBJECT, suffix="dwi", extension=[".nii", ".nii.gz"], return_type="file")
+    grouping = build_dwi_grouping(layout, {"dwi": runs}, **{f"ignore_{ignored}": True})
+    return [{"run": run, "corrected_by": name} for run, name in grouping.application.items()]
+
+
 if __name__ == "__main__":
-    print(json.dumps({"fmriprep": fmriprep, "qsiprep": qsiprep}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({each.__name__: each for each in (fmriprep, qsiprep, qsiplan)}[sys.argv[1]](*sys.argv[2:])))

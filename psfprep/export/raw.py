@@ -2,16 +2,38 @@
 
 from pathlib import Path
 
-from psfprep.dataset.sidecars import Sidecars
+from psfprep.dataset.exempt import CORRECTED_BY
+from psfprep.dataset.sidecars import DESCRIPTION, Sidecars
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord
 from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.export.subject import export_subject, flag_keys
 from psfprep.files.group import Group
 from psfprep.files.series import sources_of
-from psfprep.files.source import Companions
+from psfprep.files.source import Companions, Source
 
 DATASET = Path("export/raw")
+TABLES = Path("derivatives/psfprep")  # in the export
+REALIGNED = (
+    "it is realigned, so fMRIPrep will report almost no motion, and will correct slice timing after the realignment. "
+    f"Its true motion is in the export's {TABLES}. For fMRIPrep, prefer --motion follow."
+)
+FOR_QSIPREP = (
+    f"{DATASET} holds corrected diffusion runs. Give QSIPrep 26.1 or later --ignore sdc, or it may correct them again."
+)
+
+
+def _with_true_motion(copy: DatasetCopy, names: Names, source: Source) -> dict[str, str]:
+    """Copies a realigned run's confounds, and returns the keys that lead to them."""
+    if source.suffix != "dwi":
+        copy.warnings.append(f"{source.path}: {REALIGNED}")
+    # Releases up to 0.2.0 wrote only the second.
+    table = next(filter(Path.exists, [names.confounds(source)]), names.motion(source))
+    relative = TABLES / table.relative_to(names.root)
+    for suffix in (".tsv", ".json"):
+        copy.copy(table.with_suffix(suffix), relative.with_suffix(suffix))
+    copy.copy(names.root / DESCRIPTION, TABLES / DESCRIPTION)
+    return {"MotionCorrectedBy": "psfprep", "MotionParameters": relative.as_posix()}
 
 
 def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False) -> list[str]:
@@ -19,8 +41,13 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
 
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
         entries = {}
-        for source in sources_of(run.echoes()):
-            keys = {"B0DistortionCorrectedBy": "psfprep", **flag_keys(record)}
+        sources = sources_of(run.echoes())
+        is_realigned = record.parameters.get("motion") == "realign"
+        motion = _with_true_motion(copy, names, sources[0]) if is_realigned else {}
+        if run.lead.suffix == "dwi":
+            copy.warnings.append(FOR_QSIPREP)
+        for source in sources:
+            keys = {CORRECTED_BY: "psfprep", **flag_keys(record), **motion}
             if source.part == "phase":
                 keys["Units"] = "rad"
             lone_b0 = source.suffix == "dwi" and not source.companions.bval

@@ -75,3 +75,9 @@ def test_qsiprep_corrects_opposite_runs_once(simulate, out):
         assert [group["fieldmap_info"]["suffix"] for group in groups] == [None, None]
     groups = lookup("qsiprep", out / "export/fmriprep/bids", "use")
     assert [group["fieldmap_info"]["suffix"] for group in groups] == ["fieldmap", "fieldmap"]
+
+
+def test_later_qsiprep_leaves_the_export_alone_with_the_flag_that_is_printed(simulate, out):
+    assert "--ignore sdc" in app(opposite_dwis(simulate), out, "--export", "raw")
+    assert all(run["corrected_by"] for run in lookup("qsiplan", out / "export/raw", "fieldmaps"))
+    assert [run["corrected_by"] for run in lookup("qsiplan", out / "export/raw", "sdc")] == [None, None]
