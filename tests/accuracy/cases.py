@@ -66,5 +66,6 @@ CASES = {
     ),
     "motion": (moving(212, volumes=5), {name: {"motion": name} for name in ("follow", "realign")}),
     "breathing": (moving(213, volumes=6, complex=True, breathing=2.0), {"phase": DYNAMIC}),
+    "suppressed ASL": (moving(216, volumes=6, contrast="asl-2d", motion=1.0), {"realign": {"motion": "realign"}}),
     "eddy currents": (moving(214, references=("pepolar",), directions=14, eddy=40.0), {"eddy": DYNAMIC}),
 }
