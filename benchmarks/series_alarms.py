@@ -30,9 +30,10 @@ from psfprep.simulate.scanner import head_pose
 from psfprep.simulate.study import CONTRASTS, FALSE_PHASES, Study
 from psfprep.stages import correcting
 
-SEEDS = range(400, 452)
+SEEDS = range(400, 465)
 MUCH_LEFT, LEAST_CAUGHT = 1.0, 0.9  # mm, and a share
-MIXED = "both polarities"
+MIXED, STALE = "both polarities", "a stale reference"
+STALE_LEFT = 0.5  # of the static distortion
 OWN_PAIR = {"references": ("pepolar",), "pair_directions": ("j",), "reference_motion": 0.0}
 KINDS: list[dict[str, Any]] = [
     *({"contrast": name} for name in CONTRASTS),
@@ -103,6 +104,14 @@ class Result(NamedTuple):
     left: float = 0.0  # mm of wobble that the fault has added
 
 
+def _static_left(out: Path, truth: Truth) -> float:
+    """The share of the first volume's distortion. A reference from before a turn of some degrees has another field."""
+    brain = tuple(truth.voxels.T)
+    true = truth.fields.get_fdata()[brain][:, 0] * truth.per_hz.sum()
+    applied = np.load(next(out.rglob("*series_operator.npz")))["shift"][brain]
+    return float(np.abs(applied - true).mean() / np.abs(true).mean())
+
+
 def _corrected(bids: Path, seed: int, fault: str, truth: Truth) -> tuple[Result, np.ndarray | None]:
     """With the places at which the correction reads the brain."""
     sound = correcting.tracked_for
@@ -118,7 +127,12 @@ def _corrected(bids: Path, seed: int, fault: str, truth: Truth) -> tuple[Result,
             return Result(seed, fault, failure), None
         record = json.loads(next(Path(out).rglob("*_quality.json")).read_text())
         places = truth.read_by(next(Path(out).rglob("*series_operator.npz")))
-    return Result(seed, fault, record["Verdict"], record["VerdictReason"]), places
+        if not fault and _static_left(Path(out), truth) > STALE_LEFT:
+            fault = STALE
+    # A spoilt series counts as flagged only if one of its steps is.
+    by_step = any(name.startswith(("motion", "dynamic")) for name in record["Flags"])
+    is_for_other = record["Flags"] and fault not in ("", STALE) and not by_step
+    return Result(seed, fault, "unconfirmed" if is_for_other else record["Verdict"], record["VerdictReason"]), places
 
 
 def _with_both_polarities(bids: Path, seed: int) -> Result:
@@ -156,12 +170,15 @@ def summarise(results: list[Result]) -> bool:
     """Prints the table, and each case that went wrong. Returns whether all targets are met."""
     sound = [each for each in results if not each.fault]
     harmed = [each for each in results if each.left > MUCH_LEFT]
-    mixed = [each for each in results if each.fault == MIXED]
+    mixed, stale = ([each for each in results if each.fault == fault] for fault in (MIXED, STALE))
     rows = {
         "Sound": sound,
         "Wrong poses that left over 1 mm": [each for each in harmed if each.fault in WRONG_POSES],
         "Wrong fields that left over 1 mm": [each for each in harmed if each.fault in WRONG_FIELDS],
-        "Either, that left less": [each for each in results if each.fault not in ("", MIXED) and each not in harmed],
+        "Either, that left less": [
+            each for each in results if each.fault in WRONG_POSES | WRONG_FIELDS and each not in harmed
+        ],
+        "Sound, but a turn before it left over half of the static distortion": stale,
         "A file with both polarities": mixed,
     }
     print(f"| Series | {' | '.join(OUTCOMES)} |\n|{' --- |' * (1 + len(OUTCOMES))}")
@@ -170,6 +187,7 @@ def summarise(results: list[Result]) -> bool:
         print(f"| {title} | {' | '.join(str(counts[outcome]) for outcome in OUTCOMES)} |")
     missed = [each for each in (*harmed, *mixed) if each.outcome not in ("flagged", "refused")]
     alarms = [each for each in sound if each.outcome not in ("confirmed", "unconfirmed")]
+    alarms += [each for each in stale if each.outcome == "refused"]
     for each in (*missed, *alarms):
         print(f"{each.seed} {each.fault}: {each.outcome}, {each.left:.1f} mm. {each.reason}")
     is_safe = len(missed) <= (1 - LEAST_CAUGHT) * len(harmed) and all(each.outcome != "confirmed" for each in missed)
