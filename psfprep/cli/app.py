@@ -35,6 +35,7 @@ def _run(arguments: Namespace) -> int:
         tasks=tuple(arguments.task_id),
         filter_file=arguments.bids_filter_file,
         database_dir=arguments.bids_database_dir,
+        anatomy=tuple(arguments.anatomy),
         correct_again=arguments.correct_again,
     )
     plan = plan_dataset(

@@ -41,6 +41,7 @@ def build_parser() -> ArgumentParser:
     add("--bids-database-dir", **DIR, help="a PyBIDS database to use, or to make")
     add("--skip-bids-validation", "--skip_bids_validator", action="store_true", help="do not run the BIDS validator")
     add("--metadata", **FILE, help="JSON of file patterns to sidecar keys, which supply or override the dataset's")
+    add("--anatomy", **SEVERAL, metavar="NAME", help="the structural scans to check against, as in acq-mprage")
     add("--correct-again", action="store_true", help="also take runs whose sidecar says that they have been corrected")
     add("--dry-run", action="store_true", help="print the plan and write nothing")
     add("--strict", action="store_true", help="a flagged run gives exit status 65 and is left out of exports")

@@ -54,6 +54,8 @@ def show_plan(plan: "Plan") -> None:
             along = f", fitted along with {run.other_polarity.source.path.name}" if run.other_polarity else ""
             say(f"    dynamic    {run.dynamic_note}{along}")
         say(f"    check      {_checks(run)}")
+        if run.anatomy_note:
+            say(f"    anatomy    {run.anatomy_note}")
     for pairing in plan.pairings:
         runs = " and ".join(run.name for run in pairing.runs)
         say("", f"  {pairing.name}", f"    combines   {runs} ({plan.options.combine})")

@@ -19,6 +19,13 @@ def _text(source: Source, *keys: str) -> str:
     return " ".join(str(source.metadata.get(key, "")) for key in keys)
 
 
+def is_echo_planar(source: Source) -> bool:
+    """Of a structural image: whether its sidecar or its name says so."""
+    stated = _text(source, *SEQUENCE_KEYS, "ScanningSequence")
+    is_timed = "EffectiveEchoSpacing" in source.metadata and not stated.strip()
+    return bool(ECHO_PLANAR.search(f"{stated} {source.entities.get('acq', '')}") or is_timed)
+
+
 def _other_readout(source: Source) -> str | None:
     """Only on a plain statement. Some vendors' EPI does not call itself that, and must not be passed over."""
     named = _text(source, *SEQUENCE_KEYS, "PulseSequenceDetails")

@@ -86,7 +86,7 @@ class Index:
 
     def allows_anatomy(self, subject: str, source: Source) -> bool:
         """By the filter under `t1w` or `t2w`, as in fMRIPrep."""
-        key = source.suffix.lower()
+        key = "t2w" if source.suffix == "T2w" else "t1w"
         return self._passes(subject, Group(source.relative, (source,)), key, self.filters.get(key, {}))
 
     def has_labels(self, source: Source) -> bool:

@@ -23,6 +23,7 @@ class Run:
     stand_in: Series | None = None  # aligned in its place, if it has no signal of its own
     warnings: tuple[str, ...] = ()
     anatomy: tuple[Source, ...] = ()  # the T1w and T2w that it is checked against
+    anatomy_note: str = ""  # how they were chosen
     second_references: tuple[Reference, ...] = ()
     partner: Series | None = None  # if it is one of a pair: the member most opposite to it
     has_rivals: bool = False  # whether other references would have served

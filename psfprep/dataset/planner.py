@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from psfprep.dataset import leftovers, witnesses
+from psfprep.dataset.anatomy import Anatomy, anatomy_for, is_anatomy, is_named
 from psfprep.dataset.candidates import Candidate, candidates
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.exempt import exemption
@@ -23,7 +24,7 @@ from psfprep.errors import BadData, NothingSelected, PsfprepError, message
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, scanner_warnings
 from psfprep.files.series import Series, sources_of
-from psfprep.files.source import Source, subject_of
+from psfprep.files.source import subject_of
 from psfprep.methods import check_method, check_motion, choose_method, idle_options
 from psfprep.methods.base import Situation
 from psfprep.options import Options
@@ -112,7 +113,11 @@ def _plan_subject(
     groups = [group for group in groups if group.is_run or index.allows_reference(subject, group)]
     links = Links(f"sub-{subject}", groups, names)
     runs = [group for group in groups if group.is_run]
-    anatomy = [each for each in sources if witnesses.is_anatomy(each) and index.allows_anatomy(subject, each)]
+    anatomy = [each for each in sources if is_anatomy(each) and index.allows_anatomy(subject, each)]
+    named = index.selection.anatomy
+    if named and not any(is_named(each, named) for each in anatomy):
+        cause = "--anatomy names none of its T1w, T2w and UNIT1 images, so they are chosen as usual"
+        plan.warnings.append(message(cause, "Give a part of the file's name.", plan.root / f"sub-{subject}"))
     for run in (run for run in runs if index.selects(subject, run)):
         offered: list[Candidate] = []
         try:
@@ -122,7 +127,8 @@ def _plan_subject(
             else:
                 is_allowed = partial(index.allows_reference, subject)
                 offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
-                outcome = _plan_run(run, offered, links, anatomy, headers, plan.options)
+                own = anatomy_for(run, anatomy, named, headers)
+                outcome = _plan_run(run, offered, links, own, headers, plan.options)
         except PsfprepError as error:
             further = further_faults(error, run, _wanted(offered, plan.options), headers, plan.options)
             outcome = replace(Omission.failure(run.name, error), further=further)
@@ -149,7 +155,7 @@ def _unlinked(group: Group) -> str:
 
 
 def _plan_run(
-    group: Group, offered: list[Candidate], links: Links, anatomy: list[Source], headers: Headers, options: Options
+    group: Group, offered: list[Candidate], links: Links, anatomy: Anatomy, headers: Headers, options: Options
 ) -> Run | Omission:
     if not (wanted := _wanted(offered, options)):
         return _without_reference(group, links, offered, options)
@@ -188,7 +194,8 @@ def _plan_run(
         opposite=witnesses.opposite_scan(group, echoes[0], reference, offered, links.groups, headers),
         stand_in=None if headers.has_signal(group.lead) else _stand_in(group, links, headers),
         warnings=tuple(dict.fromkeys(warnings)),
-        anatomy=witnesses.anatomy_for(group, anatomy),
+        anatomy=anatomy.sources,
+        anatomy_note=anatomy.why,
         second_references=witnesses.second_references(group, rest, headers),
         partner=witnesses.partner(echoes[0], reference, headers),
         has_rivals=bool(others),

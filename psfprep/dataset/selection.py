@@ -22,6 +22,8 @@ class Selection:
         JSON of PyBIDS filters, as for `--bids-filter-file`.
     database_dir : path, optional
         A folder with a PyBIDS database, or in which to make one.
+    anatomy : str or sequence of str
+        Parts of the names of the structural images to check against, as for `--anatomy`.
     correct_again : bool
         Also take runs whose sidecar says that they have been corrected.
 
@@ -36,10 +38,11 @@ class Selection:
     tasks: tuple[str, ...] = ()
     filter_file: Path | None = None
     database_dir: Path | None = None
+    anatomy: tuple[str, ...] = ()
     correct_again: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("participants", "sessions", "tasks"):
+        for name in ("participants", "sessions", "tasks", "anatomy"):
             labels = getattr(self, name)
             object.__setattr__(self, name, (labels,) if isinstance(labels, str) else tuple(labels))
         for name in ("filter_file", "database_dir"):

@@ -1,4 +1,4 @@
-"""What a run can be checked against: the subject's anatomy, its other references, and scans of the other polarity."""
+"""What a run can be checked against, beside the anatomy: its other references, and scans of the other polarity."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,19 +14,7 @@ from psfprep.model.readout import PARALLEL
 from psfprep.references.base import Reference, remoteness
 from psfprep.references.pair import Pair
 
-ANATOMY_SUFFIXES = ("T1w", "T2w")
 MOST_SECOND_REFERENCES = 2
-
-
-def is_anatomy(source: Source) -> bool:
-    return source.datatype == "anat" and source.suffix in ANATOMY_SUFFIXES and source.part == "mag"
-
-
-def anatomy_for(run: Group, anatomy: Sequence[Source]) -> tuple[Source, ...]:
-    """One of each contrast: the first of the run's own session, else of any. One that was not fetched comes last."""
-    ordered = sorted(anatomy, key=lambda each: (not each.path.exists(), each.entities.get("ses") != run.session))
-    found = (next((each for each in ordered if each.suffix == suffix), None) for suffix in ANATOMY_SUFFIXES)
-    return tuple(filter(None, found))
 
 
 def second_references(run: Group, others: Sequence[Candidate], headers: Headers) -> tuple[Reference, ...]:

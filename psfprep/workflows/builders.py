@@ -132,7 +132,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
-        parameters=vars(options),
+        parameters=vars(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
         **into(output_dir),
     )
     draw = node(DrawRun, "draw", resources.one_volume(run), **into(output_dir))
