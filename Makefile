@@ -55,6 +55,7 @@ rough: $(VENV)/installed
 alarms: $(VENV)/installed
 	$(BIN)/python -m benchmarks.alarms build/alarms
 	$(BIN)/python -m benchmarks.series_alarms build/alarms
+	$(BIN)/python -m benchmarks.real_alarms ../shared
 
 claims: $(VENV)/installed
 	$(BIN)/python -m benchmarks.claims

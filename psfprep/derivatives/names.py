@@ -48,6 +48,9 @@ class Names:
     def reference_image(self, source: Source) -> Path:
         return self._of_echo(source, f"reference{IMAGE}", "echo")
 
+    def misalignment(self, source: Source) -> Path:
+        return self._of_echo(source, f"misalignment{IMAGE}", "echo")
+
     def record(self, source: Source, *, combined: bool = False) -> Path:
         return self._of_echo(source, "quality.json", "echo", combined=combined)
 

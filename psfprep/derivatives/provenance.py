@@ -33,7 +33,7 @@ STAMP = "PsfprepStamp"  # an input's size and times: while they stand, it need n
 LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nipype", "pybids", "isal")
 NOT_YET_BIDS = (
     "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures",
-    "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*",
+    "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*", "*_misalignment.*",
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*", "*_fmapid-*",
     "*.bval", "*.bvec", "*_noRF.*",  # the validator knows them, but refuses their names when they have desc-
 )  # fmt: skip

@@ -8,6 +8,7 @@ from psfprep.files.atomic import transaction
 from psfprep.files.text import read_json
 from psfprep.model.evidence import Against
 from psfprep.model.records import from_json, to_json
+from psfprep.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class WitnessNote:
     path: Path | None = None  # the prepared anatomy, or the second reference's field map
     tissues: Path | None = None  # of the anatomy, for the report
     problem: str = ""  # why there is none
+    reflection: Array | None = None  # of the anatomy: (4, 4) from its world to its mirror image's
 
 
 def write_note(note: WitnessNote, folder: Path, name: str) -> Path:

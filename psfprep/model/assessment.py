@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Evidence, StepCheck, Verdict
+from psfprep.model.evidence import Evidence, LocalMisalignment, StepCheck, Verdict
 from psfprep.numerics.arrays import Array
 
 
@@ -50,6 +50,7 @@ class Assessment:
     mean_framewise_displacement: float | None = None  # mm
     dynamic: Dynamics | None = None
     evidence: tuple[Evidence, ...] = ()
+    local: LocalMisalignment | None = None
     steps: tuple[StepCheck, ...] | None = None  # not in the records of releases up to 0.2.0
     flags: dict[str, str] = field(default_factory=dict)  # each with its explanation
     verdict: Verdict = Verdict.UNCONFIRMED

@@ -23,6 +23,15 @@ class Against(StrEnum):
     OPPOSITE = "opposite polarity"
 
     @property
+    def label(self) -> str:
+        """In plain words."""
+        return {
+            Against.SECOND_IMAGE: "image of an unused field map or PSF scan",
+            Against.SECOND_FIELD: "field of an unused field map or PSF scan",
+            Against.OPPOSITE: "scan of opposite polarity",
+        }.get(self, self.value)
+
+    @property
     def is_reference(self) -> bool:
         return self in (Against.REFERENCE_IMAGE, Against.SECOND_IMAGE)
 
@@ -37,6 +46,14 @@ class Finding(StrEnum):
     DISAGREES = "disagrees"
     CANNOT_TELL = "cannot tell"
     NOT_CHECKED = "not checked"
+
+
+class Head(StrEnum):
+    """Whose head an anatomy shows, against the run's."""
+
+    SAME = "same"
+    MIRRORED = "mirrored"
+    UNKNOWN = "not shown to be the same"
 
 
 class Step(StrEnum):
@@ -73,6 +90,7 @@ class Witness:
     affine: Array
     pose: Array  # (4, 4): from its world coordinates to the run's
     readout: Readout | None = None  # of an EPI scan, which is stored with phase encoding last
+    reflection: Array | None = None  # of an anatomy: (4, 4) from its world to its mirror image's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,3 +111,17 @@ class Evidence:
     gain: float | None = None  # of the corrected run's agreement over the uncorrected one's, in standard deviations
     agreement_by_scale: dict[str, float] | None = None
     pose: Array | None = None  # (4, 4): from its world coordinates to the corrected run's
+    head: Head | None = None  # of an anatomy
+    likeness: float | None = None  # the correlation of its fine structure with the run's
+    mirror_likeness: float | None = None  # that of its mirror image
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalMisalignment:
+    """Of the map of what is left along phase encoding."""
+
+    against: Against
+    source: str
+    judged_share: float  # of the object
+    largest: float  # mm
+    place: tuple[float, ...]  # of that, in RAS millimetres

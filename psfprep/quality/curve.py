@@ -46,8 +46,9 @@ class Curve:
     deviation: float
 
     @property
-    def best_fit(self) -> Fit:
-        return self.fits[_top(self.fits)]
+    def top(self) -> float:
+        """The best of the scales that were tried."""
+        return _top(self.fits)
 
 
 def _top(fits: dict[float, Fit]) -> float:

@@ -1,18 +1,22 @@
 """The figures of one comparison: a run with a witness's image, or its field with another reference's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.model.evidence import Against, Evidence, Witness
+from psfprep.model.evidence import Against, Evidence, Head, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.quality import curve
+from psfprep.quality.identity import identity
+from psfprep.quality.local import Slides
 from psfprep.quality.misalignment import match, misalignment
 from psfprep.quality.patches import NARROW, WIDE, Layout, Patches
+from psfprep.register.search import Fit
 
 LEAST_PATCHES = 4  # counted by their weights
 LEAST_VOXELS = 200
@@ -52,18 +56,25 @@ def _uncertainty(best: float, deviation: float, shift: float = np.inf) -> float:
 
 
 class _Poses(NamedTuple):
-    """(4, 4), at which the witness fits the run: uncorrected, corrected, and at the best scale."""
+    """(4, 4), at which the witness fits the run: uncorrected, corrected, and at the best of the scales tried."""
 
     before: Array
     after: Array
-    best: Array
+    best: Fit
+    best_scale: float
+
+
+class Compared(NamedTuple):
+    evidence: Evidence
+    locate: Callable[[Scan], Array] | None = None  # gives the map of the misalignment on a grid
 
 
 def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) -> tuple[Evidence, _Poses]:
     before = after = best = patches.fit(1.0)
+    top = 1.0
     if not correction.run.readout.centre_out:
         found = curve.scale_curve(patches, after)
-        before, after, best = found.fits[0], found.fits[1], found.best_fit
+        before, after, best, top = found.fits[0], found.fits[1], found.fits[found.top], found.top
         evidence = replace(
             evidence,
             best_scale=round(found.best, 2) + 0.0,
@@ -73,11 +84,11 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
     written = patches.as_written(correction.standard.corrected)
     gains = curve.by_region(patches.regions, written.scores(after.pose) - before.score.detail)
     gain = round(float(gains.sum() / (np.sqrt(gains.size) * gains.std() + TINY)), 1)
-    return replace(evidence, gain=gain), _Poses(before.pose, after.pose, best.pose)
+    return replace(evidence, gain=gain), _Poses(before.pose, after.pose, best, top)
 
 
 def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patches, poses: _Poses) -> Evidence:
-    before, after, best = poses
+    before, after, best = poses.before, poses.after, poses.best.pose
     patches.set_scale(1.0 if evidence.best_scale is None else evidence.best_scale)
     matched = match(patches, best)
     patches.hold_contrast(best)
@@ -93,13 +104,42 @@ def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patc
     )
 
 
-def compare_images(correction: Correction, witness: Witness) -> Evidence:
-    patches = correction.patches(witness)
-    if patches is None:
-        return Evidence(against=witness.against, reason=TOO_LITTLE)
-    narrow = correction.patches(witness, NARROW) if witness.against.is_reference else None
-    evidence, poses = _with_scale(Evidence(against=witness.against), correction, narrow or patches)
-    return replace(_with_misalignment(evidence, correction, patches, poses), pose=(poses.after @ witness.pose).round(6))
+def _with_identity(evidence: Evidence, correction: Correction, patches: Patches, poses: _Poses) -> Evidence:
+    witness = patches.witness
+    mirrored = None
+    if witness.reflection is not None:
+        mirrored = correction.patches(
+            replace(witness, pose=poses.best.pose @ witness.pose @ witness.reflection), NARROW
+        )
+    found = identity(patches, poses.best, mirrored)
+    likeness, of_mirror = round(found.likeness, 2), round(found.mirror_likeness, 2)
+    return replace(evidence, head=found.head, likeness=likeness, mirror_likeness=of_mirror)
+
+
+def compare_images(correction: Correction, witness: Witness) -> Compared:
+    wide = correction.patches(witness)
+    if wide is None:
+        return Compared(Evidence(against=witness.against, reason=TOO_LITTLE))
+    patches = (correction.patches(witness, NARROW) if witness.against.is_undistorted else None) or wide
+    evidence, poses = _with_scale(Evidence(against=witness.against), correction, patches)
+    evidence = replace(
+        _with_misalignment(evidence, correction, wide, poses), pose=(poses.after @ witness.pose).round(6)
+    )
+
+    @cache
+    def slides() -> Slides:
+        patches.set_scale(poses.best_scale)
+        return Slides(patches, poses.best.pose)
+
+    if witness.against is Against.ANATOMY:
+        patches.set_scale(poses.best_scale)
+        evidence = _with_identity(evidence, correction, patches, poses)
+    if evidence.head is Head.SAME and evidence.best_scale is not None:
+        best, deviation = slides().best_scale()
+        uncertainty = max(round(deviation, 3), _uncertainty(best, 0, patches.shift_spread))
+        evidence = replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)
+    # Against a distorted scan, both images' errors would show as one.
+    return Compared(evidence, (lambda grid: slides().misalignment(grid)) if witness.against.is_undistorted else None)
 
 
 def scale_alone(correction: Correction, witness: Witness) -> Evidence | None:

@@ -1,15 +1,17 @@
 """What one comparison's figures say. docs/outputs.md states these rules."""
 
+import math
 from dataclasses import replace
 
 from psfprep.model.distortion import Estimation
-from psfprep.model.evidence import Against, Evidence, Finding
+from psfprep.model.evidence import Against, Evidence, Finding, Head
 
 # A correction whose best scale is 0.7 or 1.5 leaves 43% or 33% of the distortion.
 LOWEST_SCALE, HIGHEST_SCALE = 0.7, 1.5
 TO_AGREE, TO_DISAGREE = 2, 3  # standard deviations
 LEAST_MATCH = 0.5
-LEAST_ANATOMY_MATCH = 0.87  # real T1w images of other people reached 0.77, and the subject's own at least 0.91
+LEAST_ANATOMY_MATCH = 0.87  # in the records of release 0.2.0, which have no Head
+NEAR_ONE = (0.85, 1.2)  # about half way to the 0.75 and 1.33 of a readout time that is a third off
 FAR_OFF = 2  # tolerances
 UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
 SUSPECT_ROUGHNESS = 0.0019  # real pairs reached 0.0018; two simulated heads that were much alike gave 0.0021
@@ -39,11 +41,17 @@ def is_misfit(evidence: Evidence) -> bool:
 
 
 def fits_well(evidence: Evidence) -> bool:
+    if evidence.head:
+        return evidence.head is Head.SAME
     least = LEAST_ANATOMY_MATCH if evidence.against is Against.ANATOMY else LEAST_MATCH
     return evidence.match is None or evidence.match >= least
 
 
 def _finding(evidence: Evidence) -> tuple[Finding, str]:
+    if evidence.head in (Head.MIRRORED, Head.UNKNOWN):
+        figures = f"fine structure correlates {evidence.likeness:.2f}, and {evidence.mirror_likeness:.2f} if mirrored"
+        what = "it is the run's mirror image" if evidence.head is Head.MIRRORED else "it may be of another head"
+        return Finding.CANNOT_TELL, f"{what}: {figures}"
     if not fits_well(evidence):
         return Finding.CANNOT_TELL, "it does not fit the run well in any pose"
     best, uncertainty = evidence.best_scale, evidence.scale_uncertainty
@@ -56,12 +64,15 @@ def _finding(evidence: Evidence) -> tuple[Finding, str]:
         return Finding.DISAGREES, scale
     if is_misfit(evidence):
         return Finding.CANNOT_TELL, "its shape differs from the run's across phase encoding too"
-    if best - TO_AGREE * uncertainty < LOWEST_SCALE or best + TO_AGREE * uncertainty > HIGHEST_SCALE:
-        if _is_not_one(evidence):
+    is_sure = best - TO_AGREE * uncertainty >= LOWEST_SCALE and best + TO_AGREE * uncertainty <= HIGHEST_SCALE
+    if not (is_sure and NEAR_ONE[0] <= best <= NEAR_ONE[1]):
+        if is_sure or _is_not_one(evidence):
             return Finding.CANNOT_TELL, f"{scale}, which is not 1, but too near it to flag; check the readout time"
         return Finding.CANNOT_TELL, f"{scale}, which is too uncertain"
     left = FIELD_LEFT if evidence.against is Against.SECOND_FIELD else 1
-    if (evidence.misalignment_after or 0) >= left * (evidence.misalignment_before or 0):
+    # The anatomy's scale passes over a smooth misalignment, which must therefore be small in itself.
+    most = (evidence.tolerance or 0) if evidence.head else math.inf
+    if (evidence.misalignment_after or 0) >= min(left * (evidence.misalignment_before or 0), most):
         return Finding.CANNOT_TELL, f"{scale}, but too much misalignment is left"
     return Finding.AGREES, scale
 

@@ -3,7 +3,7 @@
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, Finding, Step, StepCheck
+from psfprep.model.evidence import Against, Evidence, Finding, Head, Step, StepCheck
 from psfprep.quality.findings import TO_AGREE, has_wrong_scale, is_misfit, is_worse
 
 REVERSED, NO_FIELD = -0.35, 0.1  # best scales under which the sign is in doubt, or the field as a whole
@@ -36,7 +36,7 @@ def _objections(figures: Assessment) -> list[Evidence]:
 
 def _scale_flag(evidence: Evidence) -> tuple[str, str]:
     best, uncertainty = evidence.best_scale or 0, evidence.scale_uncertainty or 0
-    figure = f"{best:.2f} ± {uncertainty:.2f}, against the {evidence.against}"
+    figure = f"{best:.2f} ± {uncertainty:.2f}, against the {evidence.against.label}"
     if best < min(REVERSED, -TO_AGREE * uncertainty):
         return "opposite-sign", (
             f"The run fits better with the opposite sign (best scale {figure}). Check PhaseEncodingDirection, and a "
@@ -50,12 +50,18 @@ def _scale_flag(evidence: Evidence) -> tuple[str, str]:
 
 
 def _check_evidence(figures: Assessment, flags: Flags) -> None:
+    if mirror := next((each for each in figures.evidence if each.head is Head.MIRRORED), None):
+        flags["mirrored"] = (
+            f"The run fits the left-right mirror image of {mirror.source.rpartition('/')[2]} clearly better than that "
+            f"image itself ({mirror.mirror_likeness:.2f} against {mirror.likeness:.2f}). Either of the two may be the "
+            "flipped one. Convert both again from the scanner's files before you tell left from right."
+        )
     against = _objections(figures)
     if wrong := next(filter(has_wrong_scale, against), None):
         flags.update([_scale_flag(wrong)])
     if worse := next(filter(is_worse, against), None):
         flags["worse"] = (
-            f"The correction made the run worse: its misalignment with the {worse.against} rose from "
+            f"The correction made the run worse: its misalignment with the {worse.against.label} rose from "
             f"{worse.misalignment_before:.1f} to {worse.misalignment_after:.1f} mm. Look at the report, and "
             "check that the reference belongs to this run."
         )

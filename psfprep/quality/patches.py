@@ -28,7 +28,7 @@ BLUR = 0.3  # voxels. More would bias the scale, since blur and distortion do no
 UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs the rest
 # Variances, as shares of tissue's squared intensity, under which a patch is flat.
 FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
-INNER = 0.6  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
+INNER = 0.85  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
 MASK_RIM = 5  # voxels of the window by which a masked image's cut edge is left out
 MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 
 WIDE = Layout(5, 400, 96, 2)
-# For the scale against a reference's image, whose outline and weak inner contrast bias a wide patch's by a quarter.
+# For fine structure, and for the scale: a reference's outline and weak inner contrast bias a wide patch's by a quarter.
 NARROW = Layout(3, 850, 56, 3)
 
 
@@ -93,6 +93,7 @@ class Patches:
         shape = np.array(region.shape)
         width = max(self.layout.width * self.voxel, np.cbrt(region.sum() * self.sizes.prod() / self.layout.most))
         self.lattice = tuple(np.maximum(np.round(shape * self.sizes / width), 1).astype(int))
+        self.cell = shape * self.sizes / self.lattice  # mm
         self.places = np.argwhere(resize(region.astype(np.float32), self.lattice) > LEAST_FILLED)
         self.regions = self.places // self.layout.region
         points = self.layout.points

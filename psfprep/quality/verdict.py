@@ -27,7 +27,9 @@ def _possible_offset(estimation: Estimation) -> str | None:
 
 
 def _listed(evidence: Sequence[Evidence]) -> str:
-    return " ".join(dict.fromkeys(f"{each.against.capitalize()}: {each.reason}." for each in evidence))
+    return " ".join(
+        dict.fromkeys(f"{each.against.label[0].upper()}{each.against.label[1:]}: {each.reason}." for each in evidence)
+    )
 
 
 def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]:
@@ -39,11 +41,11 @@ def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]
         return Verdict.UNCONFIRMED, f"Another scan disagrees, and the fault may be its own. {_listed(against)}"
     if agreeing := [each for each in figures.evidence if each.finding is Finding.AGREES]:
         first = surest(agreeing) or agreeing[0]
-        *others, last = dict.fromkeys(f"the {each.against}" for each in (first, *agreeing))
+        *others, last = dict.fromkeys(f"the {each.against.label}" for each in (first, *agreeing))
         names = " and ".join(filter(None, [", ".join(others), last]))
         return Verdict.CONFIRMED, (
-            f"Confirmed by {names}. Misalignment with the {first.against} fell from {first.misalignment_before:.1f} to "
-            f"{first.misalignment_after:.1f} mm."
+            f"Confirmed by {names}. Misalignment with the {first.against.label} fell from "
+            f"{first.misalignment_before:.1f} to {first.misalignment_after:.1f} mm."
         )
     return Verdict.UNCONFIRMED, f"Nothing independent of the fit confirms it. {_listed(figures.evidence)}"
 

@@ -12,14 +12,15 @@ from psfprep.files.series import Series
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, StepCheck, Witness
+from psfprep.model.evidence import Against, Evidence, LocalMisalignment, StepCheck, Witness
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import grid_centre
 from psfprep.quality import pairs
-from psfprep.quality.evidence import Correction, scale_alone
+from psfprep.quality.evidence import Compared, Correction, scale_alone
 from psfprep.quality.figures import imaged_object, with_shift_figures
+from psfprep.quality.findings import fits_well
 from psfprep.quality.verdict import judged, surest
 from psfprep.register.alignment import BLURS, Registration, onto_grid
 from psfprep.stages.comparing import Checks, gather_evidence
@@ -48,12 +49,12 @@ def _correct_other(
 
 def _with_evidence(
     figures: Assessment, run: RunInput, result: Result, aligned: Distortion, reference: Fieldmap, checks: Checks
-) -> Assessment:
+) -> tuple[Assessment, list[Compared]]:
     pose = figures.alignment.reference_to_run
     distortion = reference.distortion
     if figures.alignment.outcome is Outcome.NO_SIGNAL or (figures.stand_in and not checks.stand_in):
         reason = "the run has no volume with signal to compare"
-        return replace(figures, evidence=(Evidence(against=Against.REFERENCE_IMAGE, reason=reason),))
+        return replace(figures, evidence=(Evidence(against=Against.REFERENCE_IMAGE, reason=reason),)), []
     if checks.stand_in:
         correction = _correct_other(run, checks.stand_in, reference, pose, result, checks)
         aligned = onto_grid(distortion, pose, correction.field.shape, correction.run.affine)
@@ -61,21 +62,42 @@ def _with_evidence(
         applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
         correction = Correction(result.before, applied, result.after)
     judged_path = (checks.stand_in or run.echoes[0]).source.path
-    evidence = gather_evidence(correction, judged_path, reference, pose, aligned.mask, checks)
+    compared = gather_evidence(correction, judged_path, reference, pose, aligned.mask, checks)
+    evidence = tuple(each.evidence for each in compared)
 
     with_curve = [each for each in evidence if each.agreement_by_scale]
     scaled = surest(with_curve) or next(iter(with_curve), None)
     if scaled is None and figures.in_reference and distortion.has_image:
         scaled = scale_alone(correction, Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose))
     if scaled is None or scaled.best_scale is None:
-        return replace(figures, evidence=evidence)
-    return replace(
+        return replace(figures, evidence=evidence), compared
+    figures = replace(
         figures,
         evidence=evidence,
         scale_measured_against=scaled.against,
         best_scale=float(np.clip(scaled.best_scale, *STORED_SCALES)),
         agreement_by_scale=scaled.agreement_by_scale,
     )
+    return figures, compared
+
+
+def _located(compared: list[Compared], grid: Scan, mask: Array) -> tuple[LocalMisalignment | None, Array | None]:
+    """Against the anatomy, which has no part in any reference; else against the surest of the other images."""
+    usable = [each for each in compared if each.locate and fits_well(each.evidence)]
+    anatomy = [each.evidence for each in usable if each.evidence.against is Against.ANATOMY]
+    evidence = surest(anatomy or [each.evidence for each in usable])
+    locate = next((each.locate for each in usable if each.evidence is evidence), None)
+    if not (evidence and locate) or np.isnan(left := np.where(mask, locate(grid), np.nan)).all():
+        return None, None
+    worst = np.unravel_index(np.nanargmax(np.abs(left)), left.shape)
+    summary = LocalMisalignment(
+        against=evidence.against,
+        source=evidence.source,
+        judged_share=round(float(np.isfinite(left[mask]).mean()), 2),
+        largest=round(abs(float(left[worst])), 1),
+        place=tuple((grid.affine @ (*worst, 1))[:3].round(1).tolist()),
+    )
+    return summary, left
 
 
 def _with_pair_as_written(
@@ -91,8 +113,13 @@ def _with_pair_as_written(
     return replace(figures, pair_agreement_before=before, pair_agreement_after=after)
 
 
-def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placement, checks: Checks) -> Assessment:
-    """The alignment's figures, completed from the corrected run. `fieldmap` is aligned to it."""
+def assess(
+    run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placement, checks: Checks
+) -> tuple[Assessment, Array | None]:
+    """The alignment's figures, completed from the corrected run; and any map of the misalignment that is left.
+
+    `fieldmap` is aligned to the run.
+    """
     recipe = result.recipe
     corrected = replace(result.before, data=result.after)
     mask = imaged_object(corrected.data, fieldmap.distortion.mask)
@@ -108,5 +135,7 @@ def assess(run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placeme
     if recipe.track:
         steps = recipe.track.framewise_displacement(grid_centre(recipe.shape, recipe.affine))
         figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
-    figures = _with_evidence(figures, run, result, fieldmap.distortion, reference, checks)
-    return judged(replace(figures, dynamic=result.dynamics, steps=result.steps), fieldmap.distortion.estimation)
+    figures, compared = _with_evidence(figures, run, result, fieldmap.distortion, reference, checks)
+    local, left = _located(compared, corrected, mask)
+    figures = replace(figures, dynamic=result.dynamics, steps=result.steps, local=local)
+    return judged(figures, fieldmap.distortion.estimation), left

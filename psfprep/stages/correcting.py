@@ -47,6 +47,10 @@ NO_CHECKS = Checks()
 GIVEN = "given by the caller"
 NOISE_GAIN = "The factor by which the correction scales the standard deviation of white noise"
 REFERENCE_IMAGE = "The reference's undistorted image on the run's grid"
+MISALIGNMENT = (
+    "Where the corrected run's signal lies, less where the quality file's Local evidence puts it, along the array's "
+    "axis of phase encoding. NaN where that cannot be judged"
+)
 
 
 class Tracking(NamedTuple):
@@ -121,7 +125,7 @@ def correct_run(
         examples = [_write_echo(files, names, lineage, echo, threads, folder, watch) for echo in echoes]
         dynamics = tracked.dynamics if tracked else None
         steps = watch.checks(dynamics) if watch else unchecked_steps(first)
-        assessment = assess(
+        assessment, left = assess(
             run,
             Result(first.example, examples[0], recipe, likewise, dynamics, steps),
             fieldmap,
@@ -146,6 +150,8 @@ def correct_run(
             write_sidecars(files, names, own, each.series, each.reader.image, own_recipe, used)
         path = names.reference_image(sources[0])
         lineage.write_map(files, path, fieldmap.distortion.image, image.header, REFERENCE_IMAGE, Units="arbitrary")
+        if left is not None:
+            lineage.write_map(files, names.misalignment(sources[0]), left, image.header, MISALIGNMENT, Units="mm")
         if watch:
             watch.write_tables(files, names)
         files.json(names.record(sources[0]), to_json(record))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,15 +30,29 @@ def _starts(correction: Correction, witness: Witness) -> Iterator[Array]:
     yield np.linalg.inv(from_afar(fixed, moving, geometry.translation(offset)).best)
 
 
-def place(correction: Correction, witness: Witness) -> Witness:
-    """At the rigid pose at which it fits the corrected run best."""
+class _Placed(NamedTuple):
+    pose: Array
+    agreement: float = 0.0
+    is_good: bool = False
+
+
+def _search(correction: Correction, witness: Witness) -> _Placed:
     good = GOOD_ANATOMY_MATCH if witness.against is Against.ANATOMY else GOOD_MATCH
-    best, top = witness, 0.0
+    best = _Placed(witness.pose)
     for pose in _starts(correction, witness):
         if patches := correction.patches(replace(witness, pose=pose)):
             fit = patches.fit(1.0)
-            if (agreement := patches.agreement(fit)) > top:
-                best, top = replace(witness, pose=fit.pose @ pose), agreement
-                if match(patches, fit.pose) > good:
+            if (agreement := patches.agreement(fit)) > best.agreement:
+                best = _Placed(fit.pose @ pose, agreement, match(patches, fit.pose) > good)
+                if best.is_good:
                     break
     return best
+
+
+def place(correction: Correction, witness: Witness) -> Witness:
+    """At the rigid pose at which it fits the corrected run best, or at which its mirror image does."""
+    best = _search(correction, witness)
+    if not best.is_good and witness.reflection is not None:
+        mirrored = _search(correction, replace(witness, affine=witness.reflection @ witness.affine))
+        best = max(best, mirrored, key=lambda each: each.agreement)
+    return replace(witness, pose=best.pose)

@@ -10,6 +10,7 @@ from psfprep.files.source import Source, stem_of
 from psfprep.files.writer import header_for, write_image
 from psfprep.model.evidence import Against
 from psfprep.quality.anatomy import prepared
+from psfprep.quality.symmetry import reflection_of
 from psfprep.quality.tissues import tissue_maps
 
 
@@ -29,4 +30,5 @@ def prepare_anatomy(source: Source, folder: Path) -> list[Path]:
     with transaction(folder) as files:
         for path, data in zip(paths, (values, tissues), strict=True):
             write_image(files, path, data, header_for(data.shape, affine))
-    return [write_note(WitnessNote(Against.ANATOMY, source.uri, paths[0], paths[1]), folder, name), *paths]
+    note = WitnessNote(Against.ANATOMY, source.uri, paths[0], paths[1], reflection=reflection_of(values, affine))
+    return [write_note(note, folder, name), *paths]
