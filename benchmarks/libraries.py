@@ -122,14 +122,14 @@ def drawing() -> Iterator[Row]:
     scan, truth, shift = lab.scan, lab.truth, lab.readout.shift(lab.truth.field)
 
     def by_matplotlib() -> None:
-        mosaic = Mosaic(scan, truth.mask, shift)
+        mosaic = Mosaic(scan, truth.mask, shift, np.zeros((3, 0)))
         for volume in (scan.data, scan.data, shift):
             figure = Figure((14, 2.8))
             figure.subplots().imshow(mosaic(volume, scan.affine))
             figure.savefig(io.BytesIO(), format="png")
 
     def by_pillow() -> None:
-        mosaic = Mosaic(scan, truth.mask, shift)
+        mosaic = Mosaic(scan, truth.mask, shift, np.zeros((3, 0)))
         figures.before_and_after(mosaic, scan, scan.data, truth.mask)
         figures.field_figure(mosaic, scan, shift, truth.mask)
 

@@ -76,6 +76,7 @@ class Method(ABC):
     """A file of `methods/` names its subclass `METHOD`."""
 
     recipe_type: ClassVar[type[Recipe]]
+    in_words: ClassVar[str] = "resampling"  # for the report
     options: ClassVar[tuple[str, ...]] = ()  # the fields of UnwarpOptions that are its own
     undoes_centre_out: ClassVar[bool] = False
     bytes_per_voxel: ClassVar[int] = 110  # of one volume, while its operator is built and held

@@ -51,6 +51,7 @@ def _relaxation(given: MethodInputs) -> Rates:
 
 class Deconvolve(Method):
     recipe_type = Deconvolution
+    in_words = "deconvolution"
     options = ("deconvolution_model", "alpha", "t2star", "t2")
     undoes_centre_out = True
 

@@ -27,6 +27,7 @@ class FourierTransform(Recipe):
 
 class Fourier(Method):
     recipe_type = FourierTransform
+    in_words = "a non-uniform Fourier transform"
 
     def recipe(self, given: MethodInputs) -> Recipe:
         return FourierTransform(**self.basics(given), shift_distorted=distorted_shift(given))

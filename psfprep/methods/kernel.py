@@ -19,6 +19,7 @@ class KernelSpreading(Spreading):
 
 class Kernel(Method):
     recipe_type = KernelSpreading
+    in_words = "the measured point-spread function"
     options = ("kernel_weights",)
 
     def check(self, situation: Situation) -> list[str]:

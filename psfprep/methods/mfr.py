@@ -29,6 +29,7 @@ class Demodulation(PhaseAwareRecipe):
 
 class Multifrequency(Method):
     recipe_type = Demodulation
+    in_words = "multifrequency reconstruction"
     undoes_centre_out = True
 
     def recipe(self, given: MethodInputs) -> Recipe:

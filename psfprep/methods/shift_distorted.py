@@ -32,6 +32,7 @@ def distorted_shift(given: MethodInputs) -> Array:
 
 class ShiftDistorted(Method):
     recipe_type = Spreading
+    in_words = "spreading each voxel to its source"
 
     def recipe(self, given: MethodInputs) -> Recipe:
         return Spreading(**self.basics(given), shift_distorted=distorted_shift(given))

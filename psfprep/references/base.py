@@ -63,6 +63,7 @@ class Reference(ABC):
     """The files that one field is estimated from. A file of `references/` names its subclass `REFERENCE`."""
 
     label: ClassVar[str]  # its entry in the catalogue
+    in_words: ClassVar[str]  # for the report
     acq: ClassVar[str]  # starts the acq- label of its derivatives
     datatype: ClassVar[str] = "fmap"
     suffixes: ClassVar[tuple[str, ...]] = ()  # by which its files are recognised

@@ -20,6 +20,7 @@ from psfprep.references.pair import Pair
 @dataclass(frozen=True, kw_only=True)
 class EpiEchoes(EchoTrain):
     label = "epi-echoes"
+    in_words = "the run's own echoes"
     acq = "echoes"
     last_resort = True
     sentence = (

@@ -19,6 +19,7 @@ from psfprep.references.fitted import RasGrid, SingleMap
 @dataclass(frozen=True, kw_only=True)
 class ReadyMap(SingleMap):
     label = "map"
+    in_words = "a ready-made field map"
     acq = "direct"
     suffixes = ("fieldmap",)
     magnitudes = ("magnitude", "magnitude1")

@@ -25,6 +25,7 @@ from psfprep.references.fitted import Fitted, RasGrid, read_echo_times
 @dataclass(frozen=True, kw_only=True)
 class EchoTrain(Fitted):
     label = acq = "megre"
+    in_words = "a multi-echo field map"
     datatype = "anat"
     suffixes = ("MEGRE",)
     has_other_uses = True

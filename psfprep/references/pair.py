@@ -31,6 +31,7 @@ MIXED_PAIR_TESLA = 3.5  # a gradient echo against a spin echo left a third of th
 @dataclass(frozen=True, kw_only=True)
 class Pair(Reference):
     label = "pair"
+    in_words = "scans of differing phase encoding"
     acq = "pepolar"
     suffixes = ("epi", "m0scan")
     keys = (*READOUT_KEYS, "PhaseSign")

@@ -17,6 +17,7 @@ from psfprep.references.fitted import PhaseMap
 @dataclass(frozen=True, kw_only=True)
 class PhaseDifference(PhaseMap):
     label = acq = "phasediff"
+    in_words = "a phase-difference field map"
     suffixes = ("phasediff",)
     keys = (*PhaseMap.keys, "EchoTime1", "EchoTime2", "Manufacturer")
     magnitudes = ("magnitude1", "magnitude2", "magnitude")

@@ -16,6 +16,7 @@ from psfprep.references.fitted import PhaseMap
 @dataclass(frozen=True, kw_only=True)
 class TwoPhases(PhaseMap):
     label = acq = "phases"
+    in_words = "a field map of two phase images"
     suffixes = ("phase1", "phase2")
     magnitudes = ("magnitude1", "magnitude2")
 

@@ -30,6 +30,7 @@ FURTHEST_ONE_SIDED_STEP = 0.75  # of the lines: beyond this, steps from 0 upward
 @dataclass(frozen=True, kw_only=True)
 class PsfReference(Reference):
     label = acq = "psf"
+    in_words = "a PSF scan"
     suffixes = ("psf",)
     keys = (*READOUT_KEYS, STEPS, CENTRE)
     most_threads = None

@@ -44,6 +44,10 @@ def image_edges(mosaic: Mosaic, image: Array, affine: Array) -> dict[str, str]:
     return {"brain": _path(relative, OUTLINE), "ventricles": _path(relative, INNER_EDGE)}
 
 
+def outline(mosaic: Mosaic, mask: Array, affine: Array) -> str:
+    return _path(ndimage.gaussian_filter(mosaic(mask.astype(np.float32), affine, ZOOM), 2 * SMOOTHING), 0.6)
+
+
 def arrows(mosaic: Mosaic, shift: Array, mask: Array, affine: Array) -> str:
     """From where the signal lies to where it belongs, magnified, for a `shift` in voxels on the run's grid."""
     picture = mosaic(shift * mask, affine, 1 / ARROW_SPACING)

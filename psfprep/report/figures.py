@@ -13,6 +13,7 @@ from psfprep.model.track import Track
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import blur
+from psfprep.numerics.masks import object_mask
 from psfprep.report import plots
 from psfprep.report.mosaic import ENDS, HEIGHT, Mosaic
 
@@ -22,6 +23,8 @@ DIVERGING = np.array([[33, 78, 158], [120, 175, 220], [247, 247, 247], [240, 150
 PIXELS_PER_VOXEL = 2.5
 MM_PER_CM = 10
 QUALITY = 85  # of JPEG
+DARK = 0.2  # of white
+MISALIGNMENT_RANGE, UNJUDGED = 0.025, 90  # of the object's length, and a grey
 SHADING_WIDTH = 0.08  # of the field of view
 # White is at most this many times the object's median, so that bright fluid cannot darken the cortex.
 WHITEST, WHITE_PERCENTILE = 2.2, 99.5
@@ -70,6 +73,29 @@ def before_and_after(mosaic: Mosaic, scan: Scan, corrected: Array, mask: Array) 
     }
 
 
+def is_dark(image: Array, affine: Array) -> Array:
+    """Where an image has lost most of the signal that the tissue round it has."""
+    mask = object_mask(image)
+    return np.asarray(image < DARK * _white(image, mask if mask.any() else ~mask, affine))
+
+
+def _coloured(values: Array, limit: float) -> Array:
+    stops = np.linspace(-limit, limit, len(DIVERGING))
+    return np.stack([np.interp(values, stops, channel) for channel in DIVERGING.T], -1)
+
+
+def misalignment_figure(mosaic: Mosaic, affine: Array, millimetres: Array, judged: Array, mask: Array) -> Figures:
+    """On a scale that follows the object's size alone, so that runs can be compared by eye."""
+    limit = float(
+        f"{MISALIGNMENT_RANGE * np.max((mosaic.high - mosaic.low) * geometry.voxel_sizes(mosaic.affine)):.1g}"
+    )
+    shown, known, inside = (
+        mosaic(each.astype("f4"), affine, _zoom(mosaic)) for each in (millimetres * judged, judged, mask)
+    )
+    colours = np.where(known[..., None] > 0.5, _coloured(shown / np.maximum(known, 0.5), limit), UNJUDGED)
+    return {"picture": _picture(colours * inside[..., None]), "millimetres": limit}
+
+
 def field_figure(mosaic: Mosaic, scan: Scan, shift: Array, mask: Array) -> Figures:
     """One picture with two scales: the field in Hz, and the `shift` (voxels) that it causes in mm."""
     readout = scan.readout
@@ -77,8 +103,7 @@ def field_figure(mosaic: Mosaic, scan: Scan, shift: Array, mask: Array) -> Figur
     mm_per_hz = abs(readout.voxels_per_hz) * geometry.voxel_sizes(scan.affine)[readout.axis]
     limit = float(f"{max(np.percentile(np.abs(millimetres[mask]), 99), 0.01):.2g}")
     shown, inside = (mosaic(each, scan.affine, _zoom(mosaic)) for each in (millimetres, mask.astype(np.float32)))
-    stops = np.linspace(-limit, limit, len(DIVERGING))
-    colours = np.stack([np.interp(shown, stops, channel) for channel in DIVERGING.T], -1)
+    colours = _coloured(shown, limit)
     return {
         "picture": _picture(colours * inside[..., None]),
         "millimetres": limit,

@@ -6,6 +6,7 @@ import numpy as np
 
 from psfprep.derivatives.records import Omitted, RunRecord
 from psfprep.errors import printable
+from psfprep.model.evidence import Step
 from psfprep.quality.findings import HIGHEST_SCALE, LOWEST_SCALE
 from psfprep.quality.flags import LEAST_COVERAGE, MOST_PILED_UP
 from psfprep.quality.verdict import surest
@@ -35,8 +36,14 @@ COLUMNS = {
     "evidence": "The surest comparison with something that the fit has not seen; the next four figures are its",
     "evidence_scale": "Scale of the field that fits best (1 is right)",
     "evidence_scale_sd": "Its standard deviation",
-    "misalignment_before_mm": "Misalignment before correction (mm)",
-    "misalignment_after_mm": "Misalignment after correction (mm)",
+    "misalignment_before_mm": "Misalignment before correction (mm), against that run's evidence",
+    "misalignment_after_mm": "Misalignment after correction (mm), against that run's evidence",
+    "local_misalignment_mm": "The largest misalignment that is left in any place (mm)",
+    "mean_fd_mm": "Mean framewise displacement (mm)",
+    "volumes_apart_mm": "How far the corrected volumes lie apart (mm)",
+    "dropout_slices": "Slices of a DWI that lost their signal",
+    "eddy_shift_mm": "Distortion by eddy currents, before correction (mm)",
+    "eddy_residual_percent": "What the diffusion model leaves unexplained after it (%)",
 }
 # The figures that are compared between runs, each with the least spread that is taken as real.
 COMPARED = {
@@ -48,6 +55,11 @@ COMPARED = {
     "translation_mm": 0.7,
     "evidence_scale": 0.08,
     "misalignment_after_mm": 0.3,
+    "mean_fd_mm": 0.05,
+    "volumes_apart_mm": 0.1,
+    "dropout_slices": 1,
+    "eddy_shift_mm": 0.2,
+    "eddy_residual_percent": 0.5,
 }
 
 
@@ -65,10 +77,26 @@ STRIPS = {
     "piled_up_fraction": Strip((0, 0.3), (MOST_PILED_UP,)),
     "coverage": Strip((0.5, 1), (LEAST_COVERAGE,)),
     "translation_mm": Strip((0, 5)),
+    "mean_fd_mm": Strip((0, 0.5)),
+    "dropout_slices": Strip((0, 10)),
+    "eddy_shift_mm": Strip((0, 3)),
+    "eddy_residual_percent": Strip((0, 10)),
 }
 NO_RESULTS = "This subject has no results. Run the participant level for it."
 OUTLIER = 3.5  # robust standard deviations
 DEVIATIONS_PER_MAD = 1.4826
+
+
+def _of_series(record: RunRecord) -> Row:
+    steps = {check.step: check for check in record.steps or ()}
+    eddy = record.dynamic if record.dynamic and record.dynamic.kind == Step.EDDY else None
+    return {
+        "mean_fd_mm": record.mean_framewise_displacement,
+        "volumes_apart_mm": steps[Step.MOTION].misalignment_after if Step.MOTION in steps else None,
+        "dropout_slices": eddy and sum(map(len, (eddy.dropout_slices or {}).values())),
+        "eddy_shift_mm": steps[Step.EDDY].misalignment_before if Step.EDDY in steps else None,
+        "eddy_residual_percent": eddy and eddy.residual_after,
+    }
 
 
 def row(subject: str, record: RunRecord) -> Row:
@@ -99,6 +127,8 @@ def row(subject: str, record: RunRecord) -> Row:
         "coverage": record.reference_coverage,
         "translation_mm": record.alignment.translation,
         "rotation_deg": record.alignment.rotation,
+        "local_misalignment_mm": record.local and record.local.largest,
+        **_of_series(record),
     }
 
 
@@ -114,10 +144,13 @@ def missing_row(subject: str) -> Row:
 
 
 def mark_outliers(rows: list[Row]) -> None:
-    """Runs are compared with those of their own suffix, since a DWI and a BOLD run are distorted differently."""
-    for suffix in {entry["run"].rpartition("_")[2] for entry in rows}:
-        for column, least in COMPARED.items():
-            known = [entry for entry in rows if entry[column] is not None and entry["run"].endswith(f"_{suffix}")]
+    """Runs are compared with those of their own suffix, and in their misalignment with those of their own evidence."""
+    for column, least in COMPARED.items():
+        peers: dict[tuple[str, object], list[Row]] = {}
+        for entry in (entry for entry in rows if entry[column] is not None):
+            yardstick = column == "misalignment_after_mm" and entry["evidence"]
+            peers.setdefault((entry["run"].rpartition("_")[2], yardstick), []).append(entry)
+        for known in peers.values():
             if len(known) >= 3:
                 distance = np.abs((values := np.array([entry[column] for entry in known])) - np.median(values))
                 spread = max(DEVIATIONS_PER_MAD * float(np.median(distance)), least)

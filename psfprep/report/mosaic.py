@@ -25,21 +25,22 @@ class Tile(NamedTuple):
     height: int
 
 
-def _cuts(weight: Array, axis: int, count: int) -> list[int]:
-    """The slices with the most `weight`, kept apart."""
+def _cuts(weight: Array, axis: int, count: int, through: Array) -> list[int]:
+    """The slices `through` some voxels (3, any), and then those with the most `weight`, kept apart."""
     profile = weight.sum(tuple({0, 1, 2} - {axis}))
     reach = APART * np.count_nonzero(profile)
+    wanted = np.clip(np.rint(through[axis]), 0, profile.size - 1).astype(int).tolist()
     found: list[int] = []
-    while len(found) < count and (profile.any() or not found):
-        found.append(int(np.argmax(profile)))
+    while len(found) < count and (wanted or profile.any() or not found):
+        found.append(wanted.pop(0) if wanted else int(np.argmax(profile)))
         profile = profile * (np.abs(np.arange(profile.size) - found[-1]) > reach)
-    return sorted(found)
+    return sorted(set(found))
 
 
 class Mosaic:
-    """Upright, in true proportion, and cropped to the object."""
+    """Upright, in true proportion, and cropped to the object. A slice goes through each of `places` (3, any) in RAS."""
 
-    def __init__(self, scan: Scan, mask: Array, shift: Array) -> None:
+    def __init__(self, scan: Scan, mask: Array, shift: Array, places: Array) -> None:
         orientation = geometry.orientation_to(scan.affine, np.eye(4))
         ras = scan.reoriented(orientation)
         self.affine = ras.affine
@@ -55,14 +56,15 @@ class Mosaic:
         if extent[thin] > LEAST_THICKNESS * extent[other]:
             counts = {max(thin, other): MAIN_CUTS, min(thin, other): OTHER_CUTS}
         weight = mask * ((shift - np.median(shift[mask])) ** 2 + 1e-6)
+        through = geometry.transform(np.linalg.inv(ras.affine), places)
         self._encoding = ras.readout.axis
         self._per_voxel = float(orientation[scan.readout.axis, 1] * sizes[self._encoding] * HEIGHT / extent.max())
         self.tiles: list[Tile] = []
         self.width = 0
-        for axis, count in counts.items():
+        for turn, (axis, count) in enumerate(counts.items()):
             pixels = np.round(np.delete(extent, axis) * HEIGHT / extent.max())
             width, height = np.maximum(pixels, 2).astype(int).tolist()
-            for index in _cuts(weight, axis, count):
+            for index in _cuts(weight, axis, count, through[:, turn :: len(counts)]):
                 self.tiles.append(Tile(axis, index, self.width, width, height))
                 self.width += width
 

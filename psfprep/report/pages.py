@@ -14,6 +14,9 @@ import psfprep
 from psfprep.derivatives.provenance import Call
 from psfprep.derivatives.records import Outcomes, RunRecord
 from psfprep.files.source import RAW_URI
+from psfprep.methods import method_named
+from psfprep.model.evidence import Against
+from psfprep.references import reference_type
 from psfprep.report import group, methods, plots
 from psfprep.report.figures import DIVERGING, Figures
 
@@ -48,6 +51,9 @@ def _environment() -> Environment:
     )
     environment.filters |= {
         "in_dataset": lambda uri: uri.removeprefix(RAW_URI),
+        "reference_in_words": lambda label: reference_type(label).in_words,
+        "method_in_words": lambda name: method_named(name).in_words,
+        "against_in_words": lambda name: Against(name).label,
         "portable": _portable,
         "scale_curves": plots.scale_curves,
     }
@@ -81,4 +87,7 @@ def group_page(rows: list[group.Row]) -> str:
     counts = {badge: sum(row["badge"] == badge for row in rows) for badge in ORDER}
     ordered = sorted(rows, key=lambda row: (ORDER.index(row["badge"]), not row["outliers"]))
     script = files("psfprep.report").joinpath("templates/group.js").read_text()
-    return _render("group.html", script, title="Group", rows=ordered, counts=counts, strips=group.strips(rows))
+    known = {column for row in rows for column, value in row.items() if value is not None}
+    return _render(
+        "group.html", script, title="Group", rows=ordered, counts=counts, strips=group.strips(rows), known=known
+    )

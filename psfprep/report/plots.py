@@ -81,7 +81,7 @@ def scale_curves(evidence: Sequence[Evidence]) -> Plot | None:
         }
         low, high = min(curve.values(), default=0), max(curve.values(), default=0)
         points = [(key, (value - low) / (high - low or 1)) for key, value in curve.items()]
-        line = _line(each.against, number, x, y, points)
+        line = _line(each.against.label, number, x, y, points)
         reach = TO_AGREE * (each.scale_uncertainty or 0)
         mark = {"x": x(best), "y": 7 + 26 * number / len(scaled), "from": x(best - reach), "to": x(best + reach)}
         lines.append(line | {"mark": mark})
