@@ -14,6 +14,7 @@ from scipy import ndimage
 
 import psfprep
 from benchmarks.accuracy import CASES, SERIES, ratios, series_score
+from benchmarks.real_alarms import Trial, write_trial
 from benchmarks.real_diffusion import diffusion_figures
 from psfprep.estimate.fieldmap import maps, multiecho
 from tests.helpers import SHARED, app, command, correct_in_process, data, edit, needs_shared, one, quality, read
@@ -241,6 +242,29 @@ def test_a_nod_between_two_b0_and_a_linked_spiral_are_no_faults(tmp_path):
     correct_in_process(SHARED / "data/faults/dwi-nod-between-b0s", tmp_path)
     assert not quality(tmp_path)["Flags"]
     assert "no EPI" in app(SHARED / "data/faults/spiral-asl/bids", tmp_path / "out", "--dry-run")
+
+
+@pytest.mark.parametrize("name", ["infant-t1w", "t1w-read-by-epi"])
+def test_the_anatomy_tells_a_halved_readout_time_from_the_right_one(name, out):
+    correct_in_process(SHARED / "data/faults" / name / "bids", out)
+    assert [record["Verdict"] for record in records(out)] == ["flagged", "confirmed"]
+
+
+@pytest.mark.parametrize(
+    ("trial", "verdicts"),
+    [
+        (Trial("bold_t1w_studyforrest"), ["flagged", "flagged", "confirmed", "flagged"]),
+        (Trial("bold_t1w_studyforrest", anatomy="siemens_fmap_pepolar"), ["unconfirmed"] * 4),
+    ],
+)
+def test_a_known_field_on_a_real_head_is_judged_by_its_own_t1w_alone(trial, verdicts, tmp_path, out):
+    correct_in_process(write_trial(SHARED, trial, tmp_path), out)
+    assert [record["Verdict"] for record in records(out)] == verdicts
+
+
+def test_the_public_pair_that_is_stored_flipped_is_flagged(tmp_path, out):
+    correct_in_process(write_trial(SHARED, Trial("bold_t1w_stripped", mirrored=True), tmp_path), out)
+    assert list(read(one(out, "*sound*quality.json"))["Flags"]) == ["mirrored"]
 
 
 def test_real_weighted_volumes_of_both_polarities_come_to_agree(tmp_path):

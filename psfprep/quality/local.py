@@ -19,19 +19,19 @@ from psfprep.numerics.sampling import sample
 from psfprep.quality.patches import ENCODING, Patches
 
 
-class Smooth(NamedTuple):
-    deviation: float
+class Model(NamedTuple):
+    deviation: float  # of the smooth part
     width: float
+    independent: float  # samples a voxel, which say how far a patch is believed
 
 
 # Lengths are shares of the object's radius, which is about 60 mm for a head.
 REACH, SLIDES, FINE_SLIDES = 0.14, 13, 61
 SHIM, OWN = 0.025, 0.008  # deviations: of each of a shim's terms, and of what a patch shares with no other
-FOR_SCALE, FOR_MAP = Smooth(0.015, 0.35), Smooth(0.035, 0.22)
+FOR_SCALE, FOR_MAP = Model(0.015, 0.35, 0.3), Model(0.04, 0.19, 0.9)
 SCALE_DEVIATION = 1.0
 POOLING, RELUCTANCE = 0.2, 0.2  # of the first estimate: its width, and the share of its score that the last slide loses
 WINDOWS = (0.04, 0.03, 0.025)  # round the last estimate, within which a patch's peak is sought
-INDEPENDENT = 0.3  # samples a voxel
 OUTLIER = 2.5  # deviations, at which a patch's weight is halved
 KNOWN = 0.022  # the deviation under which a place is judged
 
@@ -52,8 +52,8 @@ class Slides:
         coarse, self.slides = (np.linspace(-REACH, REACH, count) * radius for count in (SLIDES, FINE_SLIDES))
         step = np.eye(3)[ENCODING] / patches.sizes[ENCODING]
         scores = np.array([patches.scores(pose, step * each) for each in coarse])
-        samples = INDEPENDENT * np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel))
-        self.likelihoods = samples * scipy.interpolate.CubicSpline(coarse, scores)(self.slides)  # as logarithms
+        voxels = np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel))
+        self.likelihoods = voxels * scipy.interpolate.CubicSpline(coarse, scores)(self.slides)  # as logarithms
 
         centres = patches.world.mean(2)
         self.distances = scipy.spatial.distance.cdist(centres.T, centres.T, "sqeuclidean").astype("f4") / radius**2
@@ -65,24 +65,24 @@ class Slides:
         pooled = self.likelihoods @ np.exp(-self.distances / (2 * POOLING**2))
         return np.asarray(self.slides[np.argmax(pooled.T * (1 - RELUCTANCE * (self.slides / self.slides[-1]) ** 2), 1)])
 
-    def _near(self, centres: Array, width: float) -> tuple[Array, Array]:
+    def _near(self, centres: Array, width: float, independent: float) -> tuple[Array, Array]:
         """The mean and the variance of the Gaussian that each patch's likelihood is like, near its centre."""
         offsets = self.slides[:, None] - centres
-        weights = scipy.special.softmax(self.likelihoods - offsets**2 / (2 * width**2), 0)
+        weights = scipy.special.softmax(independent * self.likelihoods - offsets**2 / (2 * width**2), 0)
         mean = np.sum(weights * offsets, 0)
         variance = np.sum(weights * (offsets - mean) ** 2, 0) + (self.slides[1] - self.slides[0]) ** 2 / 12
         # A likelihood that only slopes has its peak taken two windows off.
         precision = np.maximum(1 / variance - 1 / width**2, np.abs(mean) / variance / (2 * width) + TINY)
         return centres + mean / variance / precision, 1 / precision
 
-    def _fit(self, smooth: Smooth) -> _Fit:
-        nearby = smooth.deviation**2 * np.exp(-self.distances / (2 * smooth.width**2))
+    def _fit(self, model: Model) -> _Fit:
+        nearby = model.deviation**2 * np.exp(-self.distances / (2 * model.width**2))
         prior = self.radius**2 * (SHIM**2 * self.terms.T @ self.terms + nearby)
         with_scale = SCALE_DEVIATION**2 * self.applied
         prior = prior + np.outer(with_scale, self.applied)
         estimate = self._first_estimate()
         for width in WINDOWS:
-            seen, noise = self._near(estimate, width * self.radius)
+            seen, noise = self._near(estimate, width * self.radius, model.independent)
             noise += (OWN * self.radius) ** 2 + ((seen - estimate) / OUTLIER) ** 2
             factor = scipy.linalg.cholesky(prior + np.diag(noise), lower=True)
             pull = scipy.linalg.cho_solve((factor, True), seen)

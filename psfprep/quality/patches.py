@@ -28,7 +28,6 @@ BLUR = 0.3  # voxels. More would bias the scale, since blur and distortion do no
 UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs the rest
 # Variances, as shares of tissue's squared intensity, under which a patch is flat.
 FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
-INNER = 0.85  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
 MASK_RIM = 5  # voxels of the window by which a masked image's cut edge is left out
 MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
@@ -38,11 +37,12 @@ class Layout(NamedTuple):
     most: int
     points: int  # in each
     region: int  # patches along each axis that count as one in the statistics, since neighbours share their faults
+    inner: float  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
 
 
-WIDE = Layout(5, 400, 96, 2)
+WIDE = Layout(5, 400, 96, 2, 0.6)
 # For fine structure, and for the scale: a reference's outline and weak inner contrast bias a wide patch's by a quarter.
-NARROW = Layout(3, 850, 56, 3)
+NARROW = Layout(3, 850, 56, 3, 0.85)
 
 
 class Patches:
@@ -111,7 +111,7 @@ class Patches:
         if self.witness.against is Against.ANATOMY:
             # At the brain's surface EPI shows the fluid and a T1w does not, which would look like a shift.
             filled = blur(scipy.ndimage.binary_fill_holes(inside).astype(np.float32), self.run.affine, self.voxel)
-            weights *= np.maximum(sample(filled, self.index) - INNER, 0) / (1 - INNER)
+            weights *= np.maximum(sample(filled, self.index) - self.layout.inner, 0) / (1 - self.layout.inner)
         return weights
 
     def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:
