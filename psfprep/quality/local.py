@@ -33,6 +33,7 @@ SCALE_DEVIATION = 1.0
 POOLING, RELUCTANCE = 0.2, 0.2  # of the first estimate: its width, and the share of its score that the last slide loses
 WINDOWS = (0.04, 0.03, 0.025)  # round the last estimate, within which a patch's peak is sought
 OUTLIER = 2.5  # deviations, at which a patch's weight is halved
+AT_SURFACE = 0.12  # what a patch there shares with no other
 KNOWN = 0.022  # the deviation under which a place is judged
 
 
@@ -75,7 +76,7 @@ class Slides:
         precision = np.maximum(1 / variance - 1 / width**2, np.abs(mean) / variance / (2 * width) + TINY)
         return centres + mean / variance / precision, 1 / precision
 
-    def _fit(self, model: Model) -> _Fit:
+    def _fit(self, model: Model, doubt: Array | float = 0.0) -> _Fit:
         nearby = model.deviation**2 * np.exp(-self.distances / (2 * model.width**2))
         prior = self.radius**2 * (SHIM**2 * self.terms.T @ self.terms + nearby)
         with_scale = SCALE_DEVIATION**2 * self.applied
@@ -83,7 +84,7 @@ class Slides:
         estimate = self._first_estimate()
         for width in WINDOWS:
             seen, noise = self._near(estimate, width * self.radius, model.independent)
-            noise += (OWN * self.radius) ** 2 + ((seen - estimate) / OUTLIER) ** 2
+            noise += ((OWN + doubt) * self.radius) ** 2 + ((seen - estimate) / OUTLIER) ** 2
             factor = scipy.linalg.cholesky(prior + np.diag(noise), lower=True)
             pull = scipy.linalg.cho_solve((factor, True), seen)
             estimate = prior @ pull
@@ -101,7 +102,8 @@ class Slides:
 
         What all places share is left out, since it cannot be told from the witness's pose.
         """
-        patches, fit = self.patches, self._fit(FOR_MAP)
+        patches = self.patches
+        fit = self._fit(FOR_MAP, AT_SURFACE * (1 - patches.inwardness))
         left = fit.misalignment + (self.scale - 1) * self.applied
         left -= weighted_median(left, 1 / (fit.deviation**2 + TINY))
         lattices = np.zeros((3, *patches.lattice), np.float32)

@@ -36,7 +36,7 @@ def misalignment(patches: Patches, pose: Array, axis: int = ENCODING) -> float:
     scores = scipy.ndimage.gaussian_filter(lattice, widths, mode="reflect")[at_patches]
     between = scipy.interpolate.CubicSpline(SLIDES, scores)(FINE)
     best = FINE[np.argmax(between * (1 - RELUCTANCE * FINE[:, None] ** 2), 0)]
-    weights = patches.counts * np.minimum(scores.max(0) - np.median(scores, 0), SHARP)
+    weights = patches.counts * patches.inwardness * np.minimum(scores.max(0) - np.median(scores, 0), SHARP)
     if axis == ENCODING:
         squares = np.average(patches.field - patches.mean_field, 1, patches.weights + TINY) ** 2
         weights = weights * (EVERYWHERE + squares / (np.average(squares, weights=patches.counts) + TINY))

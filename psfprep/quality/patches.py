@@ -29,6 +29,7 @@ UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs 
 # Variances, as shares of tissue's squared intensity, under which a patch is flat.
 FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
 MASK_RIM = 5  # voxels of the window by which a masked image's cut edge is left out
+SURFACE = (0.1, 0.2)  # depths, as shares of the object's radius
 MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
 
@@ -67,6 +68,7 @@ class Patches:
         trends = np.stack([np.ones_like(self.weights), *within_patch], 1) * self.weights[:, None]
         self.trends = _orthonormal(trends, FLAT_WITNESS)
         self.moves = Moves.of(self.world.reshape(3, -1), self.voxel, run.data.shape, run.affine)
+        self.inwardness = self._inwardness(inside)
         self.field = sample(field, self.index)
         self.mean_field = float(np.average(self.field, weights=self.weights))
         self.field_slopes = np.array([sample(slope(field, axis), self.index) for axis in range(3)])
@@ -113,6 +115,13 @@ class Patches:
             filled = blur(scipy.ndimage.binary_fill_holes(inside).astype(np.float32), self.run.affine, self.voxel)
             weights *= np.maximum(sample(filled, self.index) - self.layout.inner, 0) / (1 - self.layout.inner)
         return weights
+
+    def _inwardness(self, inside: Array) -> Array:
+        """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat would slide onto other layers of the anatomy."""
+        if self.witness.against is not Against.ANATOMY:
+            return np.ones(len(self.places))
+        depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(inside), self.sizes)
+        return np.interp(sample(depth.astype(np.float32), self.index).mean(1) / self.moves.radius, SURFACE, (0, 1))
 
     def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:
         """Further across the run's slices, or the search would tilt them to lie parallel to the witness's."""
