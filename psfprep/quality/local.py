@@ -12,10 +12,8 @@ import scipy
 
 from psfprep.model.diffusion import Quadratics
 from psfprep.model.scan import Scan
-from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, weighted_median
-from psfprep.numerics.grids import resized_affine
-from psfprep.numerics.sampling import sample
+from psfprep.numerics.grids import regrid, resized_affine
 from psfprep.quality.patches import ENCODING, Patches
 
 
@@ -106,11 +104,13 @@ class Slides:
         fit = self._fit(FOR_MAP, AT_SURFACE * (1 - patches.inwardness))
         left = fit.misalignment + (self.scale - 1) * self.applied
         left -= weighted_median(left, 1 / (fit.deviation**2 + TINY))
-        lattices = np.zeros((3, *patches.lattice), np.float32)
-        lattices[:, *patches.places.T] = left, np.ones_like(left), fit.deviation < KNOWN * self.radius
+        values, known, absent = np.zeros(patches.lattice), np.zeros(patches.lattice), np.ones(patches.lattice, bool)
+        at = tuple(patches.places.T)
+        values[at], known[at], absent[at] = left, fit.deviation < KNOWN * self.radius, False
+        nearest = scipy.ndimage.distance_transform_edt(absent, return_distances=False, return_indices=True)
         run = patches.run
-        to_lattice = np.linalg.inv(resized_affine(run.affine, run.data.shape, patches.lattice))
-        points = geometry.grid_points(grid.data.shape, to_lattice @ grid.affine)
-        values, present, known = (sample(each, points) for each in lattices)
+        onto_grid = resized_affine(run.affine, run.data.shape, patches.lattice), grid.data.shape, grid.affine
+        # Lines between the patches' middles would cut a peak off.
+        values, known = regrid(values[tuple(nearest)], *onto_grid, "cubic"), regrid(known, *onto_grid, "linear")
         way = np.sign(run.affine[:3, ENCODING] @ grid.affine[:3, grid.readout.axis])
-        return np.where(known > 0.5, way * values / np.maximum(present, TINY), np.nan).astype(np.float32)
+        return np.where(known > 0.5, way * values, np.nan).astype(np.float32)

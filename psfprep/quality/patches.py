@@ -117,7 +117,7 @@ class Patches:
         return weights
 
     def _inwardness(self, inside: Array) -> Array:
-        """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat would slide onto other layers of the anatomy."""
+        """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat slide onto the anatomy's other layers."""
         if self.witness.against is not Against.ANATOMY:
             return np.ones(len(self.places))
         depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(inside), self.sizes)
