@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Estimation
-from psfprep.model.evidence import Evidence, Finding, StepCheck, Verdict
+from psfprep.model.evidence import Against, Evidence, Finding, StepCheck, Verdict
 from psfprep.quality.findings import fits_well
 from psfprep.quality.flags import flags_of
 
 MOST_UNCERTAIN_SHIFT = 0.5  # voxels
+SCAN_OF = dict.fromkeys((Against.SECOND_IMAGE, Against.SECOND_FIELD), "an unused field map or PSF scan")
 
 
 def _possible_offset(estimation: Estimation) -> str | None:
@@ -41,7 +42,9 @@ def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]
         return Verdict.UNCONFIRMED, f"Another scan disagrees, and the fault may be its own. {_listed(against)}"
     if agreeing := [each for each in figures.evidence if each.finding is Finding.AGREES]:
         first = surest(agreeing) or agreeing[0]
-        *others, last = dict.fromkeys(f"the {each.against.label}" for each in (first, *agreeing))
+        *others, last = dict.fromkeys(
+            SCAN_OF.get(each.against, f"the {each.against.label}") for each in (first, *agreeing)
+        )
         names = " and ".join(filter(None, [", ".join(others), last]))
         return Verdict.CONFIRMED, (
             f"Confirmed by {names}. Misalignment with the {first.against.label} fell from "
