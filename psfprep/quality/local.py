@@ -31,7 +31,7 @@ SCALE_DEVIATION = 1.0
 POOLING, RELUCTANCE = 0.2, 0.2  # of the first estimate: its width, and the share of its score that the last slide loses
 WINDOWS = (0.04, 0.03, 0.025)  # round the last estimate, within which a patch's peak is sought
 OUTLIER = 2.5  # deviations, at which a patch's weight is halved
-AT_SURFACE = 0.12  # what a patch there shares with no other
+AT_SURFACE = 0.06  # what a patch there shares with no other
 KNOWN = 0.022  # the deviation under which a place is judged
 
 
@@ -101,7 +101,7 @@ class Slides:
         What all places share is left out, since it cannot be told from the witness's pose.
         """
         patches = self.patches
-        fit = self._fit(FOR_MAP, AT_SURFACE * (1 - patches.inwardness))
+        fit = self._fit(FOR_MAP, AT_SURFACE * (1 - patches.inwardness) ** 2)
         left = fit.misalignment + (self.scale - 1) * self.applied
         left -= weighted_median(left, 1 / (fit.deviation**2 + TINY))
         values, known, absent = np.zeros(patches.lattice), np.zeros(patches.lattice), np.ones(patches.lattice, bool)
