@@ -25,6 +25,7 @@ MM_PER_CM = 10
 QUALITY = 85  # of JPEG
 DARK = 0.2  # of white
 MISALIGNMENT_RANGE, UNJUDGED = 0.025, 90  # of the object's length, and a grey
+MAP_SLICES = 12  # in two rows: close enough that no error of a centimetre lies between two
 SHADING_WIDTH = 0.08  # of the field of view
 # White is at most this many times the object's median, so that bright fluid cannot darken the cortex.
 WHITEST, WHITE_PERCENTILE = 2.2, 99.5
@@ -86,6 +87,7 @@ def _coloured(values: Array, limit: float) -> Array:
 
 def misalignment_figure(mosaic: Mosaic, affine: Array, millimetres: Array, judged: Array, mask: Array) -> Figures:
     """On a scale that follows the object's size alone, so that runs can be compared by eye."""
+    mosaic = mosaic.throughout(MAP_SLICES)
     limit = float(
         f"{MISALIGNMENT_RANGE * np.max((mosaic.high - mosaic.low) * geometry.voxel_sizes(mosaic.affine)):.1g}"
     )
@@ -93,7 +95,8 @@ def misalignment_figure(mosaic: Mosaic, affine: Array, millimetres: Array, judge
         mosaic(each.astype("f4"), affine, _zoom(mosaic)) for each in (millimetres * judged, judged, mask)
     )
     colours = np.where(known[..., None] > 0.5, _coloured(shown / np.maximum(known, 0.5), limit), UNJUDGED)
-    return {"picture": _picture(colours * inside[..., None]), "millimetres": limit}
+    picture = _picture(colours * inside[..., None])
+    return {"picture": picture, "millimetres": limit, "width": mosaic.width, "labels": mosaic.labels()}
 
 
 def field_figure(mosaic: Mosaic, scan: Scan, shift: Array, mask: Array) -> Figures:

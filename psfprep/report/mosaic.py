@@ -1,5 +1,6 @@
 """Slices of a run side by side: those that hold the phase-encoding axis, where the shift is largest."""
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,14 @@ class Mosaic:
             for index in _cuts(weight, axis, count, through[:, turn :: len(counts)]):
                 self.tiles.append(Tile(axis, index, self.width, width, height))
                 self.width += width
+
+    def throughout(self, count: int) -> "Mosaic":
+        """Evenly spaced slices through all of the object, parallel to the first."""
+        first, other = self.tiles[0], copy(self)
+        numbers = np.rint(np.linspace(self.low[first.axis], self.high[first.axis], count + 2)[1:-1]).astype(int)
+        other.tiles = [first._replace(number=int(each), left=n * first.width) for n, each in enumerate(numbers)]
+        other.width = count * first.width
+        return other
 
     def _index(self, zoom: float) -> Array:
         """(3, rows, columns): each pixel's place in the run, stored as RAS; NaN between the tiles."""

@@ -85,19 +85,28 @@ def test_each_form_of_anatomy_confirms_the_run_and_finds_a_halved_time(head, tmp
     assert "wrong-scale" in quality(tmp_path / "halved")["Flags"]
 
 
+def displace(path, place, millimetres):
+    """Along j, in a Gaussian of 15 mm round the voxel `place`."""
+    image = nib.load(path)
+    sizes, index = image.header.get_zooms()[:3], np.indices(image.shape[:3], float)
+    index[1] -= millimetres / sizes[1] * np.exp(-np.sum(((index.T - place) * sizes) ** 2, -1).T / (2 * 15**2))
+    moved = ndimage.map_coordinates(image.get_fdata().reshape(*index.shape[1:], -1)[..., 0], index).clip(0)
+    nib.Nifti1Image(moved[..., None], image.affine, image.header).to_filename(path)
+    return nib.affines.apply_affine(image.affine, place)
+
+
+def is_cut_through(figure, world):
+    cuts = [label["text"].split() for label in figure["labels"] if " = " in label["text"]]
+    return any(abs(float(cut[2]) - world["xyz".index(cut[0])]) < 7 for cut in cuts)
+
+
 @pytest.mark.parametrize("way", [1, -1])
 def test_an_error_in_one_region_is_mapped_there_with_its_sign_and_shown(head, out, way):
-    image = nib.load(head / f"{BOLD}.nii.gz")
-    sizes, place = image.header.get_zooms()[:3], np.array([17, 36, 21])
-    index = np.indices(image.shape[:3], float)
-    index[1] -= way * 4 / sizes[1] * np.exp(-np.sum(((index.T - place) * sizes) ** 2, -1).T / (2 * 15**2))
-    rewrite(head / BOLD, lambda values: ndimage.map_coordinates(values[..., 0], index)[..., None].clip(0))
+    world = displace(head / f"{BOLD}.nii.gz", place := (17, 36, 21), 4 * way)
     app(head, out)
     left = data(one(out, "*misalignment.nii.gz"))
     far = (truth(head, "mask") > 0) & (np.indices(left.shape)[0] > 32)
-    assert 2.5 < way * left[tuple(place)] < 5 and np.nanmedian(np.abs(left[far])) < 0.7 and np.isnan(left[0, 0, 0])
-    world = nib.affines.apply_affine(image.affine, place)
+    assert 2.5 < way * left[place] < 5 and np.nanmedian(np.abs(left[far])) < 0.7 and np.isnan(left[0, 0, 0])
     drawn = read(one(out, "*_figures.json"))
-    cuts = [label["text"].split() for label in drawn["labels"] if " = " in label["text"]]
-    assert any(abs(float(cut[2]) - world["xyz".index(cut[0])]) < 7 for cut in cuts) and drawn["arrows"]["after"]
+    assert is_cut_through(drawn, world) and is_cut_through(drawn["left"], world) and drawn["arrows"]["after"]
     assert "Misalignment that is left, against the anatomy" in (out / "sub-01.html").read_text()
