@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from psfprep.estimate.prior import field_prior
+from psfprep.estimate.prior.penalty import field_prior
 from psfprep.numerics.arrays import Array, bright_level, steepness
 from psfprep.numerics.filters import gaussian
 from psfprep.numerics.masks import noise_level, solid_part

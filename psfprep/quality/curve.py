@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from psfprep.numerics.arrays import Array
-from psfprep.quality.patches import Patches
+from psfprep.register.patches import Patches
 from psfprep.register.search import Fit
 
 # The outer ones are tried only while the fit still improves; rad/s for Hz is a factor of 6.3.

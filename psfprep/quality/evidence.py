@@ -15,7 +15,7 @@ from psfprep.quality import curve
 from psfprep.quality.identity import identity
 from psfprep.quality.local import Slides
 from psfprep.quality.misalignment import match, misalignment
-from psfprep.quality.patches import NARROW, WIDE, Layout, Patches
+from psfprep.register.patches import NARROW, WIDE, Layout, Patches
 from psfprep.register.search import Fit
 
 LEAST_PATCHES = 4  # counted by their weights

@@ -11,7 +11,7 @@ import numpy as np
 from psfprep.model.evidence import Head
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.quality.curve import by_region
-from psfprep.quality.patches import ENCODING, Patches
+from psfprep.register.patches import ENCODING, Patches
 from psfprep.register.search import Fit
 
 SLIDE = 0.12  # of the object's radius

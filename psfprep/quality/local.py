@@ -14,7 +14,7 @@ from psfprep.model.diffusion import Quadratics
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import TINY, Array, weighted_median
 from psfprep.numerics.grids import regrid, resized_affine
-from psfprep.quality.patches import ENCODING, Patches
+from psfprep.register.patches import ENCODING, Patches
 
 
 class Model(NamedTuple):

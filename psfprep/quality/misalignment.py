@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.quality.patches import ENCODING, Patches
+from psfprep.register.patches import ENCODING, Patches
 
 SLIDES = np.array([-3, -2, -1.25, -0.6, 0, 0.6, 1.25, 2, 3])  # voxels
 FINE = np.linspace(-3, 3, 241)

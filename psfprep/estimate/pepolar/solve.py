@@ -17,7 +17,7 @@ from psfprep.estimate.pepolar.level import OBLIQUE, Corrected, Level, Member
 from psfprep.estimate.pepolar.measure import Difference, Measure, compare, misfit
 from psfprep.estimate.pepolar.result import pair_distortion
 from psfprep.estimate.pepolar.step import MEDIUM_VOXELS, field_step, joint_step
-from psfprep.estimate.prior import field_prior
+from psfprep.estimate.prior.penalty import field_prior
 from psfprep.model.distortion import WRONG_AXIS, Distortion
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan

@@ -1,0 +1,1 @@
+"""What the field of a head is like, before any is measured."""
