@@ -155,6 +155,8 @@ def draw_run(
     corrected = SeriesReader(written.images[: 2 if echo.cartesian else 1], echo.cartesian)
     after = np.abs(corrected.volume(opened.volumes.example))
     record = read_record(written.record)
+    if combined:  # the map of misalignment is the first run's alone
+        record = replace(record, local=None)
     anatomy = _placed_anatomy(record, witnesses)
     imaged = imaged_object(after, distortion.mask | object_mask(after))
     brain = _brain(anatomy, scan, imaged)
