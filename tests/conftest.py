@@ -1,3 +1,5 @@
+import fcntl
+import hashlib
 import os
 import shutil
 
@@ -16,15 +18,19 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def simulations(tmp_path_factory):
-    """Each study is simulated once. Tests must not change what this returns."""
-    made = {}
+    """Each study is simulated once, for all workers. Tests must not change what this returns."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
     def get(**choices):
         study = Study(**{"shape": (36, 48, 12)} | choices)
-        if study not in made:
-            made[study] = tmp_path_factory.mktemp("study")
-            write_dataset(made[study], study)
-        return made[study]
+        folder = shared / f"study-{hashlib.sha256(repr(study).encode()).hexdigest()[:12]}"
+        with folder.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not folder.exists():
+                write_dataset(folder.with_suffix(".part"), study)
+                folder.with_suffix(".part").rename(folder)
+        return folder
 
     return get
 

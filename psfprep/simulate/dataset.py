@@ -44,7 +44,9 @@ def _write_json(path: Path, content: Keys) -> None:
 def _scanner(study: Study, seed: int) -> Scanner:
     if study.phantom == "realistic":
         flaws = Flaws(study.fat, shading=0.5, nyquist_phase=0.15, slice_loss=True)
-        return Scanner(RealisticHead(seed, study.size), study.tesla, flaws=flaws)
+        return Scanner(
+            RealisticHead(seed, study.size, study.variety, study.lesion, study.metal), study.tesla, flaws=flaws
+        )
     return Scanner(RodPhantom(study.size) if study.phantom == "rods" else Head(seed, study.size), study.tesla)
 
 

@@ -44,7 +44,7 @@ def ellipsoid(points: Values, centre: Sequence[float], radii: Sequence[float], e
     return 0.5 - 0.5 * np.tanh((distance - 1) * min(radii) / edge)
 
 
-def _cavity(points: Values, centre: tuple[float, ...], radius: float) -> Values:
+def cavity_field(points: Values, centre: tuple[float, ...], radius: float) -> Values:
     """The dipole field of a sphere of air in tissue, softened inside. 9 ppm is their difference in susceptibility."""
     x, y, z = (p - c for p, c in zip(points, centre, strict=True))
     squared = x * x + y * y + z * z
@@ -77,7 +77,7 @@ class Head:
     def ppm(self, points: Values) -> Values:
         points = points / np.float32(self.size)
         x, y, z = points / 100
-        air = sum(_cavity(points, centre, radius) for centre, radius in self._cavities())
+        air = sum(cavity_field(points, centre, radius) for centre, radius in self._cavities())
         return air + 0.25 * (y * y - x * x) + 0.1 * x * y + 0.15 * z - 0.06
 
     def _cavities(self) -> list[tuple[tuple[float, ...], float]]:
@@ -103,4 +103,4 @@ class RodPhantom:
 
     def ppm(self, points: Values) -> Values:
         points = points / np.float32(self.size)
-        return _cavity(points, (10, 25, -52), 18) + 0.2 * (points[1] / 100) ** 2 + 0.15 * points[0] / 100 - 0.05
+        return cavity_field(points, (10, 25, -52), 18) + 0.2 * (points[1] / 100) ** 2 + 0.15 * points[0] / 100 - 0.05

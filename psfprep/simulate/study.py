@@ -22,6 +22,9 @@ class Study:
     subjects: int = option(1, "each has another head", type=count)
     shape: tuple[int, ...] = option((48, 64, 16), "the runs' matrix", nargs=3, type=count, metavar="N")
     size: float = option(1.0, "of object and field of view; 0.1 is about a mouse")
+    variety: float = option(1.0, "by which realistic heads' sinuses differ; from 1 to 3, their shims err too")
+    lesion: bool = option(False, "the realistic head has a large cavity in its brain")
+    metal: bool = option(False, "it has a metal plate in its skull")
     tesla: float = option(3.0, "field strength")
     direction: str = option("j-", "PhaseEncodingDirection", choices=DIRECTIONS)
     readout_time: float = option(0.04, "TotalReadoutTime in seconds")
@@ -73,6 +76,8 @@ class Study:
         if not 0.5 <= self.partial_fourier <= 1 or not 0 < self.readout_time < 0.5:
             cause = "--partial-fourier or --readout-time is out of range"
             raise UsageError(cause, "Give a fraction from 0.5 to 1, and a time in seconds.")
+        if not 0 <= self.variety <= 3:
+            raise UsageError("--variety is out of range", "Give a number from 0 to 3.")
         if self.markers and (self.motion or self.nod):
             raise UsageError("marked volumes show one pose", "Leave out --markers or --motion.")
         if self.contrast != "steady" and (self.phantom != "realistic" or self.markers or self.directions):
