@@ -91,6 +91,7 @@ class Witness:
     pose: Array  # (4, 4): from its world coordinates to the run's
     readout: Readout | None = None  # of an EPI scan, which is stored with phase encoding last
     reflection: Array | None = None  # of an anatomy: (4, 4) from its world to its mirror image's
+    trust: Array | None = None  # on its grid, from 0 to 1: where it is compared, if that is known
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -70,6 +70,11 @@ class Readout:
     def centre_out(self) -> bool:
         return self.trajectory == "center-out"
 
+    @property
+    def stretch_power(self) -> float:
+        """Of the stretch, in the factor that undoes piling up. Gradient echoes pile up out of phase, as powers."""
+        return 1.0 if self.spin_echo else 0.5
+
     def shift(self, field: Array) -> Array:
         """Voxels of displacement along the axis, for a field in Hz."""
         return np.asarray(field * self.voxels_per_hz, np.float32)

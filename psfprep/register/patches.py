@@ -5,6 +5,7 @@ shading nor another contrast matters. A patch's score is the information that th
 """
 
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,16 +35,29 @@ MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
 
 class Layout(NamedTuple):
-    width: int  # voxels, or more if the object would take over `most` patches
+    width: float  # voxels, or more if the object would take over `most` patches
     most: int
     points: int  # in each
     region: int  # patches along each axis that count as one in the statistics, since neighbours share their faults
     inner: float  # of the object's mask, blurred by a voxel: from here inwards the anatomy counts
+    blur: float = BLUR
+    unexplained: float = UNEXPLAINED
+    half: int | None = None  # 0 or 1: only the patches of that colour on a chessboard
 
 
 WIDE = Layout(5, 400, 96, 2, 0.6)
 # For fine structure, and for the scale: a reference's outline and weak inner contrast bias a wide patch's by a quarter.
 NARROW = Layout(3, 850, 56, 3, 0.85)
+
+
+class Linearised(NamedTuple):
+    """The comparison at one pose. Its cost is minus the sum of the `scores`."""
+
+    scores: Array  # (patches,)
+    values: Array  # (patches, points), of the corrected run
+    gradient: Array  # (3, patches, points) of those, per voxel
+    by_value: Array  # (patches, points): the cost's slope
+    sureness: Array  # (patches,): the root of its curvature
 
 
 class Patches:
@@ -68,7 +82,7 @@ class Patches:
         trends = np.stack([np.ones_like(self.weights), *within_patch], 1) * self.weights[:, None]
         self.trends = _orthonormal(trends, FLAT_WITNESS)
         self.moves = Moves.of(self.world.reshape(3, -1), self.voxel, run.data.shape, run.affine)
-        self.inwardness = self._inwardness(inside)
+        self._inside = inside
         self.field = sample(field, self.index)
         self.mean_field = float(np.average(self.field, weights=self.weights))
         self.field_slopes = np.array([sample(slope(field, axis), self.index) for axis in range(3)])
@@ -97,6 +111,8 @@ class Patches:
         self.lattice = tuple(np.maximum(np.round(shape * self.sizes / width), 1).astype(int))
         self.cell = shape * self.sizes / self.lattice  # mm
         self.places = np.argwhere(resize(region.astype(np.float32), self.lattice) > LEAST_FILLED)
+        if self.layout.half is not None:
+            self.places = self.places[self.places.sum(1) % 2 == self.layout.half]
         self.regions = self.places // self.layout.region
         points = self.layout.points
         spread = (JITTER * np.arange(len(self.places) * points) % 1).reshape(3, -1, points)
@@ -107,6 +123,8 @@ class Patches:
     def _weights(self, inside: Array) -> Array:
         image = self.witness.image
         weights = within(self.in_witness, image.shape, 0.25).astype(np.float32)
+        if self.witness.trust is not None:
+            return weights * sample(self.witness.trust, self.in_witness)
         masked = scipy.ndimage.minimum_filter(image == 0, 3, mode="nearest")
         if masked.any():
             weights *= sample(scipy.ndimage.maximum_filter(masked, MASK_RIM), self.in_witness) == 0
@@ -116,11 +134,12 @@ class Patches:
             weights *= np.maximum(sample(filled, self.index) - self.layout.inner, 0) / (1 - self.layout.inner)
         return weights
 
-    def _inwardness(self, inside: Array) -> Array:
+    @cached_property
+    def inwardness(self) -> Array:
         """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat slide onto the anatomy's other layers."""
         if self.witness.against is not Against.ANATOMY:
             return np.ones(len(self.places))
-        depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(inside), self.sizes)
+        depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(self._inside), self.sizes)
         return np.interp(sample(depth.astype(np.float32), self.index).mean(1) / self.moves.radius, SURFACE, (0, 1))
 
     def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:
@@ -134,12 +153,12 @@ class Patches:
         return np.ascontiguousarray(gaussian(volume, widths, "nearest", truncate=3))
 
     def _blurred(self, volume: Array) -> Array:
-        return self._smoothed(volume, self.run.affine, BLUR * self.voxel) / (bright_level(volume) or 1)
+        return self._smoothed(volume, self.run.affine, self.layout.blur * self.voxel) / (bright_level(volume) or 1)
 
     def _blurred_witness(self) -> Array:
         """A finer one is also brought to the run's resolution: a triangle one voxel wide has a variance of 1/6."""
         own = geometry.typical_voxel(self.witness.affine)
-        width = np.sqrt((BLUR * self.voxel) ** 2 + (self.voxel**2 - own**2) / 6)
+        width = np.sqrt((self.layout.blur * self.voxel) ** 2 + (self.voxel**2 - own**2) / 6)
         image = self.witness.image
         return self._smoothed(image, self.witness.affine, width) / (bright_level(image[::2, ::2, ::2]) or 1)
 
@@ -152,7 +171,7 @@ class Patches:
         index[ENCODING] += scan.readout.shift(scale * (self.field - self.mean_field) + self.mean_field)
         step = np.linalg.solve(self.run.affine[:3, :3], scan.affine[:3, ENCODING]) * scan.readout.voxels_per_hz * scale
         stretch = np.abs(1 + np.tensordot(step.astype(np.float32), self.field_slopes, 1))
-        return index, stretch if scan.readout.spin_echo else np.sqrt(stretch)
+        return index, stretch**scan.readout.stretch_power
 
     def set_scale(self, scale: float) -> None:
         witness = self.witness
@@ -212,30 +231,38 @@ class Patches:
     def scores(self, pose: Array, offset: Array | float = 0.0) -> Array:
         """(patches,), with the run moved by a `pose`, and by an `offset` (3,) in its voxels."""
         _, fitted, total = self._regress(self._sample(pose, offset)[0])
-        return np.asarray(-self.counts * np.log1p(-(1 - UNEXPLAINED) * np.sum(fitted**2, 1) / total) / 2)
+        return np.asarray(-self.counts * np.log1p(-(1 - self.layout.unexplained) * np.sum(fitted**2, 1) / total) / 2)
+
+    def linearised(self, pose: Array) -> Linearised:
+        raw, gradient = self._sample(pose)
+        values, fitted, total = self._regress(raw)
+        explained = (1 - self.layout.unexplained) * np.sum(fitted**2, 1)
+        left = total - explained
+        residual = values - (1 - self.layout.unexplained) * np.einsum("bfp,bf->bp", self.features, fitted)
+        by_value = (residual / left[:, None] - values / total[:, None]) * self.counts[:, None] * self.weights
+        sureness = np.sqrt(self.counts * explained / total / left)
+        return Linearised(self.counts * np.log(total / left) / 2, raw, gradient * self.factor, by_value, sureness)
+
+    def curvatures(self, found: Linearised, changes: Array) -> Array:
+        """(patches, P, P) of the cost, given how the values change (P, patches, points) with each of P parameters."""
+        changes = self._detrended(changes.swapaxes(0, 1)) * found.sureness[:, None, None]
+        return np.asarray(changes @ changes.swapaxes(1, 2))
+
+    def in_world(self, gradient: Array) -> Array:
+        """(3, M) per mm, of a `gradient` (3, ...) per voxel of the run."""
+        return np.asarray(np.linalg.inv(self.run.affine[:3, :3]).T.astype(np.float32) @ gradient.reshape(3, -1))
 
     def score(self, pose: Array) -> Score:
         """The measure of a search. Its detail is the `scores`."""
-        raw, gradient = self._sample(pose)
-        values, fitted, total = self._regress(raw)
-        explained = (1 - UNEXPLAINED) * np.sum(fitted**2, 1)
-        left = total - explained
-        scores = self.counts * np.log(total / left) / 2
-
-        residual = values - (1 - UNEXPLAINED) * np.einsum("bfp,bf->bp", self.features, fitted)
-        by_value = (residual / left[:, None] - values / total[:, None]) * self.counts[:, None] * self.weights
-        to_world = np.linalg.inv(self.run.affine[:3, :3]).T.astype(np.float32)
-        gradient = to_world @ (gradient * self.factor).reshape(3, -1)
-        world = self.world.reshape(3, -1)
+        found = self.linearised(pose)
+        gradient, world = self.in_world(found.gradient), self.world.reshape(3, -1)
 
         def curvature() -> Array:
-            changes = self.moves.derivatives(pose, world, gradient).reshape(-1, *raw.shape)
-            changes = self._detrended(changes.swapaxes(0, 1))
-            changes *= np.sqrt(self.counts * explained / total / left)[:, None, None]
-            return np.sum(changes @ changes.swapaxes(1, 2), 0)
+            changes = self.moves.derivatives(pose, world, gradient).reshape(-1, *found.values.shape)
+            return np.asarray(self.curvatures(found, changes).sum(0))
 
-        by_move = self.moves.slope(pose, world, gradient * by_value.ravel())
-        return Score(-float(scores.sum()), by_move, curvature, scores)
+        by_move = self.moves.slope(pose, world, gradient * found.by_value.ravel())
+        return Score(-float(found.scores.sum()), by_move, curvature, found.scores)
 
     def fit(self, scale: float, start: Fit | None = None, steps: int = MOST_STEPS) -> Fit:
         """The best pose with the field at this scale."""

@@ -69,9 +69,8 @@ class Probe:
     def _sampled(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array, Array]:
         points = geometry.transform(np.linalg.solve(scan.affine, pose), self.world)
         points[2] += scan.readout.shift(self.field * scale)
-        # Piled-up gradient echoes are out of phase with each other: their powers add, not their amplitudes.
         stretch = np.abs(self.stretch(scan, pose, scale))
-        return *sample_with_gradient(scan.data, points), stretch if scan.readout.spin_echo else np.sqrt(stretch)
+        return *sample_with_gradient(scan.data, points), stretch**scan.readout.stretch_power
 
     def values(self, scan: Scan, pose: Array) -> Array:
         """Corrected values (M,) in a standard scan."""

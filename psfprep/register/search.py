@@ -5,7 +5,7 @@ A pose is a (4, 4) matrix in world coordinates. It carries points that are fixed
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,6 +38,9 @@ class Moves:
 
     def pose(self, step: Array) -> Array:
         return geometry.rigid(self.basis @ step, self.centre)
+
+    def after(self, pose: Array, step: Array) -> Array:
+        return np.asarray(pose @ self.pose(step))
 
     def size(self, pose: Array) -> float:
         """Voxels by which a pose moves the object, its turn included."""
@@ -82,13 +85,20 @@ class Effort(NamedTuple):
 Measure = Callable[[Array], Score]
 
 
+class Steps(Protocol):
+    """`Moves`, or the like for a search that changes more than the pose."""
+
+    def after(self, pose: Array, step: Array) -> Array: ...
+
+
 def _learnt(inverse: Array, step: Array, change: Array) -> Array:
     """The update of Broyden, Fletcher, Goldfarb and Shanno, for the slope's `change` over a `step`."""
     bend = change @ step
     if bend <= 0:  # no minimum is near
         return 2 * inverse
-    turn = np.eye(step.size) - np.outer(step, change) / bend
-    return turn @ inverse @ turn.T + np.outer(step, step) / bend
+    pull = inverse @ change / bend
+    crossed = np.outer(step, pull)
+    return np.asarray(inverse - crossed - crossed.T + np.outer(step, step) * (1 + change @ pull) / bend)
 
 
 def _first_inverse(curvature: Array) -> Array:
@@ -96,7 +106,7 @@ def _first_inverse(curvature: Array) -> Array:
     return np.linalg.inv(curvature + ridge * np.eye(len(curvature)))
 
 
-def search(measure: Measure, moves: Moves, start: Array | Fit, effort: Effort) -> Fit:
+def search(measure: Measure, moves: Steps, start: Array | Fit, effort: Effort) -> Fit:
     """Quasi-Newton steps to where the measure's slope vanishes, from a pose or from the fit of a like measure."""
     pose = start.pose if isinstance(start, Fit) else start
     score = measure(pose)
@@ -107,7 +117,7 @@ def search(measure: Measure, moves: Moves, start: Array | Fit, effort: Effort) -
         step = -inverse @ score.slope
         step *= min(1, longest / (np.linalg.norm(step) + TINY))
         length = float(np.linalg.norm(step))
-        moved = pose @ moves.pose(step)
+        moved = moves.after(pose, step)
         if length < effort.tolerance:
             return Fit(moved, score, inverse)
         trial = measure(moved)
