@@ -11,6 +11,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 
 LEAST_PHASE_FILLED = 0.9  # of a turn: phase that wraps within less was read in the wrong unit
+LEAST_KEPT = 0.6  # of a fitted field: where less is settled, it is as likely to harm, and none is kept
 WRONG_AXIS = 0.7  # of `pair_other_axis_misfit`: real pairs gave 0.2 if the axis was wrong, and at least 1.4 if not
 
 
@@ -140,6 +141,10 @@ class Estimation:
     pair_readout_ratio: float | None = None  # the longest readout time over the shortest
     pair_translation: float | None = None  # mm
     pair_rotation: float | None = None  # degrees
+    prior: str | None = None  # what was known of the field beforehand
+    typical_field_correlation: float | None = None  # in the brain, apart from a shim's terms
+    share_kept: float | None = None  # of a field from the anatomy: the rest was not settled by the images
+    shift_uncertainty: float | None = None  # mm: half the RMS difference of fits to two halves of the brain
 
 
 @dataclass(frozen=True)

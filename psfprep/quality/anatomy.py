@@ -6,13 +6,12 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.gain import without_shading
 from psfprep.numerics.grids import coarser_shape, resize, resized_affine
-from psfprep.numerics.masks import object_mask, solid_part
+from psfprep.numerics.masks import object_mask
 
 MOST_VOXELS = 1_500_000  # about 2 mm for a human head
 SHADING_DEGREE = 4
 NOISE_BLOCK = 3  # voxels
 NOISY = 0.12  # of the image's range, by which neighbours differ in the corners: 0.3 in a uniform image
-CROWN_DEPTH = 0.75  # of the head's width: the part of it that holds the brain
 
 
 def _without_noisy_background(image: Array) -> Array:
@@ -37,16 +36,3 @@ def prepared(image: Array, affine: Array) -> tuple[Array, Array]:
     affine = resized_affine(affine, image.shape, shape)
     image = np.maximum(resize(image, shape), 0)
     return without_shading(image, object_mask(image), SHADING_DEGREE), affine
-
-
-def crown(image: Array, affine: Array) -> tuple[Array, float]:
-    """The middle of the upper head (3,) in RAS, and its width. Both stay the same however much neck an image shows."""
-    head = solid_part(object_mask(image))
-    if not head.any():
-        return geometry.grid_centre(image.shape, affine), float(np.max(geometry.voxel_sizes(affine) * image.shape))
-    points = geometry.transform(affine, np.argwhere(head).T)
-    top = np.percentile(points[2], 99.5)
-    for _ in range(2):  # at first the shoulders may count
-        width = float(np.ptp(np.percentile(points[0], (0.5, 99.5))))
-        points = points[:, points[2] >= top - CROWN_DEPTH * width]
-    return np.asarray(points.mean(1, dtype=np.float64)), width

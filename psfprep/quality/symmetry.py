@@ -7,8 +7,8 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import coarser_shape, resize, resized_affine
-from psfprep.quality.anatomy import crown
 from psfprep.register.alignment import Registration, undistorted
+from psfprep.register.brain import crown
 
 SEARCH_VOXEL = 0.04  # of the head's width
 BLURS = (2.0, 0.7)  # of those voxels

@@ -22,6 +22,7 @@ PLACEHOLDER_LINES = 64
 LINES_TOLERANCE = (1.5, 0.02)  # lines, and share of them, by which the two timing keys may disagree
 ALONG_LABEL = 0.7  # cosine
 WATER_FAT_PPM, MHZ_PER_TESLA = 3.39941, 42.5775
+TESLA_RANGE = (0.01, 30)
 LABELS = {"AP": (1, -1), "PA": (1, 1)}  # left and right are labelled both ways in practice
 LEAST_FRACTION = 0.5
 SEQUENCE_KEYS = ("SequenceName", "PulseSequenceName", "InternalPulseSequenceName", "PulseSequenceType")
@@ -202,3 +203,10 @@ def label_warnings(source: Source, readout: Readout, affine: Array) -> list[str]
         cause = f"PhaseEncodingDirection ({readout.direction}) runs against the label dir-{label}"
         return [message(cause, "The sidecar was followed; check it.", source.path)]
     return []
+
+
+def read_tesla(source: Source) -> float | None:
+    """The field strength, if a plausible one is stated. Only a prior rests on it, so a fault is passed over."""
+    stated, megahertz = (as_number(source.metadata.get(key)) for key in ("MagneticFieldStrength", "ImagingFrequency"))
+    found = (stated or 0, (megahertz or 0) / MHZ_PER_TESLA)
+    return next((each for each in found if TESLA_RANGE[0] <= each <= TESLA_RANGE[1]), None)

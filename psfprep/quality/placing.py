@@ -10,10 +10,10 @@ from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.quality.anatomy import crown
 from psfprep.quality.evidence import Correction
 from psfprep.quality.misalignment import match
 from psfprep.register.alignment import Registration, from_afar, undistorted
+from psfprep.register.brain import crown
 
 GOOD_MATCH, GOOD_ANATOMY_MATCH = 0.6, 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
 

@@ -1,0 +1,12 @@
+"""The prior for the field of the head in an image."""
+
+from psfprep.estimate.prior.head import USUAL_TESLA, HeadTerms
+from psfprep.files.template import load_template
+from psfprep.numerics.arrays import Array
+from psfprep.register.template import place_template
+
+
+def head_prior(tesla: float | None, image: Array, affine: Array) -> HeadTerms | None:
+    """None unless the template of a human brain fits the undistorted `image`."""
+    placement = place_template(load_template(), image, affine)
+    return HeadTerms(load_template(), placement.matrix, tesla or USUAL_TESLA) if placement else None
