@@ -186,17 +186,14 @@ WRONG_PER_HEAD = 10
 def draw_cases(seed: int) -> list[Case]:
     """For one head: every reference with and without the T1w, and the faults in turn."""
     random = np.random.default_rng([seed, 1])
-    study = draw_study(seed)
-    # A gradient-echo run and a spin-echo scan make no sound pair.
-    references = [each for each in REFERENCES if each != "own pair" or study.spin_echo or study.gradient_echo_pair]
     cases = [
         Case(seed, reference, t1w, bool(random.random() < SLAB_SHARE))
-        for reference in references
+        for reference in REFERENCES
         for t1w in (False, True)
     ]
     for number in range(seed * WRONG_PER_HEAD, (seed + 1) * WRONG_PER_HEAD):
         fault = list(FAULTS)[number % len(FAULTS)]
-        suited = [each for each in references if each in FAULTS[fault][1]]
+        suited = [each for each in REFERENCES if each in FAULTS[fault][1]]
         slab = bool(random.random() < SLAB_SHARE) and fault != "coverage"
         cases.append(Case(seed, str(random.choice(suited)), bool(random.integers(2)), slab, fault))
     return [replace(case, draw=number) for number, case in enumerate(cases)]

@@ -30,3 +30,9 @@ def accuracy(run: Values, truth: Values, mask: Values, axis: int) -> Accuracy:
         float(np.sqrt(np.sum((run[..., 0] - truth)[mask] ** 2) / np.sum(truth[mask] ** 2))),
         float(np.sum((run[..., 5] - run[..., 6])[mask] * ideal) / np.sum(ideal**2)),
     )
+
+
+def share_left(shift: Values, true: Values, brain: Values) -> float:
+    """Of the distortion, by a shift map: 1 is no better than none. A uniform shift is a move, and is left out."""
+    missed, whole = (np.abs(each[brain] - np.median(each[brain])).mean() for each in (shift - true, true))
+    return float(missed / whole)

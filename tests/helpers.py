@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.markers import accuracy
+from benchmarks.markers import accuracy, share_left
 from tests import warm
 
 REPOSITORY = Path(__file__).resolve().parents[1]
@@ -86,12 +86,13 @@ def correct_in_process(bids, output, metadata_file=None, **options):
             given = RunInput(
                 run.name, run.echoes, plan.root, run.reference.name, run.why, run.warnings, vars(plan.options)
             )
-            aligned = aligning.align_fieldmap(
-                given, fields[run.reference.name], plan.options, folder, None, run.opposite, run.stand_in
-            )
             witnesses = [preparing.prepare_anatomy(each, folder)[0] for each in run.anatomy]
             witnesses += [estimating.estimate_witness(each, plan.options, folder)[0] for each in run.second_references]
-            checks = comparing.Checks(list(map(read_note, witnesses)), run.opposite, run.stand_in, run.partner)
+            notes = list(map(read_note, witnesses))
+            aligned = aligning.align_fieldmap(
+                given, fields[run.reference.name], plan.options, folder, None, run.opposite, run.stand_in, notes
+            )
+            checks = comparing.Checks(notes, run.opposite, run.stand_in, run.partner)
             tracking = correcting.Tracking(other_polarity=run.other_polarity)
             correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, tracking, checks=checks)
     return plan
@@ -201,3 +202,10 @@ def as_dwi(bids, source, name, bvals, bvecs):
         np.savetxt(bids / f"{target.replace('part-mag_', '')}.bval", [bvals], "%g")
         np.savetxt(bids / f"{target.replace('part-mag_', '')}.bvec", np.transpose(bvecs), "%g")
     return target
+
+
+def distortion_left(bids, output):
+    """The share of it, in a study with the default direction and readout time."""
+    field = truth(bids, "fieldmap")
+    true = -0.04 * field * field.shape[1] / (field.shape[1] - 1)
+    return share_left(data(one(output, "func/*_shiftmap.nii.gz")), true, truth(bids, "mask") > 0)

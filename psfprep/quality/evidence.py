@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psfprep.correct.resample import resampling_operator
 from psfprep.model.evidence import Against, Evidence, Head, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
@@ -34,6 +35,11 @@ class Correction:
     run: Scan
     field: Array
     corrected: Array
+
+    @classmethod
+    def by_resampling(cls, run: Scan, field: Array) -> "Correction":
+        operator = resampling_operator(run.readout.shift(field), run.readout.axis)
+        return cls(run, field, operator.apply(run.data[..., None])[..., 0])
 
     @cached_property
     def standard(self) -> "Correction":
@@ -104,14 +110,12 @@ def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patc
     )
 
 
-def _with_identity(evidence: Evidence, correction: Correction, patches: Patches, poses: _Poses) -> Evidence:
+def _with_identity(evidence: Evidence, correction: Correction, patches: Patches, best: Fit) -> Evidence:
     witness = patches.witness
     mirrored = None
     if witness.reflection is not None:
-        mirrored = correction.patches(
-            replace(witness, pose=poses.best.pose @ witness.pose @ witness.reflection), NARROW
-        )
-    found = identity(patches, poses.best, mirrored)
+        mirrored = correction.patches(replace(witness, pose=best.pose @ witness.pose @ witness.reflection), NARROW)
+    found = identity(patches, best, mirrored)
     likeness, of_mirror = round(found.likeness, 2), round(found.mirror_likeness, 2)
     return replace(evidence, head=found.head, likeness=likeness, mirror_likeness=of_mirror)
 
@@ -133,13 +137,23 @@ def compare_images(correction: Correction, witness: Witness) -> Compared:
 
     if witness.against is Against.ANATOMY:
         patches.set_scale(poses.best_scale)
-        evidence = _with_identity(evidence, correction, patches, poses)
+        evidence = _with_identity(evidence, correction, patches, poses.best)
     if evidence.head is Head.SAME and evidence.best_scale is not None:
         best, deviation = slides().best_scale()
         uncertainty = max(round(deviation, 3), _uncertainty(best, 0, patches.shift_spread))
         evidence = replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)
     # Against a distorted scan, both images' errors would show as one.
     return Compared(evidence, (lambda grid: slides().misalignment(grid)) if witness.against.is_undistorted else None)
+
+
+def identified(correction: Correction, witness: Witness) -> Evidence:
+    """Only the pose and the identity of an anatomy, with the field as it is."""
+    evidence = Evidence(against=witness.against, head=Head.UNKNOWN)
+    if (patches := correction.patches(witness, NARROW)) is None:
+        return evidence
+    fit = patches.fit(1.0)
+    evidence = replace(evidence, pose=(fit.pose @ witness.pose).round(6))
+    return _with_identity(evidence, correction, patches, fit)
 
 
 def scale_alone(correction: Correction, witness: Witness) -> Evidence | None:

@@ -9,10 +9,10 @@ from psfprep.errors import BadData, blame, message
 from psfprep.estimate.pepolar.averaging import Average, average
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
-from psfprep.files.keys.readouts import READOUT_KEYS
+from psfprep.files.keys.readouts import READOUT_KEYS, read_tesla
 from psfprep.files.origin import Untimed
 from psfprep.files.series import EpiSeries, Series, sources_of
-from psfprep.files.source import Source, as_number, join_name, sidecar_of
+from psfprep.files.source import Source, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
@@ -25,7 +25,6 @@ from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 from psfprep.references.pair_arrays import estimate_pair
 
 AVERAGED_VOLUMES = 5
-MIXED_PAIR_TESLA = 3.5  # a gradient echo against a spin echo left a third of the distortion at 3 T, and most at 7 T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +104,8 @@ class Pair(Reference):
             _averaged(each, [other for other in examples if other is not each.example], warnings) for each in repeats
         ]
         names = [source.path.name for source in self.scans]
-        distortion = estimate_pair([each.scan for each in averages], examples, names, workspace.threads)
+        tesla = next(filter(None, map(read_tesla, self.scans)), None)
+        distortion = estimate_pair([each.scan for each in averages], examples, names, tesla, workspace.threads)
         warnings += [f"{self.scans[0].path}: {text}" for text in distortion.warnings]
         by_name = dict(zip(names, averages, strict=True))
         return replace(distortion, warnings=tuple(warnings)).noting(
@@ -128,6 +128,8 @@ class Pair(Reference):
         ]
         if estimation.pair_measure == "structure":
             sentences.append("Since gradient echoes do not keep their signal, only local image structure was matched.")
+        if estimation.prior:
+            sentences.append("Where they had none, the field was inferred from dipole sources outside the brain.")
         return sentences
 
 
@@ -140,15 +142,6 @@ def _contrast_warnings(members: Sequence[EpiSeries], first: EpiSeries, second: E
     if any(_is_suppressed(member.source) for member in members) and first.source.suffix != second.source.suffix:
         cause = "it is paired with an ASL series that has background suppression, and so another contrast"
         return [message(cause, "Add an M0 scan of the series' own polarity.", first.source.path)]
-    for run, other in ((first, second), (second, first)):
-        is_gradient_echo = run.source.datatype == "func" and not run.readout.spin_echo
-        tesla = as_number(run.source.metadata.get("MagneticFieldStrength")) or 0
-        if is_gradient_echo and other.readout.spin_echo and tesla > MIXED_PAIR_TESLA:
-            return [
-                f"{run.source.path}: this gradient echo is paired with a spin echo, {other.source.path.name}. At "
-                f"{tesla:g} T they differ too much to give a good field. Link a spin echo of each polarity, or a "
-                "field map."
-            ]
     return []
 
 

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from psfprep.correct.resample import resampling_operator
 from psfprep.errors import BadData
 from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.model.distortion import Distortion
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import regrid
+from psfprep.quality.evidence import Correction
 from psfprep.quality.figures import coverage
 from psfprep.quality.pairs import agreement, most_opposite, with_pair_figures
+from psfprep.references.head_prior import head_prior
 
 # A field that varies less than both of these is none: the two images have one shape.
 LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2
@@ -58,14 +60,15 @@ def _agreements(distortion: Distortion, examples: Sequence[Scan]) -> tuple[float
         scan = examples[number]
         moved = distortion.member_poses[number] @ distortion.affine
         field = regrid(distortion.field, moved, scan.data.shape, scan.affine)
-        operator = resampling_operator(scan.readout.shift(field), scan.readout.axis)
-        corrected.append(replace(scan, data=operator.apply(scan.data[..., None])[..., 0]))
+        corrected.append(replace(scan, data=Correction.by_resampling(scan, field).corrected))
     return agreement(*(examples[number] for number in numbers)), agreement(*corrected)
 
 
-def estimate_pair(scans: Sequence[Scan], examples: Sequence[Scan], names: Sequence[str], threads: int) -> Distortion:
+def estimate_pair(
+    scans: Sequence[Scan], examples: Sequence[Scan], names: Sequence[str], tesla: float | None, threads: int
+) -> Distortion:
     """`scans` are fitted. The `examples` are one volume of each as it came. Messages speak of the first as "it"."""
-    distortion = from_scans(scans, threads)
+    distortion = from_scans(scans, threads, partial(head_prior, tesla))
     times = [abs(scan.readout.voxels_per_hz) for scan in scans]
     warnings = _check_opposed(distortion, times[0], names[-1])
     with ThreadPoolExecutor(threads) as pool:

@@ -19,6 +19,7 @@ from tests.helpers import (
     correct_in_process,
     data,
     difference,
+    distortion_left,
     duplicate,
     edit,
     one,
@@ -95,16 +96,13 @@ def test_one_reversed_scan_pairs_with_the_run_itself(simulate, out):
     assert times_classic(bids, out / CORRECTED) < 1.4
 
 
-@pytest.mark.parametrize(
-    ("tesla", "sequence", "warned"), [(7, "GR", True), (3, "GR", False), (7, "SE", False), ("high", "GR", False)]
-)
-def test_a_gradient_echo_against_a_spin_echo_is_warned_of_at_high_field(simulate, tesla, sequence, warned):
-    bids = simulate(**PAIR)
-    remove(bids, FORWARD)
-    edit(bids / BOLD, MagneticFieldStrength=tesla, ScanningSequence=["EP", sequence])
-    assert (
-        any("paired with a spin echo" in text for text in psfprep.plan_dataset(bids).references[0].warnings) == warned
-    )
+@pytest.mark.parametrize("tesla", [7, "high", None])
+def test_a_gradient_echo_against_a_spin_echo_is_modelled_whatever_field_strength_is_stated(simulate, out, tesla):
+    bids = simulate(phantom="realistic", shape=(40, 52, 24), volumes=1, references=("pepolar",), pair_directions=("j",))
+    edit(bids / BOLD, MagneticFieldStrength=tesla)
+    edit(bids / REVERSE, MagneticFieldStrength=None)
+    correct_in_process(bids, out)
+    assert quality(out)["Estimation"]["Prior"] == "a human head" and distortion_left(bids, out) < 0.3
 
 
 def test_a_4d_member_with_trailing_noise_volumes(simulate, tmp_path):

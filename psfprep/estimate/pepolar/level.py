@@ -9,6 +9,7 @@ from itertools import product
 
 import numpy as np
 
+from psfprep.estimate.pepolar.loss import relative_signal
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape, slope
@@ -26,6 +27,7 @@ class Member:
     scan: Scan
     has_data: tuple[Array, Array]  # for each plane of the first two axes
     jacobian_share: float = 1.0  # 1 if compressed signal adds up, as in a spin echo; 0 if it gets no brighter
+    loses_signal: bool = False  # whether it is modelled as a gradient echo, with no such share
 
     @property
     def velocity(self) -> Array:
@@ -50,11 +52,12 @@ class Corrected:
     by_corner: list[Array]  # the change of `values` with the field at each of a cell's nodes
     gradient: Array | None  # (3, ...) along its own axes, if its pose is being solved for
     seen: Array
+    kept: Array | None = None  # of a gradient echo: its signal over that in an even field
 
     def times(self, factor: Array) -> "Corrected":
         by_corner = [factor * each for each in self.by_corner]
         gradient = None if self.gradient is None else factor * self.gradient
-        return Corrected(factor * self.values, factor * self.raw, by_corner, gradient, self.seen)
+        return Corrected(factor * self.values, factor * self.raw, by_corner, gradient, self.seen, self.kept)
 
 
 def _shape(scan: Scan, size: float) -> Shape:
@@ -106,6 +109,13 @@ class Level:
             self._views[number] = pose, member.sees(geometry.transform(to_own, self.points))
         return self._views[number][1]
 
+    def _kept(self, member: Member, shift: Array, stretch: Array) -> Array:
+        scan = member.scan
+        step = np.linalg.solve(self.affine[:3, :3], scan.affine[:3, np.argmin(scan.data.shape[:2])])
+        axis = int(np.argmax(np.abs(step)))
+        across_slice = self.in_cells(slope(shift, axis)) * float(step[axis] * self.hz_per_unit)
+        return relative_signal(scan.readout, stretch, across_slice)
+
     def corrected(self, number: int, shift: Array, pose: Array, moving: bool) -> Corrected:
         """`pose` (4, 4) leads from the first's world to this member's. `moving` is whether it is being solved for."""
         member, image, affine = self.members[number], self.images[number], self.affines[number]
@@ -114,7 +124,8 @@ class Level:
         # The field turns with the head, and the phase-encoding axis does not.
         step = np.linalg.solve(pose[:3, :3] @ self.affine[:3, :3], velocity) * (1, self.crossed, 1)
         shares = [float(2 * (step[1:] @ (2 * np.array(corner) - 1)) / len(self.corners)) for corner in self.corners]
-        stretch = 1 + sum(share * shift[self.at(corner)] for share, corner in zip(shares, self.corners, strict=True))
+        changes = (share * shift[self.at(corner)] for share, corner in zip(shares, self.corners, strict=True))
+        stretch = np.asarray(1 + sum(changes))
 
         points = geometry.transform(np.linalg.solve(affine, pose @ self.affine), self.points)
         seen = self._seen(number, pose)
@@ -127,4 +138,5 @@ class Level:
         scale = 1 + member.jacobian_share * (stretch - 1)
         by_middle = gradient[2] * scale * (rate / len(self.corners))
         by_corner = [by_middle + raw * (share * member.jacobian_share) for share in shares]
-        return Corrected(raw * scale, raw, by_corner, gradient * scale if moving else None, seen)
+        kept = self._kept(member, shift, stretch) if member.loses_signal else None
+        return Corrected(raw * scale, raw, by_corner, gradient * scale if moving else None, seen, kept)

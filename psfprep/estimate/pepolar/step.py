@@ -8,6 +8,7 @@ from psfprep.estimate.pepolar.level import Corrected, Level
 from psfprep.estimate.pepolar.measure import Difference
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.filters import gaussian
 from psfprep.numerics.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty
 from psfprep.runtime.threads import thread_map
 
@@ -37,6 +38,12 @@ def _curvature(level: Level, differences: Sequence[Difference]) -> tuple[Array, 
                 band = crossed[1 + along] if crossed is not None and other[0] > corner[0] else (diagonal, upper)[along]
                 band[level.at(corner)] += weighted * by_other
     return diagonal, upper, crossed
+
+
+def smooth_curvature(level: Level, differences: Sequence[Difference]) -> Array:
+    """Of the misfit at each node, for a change that its neighbours share."""
+    diagonal, upper, _ = _curvature(level, differences)
+    return gaussian(np.maximum(diagonal + 2 * upper, 0), 1.0)
 
 
 def _slope(level: Level, penalty: Penalty, shift: Array, differences: Sequence[Difference]) -> Array:
