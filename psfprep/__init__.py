@@ -14,6 +14,7 @@ _HOMES = {
     "Selection": "dataset.selection",
     "apply_fieldmap": "api",
     "apply_operator": "api",
+    "field_from_anatomy": "fields",
     "field_from_pair": "fields",
     "field_from_phasediff": "fields",
     "field_from_psf": "fields",
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from psfprep.dataset.planner import plan_dataset
     from psfprep.dataset.selection import Selection
     from psfprep.errors import PsfprepError
-    from psfprep.fields import FieldEstimate, field_from_pair, field_from_phasediff, field_from_psf
+    from psfprep.fields import FieldEstimate, field_from_anatomy, field_from_pair, field_from_phasediff, field_from_psf
     from psfprep.model.readout import Readout
     from psfprep.options import Options
 

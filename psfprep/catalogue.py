@@ -41,6 +41,7 @@ REFERENCES = (
     ReferenceEntry("map", "fieldmap"),
     ReferenceEntry("megre", "fieldmap"),
     ReferenceEntry("epi-echoes", "fieldmap"),
+    ReferenceEntry("anatomy", "anatomy"),  # only if it is asked for
 )
 REFERENCE_KINDS = tuple(dict.fromkeys(entry.kind for entry in REFERENCES))
 

@@ -10,13 +10,16 @@ from psfprep.errors import BadData
 from psfprep.estimate.fieldmap.maps import Fit, from_phase_difference
 from psfprep.estimate.psf.maps import from_psf_scan
 from psfprep.estimate.psf.measure import PsfScan
+from psfprep.files.keys.readouts import TESLA_RANGE
 from psfprep.model.distortion import Distortion
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.model.steps import StepPattern
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TURN, Array, bright_level, columns, wrap
+from psfprep.quality.anatomy import prepared
 from psfprep.quality.flags import reference_flags
+from psfprep.references.anatomy_arrays import Structural, estimate_from_anatomy
 from psfprep.references.fitted import ECHO_TIME_RANGE, SAME_TIME
 from psfprep.references.pair_arrays import estimate_pair
 from psfprep.references.pair_offers import APART, MOST_SCANS
@@ -52,13 +55,20 @@ def _in_units_of_tissue(values: Array) -> Array:
     return values / np.float32(level)
 
 
+def _check_tesla(tesla: float | None) -> None:
+    if tesla is not None and not TESLA_RANGE[0] <= numbers([tesla], "tesla", (1,))[0] <= TESLA_RANGE[1]:
+        raise BadData(f"the field strength is {tesla}", "Give it in tesla, such as 3.")
+
+
 def _result(distortion: Distortion, affine: Array) -> FieldEstimate:
     found = distortion.stored_like(affine)
     field = found.field.astype(np.float32)
     return FieldEstimate(field, found.image, found.mask, reference_flags(found.estimation), found.warnings)
 
 
-def field_from_pair(images: Sequence[Array], readouts: Sequence[Readout], affine: Array) -> FieldEstimate:
+def field_from_pair(
+    images: Sequence[Array], readouts: Sequence[Readout], affine: Array, *, tesla: float | None = None
+) -> FieldEstimate:
     """The field from two to six EPI volumes of differing phase encoding, solved with the motion between them.
 
     Parameters
@@ -69,6 +79,8 @@ def field_from_pair(images: Sequence[Array], readouts: Sequence[Readout], affine
         One for each image.
     affine : array (4, 4)
         From indices to millimetres.
+    tesla : float, optional
+        The field strength, for the prior that fills in where gradient echoes have no signal. By default 3.
 
     Examples
     --------
@@ -79,6 +91,7 @@ def field_from_pair(images: Sequence[Array], readouts: Sequence[Readout], affine
     42
     """
     affine = checked_affine(affine)
+    _check_tesla(tesla)
     volumes = [_in_units_of_tissue(np.abs(signal(image, "an image", (3,)))) for image in images]
     if not 2 <= len(volumes) == len(readouts) <= MOST_SCANS or len({volume.shape for volume in volumes}) > 1:
         cause = f"images {[volume.shape for volume in volumes]} and {len(readouts)} readouts do not fit together"
@@ -89,7 +102,7 @@ def field_from_pair(images: Sequence[Array], readouts: Sequence[Readout], affine
     if min(scans[0].cosine_to(scan) for scan in scans) >= APART:
         raise BadData("all readouts have one direction", "Give an image of the opposite polarity.")
     names = [f"image {number}" for number in range(len(scans))]
-    return _result(estimate_pair(scans, scans, names, default_threads()), affine)
+    return _result(estimate_pair(scans, scans, names, tesla, default_threads()), affine)
 
 
 def field_from_phasediff(
@@ -167,3 +180,49 @@ def field_from_psf(scan: Array, steps: Sequence[int], center: float, readout: Re
     pattern = StepPattern(tuple(map(int, listed)), readout.lines)
     given = PsfScan(lambda index, volumes: slabs[index][..., volumes], len(slabs), turned, readout, pattern, center)
     return _result(from_psf_scan(given, default_threads()), affine)
+
+
+def field_from_anatomy(
+    image: Array,
+    readout: Readout,
+    affine: Array,
+    *,
+    t1w: tuple[Array, Array] | None = None,
+    t2w: tuple[Array, Array] | None = None,
+    tesla: float | None = None,
+) -> FieldEstimate:
+    """The field with which an EPI volume matches the subject's anatomy. It leaves more than a measured one.
+
+    Parameters
+    ----------
+    image : array (i, j, k)
+        A magnitude with signal, such as a b = 0 or an sbref.
+    readout : Readout
+    affine : array (4, 4)
+        From indices to the scanner's RAS millimetres.
+    t1w, t2w : pairs of an array (i, j, k) and its affine
+        One or both, on any grid and in any pose.
+    tesla : float, optional
+        The field strength, which says how strong a field to expect. By default 3, with a warning.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).random((2, 24, 24, 24))
+    >>> readout = Readout.from_direction("j", 24, 0.001)
+    >>> list(field_from_anatomy(noise[0], readout, np.eye(4), t1w=(noise[1], np.eye(4)), tesla=3).flags)
+    ['unsettled']
+    """
+    affine = checked_affine(affine)
+    volume = _in_units_of_tissue(np.abs(signal(image, "the image", (3,))))
+    check_readout(readout, volume.shape)
+    _check_tesla(tesla)
+    images = []
+    for name, given in (("t1w", t1w), ("t2w", t2w)):
+        if given is not None:
+            if not isinstance(given, tuple | list) or len(given) != 2:
+                raise BadData(f"{name} is no pair", "Give the array and its affine.")
+            values = _in_units_of_tissue(signal(given[0], name, (3,)))
+            images.append(Structural(*prepared(values, checked_affine(given[1])), is_t1w=name == "t1w"))
+    if not images:
+        raise BadData("there is no anatomy", "Give t1w, t2w or both.")
+    return _result(estimate_from_anatomy(Scan(volume, affine, readout), images, tesla, default_threads()), affine)

@@ -17,6 +17,7 @@ DYNAMIC_HELP = (
     "a field for each volume, from a complex run's phase or a diffusion run's eddy currents; auto takes what each "
     "run allows"
 )
+REFERENCE_HELP = "the kind of reference; auto prefers them in this order, and never takes anatomy (a T1w or T2w alone)"
 METHOD_HELP = "; ".join(["auto: the best for each run", *(f"{entry.name}: {entry.summary}" for entry in METHODS)])
 T2STAR_WORDS = ("none", "map")
 RELAXATION_RANGE = (0.001, 3)  # seconds
@@ -39,6 +40,9 @@ class AlignOptions:
     """For bringing a field to a run."""
 
     coregister: str = choice("align each reference to its run, or trust the headers", "auto", "header")
+    refine: bool = option(
+        False, "adjust a measured field to each run, for a change of shim or pose since its reference"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +98,8 @@ class Options(CombineOptions, FitOptions):
     'cubic'
     """
 
-    reference: str = choice("the kind of reference; auto prefers them in this order", "auto", *REFERENCE_KINDS)
+    reference: str = choice(REFERENCE_HELP, "auto", *REFERENCE_KINDS)
+    anatomy_fallback: bool = option(False, "correct runs that have no reference from the subject's T1w or T2w alone")
 
     def __post_init__(self) -> None:
         for each in fields(self):

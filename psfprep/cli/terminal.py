@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from psfprep.dataset.plan import Omission, Plan, Run
     from psfprep.derivatives.records import RunRecord
 
-KINDS = {"psf": "PSF scan", "pepolar": "PEPOLAR", "fieldmap": "field map"}
+KINDS = {"psf": "PSF scan", "pepolar": "PEPOLAR", "fieldmap": "field map", "anatomy": "anatomy alone"}
 RULE = "PSF scan, PEPOLAR, field map; B0FieldSource before IntendedFor; the same session; the nearest in time"
 FLAGGED_STATUS = 65  # with --strict
 ORDER = ("flagged", "unconfirmed", "confirmed")

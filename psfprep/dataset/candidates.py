@@ -1,12 +1,18 @@
 """The references that could correct a run, in order of preference."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from psfprep.catalogue import REFERENCE_KINDS
+from psfprep.dataset.groups import acquisition_name
 from psfprep.dataset.links import Link, Links
+from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
+from psfprep.files.source import Source
 from psfprep.references import all_references
+from psfprep.references.anatomy import FromAnatomy
 from psfprep.references.base import Linked, Offer, Reference
 
 
@@ -46,3 +52,19 @@ def candidates(run: Group, links: Links, headers: Headers) -> list[Candidate]:
                 continue
             found.setdefault((offer.reference_type.label, offer.label), Candidate(offer, link))
     return sorted(found.values(), key=_precedence)
+
+
+def _is_distorted_alike(scan: Group, run: Group, headers: Headers) -> bool:
+    with suppress(PsfprepError):
+        own, other = (headers.with_readout(each.member(), []).readout for each in (run, scan))
+        headers.check_overlap(run.lead, scan.lead)
+        return own.shifts_like(other) and own.timed == other.timed and headers.has_signal(scan.lead)
+    return False
+
+
+def anatomy_candidate(run: Group, anatomy: Sequence[Source], links: Links, headers: Headers) -> Candidate:
+    """Fitted to the run's sbref or M0 scan, which show more than the run does; else to the run, or to its series."""
+    scans = filter(None, (links.sibling(run, ("sbref",)), *links.m0_scans(run), run, links.series_of(run)))
+    scan = next((each for each in scans if _is_distorted_alike(each, run, headers)), run)
+    groups = scan, *(Group(acquisition_name(source), (source,)) for source in anatomy)
+    return Candidate(Offer(FromAnatomy, groups), Link("its subject", groups))

@@ -15,6 +15,7 @@ from psfprep.files.source import Source, sidecar_of
 from psfprep.files.text import read_bvecs
 from psfprep.files.volumes import declared_roles
 from psfprep.options import Options
+from psfprep.references.anatomy import FromAnatomy
 from psfprep.references.pair import Pair
 
 Check = Callable[[], object]
@@ -44,12 +45,13 @@ def _checks(run: Group, chosen: Candidate | None, headers: Headers, options: Opt
     """Each stands on its own, so that a fault that one finds hides no other's."""
     of_reference = chosen.offer.groups if chosen else ()
     is_pair = bool(chosen and chosen.offer.reference_type is Pair)
+    needs_time = not (chosen and chosen.offer.reference_type in (Pair, FromAnatomy))
     for group in (run, *of_reference):
         for source in group.sources:
             yield partial(headers.image, source)
             is_epi = (group is run or is_pair) and source.part not in ("phase", "imag")
             if is_epi and not source.error:
-                yield from _of_epi(source, headers, needs_time=not is_pair)
+                yield from _of_epi(source, headers, needs_time=needs_time)
         yield group.check_readable
     if not any(source.error for source in run.sources):
         yield lambda: choose_dynamic(with_readouts(run.echoes(), headers, []), options.dynamic, headers)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from psfprep.dataset import leftovers, witnesses
 from psfprep.dataset.anatomy import Anatomy, anatomy_for, is_anatomy, is_named
-from psfprep.dataset.candidates import Candidate, candidates
+from psfprep.dataset.candidates import Candidate, anatomy_candidate, candidates
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.exempt import exemption
 from psfprep.dataset.faults import further_faults
@@ -128,6 +128,8 @@ def _plan_subject(
                 is_allowed = partial(index.allows_reference, subject)
                 offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
                 own = anatomy_for(run, anatomy, named, headers)
+                if own.sources and _wants_anatomy(run, offered, links, plan.options):
+                    offered.append(anatomy_candidate(run, own.sources, links, headers))
                 outcome = _plan_run(run, offered, links, own, headers, plan.options)
         except PsfprepError as error:
             further = further_faults(error, run, _wanted(offered, plan.options), headers, plan.options)
@@ -144,8 +146,15 @@ def _plan_subject(
     return len(runs)
 
 
+def _wants_anatomy(run: Group, offered: list[Candidate], links: Links, options: Options) -> bool:
+    if options.anatomy_fallback and not offered:
+        _check_links(run, links)
+    return options.reference == "anatomy" or (options.anatomy_fallback and not offered)
+
+
 def _wanted(offered: list[Candidate], options: Options) -> list[Candidate]:
-    return [candidate for candidate in offered if options.reference in ("auto", candidate.kind)]
+    """The anatomy is on offer only if it was asked for."""
+    return [each for each in offered if options.reference in ("auto", each.kind) or each.kind == "anatomy"]
 
 
 def _unlinked(group: Group) -> str:
@@ -158,14 +167,14 @@ def _plan_run(
     group: Group, offered: list[Candidate], links: Links, anatomy: Anatomy, headers: Headers, options: Options
 ) -> Run | Omission:
     if not (wanted := _wanted(offered, options)):
-        return _without_reference(group, links, offered, options)
+        return _without_reference(group, links, offered, bool(anatomy.sources), options)
     chosen, *others = wanted
     warnings = [str(error) for error in links.unknown_sources(group)]
     echoes = with_readouts(group.echoes(), headers, warnings)
     reference = chosen.reference(headers)
     headers.check_overlap(echoes[0].source, reference.sources[0])
     for scan in reference.scans:
-        warnings += scanner_warnings(echoes[0].source, scan)
+        warnings += scanner_warnings(echoes[0].source, scan, options.refine)
     echoes = timed_like(echoes, reference.origin, warnings)
 
     situation = Situation(echoes, reference.origin, options)
@@ -212,8 +221,21 @@ def _stand_in(run: Group, links: Links, headers: Headers) -> Series | None:
     return None
 
 
-def _without_reference(group: Group, links: Links, offered: list[Candidate], options: Options) -> Omission:
-    """A broken link or an unreadable reference is a failure; having none is only a reason to skip."""
+def _check_links(group: Group, links: Links) -> None:
+    """A broken link or an unreadable reference is a failure; having none is not."""
+    for other in links.groups:
+        if not other.is_run and other.session == group.session:
+            other.check_readable()
+    for error in links.unknown_sources(group):
+        raise error
+
+
+def _without_reference(
+    group: Group, links: Links, offered: list[Candidate], has_anatomy: bool, options: Options
+) -> Omission:
+    if options.reference == "anatomy":
+        cause = "its subject has no T1w or T2w image to correct it from, or only one that was read out by EPI"
+        return Omission(group.name, message(cause, "Add one, or use --reference auto.", group.lead.path))
     if offered:
         kinds = ", ".join(sorted({candidate.kind for candidate in offered}))
         return Omission(
@@ -221,11 +243,9 @@ def _without_reference(group: Group, links: Links, offered: list[Candidate], opt
             f"{group.lead.path}: it has no {options.reference} reference, only {kinds}. Use --reference auto to "
             "correct it.",
         )
-    for other in links.groups:
-        if not other.is_run and other.session == group.session:
-            other.check_readable()
-    for error in links.unknown_sources(group):
-        raise error
+    _check_links(group, links)
     link_one = "Link a PSF scan, pair or field map by IntendedFor or B0FieldSource, in a sidecar or with --metadata."
     remedy = links.hints.get(group.name, link_one)
+    if has_anatomy:
+        remedy += " If none was acquired, --anatomy-fallback corrects it from the anatomy alone."
     return Omission(group.name, f"{group.lead.path}: no reference is linked to it. {remedy}")

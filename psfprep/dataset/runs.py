@@ -52,6 +52,6 @@ def timed_like(echoes: list[EpiSeries], reference: Origin, warnings: list[str]) 
     if first.source.path not in reference.scans:
         if first.readout.timed or first.readout.lines != reference.untimed.readout.lines:
             raise no_readout_time(reference.untimed.sidecar)
-        cause = "no readout time; it was taken to be the pair's"
+        cause = "no readout time; it was taken to be the reference's"
         warnings.append(message(cause, "Check the best scale in the report.", first.source.path))
     return [replace(echo, readout=echo.readout.without_time()) for echo in echoes]

@@ -109,14 +109,19 @@ def _contradict(first: object, second: object) -> bool:
     return not np.isclose(as_number(first) or np.nan, as_number(second) or np.nan, rtol=TIMING_TOLERANCE, atol=0)
 
 
-def scanner_warnings(run: Source, reference: Source) -> list[str]:
+def adjustments(source: Source) -> str:
+    """The scanner's shim and frequency, as far as they are stated. They differ if it set them afresh."""
+    return repr([source.metadata.get(key) for key in ("ShimSetting", "ImagingFrequency")])
+
+
+def scanner_warnings(run: Source, reference: Source, is_refined: bool = False) -> list[str]:
     """Signs that the field changed between a reference and a run."""
     warnings = []
     shims = [source.metadata.get("ShimSetting") for source in (run, reference)]
     are_stated = all(isinstance(shim, list) for shim in shims)
-    if are_stated and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1:
+    if are_stated and not is_refined and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1:
         cause = f"its ShimSetting differs from that of {reference.path.name}, so the field may have changed"
-        warnings.append(message(cause, "Check the report, or use a reference with the same shim.", run.path))
+        warnings.append(message(cause, "Add --refine, or use a reference with the same shim.", run.path))
     a, b = (as_number(source.metadata.get("ImagingFrequency")) for source in (run, reference))
     if a and b and abs(a - b) * HZ_PER_MHZ > FREQUENCY_TOLERANCE:
         warnings.append(

@@ -9,7 +9,7 @@ from psfprep.model.readout import Readout
 
 @dataclass(frozen=True)
 class Untimed:
-    """A pair with no readout time. Its field is in step with Readout's placeholder, and not in Hz."""
+    """A reference of EPI scans with no readout time. Its field is in step with Readout's placeholder, and not in Hz."""
 
     readout: Readout  # of its first member
     sidecar: Path  # where the time should stand
@@ -26,11 +26,17 @@ class Origin:
     has_psf_profile: bool = False
     has_t2star: bool = False
     untimed: Untimed | None = None
+    adjustments: str = ""  # the scanner's, for its first file
     warnings: tuple[str, ...] = ()
 
     @property
     def path(self) -> Path:
         return self.scans[0]
+
+    @property
+    def is_measured(self) -> bool:
+        """Otherwise it was fitted to the anatomy."""
+        return self.kind != "anatomy"
 
     @property
     def in_hz(self) -> bool:

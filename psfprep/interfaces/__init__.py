@@ -9,6 +9,7 @@ os.environ.setdefault("NO_ET", "1")
 from psfprep.interfaces.anatomy import PrepareAnatomy
 from psfprep.interfaces.correct import AlignFieldmap, CombineRuns, EstimateMotion, Unwarp
 from psfprep.interfaces.estimate import (
+    EstimateFromAnatomy,
     EstimateFromEchoes,
     EstimateFromEPIEchoes,
     EstimateFromMap,
@@ -21,6 +22,7 @@ from psfprep.interfaces.estimate import (
 __all__ = [
     "AlignFieldmap",
     "CombineRuns",
+    "EstimateFromAnatomy",
     "EstimateFromEPIEchoes",
     "EstimateFromEchoes",
     "EstimateFromMap",

@@ -51,7 +51,16 @@ class RunInputs(StageInputs):
         return RunInput(self.value("name") or name, echoes, self.raw, **from_plan)
 
 
-class AlignInputs(RunInputs, AlignOptionInputs):
+class WitnessInputs(StageInputs):
+    witnesses = InputMultiObject(
+        File(exists=True), desc="what to check the run against: from PrepareAnatomy, or an Estimate with `as_witness`"
+    )
+
+    def notes(self) -> list[WitnessNote]:
+        return [read_note(Path(name)) for name in self.value("witnesses") or ()]
+
+
+class AlignInputs(RunInputs, WitnessInputs, AlignOptionInputs):
     fieldmap = image("a field in Hz, from an Estimate interface or another tool", mandatory=True)
     magnitude = image("the field map's undistorted image; by default the one that its sidecar names")
     opposite = images("a scan of the other polarity, which Unwarp checks the run against; it is surveyed here")
@@ -62,6 +71,7 @@ class AlignFieldmap(FieldmapStage):
     """A field map moved to fit a run, on the run's grid.
 
     The pose is found by mutual information between `magnitude` and the run. With no magnitude the headers are kept.
+    With `refine`, the field is then adjusted to the run: against `magnitude`, or else an anatomy among the `witnesses`.
 
     >>> found = AlignFieldmap(in_file="bold.nii.gz", fieldmap="fieldmap.nii.gz", magnitude="magnitude.nii.gz").run()
     """
@@ -70,12 +80,15 @@ class AlignFieldmap(FieldmapStage):
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
-        scans = map(given.series, ("opposite", "stand_in"))
+        opposite, stand_in = map(given.series, ("opposite", "stand_in"))
         options = given.options(AlignOptions)
         fieldmap = given.path("fieldmap")
         magnitude = given.path("magnitude")
         run = given.run_input()
-        return self.set_fieldmap(align_fieldmap(run, fieldmap, options, folder, magnitude, *scans))
+        files = align_fieldmap(
+            run, fieldmap, options, folder, magnitude, opposite, stand_in, given.notes(), given.num_threads
+        )
+        return self.set_fieldmap(files)
 
 
 class SeriesInputs(RunInputs):
@@ -143,15 +156,6 @@ class Correction(Stage):
             written=files.written,
         )
         return files.written
-
-
-class WitnessInputs(StageInputs):
-    witnesses = InputMultiObject(
-        File(exists=True), desc="what to check the run against: from PrepareAnatomy, or an Estimate with `as_witness`"
-    )
-
-    def notes(self) -> list[WitnessNote]:
-        return [read_note(Path(name)) for name in self.value("witnesses") or ()]
 
 
 class UnwarpInputs(SeriesInputs, CorrectionInputs, WitnessInputs, UnwarpOptionInputs):

@@ -11,6 +11,7 @@ from psfprep.files.group import Group
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.specs import StageInputs, image, images, option_inputs
 from psfprep.options import FitOptions
+from psfprep.references.anatomy import FromAnatomy
 from psfprep.references.base import Reference
 from psfprep.references.epi_echoes import EpiEchoes
 from psfprep.references.map import ReadyMap
@@ -177,6 +178,24 @@ class EstimateFromEPIEchoes(Estimate):
 
     input_spec = EchoesInputs
     reference_type = EpiEchoes
+
+
+class FromAnatomyInputs(EstimateInputs):
+    in_file = image("the EPI run or its sbref, 3D or 4D; or its real part, named part-real", mandatory=True)
+    imaginary = image("the imaginary part that goes with a real one")
+    anatomy = images("a T1w image, a T2w image (with T2w as its name's suffix), or both; in any pose", mandatory=True)
+
+
+class EstimateFromAnatomy(Estimate):
+    """The field with which a run matches the subject's anatomy, on the run's grid. It leaves more than a measured one.
+
+    The run's sidecar gives `PhaseEncodingDirection`; the readout time and `MagneticFieldStrength` help.
+
+    >>> found = EstimateFromAnatomy(in_file="bold.nii.gz", anatomy="T1w.nii.gz").run()
+    """
+
+    input_spec = FromAnatomyInputs
+    reference_type = FromAnatomy
 
 
 def estimator_of(reference: Reference) -> type[Estimate]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Evidence, LocalMisalignment, StepCheck, Verdict
+from psfprep.model.evidence import Against, Evidence, LocalMisalignment, StepCheck, Verdict
 from psfprep.numerics.arrays import Array
 
 
@@ -29,11 +29,22 @@ class Alignment:
     reference_to_run: Array  # (4, 4), in world coordinates
 
 
+@dataclass(frozen=True)
+class Refinement:
+    """Of adjusting a measured field to a run."""
+
+    change: float  # mm, as an RMS over the object; 0 if the field was left as measured
+    note: str
+    against: Against | None = None  # what a changed field was fitted to
+    source: str = ""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Assessment:
     """Alignment gives the first figures, and the corrected run the rest. None means that one cannot be had."""
 
     alignment: Alignment
+    refinement: Refinement | None = None
     stand_in: str | None = None  # the scan that was aligned and judged in the place of a run with no signal
     in_reference: bool = False  # whether the run is one of the scans that the field was estimated from
     reference_coverage: float

@@ -67,7 +67,10 @@ def _finding(evidence: Evidence) -> tuple[Finding, str]:
     is_sure = best - TO_AGREE * uncertainty >= LOWEST_SCALE and best + TO_AGREE * uncertainty <= HIGHEST_SCALE
     if not (is_sure and NEAR_ONE[0] <= best <= NEAR_ONE[1]):
         if is_sure or _is_not_one(evidence):
-            return Finding.CANNOT_TELL, f"{scale}, which is not 1, but too near it to flag; check the readout time"
+            return (
+                Finding.CANNOT_TELL,
+                f"{scale}, which is not 1, but too near it to flag; if the field was measured, check the readout time",
+            )
         return Finding.CANNOT_TELL, f"{scale}, which is too uncertain"
     left = FIELD_LEFT if evidence.against is Against.SECOND_FIELD else 1
     # The anatomy's scale passes over a smooth misalignment, which must therefore be small in itself.

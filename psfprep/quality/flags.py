@@ -34,9 +34,11 @@ def _objections(figures: Assessment) -> list[Evidence]:
     return sorted(found, key=lambda each: each.scale_uncertainty or 0)
 
 
-def _scale_flag(evidence: Evidence) -> tuple[str, str]:
+def _scale_flag(evidence: Evidence, is_measured: bool) -> tuple[str, str]:
     best, uncertainty = evidence.best_scale or 0, evidence.scale_uncertainty or 0
     figure = f"{best:.2f} ± {uncertainty:.2f}, against the {evidence.against.label}"
+    if not is_measured:
+        return "wrong-scale", f"The field from the anatomy fits best at a scale of {figure}. Use a measured reference."
     if best < min(REVERSED, -TO_AGREE * uncertainty):
         return "opposite-sign", (
             f"The run fits better with the opposite sign (best scale {figure}). Check PhaseEncodingDirection, and a "
@@ -49,7 +51,7 @@ def _scale_flag(evidence: Evidence) -> tuple[str, str]:
     )
 
 
-def _check_evidence(figures: Assessment, flags: Flags) -> None:
+def _check_evidence(figures: Assessment, estimation: Estimation, flags: Flags) -> None:
     if mirror := next((each for each in figures.evidence if each.head is Head.MIRRORED), None):
         flags["mirrored"] = (
             f"The run fits the left-right mirror image of {mirror.source.rpartition('/')[2]} clearly better than that "
@@ -58,7 +60,7 @@ def _check_evidence(figures: Assessment, flags: Flags) -> None:
         )
     against = _objections(figures)
     if wrong := next(filter(has_wrong_scale, against), None):
-        flags.update([_scale_flag(wrong)])
+        flags.update([_scale_flag(wrong, is_measured=estimation.share_kept is None)])
     if worse := next(filter(is_worse, against), None):
         flags["worse"] = (
             f"The correction made the run worse: its misalignment with the {worse.against.label} rose from "
@@ -77,7 +79,7 @@ def _check_run(figures: Assessment, flags: Flags) -> None:
             "The reference could not be aligned to the run: their shapes differ in every pose tried. Check that "
             "it is of the same head, the positions in both headers, and the axis in PhaseEncodingDirection."
         )
-    if not any(figures.shift_percentiles.values()):
+    if not any(figures.shift_percentiles.values()) and "unsettled" not in flags:
         flags["no-field"] = "The field is zero everywhere, so nothing was corrected. Check the reference for data."
     if figures.piled_up_fraction > MOST_PILED_UP:
         flags["implausible-field"] = (
@@ -154,17 +156,27 @@ def _check_phase(estimation: Estimation, flags: Flags) -> None:
         )
 
 
+def _check_settled(estimation: Estimation, flags: Flags) -> None:
+    if estimation.share_kept != 0:
+        return
+    why = "The images do not settle a field: fits to two halves of the brain disagree, or too little of it is in view"
+    if not estimation.prior:
+        why = "The anatomy could not be shown to be of the run's head"
+    flags["unsettled"] = f"{why}. Nothing was corrected. Check both images, or use a measured reference."
+
+
 def reference_flags(estimation: Estimation) -> Flags:
     flags: Flags = {}
     _check_pair(estimation, flags)
     _check_phase(estimation, flags)
+    _check_settled(estimation, flags)
     return flags
 
 
 def flags_of(figures: Assessment, estimation: Estimation) -> Flags:
     """Faults of the reference first, since they cause the others."""
     flags = reference_flags(estimation)
-    _check_evidence(figures, flags)
+    _check_evidence(figures, estimation, flags)
     _check_run(figures, flags)
     _check_dynamic(figures.dynamic, flags)
     for check in figures.steps or ():

@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 from psfprep.catalogue import REFERENCES
 from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
-from psfprep.files.headers import Headers
+from psfprep.files.headers import Headers, adjustments
 from psfprep.files.origin import Origin, Untimed
 from psfprep.files.source import Source, as_number, join_name
 from psfprep.model.distortion import Distortion, Estimation
@@ -161,6 +161,7 @@ class Reference(ABC):
             has_psf_profile=bool(self.pattern and self.pattern.reduction),
             has_t2star=len(self.echo_times) > 2,
             untimed=self.untimed,
+            adjustments=adjustments(self.sources[0]),
             warnings=self.warnings,
         )
 

@@ -32,6 +32,10 @@ REFERENCES = {
         "Patzig F, Mildner T, Schlumm T, Müller R, Möller HE (2020). Deconvolution-based distortion correction of "
         "EPI using analytic single-voxel point-spread functions. Magn Reson Med."
     ),
+    "Fonov et al. 2011": (
+        "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011). Unbiased average age-appropriate "
+        "atlases for pediatric studies. NeuroImage 54:313-327."
+    ),
     "Andersson and Sotiropoulos 2016": (
         "Andersson JLR, Sotiropoulos SN (2016). An integrated approach to correction for off-resonance effects and "
         "subject movement in diffusion MR imaging. NeuroImage 125:1063-1078."
@@ -58,6 +62,8 @@ ALIGNED = "The reference was aligned rigidly to the run by mutual information, a
 TO_BE_ALIGNED = (
     "The reference was aligned rigidly to each run by mutual information, where that fitted better than the headers."
 )
+REFINED = "Its field was adjusted to the run by first- and second-order shim terms, fitted to the {}."
+TO_BE_REFINED = "Where the field had changed since, it was adjusted by first- and second-order shim terms."
 
 
 def opening() -> str:
@@ -82,6 +88,8 @@ def describe(record: RunRecord) -> str:
     sentences = reference_type(record.reference.label).sentences(record.estimation)
     if record.alignment.outcome is Outcome.MOVED:
         sentences.append(ALIGNED)
+    if record.refinement and record.refinement.against:
+        sentences.append(REFINED.format(record.refinement.against.label))
     return " ".join(sentences + correction_sentences(record.method, used, bool(parameters.get("complex"))))
 
 

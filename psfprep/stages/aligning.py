@@ -1,5 +1,6 @@
 """From a field map to the same field on a run's grid."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,14 @@ from psfprep.dataset.runs import RunInput
 from psfprep.dataset.sidecars import lone_source
 from psfprep.derivatives.examples import keep_examples
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
-from psfprep.errors import BadData, MissingInput
+from psfprep.derivatives.witnesses import WitnessNote
+from psfprep.errors import BadData, MissingInput, message
 from psfprep.files.atomic import transaction
 from psfprep.files.headers import LEAST_OVERLAP
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
 from psfprep.files.volumes import Opened
-from psfprep.model.assessment import Alignment, Assessment, Outcome
+from psfprep.model.assessment import Alignment, Assessment, Outcome, Refinement
 from psfprep.model.content import Role
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
@@ -27,8 +29,10 @@ from psfprep.quality.figures import coverage
 from psfprep.register.alignment import Registration, onto_grid, register
 from psfprep.register.mirroring import mirrored_axes
 from psfprep.stages.comparing import open_opposite
+from psfprep.stages.refining import refine
 
 ALIGNABLE = (Role.SIGNAL, Role.WEIGHTED)
+STALE_TURN = 2  # degrees: a nod of this size doubles the error that a perfect map leaves
 
 
 def align_fieldmap(
@@ -39,11 +43,13 @@ def align_fieldmap(
     magnitude: Path | None = None,
     opposite: Series | None = None,
     stand_in: Series | None = None,
+    witnesses: Sequence[WitnessNote] = (),
+    threads: int = 1,
 ) -> FieldmapFiles:
     """Written into `folder`.
 
     `opposite` is a scan of the other polarity, which is surveyed here for the later check. `stand_in` is aligned in the
-    place of a run that has no signal, such as a perfusion image.
+    place of a run that has no signal, such as a perfusion image. The field may be refined against the `witnesses`.
     """
     fieldmap = read_fieldmap(path, magnitude, run.raw)
     distortion, origin = fieldmap.distortion, fieldmap.origin
@@ -73,7 +79,17 @@ def align_fieldmap(
         warning = f"{path}: with no magnitude, it was neither aligned nor checked. Give one."
         origin = replace(origin, warnings=(warning,))
     moved, turned = geometry.pose_size(pose, geometry.grid_centre(grid.shape, grid.affine))
+    on_grid, refinement = onto_grid(distortion, pose, grid.shape, grid.affine), None
+    if options.refine:
+        is_own = role in ALIGNABLE and geometry.same_grid(scan.data.shape, scan.affine, grid.shape, grid.affine)
+        refinement = Refinement(0, "the run has no volume with signal on its own grid")
+        if is_own:
+            on_grid, refinement = refine(on_grid, fieldmap, pose, scan, judged.source, witnesses, threads)
+    elif turned > STALE_TURN and origin.is_measured and outcome is Outcome.MOVED:
+        cause = f"the head has turned by {turned:.1f} degrees since its reference, which changes the field"
+        origin = replace(origin, warnings=(*origin.warnings, message(cause, "Add --refine.", echo.source.path)))
     assessment = Assessment(
+        refinement=refinement,
         alignment=Alignment(outcome, round(moved, 3), round(turned, 3), pose.round(6)),
         stand_in=stand_in.source.uri if stand_in else None,
         in_reference=judged.source.path in origin.scans,
@@ -85,7 +101,7 @@ def align_fieldmap(
         pair_agreement_after=distortion.estimation.pair_agreement_after,
     )
     placement = Placement(echo.source.path, path, assessment, magnitude)
-    aligned = Fieldmap(onto_grid(distortion, pose, grid.shape, grid.affine), origin, placement)
+    aligned = Fieldmap(on_grid, origin, placement)
     written = write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
     if opposite:
         with suppress(BadData, MissingInput):  # it is only a check: the evidence says why it was left out

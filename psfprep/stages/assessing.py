@@ -56,18 +56,20 @@ def _with_evidence(
         reason = "the run has no volume with signal to compare"
         return replace(figures, evidence=(Evidence(against=Against.REFERENCE_IMAGE, reason=reason),)), []
     if checks.stand_in:
-        correction = _correct_other(run, checks.stand_in, reference, pose, result, checks)
+        is_refined = figures.refinement and figures.refinement.against  # then it is on the run's grid
+        used, moved = (replace(reference, distortion=aligned), np.eye(4)) if is_refined else (reference, pose)
+        correction = _correct_other(run, checks.stand_in, used, moved, result, checks)
         aligned = onto_grid(distortion, pose, correction.field.shape, correction.run.affine)
     else:
         applied = result.recipe.shift / np.float32(result.before.readout.voxels_per_hz)
         correction = Correction(result.before, applied, result.after)
     judged_path = (checks.stand_in or run.echoes[0]).source.path
-    compared = gather_evidence(correction, judged_path, reference, pose, aligned.mask, checks)
+    compared = gather_evidence(correction, judged_path, reference, pose, aligned.mask, checks, figures.refinement)
     evidence = tuple(each.evidence for each in compared)
 
     with_curve = [each for each in evidence if each.agreement_by_scale]
     scaled = surest(with_curve) or next(iter(with_curve), None)
-    if scaled is None and figures.in_reference and distortion.has_image:
+    if scaled is None and figures.in_reference and distortion.has_image and reference.origin.is_measured:
         scaled = scale_alone(correction, Witness(Against.REFERENCE_IMAGE, distortion.image, distortion.affine, pose))
     if scaled is None or scaled.best_scale is None:
         return replace(figures, evidence=evidence), compared

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -14,14 +14,15 @@ from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import EpiSeries, Series
 from psfprep.files.volumes import Opened
+from psfprep.model.assessment import Refinement
 from psfprep.model.content import Role
 from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.numerics.arrays import Array
-from psfprep.quality.evidence import Compared, Correction, compare_fields, compare_images
+from psfprep.quality.evidence import Compared, Correction, compare_fields, compare_images, identified
 from psfprep.quality.findings import limited_by_pair, with_finding
+from psfprep.quality.placing import place
 from psfprep.register.alignment import onto_grid, register
 from psfprep.runtime.threads import thread_map
-from psfprep.stages.placing import place
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,25 @@ class Checks:
     open: Callable[[EpiSeries], Opened] = Opened.of
 
 
-def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, pose: Array) -> Compared:
+FITTED = "the field was fitted to it, and a fit cannot judge itself"
+
+
+def _name(uri: str) -> str:
+    return PurePosixPath(uri).name
+
+
+def _fitted_to(reference: Fieldmap, refinement: Refinement | None) -> set[str]:
+    """The names of the files whose images can be no evidence."""
+    if not reference.origin.is_measured:
+        return {_name(each.uri) for each in reference.origin.inputs}
+    return {_name(refinement.source)} if refinement and refinement.against else set()
+
+
+def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, pose: Array, is_fitted: bool) -> Compared:
     distortion = reference.distortion
+    if is_fitted:
+        reason = FITTED if reference.origin.is_measured else "there is none, since no field was measured"
+        return Compared(Evidence(against=Against.REFERENCE_IMAGE, reason=reason))
     if judged in reference.origin.scans:
         reason = "the run is part of the reference, and a fit cannot judge itself"
         return Compared(Evidence(against=Against.REFERENCE_IMAGE, reason=reason))
@@ -47,10 +65,13 @@ def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, po
     return compare_images(correction, witness)
 
 
-def _anatomy(correction: Correction, path: Path, reflection: Array | None) -> Compared:
+def _anatomy(correction: Correction, path: Path, reflection: Array | None, is_fitted: bool) -> Compared:
     image = open_image(path)
     witness = Witness(Against.ANATOMY, image.first_volume(), image.affine, np.eye(4), reflection=reflection)
-    return compare_images(correction, place(correction, witness))
+    witness = place(correction, witness)
+    if is_fitted:
+        return Compared(replace(identified(correction, witness), reason=FITTED))
+    return compare_images(correction, witness)
 
 
 def _second_reference(correction: Correction, path: Path, is_measured: Array | None) -> Iterator[Compared]:
@@ -85,11 +106,13 @@ def _opposite(correction: Correction, series: Series, checks: Checks) -> Compare
     return compare_images(correction, place(correction, witness))
 
 
-def _of_witness(correction: Correction, note: WitnessNote, is_measured: Array | None) -> list[Compared]:
+def _of_witness(
+    correction: Correction, note: WitnessNote, is_measured: Array | None, is_fitted: bool
+) -> list[Compared]:
     if note.path is None:
         return [Compared(Evidence(against=note.against, reason=f"it cannot be used ({note.problem})"))]
     if note.against is Against.ANATOMY:
-        return [_anatomy(correction, note.path, note.reflection)]
+        return [_anatomy(correction, note.path, note.reflection, is_fitted)]
     return list(_second_reference(correction, note.path, is_measured))
 
 
@@ -100,15 +123,27 @@ def _with_finding(evidence: Evidence, source: str, reference: Fieldmap) -> Evide
 
 
 def gather_evidence(
-    correction: Correction, judged: Path, reference: Fieldmap, pose: Array, measured: Array, checks: Checks
+    correction: Correction,
+    judged: Path,
+    reference: Fieldmap,
+    pose: Array,
+    measured: Array,
+    checks: Checks,
+    refinement: Refinement | None,
 ) -> list[Compared]:
     """`judged` is the run's file. `pose` carries the `reference` to it, and `measured` is its mask there."""
-    in_pair = judged in reference.origin.scans and bool(reference.distortion.member_poses)
+    origin = reference.origin
+    is_own = judged in origin.scans and bool(reference.distortion.member_poses or not origin.is_measured)
+    fitted = _fitted_to(reference, refinement)
     jobs: list[tuple[str, Callable[[], list[Compared]]]] = [
-        (note.source, partial(_of_witness, correction, note, measured if in_pair else None))
+        (
+            note.source,
+            partial(_of_witness, correction, note, measured if is_own else None, _name(note.source) in fitted),
+        )
         for note in checks.witnesses
     ]
-    jobs.append((reference.origin.inputs[0].uri, lambda: [_own_reference(correction, judged, reference, pose)]))
+    first = origin.inputs[0].uri
+    jobs.append((first, lambda: [_own_reference(correction, judged, reference, pose, _name(first) in fitted)]))
     if opposite := checks.opposite:
         jobs.append((opposite.source.uri, lambda: [_opposite(correction, opposite, checks)]))
 

@@ -5,27 +5,25 @@ from pathlib import Path
 from psfprep.derivatives.witnesses import WitnessNote, write_note
 from psfprep.errors import BadData, MissingInput
 from psfprep.files.atomic import transaction
-from psfprep.files.nifti import open_image
 from psfprep.files.source import Source, stem_of
+from psfprep.files.template import load_template
 from psfprep.files.writer import header_for, write_image
 from psfprep.model.evidence import Against
-from psfprep.quality.anatomy import prepared
 from psfprep.quality.symmetry import reflection_of
 from psfprep.quality.tissues import tissue_maps
+from psfprep.references.anatomy import read_structural
+from psfprep.register.template import find_brain
 
 
 def prepare_anatomy(source: Source, folder: Path) -> list[Path]:
     """Returns the witness's note, then its files. One that cannot be read is noted: it must not stop a correction."""
     name = stem_of(source.path.name)
     try:
-        image = open_image(source.path)
-        volume = image.first_volume()
-        if not (volume > 0).any():
-            raise BadData("it is empty", "Convert the scan again.", source.path)
+        values, affine, is_t1w = read_structural(source)
     except (BadData, MissingInput) as error:
         return [write_note(WitnessNote(Against.ANATOMY, source.uri, problem=error.cause), folder, name)]
-    values, affine = prepared(volume, image.affine)
-    tissues = tissue_maps(values, affine, is_t1w=source.suffix != "T2w")
+    brain = find_brain(load_template(), values, affine, is_t1w)[0]
+    tissues = tissue_maps(values, affine, brain, is_t1w)
     paths = [folder / f"{name}_desc-{what}.nii.gz" for what in ("prepared", "tissues")]
     with transaction(folder) as files:
         for path, data in zip(paths, (values, tissues), strict=True):

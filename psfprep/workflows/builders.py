@@ -112,6 +112,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
     first, *later = run.echoes
     workflow = LiterateWorkflow(name or workflow_name(run.name))
     aligning = [methods.TO_BE_ALIGNED] if options.coregister != "header" else []
+    aligning += [methods.TO_BE_REFINED] * options.refine
     workflow.__desc__ = " ".join(aligning + methods.correction_sentences(run.method, options, first.is_complex)) + " "
 
     def node(stage: type[Stage], step: str, needs: Needs, files: dict[str, Files] | None = None, **inputs: Any) -> Any:
@@ -123,7 +124,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
 
     echoes: dict[str, Files] = {"later_echoes": sources_of(later)}
     inputs = ports_node("inputnode", "distortion", "magnitude", "witnesses")
-    align = node(AlignFieldmap, "align", resources.one_volume(run), echoes | scans("stand_in", "opposite"))
+    align = node(AlignFieldmap, "align", resources.align(run, options), echoes | scans("stand_in", "opposite"))
     correct = node(
         Unwarp,
         "correct",
@@ -151,6 +152,8 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
             (inputs, outputs, [("witnesses", "witnesses")]),
         ]
     )
+    if options.refine:
+        workflow.connect(inputs, "witnesses", align, "witnesses")
     if options.by_volume:
         motion = node(EstimateMotion, "motion", resources.track(run, omp_nthreads), echoes | scans("other_polarity"))
         port = "motion_file" if run.dynamic == "none" else "changes_file"

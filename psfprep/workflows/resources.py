@@ -15,6 +15,7 @@ from psfprep.stages.eddy_tracking import LARGEST_SLICE
 
 GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries
+REFINING = 0.2  # GB
 PUBLISH_BYTES, ONE_VOLUME_BYTES = 100, 100  # for each voxel of a volume
 TRACKING_BYTES = 20  # for each voxel, file and thread
 EDDY_VOLUME_BYTES, EDDY_PAIR_BYTES = 2 * 2**20, 4000  # the samples of one volume, and the equations of two
@@ -60,6 +61,10 @@ def publish(reference: Reference) -> Needs:
 def one_volume(run: Run, threads: int = 1) -> Needs:
     """For a step that holds a few volumes of a run at a time."""
     return Needs(_gigabytes(_size(run.source)[0] * ONE_VOLUME_BYTES), threads)
+
+
+def align(run: Run, options: Options) -> Needs:
+    return Needs(one_volume(run).gigabytes + REFINING * options.refine)
 
 
 def track(run: Run, threads: int) -> Needs:

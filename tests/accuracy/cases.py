@@ -51,6 +51,14 @@ CASES = {
         still(208, references=("pepolar",), gradient_echo_pair=True, tesla=7.0, readout_time=0.025),
         DEFAULT,
     ),
+    "a BOLD run and a spin echo at 7 T": (
+        still(217, references=("pepolar",), pair_directions=("j",), tesla=7.0, readout_time=0.025, shape=(48, 64, 24)),
+        DEFAULT,
+    ),
+    "a stale field map, and the anatomy": (
+        still(218, reference_motion=3.0, t1w=True, variety=2.0, shape=(52, 62, 32)),
+        {"refined": {"refine": True}, "anatomy": {"reference": "anatomy"}},
+    ),
     "perpendicular pair, with a move": (
         still(209, references=("pepolar",), pair_directions=("j-", "i"), shape=(56, 56, 16), reference_motion=1.0),
         DEFAULT,

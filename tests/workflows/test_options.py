@@ -18,6 +18,9 @@ STUDY = {
     "volumes": 2,
 }
 DECONVOLVE, FIELDMAP, BOTH_WAYS = ("--method", "deconvolve"), {"references": ("phasediff",)}, {"both_ways": True}
+MAP = {"references": ("fieldmap",)}
+# It decides which runs are corrected, and changes no image: see tests/references/test_anatomy.py.
+OPTIONS = [each for each in fields(psfprep.Options) if each.name != "anatomy_fallback"]
 # An option's value, the options under which it has an effect, and what it needs of the study.
 CHANGES = {
     "reference": ("fieldmap", (), {"references": ("psf", "phasediff")}),
@@ -25,6 +28,7 @@ CHANGES = {
     "fieldmap_fit": ("dct", (), FIELDMAP),
     "polynomial_only": (True, ("--fieldmap-fit", "polynomial"), FIELDMAP),
     "coregister": ("header", (), {"reference_motion": 4.0}),
+    "refine": (True, (), {"phantom": "realistic", "shape": (40, 48, 24), "volumes": 1, "reference_motion": 4.0} | MAP),
     "interpolation": ("linear", (), {}),
     "jacobian": (False, (), {}),
     "kernel_weights": ("magnitude", ("--method", "kernel", "--coregister", "header"), {}),
@@ -39,7 +43,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("option", fields(psfprep.Options), ids=lambda option: option.name)
+@pytest.mark.parametrize("option", OPTIONS, ids=lambda option: option.name)
 def test_an_option_changes_the_image_in_a_used_work_directory_and_is_recorded(simulations, out, tmp_path, option):
     value, context, study = CHANGES[option.name]
     stem = "*_desc-combined_bold" if "--combine" in context else "*_desc-preproc_bold"
