@@ -6,7 +6,7 @@ BLOCH ?= .venv-bloch
 BIN := $(VENV)/bin
 SIMULATE := $(BIN)/psfprep-tools simulate
 
-.PHONY: demo test lint test-reference test-oldest libraries test-image test-slurm test-handover test-bloch bench rough alarms claims examples descriptor pins
+.PHONY: demo test lint test-reference test-oldest libraries test-image test-slurm test-handover test-bloch bench rough alarms priors claims examples descriptor pins
 
 demo: $(VENV)/installed
 	$(BIN)/psfprep bids_examples/psf demo/psf-out participant
@@ -57,6 +57,9 @@ alarms: $(VENV)/installed
 	$(BIN)/python -m benchmarks.series_alarms build/alarms
 	$(BIN)/python -m benchmarks.real_alarms ../shared
 
+priors: $(VENV)/installed
+	$(BIN)/python -m benchmarks.priors
+
 claims: $(VENV)/installed
 	$(BIN)/python -m benchmarks.claims
 
@@ -92,7 +95,7 @@ $(VENV)/test-installed: $(VENV)/installed
 $(PEERS)/installed:
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/pip install --quiet torch==2.13.0
-	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4 warpkit dipy qsiplan==0.5.0
+	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4 warpkit antspyx dipy qsiplan==0.5.0
 	$(PEERS)/bin/pip install --quiet --no-deps fmriprep==25.2.7 qsiprep==26.0.0  # only their file look-ups are run
 	touch $@
 

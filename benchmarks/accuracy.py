@@ -65,6 +65,9 @@ CASES = [
     Case("both-ways-complex", f"{DECONVOLVE} --combine joint", {"nrmse": 0.17, "detail": 1.05}),
     Case("both-ways", f"{DECONVOLVE} --combine weighted", {"nrmse": 0.45, "detail": 1.05}),
     *(Case(name, "", {"error": error, "detail": 1.1}) for name, error in ROUGH.items()),
+    Case("mixed-pair", "", {"error": 1.6}),
+    Case("mixed-pair-7t", "", {"error": 1.45}),
+    Case("nodded", "--refine", {"error": 1.7}),
 ]
 
 

@@ -1,4 +1,4 @@
-"""Estimating a dataset's first reference and no more, so that speed.py can time that as a whole process: DATASET."""
+"""Estimating a dataset's first reference and no more, so that this can be timed as a whole process: DATASET [KIND]."""
 
 import sys
 
@@ -10,7 +10,7 @@ def main() -> int:
     from psfprep.references.base import Workspace
     from psfprep.runtime.machine import available_cores
 
-    plan = psfprep.plan_dataset(sys.argv[1])
+    plan = psfprep.plan_dataset(sys.argv[1], psfprep.Options(reference=(sys.argv[2:] or ["auto"])[0]))
     plan.references[0].estimate(plan.options, Workspace(available_cores()))
     return 0
 

@@ -13,6 +13,7 @@ import pytest
 from scipy import ndimage
 
 import psfprep
+from benchmarks import anatomy
 from benchmarks.accuracy import CASES, SERIES, ratios, series_score
 from benchmarks.real_alarms import Trial, write_trial
 from benchmarks.real_diffusion import diffusion_figures
@@ -271,3 +272,14 @@ def test_real_weighted_volumes_of_both_polarities_come_to_agree(tmp_path):
     static, dynamic = (diffusion_figures(SHARED, tmp_path / how, how) for how in ("none", "eddy"))
     assert static.correlation < 0.85 and dynamic.correlation > 0.94
     assert dynamic.tensor_residual < 0.6 * static.tensor_residual and dynamic.rim < 0.7 * static.rim
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(name, marks=() if "BOLD" in name else pytest.mark.slow) for name in anatomy.CASES]
+)
+def test_the_anatomy_alone_meets_its_targets(case, tmp_path):
+    assert anatomy.ours(SHARED, anatomy.CASES[case], tmp_path) <= anatomy.CASES[case].target
+
+
+def test_a_real_bold_run_and_a_reversed_spin_echo_give_the_measured_field(tmp_path):
+    assert anatomy.with_spin_echo(SHARED, tmp_path) < 0.5
