@@ -21,6 +21,8 @@ UNDONE_DRIFT = 30.0  # Hz
 RECEIVER_PHASE, RECEIVER_PERIOD = 1.5, 9  # radians, and volumes
 BANDS, BAND_PHASE = 3, 1.0  # the deviation in radians
 DROPOUT = (0.2, 0.7)  # the share of its signal that a slice keeps
+JERK = np.repeat([3.0, 4.0], 3) / np.sqrt(3)  # mm and degrees along each axis, at most
+JERK_START, JERK_LENGTH = (0.1, 0.6), (0.1, 0.4)  # of a volume's time
 
 
 @dataclass(frozen=True)
@@ -128,16 +130,43 @@ class Course:
             return diffusion.weighting(values[volume], in_head, self.study.size, self.seed)
         return self._activation if self.study.activation and self.task[volume] else None
 
+    @property
+    def slice_times(self) -> Values:
+        """(slices,): as shares of a volume's time. Each band is interleaved."""
+        band = self.grid.shape[2] // self.study.multiband
+        return np.tile(np.argsort(np.r_[0:band:2, 1:band:2]) / band, self.study.multiband)
+
+    @cached_property
+    def jerks(self) -> dict[int, Values]:
+        """By volume, each slice's pose (slices, 6) on top of the volume's. The head is back for the next volume."""
+        random = np.random.default_rng([self.seed, 8])
+        weighted = np.flatnonzero(self.gradients[0]) if self.study.jerks else np.zeros(0, int)
+        found = {}
+        for volume in random.choice(weighted, self.study.jerks, replace=False):
+            share = np.clip((self.slice_times - random.uniform(*JERK_START)) / random.uniform(*JERK_LENGTH), 0, 1)
+            size = JERK * random.uniform(0.4, 1, 6) * random.choice([-1, 1], 6) * np.repeat([self.study.size, 1], 3)
+            found[int(volume)] = np.outer(np.sin(share * np.pi / 2) ** 2, size)
+        return found
+
+    def _volume(self, number: int, protocol: Protocol) -> Values:
+        scanner, contrast = self.scanners[number], self._contrast(number)
+        if number not in self.jerks:
+            return scanner.acquire(self.grid, protocol, contrast)
+        moved = (replace(scanner, pose=head_pose(row[:3], row[3:]) @ scanner.pose) for row in self.jerks[number])
+        return np.concatenate([own.acquire(self.grid, protocol, contrast, None, [k]) for k, own in enumerate(moved)], 2)
+
     @cached_property
     def dropouts(self) -> list[tuple[int, int, float]]:
         """Volume, slice and the share of signal kept."""
         random = np.random.default_rng([self.seed, 6])
         slices = self.grid.shape[2]
         middle = np.arange(slices // 4, slices - slices // 4)
-        return [
+        lost = [
             (random.choice(np.flatnonzero(self.gradients[0])), random.choice(middle), random.uniform(*DROPOUT))
             for _ in range(self.study.dropouts)
         ]
+        band = slices // self.study.multiband
+        return [(volume, each, kept) for volume, number, kept in lost for each in range(number % band, slices, band)]
 
     def acquire(self, protocol: Protocol) -> Values:
         """Complex images (i, j, k, volumes), without noise."""
@@ -146,8 +175,7 @@ class Course:
     def _images(self, protocol: Protocol) -> Values:
         if self.is_steady:
             return self.scanner.acquire(self.grid, protocol).repeat(self.volumes, -1)
-        shots = (each.acquire(self.grid, protocol, self._contrast(n)) for n, each in enumerate(self.scanners))
-        images = np.concatenate(list(shots), -1)
+        images = np.concatenate([self._volume(number, protocol) for number in range(self.volumes)], -1)
         for volume, number, kept in self.dropouts:
             images[:, :, number, volume] *= kept
         return images

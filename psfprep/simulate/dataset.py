@@ -141,7 +141,10 @@ class _Session:
         return images
 
     def write_dwi(self, label: str, protocol: Protocol) -> None:
-        self.save_magnitude(f"dwi/{label}dwi", self.series(protocol), self.grid, self.epi_keys(protocol))
+        keys = self.epi_keys(protocol) | {"MultibandAccelerationFactor": self.study.multiband}
+        if protocol.axis != 2:
+            keys["SliceTiming"] = (REPETITION_TIME * self.course.slice_times).round(4).tolist()
+        self.save_magnitude(f"dwi/{label}dwi", self.series(protocol), self.grid, keys)
         stem = self.root / self.name / "dwi" / f"{self.name}_{label}dwi"
         np.savetxt(f"{stem}.bval", self.course.gradients[0][None], "%g")
         np.savetxt(f"{stem}.bvec", self.course.b_vectors(), "%.6f")

@@ -121,11 +121,16 @@ class Scanner:
         return self.subject.tissue(self._in_head(grid, np.indices(grid.shape))).inside > 0.9
 
     def acquire(
-        self, grid: Grid, protocol: Protocol, modulation: Modulation | None = None, drift: Values | None = None
+        self,
+        grid: Grid,
+        protocol: Protocol,
+        modulation: Modulation | None = None,
+        drift: Values | None = None,
+        slices: Sequence[int] | None = None,
     ) -> Values:
         """Complex images (i, j, k, V), without noise: one, or one for each factor of the `modulation`.
 
-        `drift` (V,) is each one's frequency in Hz.
+        `drift` (V,) is each one's frequency in Hz. With `slices`, only those are acquired.
         """
         axis = protocol.axis
         lines = grid.shape[protocol.axis]
@@ -149,7 +154,7 @@ class Scanner:
         seconds = times.astype(np.float32)[: lines if protocol.echo_spacing else 1, None]
         plain_encoding = np.exp(-1j * TURN * encoding).astype(np.complex64)
         slabs = []
-        for slab in range(grid.shape[through]):
+        for slab in range(grid.shape[through]) if slices is None else slices:
             index = np.empty((3, grid.shape[across], position.size))
             index[axis] = position
             index[across] = np.arange(grid.shape[across])[:, None]

@@ -46,7 +46,9 @@ class Study:
     shells: tuple[float, ...] = option((1000.0,), "its b-values", nargs="+", type=float, metavar="B")
     half_sphere: bool = option(False, "its directions all point upwards")
     eddy: float = option(0.0, "Hz of eddy-current field, 100 mm along the strongest gradient")
-    dropouts: int = option(0, "slices of its weighted volumes that lose signal", type=count)
+    multiband: int = option(1, "its slices that are excited together", type=count)
+    dropouts: int = option(0, "excitations of its weighted volumes that lose signal", type=count)
+    jerks: int = option(0, "weighted volumes during which the head jerks, by up to 4 degrees and 3 mm", type=count)
     reference_motion: float = option(0.0, "the move before the reference, or within a pair, in mm and degrees")
     psf_pattern: str = option("full", "the PSF scan's steps", choices=PATTERNS)
     psf_reduction: int = option(8, "of the PSF field of view in the reduced pattern", type=count)
@@ -85,8 +87,12 @@ class Study:
         self._check_diffusion()
 
     def _check_diffusion(self) -> None:
-        if not self.directions and (self.eddy or self.dropouts):
-            raise UsageError("--eddy and --dropouts are for diffusion runs", "Give --directions.")
+        if not self.directions and (self.eddy or self.dropouts or self.jerks or self.multiband > 1):
+            raise UsageError("--eddy, --multiband, --dropouts and --jerks are for diffusion runs", "Give --directions.")
+        if self.multiband < 1 or self.shape[2] % self.multiband or not 0 <= self.jerks <= self.directions:
+            raise UsageError("--multiband or --jerks does not fit", "Give a divisor of the slices, and fewer jerks.")
+        if self.jerks and self.direction[0] == "k":
+            raise UsageError("--jerks needs phase encoding within the slices", "Give a --direction along i or j.")
         of_bold = self.markers or self.complex or self.centre_out or self.activation or self.breathing
         if self.directions and (of_bold or "epi-echoes" in self.references):
             remedy = "Leave out --markers, --complex, --centre-out, --activation, --breathing and epi-echoes."
