@@ -53,6 +53,8 @@ class Scratch:
 
     def __setitem__(self, key: Hashable, array: Array) -> None:
         with self._lock:
+            if (earlier := self._held.pop(key, None)) is not None:
+                self._room += earlier.nbytes
             if array.nbytes <= self._room:
                 self._held[key] = np.ascontiguousarray(array)
                 self._room -= array.nbytes
