@@ -9,15 +9,19 @@ from operator import itemgetter
 import numpy as np
 
 from psfprep.correct.resample import resampling_operator
+from psfprep.correct.slices import TiltedSlices
 from psfprep.model.diffusion import vector_axes
 from psfprep.model.readout import Readout
+from psfprep.model.space import Space
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.columnwise import invert, pull
-from psfprep.numerics.sampling import sample
+from psfprep.numerics.grids import within
+from psfprep.numerics.sampling import sample, sampler
 
 # Realignment reads between voxels along all three axes, by splines: the nearest of those to sinc is the quintic.
 REALIGNED_BY = {"sinc": "quintic"}
+BEYOND_FACES = 1.0  # voxels from the run's outermost centres, beyond which another space is left empty
 Correct = Callable[[Array], Array]  # one volume
 
 
@@ -45,7 +49,10 @@ class MovingOperator(ABC):
         self.readout = readout
         self.axis = readout.axis
         self.moves = np.linalg.solve(affine, track.poses @ affine)  # (T, 4, 4), from index to index
+        self.affine = affine
+        self.shape = shift.shape  # of the result
         self.changes = track.changes
+        self.slices = track.slices
         self.interpolation = interpolation_used(interpolation, track.realign)
         self.scale = scale
 
@@ -61,7 +68,7 @@ class MovingOperator(ABC):
         return self.changes.in_scanner(index, points) * self.readout.voxels_per_hz if self.changes else 0.0
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
-        out = np.empty_like(series, order="F")
+        out = np.empty((*self.shape, series.shape[-1]), series.dtype, order="F")
         numbered = enumerate(range(series.shape[-1]) if indices is None else indices)
         for index, places in groupby(numbered, itemgetter(1)):
             correct = self._for_volume(index)
@@ -86,32 +93,80 @@ class Following(MovingOperator):
         return lambda volume: operator.apply(volume[..., None])[..., 0]
 
 
-def _gradient(shift: Array) -> Array:
-    """(3, k, j, i), a voxel along i, j and k."""
-    return np.stack([slope(shift, axis).T for axis in range(3)])
-
-
 class Realigning(MovingOperator):
-    """Also returns the head to the reference pose, in the same interpolation."""
+    """Also returns the head to the reference pose, or takes it to another `space`, in the same interpolation.
+
+    Maps on the result's grid are (k, j, i).
+    """
+
+    def __init__(
+        self,
+        shift: Array,
+        readout: Readout,
+        affine: Array,
+        track: Track,
+        interpolation: str,
+        scale: bool,
+        space: Space | None = None,
+    ) -> None:
+        super().__init__(shift, readout, affine, track, interpolation, scale)
+        self.shape = space.shape if space else shift.shape
+        self.to_run = space.to_indices_of(affine) if space else np.eye(4)
+        self.at_rest = _moved_grid(self.shape, self.to_run) if space else None
+        self.in_view = None if self.at_rest is None else within(self.at_rest, shift.shape, BEYOND_FACES)
+
+    def _placed(self, values: Array, interpolation: str = "linear") -> Array:
+        """A map (i, j, k) of the head at rest, on the result's grid."""
+        return values.T if self.at_rest is None else sample(values, self.at_rest, interpolation)
+
+    @cached_property
+    def _static_shift(self) -> Array:
+        return self._placed(self.shift, "cubic")
 
     @cached_property
     def _static_gradient(self) -> Array:
-        return _gradient(self.shift)
+        """(3, k, j, i), a voxel along the run's i, j and k."""
+        return np.stack([self._placed(slope(self.shift, axis)) for axis in range(3)])
 
-    def _stretch(self, index: int, shift: Array, points: Array) -> Array:
-        """dy/ds (k, j, i): the field turns with the head, and the phase-encoding axis does not."""
-        along_in_head = np.linalg.inv(self.moves[index])[:3, self.axis].astype(np.float32)
-        stretch = 1 + np.tensordot(along_in_head, _gradient(shift) if self.changes else self._static_gradient, 1)
-        if self.changes:
-            stretch += self.changes.slope_in_scanner(index, points, self.axis) * self.readout.voxels_per_hz
-        return stretch
+    def _geometry(self, index: int) -> tuple[Array, Array, Array]:
+        """Where each voxel's tissue would lie with no field (3, k, j, i); its shift from there; and the gain."""
+        points = _moved_grid(self.shape, self.moves[index] @ self.to_run)
+        # The field turns with the head, and the phase-encoding axis does not.
+        along = np.linalg.inv(self.moves[index])[:3, self.axis].astype(np.float32)
+        shift = self._static_shift
+        stretch: Array = 1 + np.tensordot(along, self._static_gradient, 1) if self.scale else np.ones(1, np.float32)
+        if changes := self.changes:
+            per_hz = np.float32(self.readout.voxels_per_hz)
+            shift = shift + per_hz * self._placed(changes.in_head(index, self.shift.shape))
+            shift += self._shift_in_scanner(index, points)
+            if self.scale:
+                stretch += per_hz * self._placed(changes.slope_in_head(index, self.shift.shape, along))
+                stretch += per_hz * changes.slope_in_scanner(index, points, self.axis)
+        return points, shift, np.abs(stretch) if self.in_view is None else np.abs(stretch) * self.in_view
+
+    def in_one_pose(self, index: int) -> Correct:
+        """As if the head had not moved during that volume."""
+        points, shift, gain = self._geometry(index)
+        points[self.axis] += shift
+        return lambda volume: np.asarray(sample(volume, points, self.interpolation, self.axis) * gain).T
+
+    def _tilted(self, index: int) -> tuple[TiltedSlices, Array] | None:
+        if not self.slices or (moves := self.slices.of(index)) is None:
+            return None
+        points, shift, gain = self._geometry(index)
+        moves = np.linalg.solve(self.affine, moves @ self.affine)
+        return TiltedSlices(points, shift, moves, self.slices.axis, self.axis), gain
+
+    def gaps(self, index: int) -> Array:
+        """(i, j, k), from 0 to 1: how far that volume's slices leave each voxel unmeasured."""
+        tilted = self._tilted(index)
+        return tilted[0].gaps().T if tilted else np.zeros(self.shape, np.float32)
 
     def _for_volume(self, index: int) -> Correct:
-        shift = self._shift_in_head(index)
-        points = _moved_grid(self.shift.shape, self.moves[index])
-        gain = np.abs(self._stretch(index, shift, points)) if self.scale else 1
-        points[self.axis] += shift.T + self._shift_in_scanner(index, points) if self.changes else shift.T
-        return lambda volume: (sample(volume, points, self.interpolation, self.axis) * gain).T
+        if not (tilted := self._tilted(index)):
+            return self.in_one_pose(index)
+        slices, gain = tilted
+        return lambda volume: np.asarray(slices.read(sampler(volume, self.interpolation, self.axis)) * gain).T
 
 
 class ChangesUndone(MovingOperator):

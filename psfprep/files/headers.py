@@ -114,6 +114,12 @@ def adjustments(source: Source) -> str:
     return repr([source.metadata.get(key) for key in ("ShimSetting", "ImagingFrequency")])
 
 
+def shimmed_alike(first: Source, second: Source) -> bool:
+    """As far as it is stated."""
+    shims = [source.metadata.get("ShimSetting") for source in (first, second)]
+    return None in shims or shims[0] == shims[1]
+
+
 def scanner_warnings(run: Source, reference: Source, is_refined: bool = False) -> list[str]:
     """Signs that the field changed between a reference and a run."""
     warnings = []

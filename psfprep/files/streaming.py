@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from psfprep.files.writer import Piece, Writer, float_header
 from psfprep.model.operator import BuildOperator, Operator
 from psfprep.numerics.arrays import Array
 from psfprep.runtime.machine import give_back_memory
+from psfprep.runtime.progress import counted
 from psfprep.runtime.threads import thread_map
 
 Item = TypeVar("Item")
@@ -45,7 +47,8 @@ def write_series(
                 watch(numbered[0], volume)
             return [writer.pack(part) for writer, part in zip(writers, reader.parts(volume), strict=True)]
 
-        for pieces in thread_map(work, enumerate(items), threads, ahead):
+        finished = thread_map(work, enumerate(items), threads, ahead)
+        for pieces in counted(finished, reader.image.count, "volume"):
             for writer, piece in zip(writers, pieces, strict=True):
                 writer.add(piece)
 
@@ -73,6 +76,28 @@ def each_volume(series: Array) -> Iterator[Array]:
     return (series[..., index].copy("F") for index in range(series.shape[-1]))
 
 
+def corrections(reader: SeriesReader, operator: Operator) -> Iterator[Callable[[], Array]]:
+    """For each volume a function that gives it corrected, and may run on any thread."""
+
+    def one(index: int, raw: Raw) -> Array:
+        return operator.apply(reader.decode(raw)[..., None], [index])[..., 0]
+
+    if not operator.dense:
+        yield from (partial(one, *numbered) for numbered in enumerate(reader.raw_volumes()))
+        return
+    volumes = reader.volumes()
+    for indices in batches(reader):
+        give_back_memory()  # on a first run, the compiler leaves as much behind as a batch takes
+        yield from (
+            partial(np.asarray, each) for each in each_volume(operator.apply(take(volumes, len(indices)), indices))
+        )
+
+
+def built_for(reader: SeriesReader, build: BuildOperator, threads: int, scratch: Path | None) -> Operator:
+    """`scratch` is a folder for what outgrows memory. Matrices are kept only if a second batch will need them."""
+    return build(threads, Scratch(scratch, STORE_BUDGET) if len(batches(reader)) > 1 else None)
+
+
 def apply_to_series(
     files: Transaction,
     reader: SeriesReader,
@@ -82,21 +107,18 @@ def apply_to_series(
     scratch: Path | None,
     watch: Watcher | None = None,
 ) -> Operator:
-    """Correct a series into `paths`, and return the operator. `scratch` is a folder for what outgrows memory."""
-
-    def one(index: int, raw: Raw) -> Array:
-        return operator.apply(reader.decode(raw)[..., None], [index])[..., 0]
-
-    def batched() -> Iterator[Array]:
-        volumes = reader.volumes()
-        for indices in batches(reader):
-            give_back_memory()  # on a first run, the compiler leaves as much behind as a batch takes
-            yield from each_volume(operator.apply(take(volumes, len(indices)), indices))
-
-    # Matrices are kept only if a second batch will need them.
-    operator = build(threads, Scratch(scratch, STORE_BUDGET) if len(batches(reader)) > 1 else None)
-    if operator.dense:  # volumes that wait to be written would be held throughout the next batch
-        write_series(files, reader, paths, batched(), lambda _, volume: volume, threads, watch, ahead=1)
-    else:
-        write_series(files, reader, paths, reader.raw_volumes(), one, threads, watch)
+    """Correct a series into `paths`, and return the operator."""
+    operator = built_for(reader, build, threads, scratch)
+    ahead = 1 if operator.dense else 2  # volumes that wait to be written would be held throughout the next batch
+    write_series(files, reader, paths, corrections(reader, operator), lambda _, get: get(), threads, watch, ahead)
     return operator
+
+
+def write_volumes(
+    files: Transaction, path: Path, header: Any, volumes: Iterable[Callable[[], Array]], threads: int
+) -> None:
+    """One real series, from a function for each volume."""
+    with Writer(files, path, header) as writer:
+        pieces = thread_map(lambda get: writer.pack(get()), volumes, threads, ahead=1)
+        for piece in counted(pieces, header.get_data_shape()[-1], "volume"):
+            writer.add(piece)

@@ -124,7 +124,7 @@ def is_plain_utf8(path: Path) -> bool:
     return read_text(path).encode() == path.read_bytes()
 
 
-def _read_numbers(path: Path) -> list[list[float]]:
+def read_numbers(path: Path) -> list[list[float]]:
     text = read_text(path).replace("\u2212", "-")
     if re.search(r"\d,\d", text) and "." not in text and re.search(r"\d[ \t;]+-?\d", text):
         cause = "commas could be decimal marks or separators here"
@@ -139,7 +139,7 @@ def _read_numbers(path: Path) -> list[list[float]]:
 
 def read_bvals(path: Path, volumes: int) -> Array:
     """b-values (volumes,) from one row or one column."""
-    values = np.array([value for row in _read_numbers(path) for value in row])
+    values = np.array([value for row in read_numbers(path) for value in row])
     if values.size != volumes or not np.all(np.isfinite(values) & (values >= 0)):
         cause = f"{values.size} b-values for {volumes} volumes, or one is negative or not a number"
         raise BadData(cause, "Give one for each volume.", path)
@@ -148,7 +148,7 @@ def read_bvals(path: Path, volumes: int) -> Array:
 
 def read_bvecs(path: Path, volumes: int) -> Array:
     """b-vectors (volumes, 3) from three rows or three columns. Three by three is read as BIDS asks: rows are axes."""
-    rows = _read_numbers(path)
+    rows = read_numbers(path)
     lengths = [len(row) for row in rows]
     if lengths not in ([volumes] * 3, [3] * volumes):
         raise BadData(f"not one b-vector for each of {volumes} volumes", f"Give three rows of {volumes} numbers.", path)

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData
+from psfprep.files.keys.gradients import LOW_B, coded_values, read_values
 from psfprep.files.keys.readouts import read_slice_axis
 from psfprep.files.series import EpiSeries, Raw, Series, SeriesReader
 from psfprep.files.source import Source
-from psfprep.files.text import read_bvals, read_text
+from psfprep.files.text import read_text
 from psfprep.model.content import Role, is_blank, is_noise
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 
-LOW_B = 100  # s/mm2: BIDS' limit for an image without diffusion weighting
 M0 = "m0scan"
 ASL_ROLES = {
     "control": Role.SIGNAL,
@@ -63,7 +63,7 @@ def declared_roles(source: Source, count: int) -> list[Role]:
     if companions.aslcontext:
         return [ASL_ROLES[name] for name in read_asl_context(companions.aslcontext, count)]
     if companions.bval:
-        return [Role.SIGNAL if value < LOW_B else Role.WEIGHTED for value in read_bvals(companions.bval, count)]
+        return [Role.SIGNAL if value < LOW_B else Role.WEIGHTED for value in read_values(source, count)]
     if source.suffix == "dwi" and count > 1:
         raise BadData("there is no bval file for this DWI", "Add its .bval and .bvec.", source.path)
     is_quantity = str(source.metadata.get("Units", "")).lower().startswith(QUANTITY_UNITS)
@@ -88,6 +88,11 @@ def missing_companions(source: Source, count: int) -> list[str]:
         return [f"{source.path}: it has no bval file; its one volume was taken for a b = 0. Add the file."]
     if source.suffix == "asl" and not source.companions.aslcontext:
         return [f"{source.path}: it has no aslcontext.tsv, so no volume was taken for a quantity such as CBF. Add it."]
+    if (values := coded_values(source, count)) is not None:
+        return [
+            f"{source.path}: its b-vectors' lengths were taken to code the shells, from b = {values.min():g} to "
+            f"{values.max():g}. The outputs have those b-values, and vectors of unit length."
+        ]
     return []
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.arrays import Array, Shape, slope
 from psfprep.numerics.sampling import sample
 from psfprep.numerics.splines import along_axes, grid_bases, knot_basis
 from psfprep.runtime.compiled import compiled
@@ -65,6 +65,16 @@ class FieldChanges:
         """One volume's smooth change (i, j, k), in Fortran order as the volumes are."""
         coefficients = np.tensordot(self.weights[index], self.modes, 1).astype(np.float32)
         return along_axes(grid_bases(shape, coefficients.shape)[::-1], coefficients.T).T
+
+    def slope_in_head(self, index: int, shape: Shape, step: Array) -> Array:
+        """Its change (i, j, k) over a `step` (3,) in voxels."""
+        coefficients = np.tensordot(self.weights[index], self.modes, 1).astype(np.float32)
+        bases = grid_bases(shape, coefficients.shape)
+        total = np.zeros(shape[::-1], np.float32)
+        for axis, length in enumerate(step):
+            own = [np.float32(length) * slope(basis, 0) if each == axis else basis for each, basis in enumerate(bases)]
+            total += along_axes(own[::-1], coefficients.T)
+        return total.T
 
     def at(self, index: int, points: Array, shape: Shape) -> Array:
         """The same at index points (3, M) alone."""

@@ -56,3 +56,15 @@ class Quadratics:
         rise = np.append(0, step / self.radius).astype(np.float32)[:, None]
         first, second = FACTORS.T
         return np.asarray(rise[first] * factors[second] + factors[first] * rise[second])
+
+
+@dataclass(frozen=True)
+class Excitations:
+    """Which slices of a volume were excited together."""
+
+    numbers: Array  # (slices,), from 0 with none left out
+    are_timed: bool  # whether they are numbered in the order of time
+
+    @property
+    def count(self) -> int:
+        return int(self.numbers.max()) + 1

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from psfprep.model.predictions import Predictions
 from psfprep.model.track import Track
 
 
@@ -17,7 +18,10 @@ class Dynamics:
     false_drift: float | None = None  # Hz: the range of a uniform phase that moved no signal, and was left out
     false_slice_phases: int | None = None  # volumes whose slices had such phases of their own
     dropout_slices: dict[str, tuple[int, ...]] | None = None  # by volume; both count from 0
+    dropouts_replaced: bool | None = None
+    moves_within_volumes: dict[str, float] | None = None  # mm RMS over the slices, of the volumes with such a move
     other_polarity: str | None = None  # the run that was fitted along with it
+    other_runs: tuple[str, ...] | None = None  # further such runs
 
     @property
     def measure(self) -> str:
@@ -29,6 +33,7 @@ class Tracked:
     track: Track
     dynamics: Dynamics | None = None
     warnings: tuple[str, ...] = ()
+    predictions: Predictions | None = None
 
 
 def percent(share: float) -> float:

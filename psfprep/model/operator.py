@@ -1,6 +1,6 @@
 """What every correction offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Protocol
 
 from psfprep.numerics.arrays import Array
@@ -22,11 +22,13 @@ class Operator(Protocol):
 
 
 class Store(Protocol):
-    """Keeps a dense operator's matrices between batches of volumes, in memory or on disk."""
+    """Keeps arrays for later, such as a dense operator's matrices, in memory or on disk."""
 
-    def get(self, key: int, /) -> Array | None: ...
+    def get(self, key: Hashable, /) -> Array | None: ...
 
-    def __setitem__(self, key: int, value: Array, /) -> None: ...
+    def __getitem__(self, key: Hashable, /) -> Array: ...
+
+    def __setitem__(self, key: Hashable, value: Array, /) -> None: ...
 
 
 BuildOperator = Callable[[int, Store | None], Operator]  # from the threads, and a store for dense operators

@@ -6,7 +6,9 @@ from enum import IntEnum
 from typing import Any, ClassVar, Self, TypeAlias
 
 from psfprep.model.operator import Operator, Store
+from psfprep.model.predictions import Predictions
 from psfprep.model.readout import Readout
+from psfprep.model.space import Space
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array, Shape
 
@@ -22,6 +24,7 @@ class Version(IntEnum):
     SERIES = 2
     CHANGING = 3  # a series with a field for each volume
     BANDED = 4  # a static deconvolution by a band, which would otherwise be taken for one by full matrices
+    SLICES = 5  # a series with a pose for each slice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,11 +33,13 @@ class Recipe(ABC):
 
     kind: ClassVar[str]
     dense: ClassVar[bool] = False
-    follows_motion: ClassVar[bool] = False  # whether the operator heeds `track`
+    follows_motion: ClassVar[bool] = False  # whether the operator heeds `track`, `space` and `predictions`
 
     readout: Readout
     affine: Array
     track: Track | None = None
+    space: Space | None = None
+    predictions: Predictions | None = None  # they hold one run's signal, and so are never saved
     shift: Array = field(metadata=ON_GRID)  # voxels, at true positions
     method: str = "shift"
     through_field: bool = True  # False: from a PSF scan's own maps, in voxels
@@ -51,6 +56,8 @@ class Recipe(ABC):
     def format_version(self) -> Version:
         if self.track is None:
             return Version.STATIC
+        if self.track.slices:
+            return Version.SLICES
         return Version.CHANGING if self.track.changes else Version.SERIES
 
     @property
@@ -67,7 +74,7 @@ class Recipe(ABC):
 
     @classmethod
     def setting_fields(cls) -> list[Field[Any]]:
-        structured = ("readout", "affine", "track")
+        structured = ("readout", "affine", "track", "space", "predictions")
         return [each for each in fields(cls) if each.metadata != ON_GRID and each.name not in structured]
 
     def arrays(self) -> dict[str, Array]:

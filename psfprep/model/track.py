@@ -15,6 +15,19 @@ TREND_POINTS = 4000
 
 
 @dataclass(frozen=True)
+class SliceMoves:
+    """The head's further move, after its volume's pose, at the moment when each slice was excited."""
+
+    parameters: Array  # (T, slices, 6): mm, and radians about the world's origin. Zero in a volume with one pose
+    axis: int
+
+    def of(self, index: int) -> Array | None:
+        """(slices, 4, 4) in world coordinates, if the head moved during that volume."""
+        rows = self.parameters[index]
+        return np.array([geometry.rigid(row, np.zeros(3)) for row in rows]) if rows.any() else None
+
+
+@dataclass(frozen=True)
 class Track:
     """The head through a run. Each volume's field is the run's, moved by that volume's pose, plus its `changes`."""
 
@@ -22,6 +35,11 @@ class Track:
     measured: Array  # (T,): False where the pose is interpolated from other volumes
     realign: bool = False  # whether the correction also returns the head to the reference pose
     changes: FieldChanges | None = None
+    slices: SliceMoves | None = None  # only with `realign`
+
+    @classmethod
+    def still(cls, count: int) -> "Track":
+        return cls(np.tile(np.eye(4), (count, 1, 1)), np.ones(count, bool), realign=True)
 
     @classmethod
     def from_parameters(cls, parameters: Array, measured: Array, centre: Array) -> "Track":
@@ -39,7 +57,8 @@ class Track:
         if changes:
             planes = None if changes.planes is None else changes.planes[picks]
             changes = replace(changes, weights=changes.weights[picks], planes=planes)
-        return Track(self.poses[picks], self.measured[picks], self.realign, changes)
+        slices = self.slices and replace(self.slices, parameters=self.slices.parameters[picks])
+        return Track(self.poses[picks], self.measured[picks], self.realign, changes, slices)
 
     def field_trends(self, mask: Array, affine: Array) -> Array:
         """(T, 4): the mean in Hz of each volume's change over a `mask`, and its gradient in Hz/mm along x, y and z."""

@@ -3,6 +3,8 @@
 All interpolation of volumes comes here, but for the hot loop along phase encoding in `correct/block_sums.py`.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -88,25 +90,43 @@ _TRILINEAR = {
 }
 
 
-def _linear(volume: Array, points: Array, periodic: int | None) -> Array:
-    positions = list(np.ascontiguousarray(points, np.float32).reshape(3, -1))
+def _linear(volume: Array, periodic: int | None) -> Callable[[Array], Array]:
+    shape = volume.shape
     if periodic is not None:
-        positions[periodic] = positions[periodic] % volume.shape[periodic]
         volume = np.concatenate([volume, volume.take([0], periodic)], periodic)
-    if volume.flags.f_contiguous:  # read as it lies in memory
-        volume, positions = volume.T, positions[::-1]
+    order = -1 if volume.flags.f_contiguous else 1  # read as it lies in memory
     dtype = "complex64" if np.iscomplexobj(volume) else "float32"
-    out = np.empty(points.shape[1:], dtype)
-    xs, ys, zs = positions
-    _TRILINEAR[dtype](np.ascontiguousarray(volume, dtype), xs, ys, zs, out.reshape(-1))
-    return out
+    values = np.ascontiguousarray(volume.T if order < 0 else volume, dtype)
+
+    def at(points: Array) -> Array:
+        positions = list(np.ascontiguousarray(points, np.float32).reshape(3, -1))
+        if periodic is not None:
+            positions[periodic] = positions[periodic] % shape[periodic]
+        out = np.empty(points.shape[1:], dtype)
+        xs, ys, zs = positions[::order]
+        _TRILINEAR[dtype](values, xs, ys, zs, out.reshape(-1))
+        return out
+
+    return at
 
 
-def _quintic(volume: Array, points: Array, periodic: int | None) -> Array:
-    points = points + MARGIN
-    if periodic is not None:
-        points[periodic] = (points[periodic] - MARGIN) % volume.shape[periodic] + MARGIN
-    return np.asarray(scipy.ndimage.map_coordinates(padded(volume, periodic), points, order=5, mode="nearest"))
+def _quintic(volume: Array, periodic: int | None) -> Callable[[Array], Array]:
+    spline = scipy.ndimage.spline_filter(padded(volume, periodic), 5, mode="nearest")
+
+    def at(points: Array) -> Array:
+        points = points + MARGIN
+        if periodic is not None:
+            points[periodic] = (points[periodic] - MARGIN) % volume.shape[periodic] + MARGIN
+        return np.asarray(scipy.ndimage.map_coordinates(spline, points, np.float32, 5, "nearest", prefilter=False))
+
+    return at
+
+
+def sampler(volume: Array, interpolation: str, periodic: int | None = None) -> Callable[[Array], Array]:
+    """`sample` as a function of the points, for a volume that is read more than once."""
+    if interpolation == "cubic":
+        return Spline(volume, periodic).at
+    return {"linear": _linear, "quintic": _quintic}[interpolation](volume, periodic)
 
 
 def sample(volume: Array, points: Array, interpolation: str = "linear", periodic: int | None = None) -> Array:
@@ -114,6 +134,4 @@ def sample(volume: Array, points: Array, interpolation: str = "linear", periodic
 
     Along the axis `periodic` the volume wraps round.
     """
-    if interpolation == "cubic":
-        return Spline(volume, periodic).at(points)
-    return {"linear": _linear, "quintic": _quintic}[interpolation](volume, points, periodic)
+    return sampler(volume, interpolation, periodic)(points)

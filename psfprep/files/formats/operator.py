@@ -21,7 +21,7 @@ from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe, Version
 from psfprep.model.steps import KERNEL_WIDTH
-from psfprep.model.track import Track
+from psfprep.model.track import SliceMoves, Track
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.geometry import same_grid
 from psfprep.numerics.splines import EXTRA_KNOTS
@@ -36,6 +36,7 @@ TRACK_ARRAYS = {
     "change_modes": MOST_MODES * MOST_KNOTS,
     "change_weights": MOST_MODES * limits.VOLUMES,
     "change_planes": limits.VOXELS,
+    "slice_moves": limits.VOXELS,
 }
 DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -66,6 +67,9 @@ def track_entries(track: Track) -> tuple[dict[str, Any], dict[str, Array]]:
         about["slice_axis"] = changes.slice_axis
         arrays |= {"change_modes": changes.modes, "change_weights": changes.weights}
         arrays |= {} if changes.planes is None else {"change_planes": changes.planes}
+    if track.slices:
+        about["slice_axis"] = track.slices.axis
+        arrays["slice_moves"] = track.slices.parameters
     return about, arrays
 
 
@@ -140,7 +144,7 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     settings = description["settings"]
     given = {each.name: settings[each.name] for each in recipe_type.setting_fields() if each.name in settings}
     given |= {each.name: archive[each.name] for each in recipe_type.array_fields() if each.name in archive}
-    is_series = description["version"] in (Version.SERIES, Version.CHANGING)
+    is_series = description["version"] in (Version.SERIES, Version.CHANGING, Version.SLICES)
     recipe = recipe_type(
         readout=Readout(**description["readout"]),
         affine=np.reshape(description["affine"], (4, 4)),
@@ -160,8 +164,19 @@ def read_track(description: dict[str, Any], archive: Mapping[str, Array], shape:
     measured = np.asarray(archive["measured"], bool)
     if poses.shape != (measured.size, 4, 4) or not np.allclose(np.linalg.det(poses), 1):
         raise ValueError("its poses are not rigid")
-    changes = _changes(description, archive, shape, len(poses)) if description["version"] == Version.CHANGING else None
-    return Track(poses, measured, MOTIONS[description["motion"]], changes)
+    version = description["version"]
+    has_changes = version == Version.CHANGING or (version > Version.CHANGING and "change_modes" in archive)
+    changes = _changes(description, archive, shape, len(poses)) if has_changes else None
+    slices = _slice_moves(description, archive, shape, len(poses)) if version == Version.SLICES else None
+    return Track(poses, measured, MOTIONS[description["motion"]], changes, slices)
+
+
+def _slice_moves(description: dict[str, Any], archive: Mapping[str, Array], shape: Shape, count: int) -> SliceMoves:
+    parameters = np.asarray(archive["slice_moves"], float)
+    axis = range(3).index(description["slice_axis"])
+    if parameters.shape != (count, shape[axis], 6) or not np.isfinite(parameters).all():
+        raise ValueError("its slices' moves do not fit together")
+    return SliceMoves(parameters, axis)
 
 
 def _changes(description: dict[str, Any], archive: Mapping[str, Array], shape: Shape, count: int) -> FieldChanges:
