@@ -17,6 +17,9 @@ DYNAMIC_HELP = (
     "a field for each volume, from a complex run's phase or a diffusion run's eddy currents; auto takes what each "
     "run allows"
 )
+MOTION_HELP = (
+    "follow moves the field with the head; realign also puts the head back; slices does so for each excitation of a DWI"
+)
 REFERENCE_HELP = "the kind of reference; auto prefers them in this order, and never takes anatomy (a T1w or T2w alone)"
 METHOD_HELP = "; ".join(["auto: the best for each run", *(f"{entry.name}: {entry.summary}" for entry in METHODS)])
 T2STAR_WORDS = ("none", "map")
@@ -50,6 +53,22 @@ class TrackOptions:
     """For estimating what changes from volume to volume."""
 
     dynamic: str = choice(DYNAMIC_HELP, "none", "auto", "phase", "eddy")
+    motion: str = choice(MOTION_HELP, "none", "follow", "realign", "slices")
+    replace_dropouts: bool = option(False, "replace a DWI's slices that lost their signal by their prediction")
+
+    @property
+    def by_volume(self) -> bool:
+        """Whether each volume has a correction of its own."""
+        return self.motion != "none" or self.dynamic != "none"
+
+    @property
+    def realigns(self) -> bool:
+        return self.motion in ("realign", "slices")
+
+    @property
+    def for_prediction(self) -> str:
+        """The flag, if any, that needs a DWI's volumes to predict each other."""
+        return "--motion slices" if self.motion == "slices" else "--replace-dropouts" * self.replace_dropouts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,12 +83,6 @@ class UnwarpOptions(TrackOptions):
     alpha: float | None = option(None, "the weight of deconvolution's penalty; by default from the noise", type=float)
     t2star: str | float = option("none", "deblur in deconvolution: none, map, or T2* in seconds", type=seconds_or_word)
     t2: float | None = option(None, "T2 in seconds, for deblurring spin echo; by default twice T2*", type=float)
-    motion: str = choice("move the field with the head; realign also puts the head back", "none", "follow", "realign")
-
-    @property
-    def by_volume(self) -> bool:
-        """Whether each volume has a correction of its own."""
-        return self.motion != "none" or self.dynamic != "none"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +113,7 @@ class Options(CombineOptions, FitOptions):
 
     reference: str = choice(REFERENCE_HELP, "auto", *REFERENCE_KINDS)
     anatomy_fallback: bool = option(False, "correct runs that have no reference from the subject's T1w or T2w alone")
+    concatenate: bool = option(False, "also write a session's DWI runs as one series, in one pose and at one gain")
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -111,6 +125,8 @@ class Options(CombineOptions, FitOptions):
             raise UsageError(f"--alpha is {self.alpha}", "Give a positive number, such as 0.03.")
         if math.isnan(self.combine_exponent):
             raise UsageError("--combine-exponent is not a number", "Give a number, such as -4.")
+        if self.combine == "joint" and self.motion == "slices":
+            raise UsageError("--combine joint needs parallel slices", "Use --combine weighted, or --motion realign.")
         if self.t2star not in T2STAR_WORDS:
             _check_relaxation_time("--t2star", self.t2star)
         if self.t2 is not None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from psfprep.catalogue import REFERENCE_KINDS
 from psfprep.dataset.groups import acquisition_name
 from psfprep.dataset.links import Link, Links
+from psfprep.dataset.schemes import with_b0
 from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
@@ -43,6 +44,7 @@ def candidates(run: Group, links: Links, headers: Headers) -> list[Candidate]:
     lead = links.lead_of(run)
     m0_scans = links.m0_scans(run)
     stand_ins = (*filter(None, [links.sibling(lead, ("sbref",))]), *links.asl_series(lead))
+    stand_ins += with_b0(run, links.groups, headers)
     unasked = (Link("its M0 scans", m0_scans), Link("its own echoes", (run,)))
     for link in (*links.of(run), *unasked):
         linked = Linked(lead, link.groups, stand_ins, m0_scans)

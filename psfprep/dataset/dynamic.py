@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from psfprep.dataset.schemes import directions_in
 from psfprep.errors import BadData
 from psfprep.files.headers import Headers
-from psfprep.files.keys.gradients import read_gradients
+from psfprep.files.keys.readouts import read_slice_axis
+from psfprep.files.keys.slices import read_excitations
+from psfprep.files.nifti import Image
 from psfprep.files.series import EpiSeries
-from psfprep.files.volumes import LOW_B, declared_roles
+from psfprep.files.volumes import declared_roles
 from psfprep.model.content import Role
-from psfprep.model.diffusion import LEAST_DIRECTIONS, count_directions
+from psfprep.model.diffusion import LEAST_DIRECTIONS
+from psfprep.options import TrackOptions
 
 GAINS = {
     "phase": "a field for each volume from its phase, which follows nodding and breathing",
@@ -35,11 +39,10 @@ def _against_phase(echoes: Sequence[EpiSeries]) -> str | None:
     return next((text for text, holds in obstacles.items() if holds), None)
 
 
-def _against_eddy(echo: EpiSeries, count: int) -> str | None:
-    if not echo.source.companions.bvec:
+def _against_eddy(runs: Sequence[EpiSeries], headers: Headers) -> str | None:
+    if not runs[0].source.companions.bvec:
         return "it has no bvec file"
-    values, vectors = read_gradients(echo.source, count)
-    directions = count_directions(vectors[(values >= LOW_B) & vectors.any(1)])
+    directions = directions_in(runs, headers)
     if directions < LEAST_DIRECTIONS:
         return (
             f"it has too few diffusion directions ({directions}); telling eddy currents from contrast takes at least "
@@ -48,12 +51,14 @@ def _against_eddy(echo: EpiSeries, count: int) -> str | None:
     return None
 
 
-def _offer(echoes: Sequence[EpiSeries], count: int) -> tuple[str, str | None]:
+def _offer(
+    echoes: Sequence[EpiSeries], count: int, others: Sequence[EpiSeries], headers: Headers
+) -> tuple[str, str | None]:
     """The kind that is meant for such a run, and what stands in its way."""
     first = echoes[0]
     roles = declared_roles(first.source, count)
     if Role.WEIGHTED in roles:
-        kind, obstacle = "eddy", _against_eddy(first, count)
+        kind, obstacle = "eddy", _against_eddy([first, *others], headers)
     elif roles.count(Role.SIGNAL) > 1 and first.source.suffix not in NO_TIME_SERIES:
         kind, obstacle = "phase", _against_phase(echoes)
     else:
@@ -61,20 +66,39 @@ def _offer(echoes: Sequence[EpiSeries], count: int) -> tuple[str, str | None]:
     return kind, "no shift undoes centre-out distortion" if first.readout.centre_out else obstacle
 
 
-def choose_dynamic(echoes: Sequence[EpiSeries], asked: str, headers: Headers) -> Choice:
-    """A kind that is asked for by name is refused for a run that it is meant for, and that lacks what it needs."""
+def _for_prediction(echoes: Sequence[EpiSeries], image: Image, options: TrackOptions, obstacle: str | None) -> Choice:
+    """Volumes predict each other only once they are in place, so these options bring the eddy fit with them."""
+    first, flag = echoes[0], options.for_prediction
+    if obstacle := obstacle or ("it has several echoes" if echoes[1:] else None):
+        raise BadData(f"{flag} cannot be used: {obstacle}", "Leave it out, or leave this run out.", first.source.path)
+    if options.motion == "slices":
+        axis = read_slice_axis(first.source.metadata, image.shape, image.affine, first.readout.axis)
+        read_excitations(first.source, image.shape[axis], needs_order=True)
+    return Choice("eddy", f"eddy: {GAINS['eddy']}, and the prediction for {flag}")
+
+
+def choose_dynamic(
+    echoes: Sequence[EpiSeries], options: TrackOptions, headers: Headers, others: Sequence[EpiSeries] = ()
+) -> Choice:
+    """A kind that is asked for by name is refused for a run that it is meant for, and that lacks what it needs.
+
+    `others` are the runs that a DWI would be fitted with.
+    """
+    asked = options.dynamic
     path = echoes[0].source.path
     image = headers.image(echoes[0].source)
     if image is None:
         return Choice()
     try:
-        kind, obstacle = _offer(echoes, image.count)
+        kind, obstacle = _offer(echoes, image.count, others, headers)
     except BadData:
-        if asked != "none":
+        if asked != "none" or options.for_prediction:
             raise
         return Choice()
     if kind == "none":
         return Choice(note="" if asked == "none" else "none: it is no time series and has no diffusion weighting")
+    if kind == "eddy" and options.for_prediction:
+        return _for_prediction(echoes, image, options, obstacle)
     if asked not in ("auto", kind):
         return Choice(note="" if obstacle else f"none; --dynamic auto would add {GAINS[kind]}")
     if not obstacle:

@@ -54,7 +54,7 @@ def _checks(run: Group, chosen: Candidate | None, headers: Headers, options: Opt
                 yield from _of_epi(source, headers, needs_time=needs_time)
         yield group.check_readable
     if not any(source.error for source in run.sources):
-        yield lambda: choose_dynamic(with_readouts(run.echoes(), headers, []), options.dynamic, headers)
+        yield lambda: choose_dynamic(with_readouts(run.echoes(), headers, []), options, headers)
     if chosen:
         yield lambda: headers.check_overlap(run.lead, chosen.reference(headers).sources[0])
 

@@ -1,18 +1,19 @@
-"""Runs that were acquired in both polarities, and which of their volumes belong together."""
+"""Runs that are combined or concatenated, and which volumes of two polarities belong together."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, permutations
+from pathlib import Path
 
 import numpy as np
 
-from psfprep.dataset.plan import Omission, Pairing, Plan, Run
-from psfprep.errors import BadData, PsfprepError
+from psfprep.dataset.plan import Concatenation, Omission, Pairing, Plan, Run
+from psfprep.errors import BadData, PsfprepError, message
 from psfprep.files.headers import Headers
-from psfprep.files.keys.gradients import read_gradients
+from psfprep.files.keys.gradients import LOW_B, read_gradients
 from psfprep.files.series import EpiSeries
-from psfprep.files.source import Source, join_name
-from psfprep.files.volumes import LOW_B, declared_roles
+from psfprep.files.source import Source, folder_of, join_name, split_name
+from psfprep.files.volumes import declared_roles
 from psfprep.methods import check_method, method_named
 from psfprep.methods.base import Situation
 from psfprep.methods.combinations import COMBINERS
@@ -81,7 +82,8 @@ def add_other_polarities(plan: Plan, headers: Headers) -> None:
     for numbers in by_name.values():
         for a, b in permutations(numbers, 2):
             other = plan.runs[b].echoes[0]
-            if are_opposed(plan.runs[a].echoes[0], other, headers):
+            is_new = all(each.source.path != other.source.path for each in plan.runs[a].other_runs)
+            if is_new and are_opposed(plan.runs[a].echoes[0], other, headers):
                 plan.runs[a] = replace(plan.runs[a], other_polarity=other)
 
 
@@ -115,3 +117,33 @@ def _pairing(name: str, first: Run, second: Run, plan: Plan, headers: Headers) -
         for run in (first, second):
             plan.warnings += check_method(method, Situation(run.echoes, first.reference.origin, plan.options))
     return Pairing(name, (first, second), method.name)
+
+
+def concatenation_name(sources: Sequence[Source]) -> str:
+    """With the entities that all the runs share."""
+    first, *later = (source.entities for source in sources)
+    shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in later)}
+    return "_".join(filter(None, [join_name(shared, "part", "desc"), "desc-concatenated_dwi"]))
+
+
+def add_concatenations(plan: Plan) -> None:
+    """One for each session. A series that silently lacked a run would be taken for the whole scheme."""
+    by_session: dict[Path, list[Run]] = {}
+    for run in plan.runs:
+        if run.source.suffix == "dwi":
+            by_session.setdefault(folder_of(run.source.entities), []).append(run)
+    for session, runs in by_session.items():
+        name = concatenation_name([run.source for run in runs])
+        named = ((each, *split_name(each.name)) for each in plan.omissions)
+        lacking = [each for each, entities, suffix in named if suffix == "dwi" and folder_of(entities) == session]
+        if failed := next((each for each in lacking if each.status), None):
+            cause = f"{name} is not written, since its run {failed.name} was refused"
+            plan.omissions.append(Omission(name, message(cause, "Mend that run, or filter it out."), failed.status))
+        elif several := next((run for run in runs if run.echoes[1:]), None):
+            error = BadData("it has several echoes", "Leave out --concatenate, or filter one.", several.source.path)
+            plan.omissions.append(Omission.failure(name, error))
+        else:
+            plan.concatenations.append(Concatenation(name, tuple(runs)))
+            plan.warnings += [f"{name} lacks {each.name}, which is skipped." for each in lacking]
+    if plan.runs and not by_session:
+        plan.warnings.append("--concatenate is for diffusion runs, and there is none.")

@@ -30,6 +30,11 @@ class Run:
     dynamic: str = "none"  # phase or eddy, if each volume gets a field of its own
     dynamic_note: str = ""  # why not, or what it adds
     other_polarity: Series | None = None  # a DWI whose eddy currents are fitted along with its own
+    other_runs: tuple[EpiSeries, ...] = ()  # further such DWIs. If it has no b = 0, the first is its stand-in
+
+    @property
+    def fitted_with(self) -> list[Series]:
+        return [*self.other_runs, *filter(None, [self.other_polarity])]
 
     @property
     def source(self) -> Source:
@@ -47,6 +52,14 @@ class Pairing:
     name: str
     runs: tuple[Run, Run]
     method: str
+
+
+@dataclass(frozen=True)
+class Concatenation:
+    """A session's diffusion runs, to be written as one series."""
+
+    name: str
+    runs: tuple[Run, ...]
 
 
 @dataclass(frozen=True)
@@ -75,11 +88,16 @@ class Plan:
     pairings: list[Pairing] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    concatenations: list[Concatenation] = field(default_factory=list)
+
+    @property
+    def of_several(self) -> list[Pairing | Concatenation]:
+        return [*self.pairings, *self.concatenations]
 
     @property
     def names(self) -> list[str]:
         """Of the runs and combinations that are to be written."""
-        return [run.name for run in self.runs] + [pairing.name for pairing in self.pairings]
+        return [run.name for run in self.runs] + [each.name for each in self.of_several]
 
     def shortened(self, text: str) -> str:
         return shortened(text, self.root)

@@ -1,5 +1,6 @@
 """From a dataset to its plan. Everything that sidecars and headers can show is checked here, before any computing."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -14,9 +15,10 @@ from psfprep.dataset.faults import further_faults
 from psfprep.dataset.groups import gather
 from psfprep.dataset.index import Index
 from psfprep.dataset.links import Links
-from psfprep.dataset.pairing import add_other_polarities, add_pairings
+from psfprep.dataset.pairing import add_concatenations, add_other_polarities, add_pairings
 from psfprep.dataset.plan import Omission, Plan, Run
 from psfprep.dataset.runs import timed_like, with_readouts
+from psfprep.dataset.schemes import helpers
 from psfprep.dataset.selection import Selection, list_subjects
 from psfprep.dataset.sidecars import Sidecars, read_patterns
 from psfprep.dataset.supplied import keys_used, supply_warnings
@@ -88,6 +90,10 @@ def plan_dataset(
     add_other_polarities(plan, headers)
     if plan.runs and plan.options.dynamic != "none" and all(run.dynamic == "none" for run in plan.runs):
         plan.warnings.append(f"--dynamic {plan.options.dynamic} has no effect: no run allows it. The plan says why.")
+    if plan.runs and plan.options.for_prediction and all(run.dynamic != "eddy" for run in plan.runs):
+        plan.warnings.append(f"{plan.options.for_prediction} is for diffusion-weighted runs, and there is none.")
+    if plan.options.concatenate:
+        add_concatenations(plan)
     if plan.options.combine != "none":
         add_pairings(plan, headers)
     if plan.runs:
@@ -181,8 +187,10 @@ def _plan_run(
     method, reason = choose_method(situation)
     warnings += check_method(method, situation)
 
-    dynamic = choose_dynamic(echoes, options.dynamic, headers)
+    other_runs = helpers(group, links.groups, headers)
+    dynamic = choose_dynamic(echoes, options, headers, other_runs)
     warnings += dynamic.warnings
+    other_runs = other_runs if dynamic.kind == "eddy" else ()
 
     why = f"linked by {chosen.link.how}; method: {reason}"
     if others:
@@ -201,7 +209,7 @@ def _plan_run(
         method.name,
         why,
         opposite=witnesses.opposite_scan(group, echoes[0], reference, offered, links.groups, headers),
-        stand_in=None if headers.has_signal(group.lead) else _stand_in(group, links, headers),
+        stand_in=None if headers.has_signal(group.lead) else _stand_in(group, links, other_runs, headers),
         warnings=tuple(dict.fromkeys(warnings)),
         anatomy=anatomy.sources,
         anatomy_note=anatomy.why,
@@ -210,11 +218,14 @@ def _plan_run(
         has_rivals=bool(others),
         dynamic=dynamic.kind,
         dynamic_note=dynamic.note,
+        other_runs=other_runs,
     )
 
 
-def _stand_in(run: Group, links: Links, headers: Headers) -> Series | None:
-    """For a run with no signal to align by: an M0 scan, an sbref or a series of its own."""
+def _stand_in(run: Group, links: Links, other_runs: Sequence[Series], headers: Headers) -> Series | None:
+    """For a run with no signal to align by: a DWI that it is fitted with, an M0 scan, an sbref or its series."""
+    if other_runs and headers.has_signal(other_runs[0].source):
+        return other_runs[0]
     for group in (*links.m0_scans(run), links.series_of(run), links.sibling(run, ("sbref",))):
         if group and headers.has_signal(group.lead):
             return group.member()

@@ -7,6 +7,7 @@ from psfprep.dataset.groups import reference_type_of
 from psfprep.dataset.sidecars import LINK_KEYS, Sidecars
 from psfprep.files.group import Group
 from psfprep.files.keys.readouts import READOUT_KEYS
+from psfprep.files.keys.slices import SLICE_KEYS
 from psfprep.references import all_references
 
 CLOSE_KEY = 0.8  # difflib's ratio, from which a key counts as misspelt
@@ -18,8 +19,7 @@ RUN_KEYS = (
     "BackgroundSuppression",
     "M0Type",
     "PhaseSign",
-    "SliceEncodingDirection",
-    "SliceTiming",
+    *SLICE_KEYS,
 )
 
 

@@ -7,9 +7,8 @@ from psfprep.dataset.candidates import Candidate
 from psfprep.dataset.exempt import exemption
 from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
-from psfprep.files.headers import Headers
+from psfprep.files.headers import Headers, shimmed_alike
 from psfprep.files.series import EpiSeries, Series
-from psfprep.files.source import Source
 from psfprep.model.readout import PARALLEL
 from psfprep.references.base import Reference, remoteness
 from psfprep.references.pair import Pair
@@ -28,11 +27,6 @@ def second_references(run: Group, others: Sequence[Candidate], headers: Headers)
     return tuple(found[:MOST_SECOND_REFERENCES])
 
 
-def _shimmed_alike(first: Source, second: Source) -> bool:
-    shims = [source.metadata.get("ShimSetting") for source in (first, second)]
-    return None in shims or shims[0] == shims[1]
-
-
 def opposite_scan(
     run: Group,
     own: EpiSeries,
@@ -43,7 +37,7 @@ def opposite_scan(
 ) -> EpiSeries | None:
     """One that is no part of the reference: of a pair that is linked to the run, else of its session and its shim."""
     linked = [group for each in offered if each.offer.reference_type is Pair for group in each.offer.groups]
-    unlinked = [each for each in groups if each.session == run.session and _shimmed_alike(each.lead, run.lead)]
+    unlinked = [each for each in groups if each.session == run.session and shimmed_alike(each.lead, run.lead)]
     unlinked.sort(key=lambda group: (group.lead.suffix != run.lead.suffix, remoteness(run, [group])))
     for group in (*linked, *unlinked) if own.readout.timed and not own.readout.centre_out else ():
         if group is run or not Pair.suits(group) or exemption(group.lead):

@@ -1,11 +1,21 @@
 """What the derivatives are called."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
+from psfprep.dataset.pairing import concatenation_name
 from psfprep.files.source import Source, folder_of, join_name, split_name, stem_of, subject_of
 
 IMAGE = ".nii.gz"
+CONCATENATED_RECORD = "dwiConcatenated_quality.json"
+
+
+class Concatenated(NamedTuple):
+    name: str
+    image: Path
+    record: Path
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,16 @@ class Names:
 
     def confounds(self, source: Source) -> Path:
         return self._time_series(source, "confounds")
+
+    def concatenated(self, sources: Sequence[Source]) -> Concatenated:
+        folder = self.root if self.flat else self.root / Path(sources[0].relative).parent
+        name = concatenation_name(sources)
+        record = name.replace("concatenated_dwi", CONCATENATED_RECORD)
+        return Concatenated(name, folder / f"{name}{IMAGE}", folder / record)
+
+    def concatenations_beside(self, source: Source) -> list[Path]:
+        """Their quality files."""
+        return sorted(self.record(source).parent.glob(f"*{CONCATENATED_RECORD}"))
 
     def of_reference(self, name: str, tail: str) -> Path:
         return self.root / folder_of(split_name(f"{name}_{tail}")[0]) / "fmap" / f"{name}_{tail}"

@@ -1,5 +1,6 @@
 """What the output folder says of a subject's runs. Reports and exports read it, and so cover earlier calls too."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Estimation
 from psfprep.model.evidence import Verdict
 from psfprep.model.records import from_json, stored_as, to_json
+from psfprep.quality.verdict import of_combination
 
 Stored = TypeVar("Stored")
 NO_VERDICT = "An earlier release corrected it, which gave no verdict. Correct it again to get one."
@@ -41,7 +43,7 @@ class RunRecord(Assessment):
     """A quality file: a run's figures, with how it was corrected."""
 
     run: str
-    combines: tuple[str, ...] | None = None  # the runs of a combination
+    combines: tuple[str, ...] | None = None  # the runs of a combination or a concatenation
     disagreement: float | None = None  # mm between them, once corrected
     method: str
     reference: ReferenceUsed
@@ -49,6 +51,27 @@ class RunRecord(Assessment):
     volumes: VolumesUsed | None = None
     parameters: dict[str, Any]
     warnings: tuple[str, ...] = ()
+
+
+def of_several(name: str, records: Sequence[RunRecord], verb: str) -> RunRecord:
+    """The first run's figures of the field, with what is flagged in any. `verb` says what is done with them."""
+    first = records[0]
+    verdict, reason = of_combination({record.run: record for record in records}, verb)
+    return RunRecord(
+        run=name,
+        combines=tuple(record.run for record in records),
+        flags={flag: f"{each.run}, which it {verb}: {text}" for each in records for flag, text in each.flags.items()},
+        verdict=verdict,
+        verdict_reason=reason,
+        alignment=first.alignment,
+        reference_coverage=first.reference_coverage,
+        shift_percentiles=first.shift_percentiles,
+        piled_up_fraction=first.piled_up_fraction,
+        reference=first.reference,
+        estimation=first.estimation,
+        method=first.method,
+        parameters=first.parameters,
+    )
 
 
 @dataclass(frozen=True)

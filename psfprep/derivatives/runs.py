@@ -88,8 +88,9 @@ def outdated_by_rerun(names: Names, run: str, source: Source) -> set[Path]:
     A corrected image stays even so, since it may be all that is left of an echo.
     """
     earlier = {path for path in recorded_outputs(names, run) if "_desc-preproc_" not in path.name}
-    with suppress(MissingInput):  # there is no combination, or the other run has just removed it
-        combination = read_record(names.record(source, combined=True))
-        if run in (combination.combines or ()):
-            earlier |= recorded_outputs(names, combination.run)
+    for path in (names.record(source, combined=True), *names.concatenations_beside(source)):
+        with suppress(MissingInput):  # there is no combination, or another run has just removed it
+            combination = read_record(path)
+            if run in (combination.combines or ()):
+                earlier |= recorded_outputs(names, combination.run)
     return earlier

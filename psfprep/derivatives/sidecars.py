@@ -6,12 +6,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from psfprep.correct.moving import rotate_vectors
 from psfprep.dataset.links import link_target
 from psfprep.dataset.sidecars import LINK_KEYS
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.provenance import activity_id
 from psfprep.files.atomic import Transaction
+from psfprep.files.keys.gradients import coded_values, read_gradients
 from psfprep.files.nifti import Image
 from psfprep.files.source import RAW_URI, Citation, Source, sidecar_of, subject_of
 from psfprep.files.text import Twice, number_rows, read_bvals, read_bvecs, read_text
@@ -74,23 +77,32 @@ def parameters(recipe: Recipe, options: UnwarpOptions, planned: Mapping[str, Set
     return spelt | recipe.parameters() | {"readout": readout}
 
 
+def gradient_table(source: Source, image: Image, track: Track | None) -> tuple[Array | None, Array | None]:
+    """The b-values (T,) and b-vectors (T, 3) of a corrected image. The vectors turn with a head that is realigned."""
+    bval, bvec = source.companions.bval, source.companions.bvec
+    if source.suffix == "dwi" and not bval:  # a lone b = 0, whose files the validator would miss
+        return np.zeros(1), np.zeros((1, 3))
+    values = read_bvals(bval, image.count) if bval else None
+    vectors = read_bvecs(bvec, image.count) if bvec else None
+    if coded_values(source, image.count) is not None:
+        values, vectors = read_gradients(source, image.count)
+    if vectors is not None and track and track.realign:
+        vectors = rotate_vectors(vectors, track.poses, image.affine)
+    return values, vectors
+
+
 def write_companions(
     files: Transaction, names: Names, source: Source, image: Image, track: Track | None = None, combined: bool = False
 ) -> None:
-    """bval, bvec and aslcontext beside a corrected image. The b-vectors turn with a head that is realigned."""
+    """bval, bvec and aslcontext beside a corrected image."""
 
     def beside(ending: str, suffix: str | None = None) -> Path:
         return names.image(source, ending, combined=combined, suffix=suffix)
 
-    if path := source.companions.bval:
-        files.text(beside(".bval"), number_rows(read_bvals(path, image.count)))
-    elif source.suffix == "dwi":  # a lone b = 0, whose files the validator would miss
-        files.text(beside(".bval"), "0\n")
-        files.text(beside(".bvec"), "0\n" * 3)
-    if path := source.companions.bvec:
-        vectors = read_bvecs(path, image.count)
-        if track and track.realign:
-            vectors = rotate_vectors(vectors, track.poses, image.affine)
+    values, vectors = gradient_table(source, image, track)
+    if values is not None:
+        files.text(beside(".bval"), number_rows(values))
+    if vectors is not None:
         files.text(beside(".bvec"), number_rows(vectors.T))
     if path := source.companions.aslcontext:
         files.text(beside(".tsv", "aslcontext"), "\n".join(read_text(path).splitlines()) + "\n")

@@ -42,7 +42,7 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
         entries = {}
         sources = sources_of(run.echoes())
-        is_realigned = record.parameters.get("motion") == "realign"
+        is_realigned = record.parameters.get("motion") in ("realign", "slices")
         motion = _with_true_motion(copy, names, sources[0]) if is_realigned else {}
         if run.lead.suffix == "dwi":
             copy.warnings.append(FOR_QSIPREP)

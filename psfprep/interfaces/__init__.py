@@ -7,7 +7,7 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 os.environ.setdefault("NO_ET", "1")
 
 from psfprep.interfaces.anatomy import PrepareAnatomy
-from psfprep.interfaces.correct import AlignFieldmap, CombineRuns, EstimateMotion, Unwarp
+from psfprep.interfaces.correct import AlignFieldmap, EstimateMotion, Unwarp
 from psfprep.interfaces.estimate import (
     EstimateFromAnatomy,
     EstimateFromEchoes,
@@ -18,10 +18,12 @@ from psfprep.interfaces.estimate import (
     EstimateFromPhases,
     EstimateFromPSF,
 )
+from psfprep.interfaces.join import CombineRuns, ConcatenateRuns
 
 __all__ = [
     "AlignFieldmap",
     "CombineRuns",
+    "ConcatenateRuns",
     "EstimateFromAnatomy",
     "EstimateFromEPIEchoes",
     "EstimateFromEchoes",

@@ -1,8 +1,9 @@
 """What the interfaces share: where they write, when they count as done, and how they fail."""
 
 import json
+import time
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,14 @@ from threadpoolctl import threadpool_limits
 from psfprep.errors import PsfprepError, blame
 from psfprep.files.atomic import writing
 from psfprep.files.source import stamp_of
+from psfprep.runtime.machine import give_back_memory
+from psfprep.runtime.progress import told_to
 
 # By default Nipype deletes every file of a node that is not wired onwards, sidecars too. It spares this folder.
 KEPT = "_nipype"
 NODE_MARK = "_node.pklz"  # which Nipype puts into a node's folder before it runs
-RECEIPT, FAILURE = "receipt.json", "failure.json"
+RECEIPT, FAILURE, PROGRESS = "receipt.json", "failure.json", "progress.txt"
+PROGRESS_EVERY = 0.5  # seconds
 
 
 class Stage(SimpleInterface):
@@ -35,18 +39,34 @@ class Stage(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         in_node = (Path(runtime.cwd) / NODE_MARK).exists()
         folder = Path(runtime.cwd) / KEPT if in_node else Path(runtime.cwd)
+        told = told_to(_ProgressFile(folder / PROGRESS)) if in_node else nullcontext()
         try:
             # The stages do their own threading.
-            with blame(self.inputs.first_image), threadpool_limits(1), writing(folder):
+            with blame(self.inputs.first_image), threadpool_limits(1), writing(folder), told:
                 folder.mkdir(exist_ok=True)
                 written = self.compute(folder)
                 if in_node:
                     (folder / RECEIPT).write_text(json.dumps({str(path): _size_and_time(path) for path in written}))
+                    give_back_memory()  # an idle worker would keep this step's beside the next one's
         except PsfprepError as error:
             if in_node:
                 _note_failure(folder, error)
             raise
         return runtime
+
+
+class _ProgressFile:
+    """A node may run on another machine, so it tells how far it is through its folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.written = time.monotonic()
+
+    def __call__(self, what: str, done: int, total: int) -> None:
+        if time.monotonic() - self.written > PROGRESS_EVERY:
+            self.written = time.monotonic()
+            with suppress(OSError):
+                self.path.write_text(f"{what} {done + 1} of {total}")
 
 
 def _size_and_time(path: Path) -> list[int]:
@@ -74,6 +94,12 @@ class StageNode(Node):
             message, status = json.loads((Path(self.output_dir()) / KEPT / FAILURE).read_text())
             return message, status
         return None
+
+    def progress(self) -> str:
+        """How far a long step has come, in words."""
+        with suppress(OSError):
+            return (Path(self.output_dir()) / KEPT / PROGRESS).read_text(errors="replace")
+        return ""
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         folder = Path(self.output_dir())

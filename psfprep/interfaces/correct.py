@@ -17,17 +17,15 @@ from psfprep.files.source import stem_of
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import FieldmapStage
 from psfprep.interfaces.specs import StageInputs, image, images, option_inputs
-from psfprep.options import AlignOptions, CombineOptions, TrackOptions, UnwarpOptions
+from psfprep.options import AlignOptions, TrackOptions, UnwarpOptions
 from psfprep.stages.aligning import align_fieldmap
-from psfprep.stages.combining import Member, combine_runs
 from psfprep.stages.comparing import Checks
 from psfprep.stages.correcting import Tracking, correct_run
-from psfprep.stages.tracking import track_run
+from psfprep.stages.tracking import Others, track_run
 
 AlignOptionInputs: Any = option_inputs(AlignOptions)
 TrackOptionInputs: Any = option_inputs(TrackOptions)
 UnwarpOptionInputs: Any = option_inputs(UnwarpOptions)
-CombineOptionInputs: Any = option_inputs(CombineOptions)
 ALIGNED = "a field in Hz: AlignFieldmap's for this run, or else any, which is placed by its header"
 
 
@@ -94,6 +92,10 @@ class AlignFieldmap(FieldmapStage):
 class SeriesInputs(RunInputs):
     fieldmap = image(ALIGNED, mandatory=True)
     other_polarity = images("with `dynamic`: the same DWI in the other polarity, to fit eddy currents to both")
+    other_runs = images("further DWIs of its scheme, one file each. If it has no b = 0, its stand_in is among them")
+
+    def others(self) -> Others:
+        return Others(self.series("other_polarity"), [Series((each,)) for each in self.sources("other_runs")])
 
 
 class MotionInputs(SeriesInputs, TrackOptionInputs):
@@ -102,7 +104,7 @@ class MotionInputs(SeriesInputs, TrackOptionInputs):
 
 class MotionOutputs(TraitedSpec):
     motion_file = File(exists=True, desc="a table with each volume's pose")
-    changes_file = File(exists=True, desc="with `dynamic`, if the run allows it: each volume's change of field")
+    changes_file = File(exists=True, desc="with `dynamic`, if the run allows it: each volume's field, and predictions")
 
 
 class EstimateMotion(Stage):
@@ -117,8 +119,8 @@ class EstimateMotion(Stage):
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
         run = given.run_input()
-        other = given.series("other_polarity")
-        files = track_run(run, given.path("fieldmap"), folder, given.dynamic, other, given.num_threads)
+        options = given.options(TrackOptions)
+        files = track_run(run, given.path("fieldmap"), folder, options, given.others(), given.num_threads)
         self.set_outputs(motion_file=files.table, changes_file=files.changes)
         return [path for path in files if path]
 
@@ -195,44 +197,8 @@ class Unwarp(Correction):
         )
         options = given.options(UnwarpOptions)
         destination = given.destination(folder)
-        tracking = Tracking(given.path("motion_file"), given.path("changes_file"), given.series("other_polarity"))
+        tracking = Tracking(given.path("motion_file"), given.path("changes_file"), given.others())
         checks = Checks(given.notes(), *map(given.series, ("opposite", "stand_in", "partner")))
         return self.set_run(
             correct_run(run, given.path("fieldmap"), options, destination, folder, tracking, given.num_threads, checks)
         )
-
-
-class CombineInputs(CorrectionInputs, CombineOptionInputs):
-    in_files = images("the first run, with all its echoes and parts", mandatory=True)
-    fieldmap = image(ALIGNED, mandatory=True)
-    quality = File(exists=True, mandatory=True, desc="Unwarp's for the first run")
-    opposite_files = images("the run of the other polarity", mandatory=True)
-    opposite_fieldmap = image("the same for that run", mandatory=True)
-    opposite_quality = File(exists=True, mandatory=True, desc="Unwarp's for that run")
-    operator = File(exists=True, desc="Unwarp's for the first run; needed with `motion` or `dynamic`")
-    opposite_operator = File(exists=True, desc="the same for the other")
-
-
-class CombineRuns(Correction):
-    """One image from two uncorrected runs of opposite polarity, in the first one's pose. Set `combine`.
-
-    >>> node = CombineRuns(combine="weighted", fieldmap="fieldmap.nii.gz", opposite_fieldmap="fieldmap.nii.gz")
-    >>> found = node.run(in_files=ap, opposite_files=pa, quality=ap_quality, opposite_quality=pa_quality)
-    """
-
-    input_spec = CombineInputs
-    output_spec = CorrectionOutputs
-
-    def _member(self, files: str, which: str) -> Member:
-        given = self.inputs
-        echoes = echoes_of(given.sources(files))
-        run = RunInput(acquisition_name(echoes[0].source), echoes, given.raw, planned=given.value("parameters") or {})
-        return Member(run, *(given.path(which + port) for port in ("fieldmap", "quality", "operator")))
-
-    def compute(self, folder: Path) -> list[Path]:
-        given = self.inputs
-        options = given.options(CombineOptions)
-        if options.combine == "none":
-            raise UsageError("combine is not set", "Choose weighted or joint.")
-        members = [self._member("in_files", ""), self._member("opposite_files", "opposite_")]
-        return self.set_run(combine_runs(members, options, given.destination(folder), folder, given.num_threads))

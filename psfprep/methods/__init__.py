@@ -26,8 +26,9 @@ def recipe_types() -> dict[str, type[Recipe]]:
 def check_motion(options: UnwarpOptions) -> None:
     """Refuse a method that cannot follow the head, before any data are looked at."""
     able = ["auto", *(method.name for method in all_methods() if method.recipe_type.follows_motion)]
-    if options.by_volume and options.method not in able:
+    if (options.by_volume or options.for_prediction) and options.method not in able:
         flag = f"--dynamic {options.dynamic}" if options.motion == "none" else f"--motion {options.motion}"
+        flag = options.for_prediction or flag
         raise UsageError(f"{flag} resamples each volume", f"Use it with --method {', '.join(able)}.")
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.moving import Following, Realigning, interpolation_used
+from psfprep.correct.replacing import Replacing
 from psfprep.correct.resample import resampling_operator
 from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.model.distortion import MeasuredPsf
@@ -29,10 +30,13 @@ class Resampling(Recipe):
 
     def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
         readout = self.readout
-        if self.track is None:
+        track = self.track
+        if track is None:
             return MagnitudeApart(resampling_operator(self.shift, readout.axis, self.interpolation, self.jacobian))
-        moving = Realigning if self.track.realign else Following
-        return MagnitudeApart(moving(self.shift, readout, self.affine, self.track, self.interpolation, self.jacobian))
+        shared = self.shift, readout, self.affine, track, self.interpolation, self.jacobian
+        realigning = Realigning(*shared, self.space) if track.realign else None
+        operator = MagnitudeApart(realigning or Following(*shared))
+        return Replacing(operator, self.predictions, realigning) if self.predictions else operator
 
     def parameters(self) -> dict[str, Setting]:
         realign = self.track is not None and self.track.realign
@@ -65,7 +69,7 @@ class Shift(Method):
         return Resampling(**basics, interpolation=given.options.interpolation, jacobian=given.options.jacobian)
 
     def sentence(self, used: UnwarpOptions, is_complex: bool) -> str:
-        interpolation = interpolation_used(used.interpolation, used.motion == "realign")
+        interpolation = interpolation_used(used.interpolation, used.realigns)
         return (
             f"Each volume was resampled along the phase-encoding axis{self.shift_map}, by "
             f"{INTERPOLATION_WORDS.get(interpolation, interpolation)} interpolation "

@@ -72,13 +72,13 @@ def judged(figures: Assessment, estimation: Estimation) -> Assessment:
     return replace(figures, verdict=verdict, verdict_reason=reason)
 
 
-def of_combination(runs: dict[str, Assessment]) -> tuple[Verdict, str]:
+def of_combination(runs: dict[str, Assessment], verb: str = "combines") -> tuple[Verdict, str]:
     """The worst of its runs', by their names."""
     order = (Verdict.FLAGGED, Verdict.UNCONFIRMED, Verdict.CONFIRMED)
     name, worst = min(runs.items(), key=lambda item: order.index(item[1].verdict))
     if worst.verdict is Verdict.CONFIRMED:
-        return worst.verdict, "Both runs that it combines are confirmed."
-    return worst.verdict, f"{name}, which it combines: {worst.verdict_reason}"
+        return worst.verdict, f"{'Both' if len(runs) == 2 else 'All'} runs that it {verb} are confirmed."
+    return worst.verdict, f"{name}, which it {verb}: {worst.verdict_reason}"
 
 
 def surest(evidence: Sequence[Evidence]) -> Evidence | None:

@@ -9,7 +9,7 @@ from psfprep.errors import BadData, blame, message
 from psfprep.estimate.pepolar.averaging import Average, average
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
-from psfprep.files.keys.readouts import READOUT_KEYS, read_tesla
+from psfprep.files.keys.readouts import READOUT_KEYS, read_slice_axis, read_tesla
 from psfprep.files.origin import Untimed
 from psfprep.files.series import EpiSeries, Series, sources_of
 from psfprep.files.source import Source, join_name, sidecar_of
@@ -161,6 +161,7 @@ class _Repeats(NamedTuple):
     path: Path
     example: Scan  # the first
     volumes: dict[int, Array]
+    slice_axis: int
 
 
 def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
@@ -175,18 +176,20 @@ def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
             f"{path}: it has no bval file, and {len(weighted)} of its volumes are darker, as if diffusion-weighted; "
             "they were left out. Add the file."
         )
-    return _Repeats(path, Scan(volumes[found.example], reader.image.affine, series.readout), volumes)
+    image = reader.image
+    slice_axis = read_slice_axis(series.source.metadata, image.shape, image.affine, series.readout.axis)
+    return _Repeats(path, Scan(volumes[found.example], image.affine, series.readout), volumes, slice_axis)
 
 
 def _averaged(repeats: _Repeats, others: Sequence[Scan], warnings: list[str]) -> Average:
     path = repeats.path
     with blame(path):
-        found = average(repeats.example, repeats.volumes, others)
-    if unlike := sorted(set(repeats.volumes) - set(found.used)):
-        numbers = ", ".join(str(index + 1) for index in unlike)
-        warnings.append(
-            f"{path}: volume {numbers} differs from the others or moved too far, and was left out of the pair."
-        )
+        found = average(repeats.example, repeats.volumes, others, repeats.slice_axis)
+    unlike = sorted(set(repeats.volumes) - {*found.used, *found.dark})
+    for indices, why in ((unlike, "differs from the others or moved too far"), (found.dark, "has dark slices")):
+        if indices:
+            numbers = ", ".join(str(index + 1) for index in indices)
+            warnings.append(f"{path}: volume {numbers} {why}, and was left out of the pair.")
     return found
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from psfprep.errors import BadData, PsfprepError
 from psfprep.files.group import Group
-from psfprep.files.headers import Headers
+from psfprep.files.headers import Headers, shimmed_alike
 from psfprep.files.source import Source, join_name
 from psfprep.model.readout import PARALLEL, TIMING_TOLERANCE, Readout
 from psfprep.references.base import UNKNOWN_INTERVAL, Linked, remoteness
@@ -69,14 +69,13 @@ class _Scans:
     def _belongs_with(self, group: Group, member: Group) -> bool:
         """Whether `group` shows the same field in the same contrast."""
         own, other = self.readouts[group.name], self.readouts[member.name]
-        shims = [each.lead.metadata.get("ShimSetting") for each in (group, member)]
         elsewhere, interval = remoteness(member, [group])
         with suppress(BadData):
             self.headers.check_overlap(member.lead, group.lead)
             return (
                 (group.lead.suffix, own.spin_echo, own.centre_out) == (member.lead.suffix, other.spin_echo, False)
                 and abs(own.echo_time - other.echo_time) <= SAME_CONTRAST * max(own.echo_time, other.echo_time)
-                and (None in shims or shims[0] == shims[1])
+                and shimmed_alike(group.lead, member.lead)
                 and not elsewhere
                 and not SAME_SITTING < interval < UNKNOWN_INTERVAL
                 and self.headers.has_signal(group.lead)

@@ -40,6 +40,16 @@ REFERENCES = {
         "Andersson JLR, Sotiropoulos SN (2016). An integrated approach to correction for off-resonance effects and "
         "subject movement in diffusion MR imaging. NeuroImage 125:1063-1078."
     ),
+    "Andersson et al. 2016": (
+        "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). Incorporating outlier detection and replacement "
+        "into a non-parametric framework for movement and distortion correction of diffusion MR images. NeuroImage "
+        "141:556-572."
+    ),
+    "Andersson et al. 2017": (
+        "Andersson JLR, Graham MS, Drobnjak I, Zhang H, Filippini N, Bastiani M (2017). Towards a comprehensive "
+        "framework for movement and distortion correction of diffusion MR images: within volume movement. NeuroImage "
+        "152:450-466."
+    ),
 }
 MOTION = {
     "follow": "Head motion was estimated and the field moved with it; the volumes were not realigned.",
@@ -47,6 +57,12 @@ MOTION = {
         "Head motion was estimated, the field moved with it, and the volumes realigned in the same interpolation."
     ),
 }
+BY_SLICES = (
+    "Where the head moved within a diffusion-weighted volume, each excitation was given a pose of its own, and gaps "
+    "between slices were filled from the model (after Andersson et al. 2017)."
+)
+REPLACED = "Slices with signal dropout were replaced by the model's prediction (after Andersson et al. 2016)."
+CONCATENATED = "The session's diffusion runs were brought to one pose and one gain, and concatenated."
 DYNAMIC = {
     "phase": (
         "Each volume's change of field was estimated from its phase together with the head's pose, as a smooth field "
@@ -72,10 +88,12 @@ def opening() -> str:
 
 def correction_sentences(method: str, used: CombineOptions, is_complex: bool) -> list[str]:
     sentences = [method_named(method).sentence(used, is_complex)]
-    if used.motion in MOTION:
-        sentences.append(MOTION[used.motion])
+    if used.motion != "none":
+        sentences.append(MOTION["realign" if used.realigns else used.motion])
     if used.dynamic in DYNAMIC:
         sentences.append(DYNAMIC[used.dynamic])
+    if used.dynamic == "eddy":
+        sentences += [BY_SLICES] * (used.motion == "slices") + [REPLACED] * used.replace_dropouts
     if used.combine in COMBINERS:
         sentences.append(COMBINERS[used.combine].sentence(used))
     return sentences
@@ -90,7 +108,8 @@ def describe(record: RunRecord) -> str:
         sentences.append(ALIGNED)
     if record.refinement and record.refinement.against:
         sentences.append(REFINED.format(record.refinement.against.label))
-    return " ".join(sentences + correction_sentences(record.method, used, bool(parameters.get("complex"))))
+    sentences += correction_sentences(record.method, used, bool(parameters.get("complex")))
+    return " ".join(sentences + [CONCATENATED] * bool(parameters.get("concatenate") and record.combines))
 
 
 def citations(text: str) -> list[str]:

@@ -14,11 +14,12 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
 from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.names import Destination
-from psfprep.derivatives.records import RunRecord, read_record
+from psfprep.derivatives.records import RunRecord, of_several, read_record
 from psfprep.derivatives.runs import RunFiles
 from psfprep.derivatives.sidecars import Lineage, carried_over, parameters, write_companions
 from psfprep.errors import UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
+from psfprep.files.formats.changes import read_changes
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.headers import Headers
 from psfprep.files.paired import BATCH_SHARE, combined_volumes, in_order
@@ -34,6 +35,7 @@ from psfprep.methods.quantities import unscaled
 from psfprep.methods.shift import by_resampling
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
+from psfprep.model.predictions import Predictions
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.track import Track
@@ -41,7 +43,6 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.options import CombineOptions
 from psfprep.quality.displacement import displacement
-from psfprep.quality.verdict import of_combination
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.matching import Matching, match_runs
 
@@ -52,12 +53,13 @@ NOISE_GAIN = "The factor by which the combination scales white noise"
 
 
 class Member(NamedTuple):
-    """One of the two runs."""
+    """One of the runs."""
 
     run: RunInput
     fieldmap: Path  # aligned to it
     record: Path  # its quality file, whose flags the combination takes on
     operator: Path | None = None  # with its track, if it has one
+    changes: Path | None = None  # EstimateMotion's, with any predictions
 
 
 def combine_runs(
@@ -74,6 +76,7 @@ def combine_runs(
     fields = [fieldmap.distortion.field for fieldmap in fieldmaps]
     tracks = [_track(member, each, options) for member, each in zip(members, opened, strict=True)]
     matching = match_runs([each.example for each in opened], fields, tracks, order, options.coregister != "header")
+    matching = matching.replacing(*(_predictions(*each, options) for each in zip(members, opened, strict=True)))
 
     # The second run is brought to the first's pose, so the first's field serves both.
     situation = Situation(runs[0], fieldmaps[0].origin, options)
@@ -129,25 +132,8 @@ def _recipe(echo: Opened, method: Method, distortion: Distortion, options: Combi
 
 
 def _record(name: str, members: Sequence[Member], recipe: Recipe, options: CombineOptions) -> RunRecord:
-    """The first run's figures of the field, with what is flagged in either run."""
-    records = [read_record(member.record) for member in members]
-    first = records[0]
-    verdict, reason = of_combination({record.run: record for record in records})
-    return RunRecord(
-        run=name,
-        combines=tuple(record.run for record in records),
-        flags={flag: f"{each.run}, which it combines: {text}" for each in records for flag, text in each.flags.items()},
-        verdict=verdict,
-        verdict_reason=reason,
-        alignment=first.alignment,
-        reference_coverage=first.reference_coverage,
-        shift_percentiles=first.shift_percentiles,
-        piled_up_fraction=first.piled_up_fraction,
-        reference=first.reference,
-        estimation=first.estimation,
-        method=recipe.method,
-        parameters=parameters(recipe, options, members[0].run.planned),
-    )
+    record = of_several(name, [read_record(member.record) for member in members], "combines")
+    return replace(record, method=recipe.method, parameters=parameters(recipe, options, members[0].run.planned))
 
 
 def _track(member: Member, run: Opened, options: CombineOptions) -> Track | None:
@@ -155,6 +141,13 @@ def _track(member: Member, run: Opened, options: CombineOptions) -> Track | None
         remedy = "Give operator and opposite_operator."
         raise UsageError("with motion or dynamic, combining needs each run's operator", remedy, run.series.source.path)
     return load_recipe(member.operator, recipe_types(), run.reader.image).track if member.operator else None
+
+
+def _predictions(member: Member, run: Opened, options: CombineOptions) -> Predictions | None:
+    if options.for_prediction and options.dynamic == "eddy" and not member.changes:
+        remedy = "Give changes_file and opposite_changes_file."
+        raise UsageError(f"{options.for_prediction} needs each run's predictions", remedy, run.series.source.path)
+    return read_changes(member.changes, run.reader.image).predictions if member.changes else None
 
 
 def _disagreement(runs: Sequence[Opened], recipes: Sequence[Recipe], matching: Matching) -> float | None:

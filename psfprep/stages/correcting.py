@@ -22,7 +22,7 @@ from psfprep.files.atomic import Transaction, remove, transaction
 from psfprep.files.formats.changes import read_changes
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
-from psfprep.files.series import Series, sources_of
+from psfprep.files.series import sources_of
 from psfprep.files.source import Source, shortened
 from psfprep.files.streaming import apply_to_series
 from psfprep.files.volumes import Opened, indices_of
@@ -40,7 +40,7 @@ from psfprep.options import UnwarpOptions
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.assessing import Result, assess
 from psfprep.stages.comparing import Checks
-from psfprep.stages.tracking import track_run
+from psfprep.stages.tracking import NO_OTHERS, Others, track_run
 from psfprep.stages.watching import SeriesWatch, unchecked_steps
 
 NO_CHECKS = Checks()
@@ -58,7 +58,7 @@ class Tracking(NamedTuple):
 
     table: Path | None = None
     changes: Path | None = None
-    other_polarity: Series | None = None
+    others: Others = NO_OTHERS
 
 
 NO_TRACKING = Tracking()
@@ -89,7 +89,8 @@ def correct_run(
     origin = fieldmap.origin
     warnings = [*run.warnings, *origin.warnings]
     checked = run.checked(origin, warnings)
-    dynamic = choose_dynamic(checked, options.dynamic, Headers())
+    others = tracking.others.checked(run, origin)
+    dynamic = choose_dynamic(checked, options, Headers(), others)
     options = replace(options, dynamic=dynamic.kind)
     warnings += dynamic.warnings
     situation = Situation(checked, origin, options)
@@ -100,13 +101,13 @@ def correct_run(
     first = opened[0]
     image = first.reader.image
     tracked = tracked_for(run, fieldmap_path, options, folder, tracking, image, threads)
-    track = replace(tracked.track, realign=options.motion == "realign") if tracked else None
+    track = replace(tracked.track, realign=options.realigns) if tracked else None
     warnings += tracked.warnings if tracked else ()
     echoes = []
     for each in opened:
         with blame(each.series.source.path):
             recipe = method.recipe(MethodInputs(fieldmap.distortion, each.series.readout, options, each.volume))
-        echoes.append(_Echo(each, replace(recipe, track=track)))
+        echoes.append(_Echo(each, replace(recipe, track=track, predictions=tracked.predictions if tracked else None)))
         warnings += each.reader.warnings
     recipe = echoes[0].recipe
     warnings += _warnings(situation.path, method.name, recipe, first.volumes.roles)
@@ -116,8 +117,7 @@ def correct_run(
         return own.operator(threads).apply(scan.data[..., None])[..., 0]
 
     why = run.why if run.reference == origin.name else GIVEN
-    other = tracking.other_polarity if dynamic.kind == "eddy" else None
-    further = [*origin.inputs, *([other.source.citation] if other else [])]
+    further = [*origin.inputs, *(other.source.citation for other in others if dynamic.kind == "eddy")]
     lineage = Lineage(run.name, [*(source.citation for source in sources), *further])
     earlier = outdated_by_rerun(names, run.name, sources[0])
     with transaction(names.root) as files:
@@ -174,9 +174,15 @@ def tracked_for(
         remedy = "Give the changes_file of EstimateMotion with dynamic set, or neither file."
         raise UsageError("poses and changes of the field are estimated together", remedy, table)
     if options.by_volume and not (table or changes):
-        table, changes = track_run(run, fieldmap, folder, options.dynamic, given.other_polarity, threads)
+        table, changes = track_run(run, fieldmap, folder, options, given.others, threads)
     if changes:
-        return read_changes(changes, image)
+        found = read_changes(changes, image)
+        if found.dynamics and found.dynamics.kind == "eddy":
+            done = bool(found.track.slices), bool(found.dynamics.dropouts_replaced)
+            if done != (options.motion == "slices", options.replace_dropouts):
+                remedy = "Give EstimateMotion the same motion and replace_dropouts."
+                raise UsageError("it was estimated with other options", remedy, changes)
+        return found
     return Tracked(read_motion(table, image)) if table else None
 
 

@@ -1,23 +1,38 @@
-"""--dynamic eddy: from a diffusion run's files to each volume's pose and eddy field."""
+"""--dynamic eddy: from a diffusion run's files to each volume's pose and eddy field, and to what it has lost."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.files.keys.gradients import read_gradients
-from psfprep.files.volumes import LOW_B, Opened
+from psfprep.files.keys.gradients import LOW_B, read_gradients
+from psfprep.files.keys.slices import read_excitations
+from psfprep.files.scratch import Scratch
+from psfprep.files.volumes import Opened
 from psfprep.model.content import Role, is_blank, is_noise
 from psfprep.model.diffusion import LEAST_DIRECTIONS, vector_axes
 from psfprep.model.dynamics import Dynamics, Tracked, percent
+from psfprep.model.predictions import Predicted, Predictions
 from psfprep.model.scan import Scan
+from psfprep.model.track import SliceMoves, Track
+from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import resize, resized_affine
-from psfprep.track.eddy.fit import track_eddy
+from psfprep.numerics.masks import object_mask
+from psfprep.options import TrackOptions
+from psfprep.runtime.progress import counted
+from psfprep.track.eddy.acquired import as_acquired
+from psfprep.track.eddy.fit import Fit, Fitted, fit_eddy
+from psfprep.track.eddy.prediction import Grid, Prediction, field_changes
+from psfprep.track.eddy.scans import Kept, NewStore
 from psfprep.track.eddy.volumes import Volume
+from psfprep.track.motion import track_of
 
-LARGEST_SLICE = 80  # voxels along each side: all volumes are held, and sixteen numbers a volume need no more
+LARGEST_SLICE = 80  # voxels along each side: sixteen numbers a volume need no more
+HELD_BYTES = 128 * 2**20  # of each copy of the series; the rest goes to a file
 STRAY = 0.25  # voxels
 MOST_LISTED = 8  # volumes, in a warning
 
@@ -29,61 +44,164 @@ def _reduced(run: Opened, volume: Array) -> Scan:
     return Scan(resize(volume, shape), resized_affine(scan.affine, volume.shape, shape), readout)
 
 
-def _volumes(run: Opened, number: int) -> Iterator[Volume]:
+def _slice_order(run: Opened) -> Array:
+    """The stored number of each slice of the standard scan, and the other way round."""
+    return np.arange(run.reader.image.shape[run.slice_axis])[:: int(run.example.to_standard[run.slice_axis, 1])]
+
+
+def _volumes(run: Opened, number: int, store: Scratch) -> Iterator[Volume]:
     """Without those that are blank or noise, and trace images, which have a b-value and no direction."""
-    image = run.reader.image
-    values, vectors = read_gradients(run.series.source, image.count)
+    image, source = run.reader.image, run.series.source
+    values, vectors = read_gradients(source, image.count)
     vectors = vectors @ vector_axes(image.affine).T
     last_gradients = np.vstack([np.zeros(3), np.sqrt(values)[:, None] * vectors])
     slice_axis = int(run.example.to_standard[run.slice_axis, 0])
-    for index, raw in enumerate(run.reader.raw_volumes()):
+    excitations = read_excitations(source, image.shape[run.slice_axis])
+    excitations = replace(excitations, numbers=excitations.numbers[_slice_order(run)])
+    for index, raw in enumerate(counted(run.reader.raw_volumes(), image.count, "reading volume")):
         is_weighted = run.volumes.roles[index] is Role.WEIGHTED and vectors[index].any()
         magnitude = run.reader.magnitude(raw) if is_weighted else run.head_in(index, raw)
         if magnitude is not None and not is_blank(magnitude):
-            scan = _reduced(run, magnitude).standard()
-            yield Volume(scan, slice_axis, number, index, values[index], vectors[index], last_gradients[index])
+            scan = Kept.of(_reduced(run, magnitude).standard(), store)
+            gradient = values[index], vectors[index], last_gradients[index]
+            yield Volume(scan, slice_axis, excitations, number, index, *gradient)
 
 
-def _as_stored(run: Opened, slices: tuple[int, ...]) -> tuple[int, ...]:
-    is_flipped = run.example.to_standard[run.slice_axis, 1] < 0
-    last = run.reader.image.shape[run.slice_axis] - 1
-    return tuple(sorted(last - number if is_flipped else number for number in slices))
+@dataclass(frozen=True)
+class _Result:
+    """A fit of several `runs`, as it concerns the one at `number`."""
+
+    fitted: Fitted
+    runs: Sequence[Opened]
+    number: int
+
+    @property
+    def run(self) -> Opened:
+        return self.runs[self.number]
+
+    def _stored(self, standard: Array) -> Array:
+        """A volume in the file's order of axes."""
+        scan = self.run.example
+        affine = geometry.reorient_affine(scan.affine, scan.data.shape, scan.to_standard)
+        return geometry.reorient(standard, geometry.orientation_to(affine, scan.affine))
+
+    def places(self, fit: Fit) -> dict[int, int]:
+        """By the index of each of the run's volumes, its number in the `fit`."""
+        numbered = enumerate(fit.estimates.volumes)
+        return {volume.index: number for number, volume in numbered if volume.run == self.number}
+
+    def track(self, by_slices: bool) -> Track:
+        image, order = self.run.reader.image, _slice_order(self.run)
+        poses: list[Array | None] = [None] * image.count
+        terms = np.zeros((image.count, self.fitted.fits[0].estimates.terms.shape[1]))
+        moves = np.zeros((image.count, order.size, 6))
+        for fit in self.fitted.fits:
+            for index, number in self.places(fit).items():
+                poses[index], terms[index] = fit.estimates.poses[number], fit.estimates.terms[number]
+                moves[index] = fit.estimates.moves[number, order]
+        track = track_of(poses, self.run.example)
+        head = self.fitted.fits[0].head
+        tilting = np.array([self._stored(each) for each in head.tilting.coefficients])
+        shared = head.quadratics, image.shape, image.affine, tilting if tilting.any() else None
+        changes = field_changes(track.poses, terms, *shared)
+        return replace(track, changes=changes, slices=SliceMoves(moves, self.run.slice_axis) if by_slices else None)
+
+    def dropped(self) -> dict[int, tuple[int, ...]]:
+        order = _slice_order(self.run)
+        found = {
+            index: tuple(np.flatnonzero(fit.estimates.dropped[number, order]).tolist())
+            for fit in self.fitted.fits
+            for index, number in self.places(fit).items()
+        }
+        return {index: slices for index, slices in sorted(found.items()) if slices}
+
+    def _whole_scans(self, fit: Fit) -> Iterator[Scan]:
+        """The volumes of the `fit` once more, with all their voxels."""
+        for number, run in enumerate(self.runs):
+            for _, magnitude in run.reader.magnitudes([v.index for v in fit.estimates.volumes if v.run == number]):
+                yield replace(run.example, data=magnitude).standard()
+
+    def _as_stored(self, predicted: Predicted) -> Predicted:
+        values, whole = (None if each is None else self._stored(each) for each in predicted[1:])
+        return Predicted(tuple(sorted(_slice_order(self.run)[list(predicted.slices)].tolist())), values, whole)
+
+    def predictions(self, field: Array, replaces: bool, new_store: NewStore) -> Predictions | None:
+        """For the volumes with gaps, and if it `replaces` them for those with dropout."""
+        scan = replace(self.run.example, data=field).standard()
+        grid = Grid(scan.data, scan.affine, object_mask(self.runs[0].example.standard().data))
+        volumes: dict[int, Callable[[], Predicted]] = {}
+
+        def acquired(fit: Fit, prediction: Prediction, number: int) -> Predicted:
+            image = prediction.of(number)
+            return self._as_stored(as_acquired(fit.estimates, number, image, grid, scan.readout, replaces))
+
+        for fit in self.fitted.fits:
+            estimates = fit.estimates
+            is_wanted = np.asarray(estimates.moves.any((1, 2)) | (estimates.dropped.any(1) & replaces))
+            if wanted := {index: number for index, number in self.places(fit).items() if is_wanted[number]}:
+                scans, numbers = self._whole_scans(fit), list(wanted.values())
+                prediction = Prediction(estimates, fit.contrast, scans, grid, numbers, new_store())
+                volumes |= {index: partial(acquired, fit, prediction, number) for index, number in wanted.items()}
+        return Predictions(self.run.slice_axis, volumes) if volumes else None
 
 
-def _dropout_warnings(run: Opened, dropped: dict[int, tuple[int, ...]]) -> tuple[str, ...]:
-    if not dropped:
-        return ()
-    volumes = ", ".join(map(str, sorted(dropped)[:MOST_LISTED])) + ", ..." * (len(dropped) > MOST_LISTED)
-    return (
-        f"{run.series.source.path}: slices with signal dropout: {sum(map(len, dropped.values()))}, in volumes "
-        f"{volumes} (from 0). They were left out of the fit, and are not replaced: see DropoutSlices in the quality "
-        "file.",
-    )
+def _warnings(path: Path, dropped: dict[int, tuple[int, ...]], stray: float, options: TrackOptions) -> Iterator[str]:
+    if dropped and not options.replace_dropouts:
+        volumes = ", ".join(map(str, list(dropped)[:MOST_LISTED])) + ", ..." * (len(dropped) > MOST_LISTED)
+        yield (
+            f"{path}: slices with signal dropout: {sum(map(len, dropped.values()))}, in volumes {volumes} (from 0). "
+            "They were left out of the fit: see DropoutSlices in the quality file. --replace-dropouts replaces them."
+        )
+    if stray > STRAY:
+        yield (
+            f"{path}: its volumes are warped in a way that its b-vectors do not explain. Check that the bvec file is "
+            "this run's, in the volumes' order; or the head moved within volumes."
+        )
 
 
-def with_eddy_currents(runs: Sequence[Opened], field: Array, threads: int) -> Tracked:
-    """For the first of `runs`, whose static `field` (Hz) this is. A second has the other polarity."""
-    run = runs[0]
-    volumes = [volume for number, each in enumerate(runs) for volume in _volumes(each, number)]
+def _moves_within(track: Track, run: Opened) -> dict[str, float] | None:
+    """By volume: the RMS in mm over its slices and the middle of the grid."""
+    if not track.slices:
+        return None
+    image = run.reader.image
+    points = geometry.grid_points((2, 2, 2), resized_affine(image.affine, image.shape, (2, 2, 2))).reshape(3, -1)
+    sizes = {}
+    for index in range(image.count):
+        if (moves := track.slices.of(index)) is not None:
+            squares = [np.sum((geometry.transform(move, points) - points) ** 2, 0) for move in moves]
+            sizes[str(index)] = round(float(np.sqrt(np.mean(squares))), 2)
+    return sizes
+
+
+def with_eddy_currents(
+    runs: Sequence[Opened], own: int, field: Array, options: TrackOptions, folder: Path, threads: int
+) -> Tracked:
+    """For the run at `own`; the others help its fit. The static `field` (Hz) is that of the first, on the grid of both.
+
+    `folder` takes what outgrows memory.
+    """
+    path, first = runs[own].series.source.path, runs[0]
+    new_store = partial(Scratch, folder, HELD_BYTES)
+    store = new_store()
+    volumes = [volume for number, each in enumerate(runs) for volume in _volumes(each, number, store)]
     weighted = [volume for volume in volumes if volume.value >= LOW_B]
     unweighted = [volume for volume in volumes if volume.value < LOW_B]
-    own = [volume.scan.data for volume in weighted if volume.run == 0]
-    if len(own) < LEAST_DIRECTIONS or is_noise(np.asarray(sum(own))):
+    own_mean = sum(volume.scan().data for volume in weighted if volume.run == own)
+    if len(weighted) < LEAST_DIRECTIONS or np.ndim(own_mean) == 0 or is_noise(np.asarray(own_mean)):
         cause = f"fewer than {LEAST_DIRECTIONS} of its weighted volumes show the head, too few for eddy currents"
-        raise BadData(cause, "Check the scan, or leave out --dynamic.", run.series.source.path)
-    reference = _reduced(run, run.example.data)
-    found = track_eddy(reference, _reduced(run, field).data, run.reader.image.count, unweighted, weighted, threads)
+        raise BadData(cause, "Check the scan, or leave out --dynamic.", path)
+    by_slices = options.motion == "slices"
+    reference, reduced_field = _reduced(first, first.example.data), _reduced(first, field).data
+    fitted = fit_eddy(reference, reduced_field, unweighted, weighted, by_slices, new_store, threads)
+    result = _Result(fitted, runs, own)
+    track, dropped = result.track(by_slices), result.dropped()
     dynamics = Dynamics(
         kind="eddy",
-        residual_before=percent(found.unexplained_before),
-        residual_after=percent(found.unexplained_after),
-        dropout_slices={str(index): _as_stored(run, slices) for index, slices in sorted(found.dropped.items())},
-        other_polarity=runs[1].series.source.uri if runs[1:] else None,
+        residual_before=percent(fitted.unexplained_before),
+        residual_after=percent(fitted.unexplained_after),
+        dropout_slices={str(index): slices for index, slices in dropped.items()},
+        dropouts_replaced=options.replace_dropouts,
+        moves_within_volumes=_moves_within(track, runs[own]),
     )
-    warnings = _dropout_warnings(run, found.dropped)
-    if found.stray > STRAY:
-        warnings += (
-            f"{run.series.source.path}: its volumes are warped in a way that its b-vectors do not explain. Check that "
-            "the bvec file is this run's, in the volumes' order; or the head moved within volumes.",
-        )
-    return Tracked(found.track, dynamics, warnings)
+    warnings = tuple(_warnings(path, dropped, fitted.stray, options))
+    return Tracked(track, dynamics, warnings, result.predictions(field, options.replace_dropouts, new_store))

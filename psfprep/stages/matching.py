@@ -7,7 +7,9 @@ import numpy as np
 
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.moving import ChangesUndone, Realigning
+from psfprep.correct.replacing import Replacing
 from psfprep.model.operator import Operator
+from psfprep.model.predictions import Predictions
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
@@ -22,12 +24,17 @@ class Matching:
     move: Operator | None = None  # brings a volume of the second run to the first's pose, unless `tracks` do
     tracks: tuple[Track, ...] = ()  # of both, from the first run's reference pose and in its order
     has_moved: bool = False
+    predictions: tuple[Predictions | None, ...] = (None, None)  # in the first run's order
+
+    def replacing(self, first: Predictions | None, second: Predictions | None) -> "Matching":
+        return replace(self, predictions=(first, second and second.in_order(self.order)))
 
     def moved(self, volume: Array) -> Array:
         return self.move.apply(volume[..., None])[..., 0] if self.move else volume
 
     def tracking(self, recipes: Sequence[Recipe]) -> Sequence[Recipe]:
-        return [replace(recipe, track=track) for recipe, track in zip(recipes, self.tracks, strict=False)] or recipes
+        runs = zip(recipes, self.tracks, self.predictions, strict=False)
+        return [replace(recipe, track=track, predictions=own) for recipe, track, own in runs] or recipes
 
     def undoing_changes(self, recipes: Sequence[Recipe], interpolation: str) -> list[Operator]:
         """For each run with a track, what leaves only its static distortion."""
@@ -35,7 +42,8 @@ class Matching:
         operators = (
             ChangesUndone(run.shift, run.readout, run.affine, track, interpolation, True) for run, track in runs
         )
-        return [MagnitudeApart(each) for each in operators]
+        both = zip(map(MagnitudeApart, operators), self.predictions, strict=False)
+        return [Replacing(operator, own) if own else operator for operator, own in both]
 
     @property
     def mean_track(self) -> Track | None:
@@ -55,8 +63,7 @@ def match_runs(
     gain = relative_gain(scans, fields)
     pose = relative_pose(grid, scans[1], fields[0], 0 if any(tracks) else LEAST_MOVE) if align else None
     if any(tracks):
-        still = Track(np.tile(np.eye(4), (len(order), 1, 1)), np.ones(len(order), bool))
-        first, second = (replace(track or still, realign=True) for track in tracks)
+        first, second = (replace(track or Track.still(len(order)), realign=True) for track in tracks)
         if pose is not None:
             move = np.linalg.solve(grid.affine, pose @ grid.affine)
             changes = second.changes and second.changes.seen_from(move, grid.data.shape)

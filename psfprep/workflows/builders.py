@@ -8,11 +8,11 @@ from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
-from psfprep.dataset.plan import Pairing, Plan, Run
+from psfprep.dataset.plan import Concatenation, Pairing, Plan, Run
 from psfprep.derivatives.ownership import check_owner
 from psfprep.derivatives.provenance import write_description
 from psfprep.files.series import sources_of
-from psfprep.interfaces import AlignFieldmap, CombineRuns, EstimateMotion, Unwarp
+from psfprep.interfaces import AlignFieldmap, CombineRuns, ConcatenateRuns, EstimateMotion, Unwarp
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import estimator_of
 from psfprep.interfaces.publish import DrawRun, PublishFieldmap
@@ -24,12 +24,12 @@ from psfprep.report import methods
 from psfprep.workflows import resources
 from psfprep.workflows.nodes import Files, Folder, into, ports_node, stage_for, stage_node, workflow_name
 from psfprep.workflows.resources import Needs
-from psfprep.workflows.witnesses import Witnesses
+from psfprep.workflows.witnesses import Link, Witnesses
 
 
 def _for_single_runs(options: Options) -> Options:
     """Combining leaves the runs as they are, so it belongs neither in their records nor in their cache keys."""
-    return replace(options, combine=Options.combine, combine_exponent=Options.combine_exponent)
+    return replace(options, combine=Options.combine, combine_exponent=Options.combine_exponent, concatenate=False)
 
 
 def _first_echo(run: Run) -> dict[str, Files]:
@@ -123,13 +123,14 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         return {port: series.parts for port in ports if (series := getattr(run, port))}
 
     echoes: dict[str, Files] = {"later_echoes": sources_of(later)}
+    others = scans("other_polarity") | {"other_runs": [each.source for each in run.other_runs]}
     inputs = ports_node("inputnode", "distortion", "magnitude", "witnesses")
     align = node(AlignFieldmap, "align", resources.align(run, options), echoes | scans("stand_in", "opposite"))
     correct = node(
         Unwarp,
         "correct",
         resources.correct(run, options, omp_nthreads),
-        echoes | scans("opposite", "stand_in", "partner", "other_polarity"),
+        echoes | others | scans("opposite", "stand_in", "partner"),
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
@@ -137,7 +138,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         **into(output_dir),
     )
     draw = node(DrawRun, "draw", resources.one_volume(run), **into(output_dir))
-    outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "witnesses")
+    outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "witnesses", "changes")
     workflow.connect(
         [
             (inputs, align, [("distortion", "fieldmap"), ("magnitude", "magnitude")]),
@@ -155,15 +156,17 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
     if options.refine:
         workflow.connect(inputs, "witnesses", align, "witnesses")
     if options.by_volume:
-        motion = node(EstimateMotion, "motion", resources.track(run, omp_nthreads), echoes | scans("other_polarity"))
+        motion = node(EstimateMotion, "motion", resources.track(run, options, omp_nthreads), echoes | others)
         port = "motion_file" if run.dynamic == "none" else "changes_file"
         workflow.connect([(align, motion, [("fieldmap", "fieldmap")]), (motion, correct, [(port, port)])])
+        if run.dynamic != "none":
+            workflow.connect(motion, port, outputs, "changes")
     return workflow
 
 
 def _combination_node(pairing: Pairing, options: Options, output_dir: Folder, omp_nthreads: int) -> Any:
     first, second = pairing.runs
-    options = replace(options, dynamic=first.dynamic)
+    options = replace(options, dynamic=first.dynamic, concatenate=False)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
     interface = stage_for(CombineRuns, options, files, parameters=vars(options), **into(output_dir))
     needs = resources.combine(first, omp_nthreads)
@@ -174,6 +177,24 @@ def _combination_drawing(pairing: Pairing, options: Options, output_dir: Folder)
     run = pairing.runs[0]
     interface = stage_for(DrawRun, options, _first_echo(run), name=pairing.name, combined=True, **into(output_dir))
     return stage_node(interface, f"draw_{workflow_name(pairing.name)}", pairing.name, resources.one_volume(run), "draw")
+
+
+def _concatenation_node(
+    series: Concatenation, runs: dict[str, Any], options: Options, output_dir: Folder, omp_nthreads: int
+) -> tuple[Any, list[Link]]:
+    """With its links from the workflows of the `runs`."""
+    files: dict[str, Files] = {"in_files": [source for run in series.runs for source in run.sources]}
+    interface = stage_for(ConcatenateRuns, options, files, **into(output_dir))
+    needs = max(resources.correct(run, replace(options, motion="realign"), omp_nthreads) for run in series.runs)
+    node = stage_node(interface, workflow_name(series.name), series.name, needs, "concatenate")
+    ports = {"aligned": "fieldmaps", "quality": "qualities", "operator": "operators", "changes": "changes_files"}
+    links: list[Link] = []
+    for output, port in ports.items():
+        if having := [run for run in series.runs if output != "changes" or run.dynamic != "none"]:
+            gather = Node(Merge(len(having)), f"{port}_{workflow_name(series.name)}", run_without_submitting=True)
+            links += [(runs[run.name], gather, [(f"outputnode.{output}", f"in{n}")]) for n, run in enumerate(having, 1)]
+            links.append((gather, node, [("out", port)]))
+    return node, links
 
 
 def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, name: str = "psfprep_wf") -> Any:
@@ -218,12 +239,17 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         for run, which in zip(pairing.runs, ("", "opposite_"), strict=True):
             ports = [("outputnode.aligned", f"{which}fieldmap"), ("outputnode.quality", f"{which}quality")]
             ports.append(("outputnode.operator", f"{which}operator"))
+            ports += [("outputnode.changes", f"{which}changes_file")] * (run.dynamic != "none")
             links.append((runs[run.name], node, ports))
         first = pairing.runs[0]
         draw = _combination_drawing(pairing, options, output_dir)
         links.append((node, draw, [("out_files", "corrected")]))
         ports = [(f"outputnode.{port}", port) for port in ("quality", "operator", "witnesses")]
         links.append((runs[first.name], draw, [("outputnode.aligned", "fieldmap"), *ports]))
+        results.append((node, "out_files"))
+    for series in plan.concatenations:
+        node, own_links = _concatenation_node(series, runs, options, output_dir, omp_nthreads)
+        links += own_links
         results.append((node, "out_files"))
     # Named after its runs: jobs for different subjects share the work directory, and must not share a node's folder.
     gather = Node(Merge(max(len(results), 1)), f"gather_{fingerprint(*runs)[:12]}", run_without_submitting=True)

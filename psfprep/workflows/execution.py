@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import shutil
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ from psfprep.workflows.witnesses import jobs_for
 LOG = logging.getLogger("psfprep")
 LOCAL_POLL, CLUSTER_POLL = 0.03, 1  # seconds
 JOB_MB_PER_GB, JOB_EXTRA_MB = 1500, 300  # a cluster kills a job that exceeds its request, so ask for half as much again
+QUIET = 30  # seconds without a line
 FULL_DISK = 2**20  # bytes left
 Progress = Callable[[int, int, str, str], None]
 STEPS = {
@@ -37,6 +39,7 @@ STEPS = {
     "motion": "Estimating head motion",
     "correct": "Correcting and checking",
     "combine": "Combining",
+    "concatenate": "Concatenating",
     "draw": "Drawing the report",
 }
 
@@ -120,8 +123,8 @@ def execute(plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, 
         LOG.debug("The workflow ended with failures", exc_info=True)
 
     needs = {run.name: [run.reference.name, *jobs_for(run), run.name] for run in plan.runs}
-    for pairing in plan.pairings:
-        needs[pairing.name] = [*(job for run in pairing.runs for job in needs[run.name]), pairing.name]
+    for joined in plan.of_several:
+        needs[joined.name] = [*(job for run in joined.runs for job in needs[run.name]), joined.name]
     return [Omission(name, *failure) for name, jobs in needs.items() if (failure := watcher.failure(jobs))]
 
 
@@ -139,11 +142,19 @@ class _Watcher:
         self.total = len(nodes)
         self.waiting = Counter(node.job for node in nodes)
         self.started: set[tuple[str, str]] = set()
-        self.running: dict[tuple[str, str], str] = {}
+        self.running: dict[tuple[str, str], StageNode] = {}
+        self.last_line = time.monotonic()
         self.errors: dict[str, tuple[str, int]] = {}
 
     def show(self, note: str = "") -> None:
-        self.progress(self.total - self.waiting.total(), self.total, next(iter(self.running.values()), ""), note)
+        """Where there is no bar, a long step gets a line now and then."""
+        current = ""
+        if node := next(iter(self.running.values()), None):
+            how_far = node.progress()
+            current = f"{STEPS[node.step]}{how_far and f' ({how_far})'}: {node.job}"
+            note = note or (current if how_far and time.monotonic() - self.last_line > QUIET else "")
+        self.last_line = time.monotonic() if note else self.last_line
+        self.progress(self.total - self.waiting.total(), self.total, current, note)
 
     def note(self, node: Any, status: str) -> None:
         if not isinstance(node, StageNode):
@@ -151,7 +162,7 @@ class _Watcher:
         self.running.pop((node.job, node.step), None)
         if status == "start":
             self.started.add((node.job, node.step))
-            self.running[node.job, node.step] = f"{STEPS[node.step]}: {node.job}"
+            self.running[node.job, node.step] = node
             self.show()
         elif status == "end":
             self.waiting[node.job] -= 1

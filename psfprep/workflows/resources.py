@@ -11,14 +11,16 @@ from psfprep.files.streaming import BATCH_BYTES, STORE_BUDGET
 from psfprep.methods import method_named
 from psfprep.options import Options
 from psfprep.references.base import Reference
-from psfprep.stages.eddy_tracking import LARGEST_SLICE
+from psfprep.stages.eddy_tracking import HELD_BYTES, LARGEST_SLICE
+from psfprep.track.eddy.fit import MANY
 
 GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries
 REFINING = 0.2  # GB
 PUBLISH_BYTES, ONE_VOLUME_BYTES = 100, 100  # for each voxel of a volume
 TRACKING_BYTES = 20  # for each voxel, file and thread
-EDDY_VOLUME_BYTES, EDDY_PAIR_BYTES = 2 * 2**20, 4000  # the samples of one volume, and the equations of two
+EDDY_VOLUME_BYTES, EDDY_PAIR_BYTES = 2 * 2**20, 1300  # the samples of one volume, and the equations of two
+REALIGNING_BYTES = 50  # for each voxel and thread
 ANATOMY_BYTES = 16
 FLOAT_BYTES = 4
 VOLUMES_IN_FLIGHT = 5  # on each thread
@@ -67,14 +69,20 @@ def align(run: Run, options: Options) -> Needs:
     return Needs(one_volume(run).gigabytes + REFINING * options.refine)
 
 
-def track(run: Run, threads: int) -> Needs:
+def _eddy_bytes(run: Run, options: Options, threads: int) -> float:
+    """Copies of the series spill to a file. What grows with it are the samples and the equations."""
     voxels, volumes = _size(run.source)
-    held = voxels * (ONE_VOLUME_BYTES + threads * TRACKING_BYTES * len(run.sources))
-    if run.dynamic == "eddy":
-        volumes += _size(run.other_polarity.source)[1] if run.other_polarity else 0
-        reduced = min(voxels, LARGEST_SLICE**2 * min(open_image(run.source.path).shape))
-        held += volumes * (2 * FLOAT_BYTES * reduced + EDDY_VOLUME_BYTES) + EDDY_PAIR_BYTES * volumes**2
-    return Needs(_gigabytes(held), threads)
+    volumes += sum(_size(other.source)[1] for other in run.fitted_with)
+    reduced = min(voxels, LARGEST_SLICE**2 * min(open_image(run.source.path).shape))
+    copies = 2 * min(volumes * FLOAT_BYTES * reduced, HELD_BYTES)
+    fitting = volumes * EDDY_VOLUME_BYTES * min(MANY / volumes, 1) ** 0.5 + EDDY_PAIR_BYTES * volumes**2
+    predicting = min(volumes * FLOAT_BYTES * voxels, HELD_BYTES) + threads * REALIGNING_BYTES * voxels
+    return copies + max(fitting, predicting * bool(options.for_prediction))
+
+
+def track(run: Run, options: Options, threads: int) -> Needs:
+    held = _size(run.source)[0] * (ONE_VOLUME_BYTES + threads * TRACKING_BYTES * len(run.sources))
+    return Needs(_gigabytes(held + (_eddy_bytes(run, options, threads) if run.dynamic == "eddy" else 0)), threads)
 
 
 def _streaming_bytes(run: Run, threads: int, dense: bool) -> float:
@@ -92,7 +100,8 @@ def correct(run: Run, options: Options, most_threads: int) -> Needs:
     threads = most_threads
     if not dense and not options.by_volume:
         threads = min(most_threads, math.ceil(_size(run.source)[1] / VOLUMES_PER_THREAD))
-    return Needs(_gigabytes(_streaming_bytes(run, threads, dense)), threads)
+    moving = options.by_volume * threads * REALIGNING_BYTES * _size(run.source)[0]
+    return Needs(_gigabytes(_streaming_bytes(run, threads, dense) + moving), threads)
 
 
 def combine(run: Run, threads: int) -> Needs:

@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 import psfprep
 from benchmarks.lab import Experiment
+from psfprep.estimate.pepolar.averaging import average
 from psfprep.estimate.pepolar.solve import from_scans
+from psfprep.model.readout import Readout
+from psfprep.model.scan import Scan
 from psfprep.numerics.geometry import pose_size
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
@@ -169,3 +173,14 @@ def test_two_images_of_one_polarity_are_refused_whatever_the_sidecars_say(simula
 def test_the_pair_agreement_is_recorded(simulate, out):
     correct_in_process(simulate(**PAIR), out)
     assert quality(out)["PairAgreementBefore"] < 0.9 < 0.97 < quality(out)["PairAgreementAfter"]
+
+
+@pytest.mark.parametrize("spoilt", [0, 1])
+def test_a_repeat_with_dark_slices_is_left_out_of_the_average(simulations, spoilt):
+    image = nib.load(one(simulations(references=("pepolar",)), "*reverse_epi.nii.gz"))
+    scan = Scan(image.get_fdata(dtype="f4"), image.affine, Readout.from_direction("j", image.shape[1], 1e-3))
+    volumes = {0: scan.data.copy(), 1: 0.7 * scan.data}
+    volumes[spoilt][:, :, [4, 5, 8]] *= 0.6
+    found = average(scan, volumes, [], 2)
+    assert (found.dark, found.used) == ((spoilt,), (1 - spoilt,))
+    assert np.corrcoef(found.scan.data.ravel(), scan.data.ravel())[0, 1] > 0.9999

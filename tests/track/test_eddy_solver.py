@@ -3,26 +3,30 @@
 import numpy as np
 import pytest
 
-from psfprep.model.diffusion import ORDERS, Quadratics
+from psfprep.model.diffusion import ORDERS, Excitations, Quadratics
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.filters import gaussian
 from psfprep.register.probe import Probe
+from psfprep.track.eddy.scans import keep
 from psfprep.track.eddy.step import POSE_TERMS, UNKNOWNS, _derivatives
+from psfprep.track.eddy.tilting import Tilting
 from psfprep.track.eddy.volumes import Estimates, Volume
 from tests.helpers import difference
 
 SHAPE, AFFINE = (20, 20, 24), np.diag([3.0, 3, 2.5, 1])
 IMAGE = 1 + 8 * gaussian(np.random.default_rng(0).normal(size=SHAPE).astype(np.float32), 2)
-SCANS = [Scan(IMAGE, AFFINE, Readout.from_direction(way, SHAPE[2], 0.001)) for way in ("k", "k-")]
+SCANS = keep((Scan(IMAGE, AFFINE, Readout.from_direction(way, SHAPE[2], 0.001)) for way in ("k", "k-")), {})
 PROBE = Probe.around(np.pad(np.ones(np.subtract(SHAPE, 12), bool), 6), np.zeros(SHAPE, np.float32), AFFINE)
+QUADRATICS = Quadratics(PROBE.centre, PROBE.radius)
 
 
 def estimates_after(step):
-    volumes = [Volume(scan, 0, run, 0, 1000, np.eye(3)[0], np.zeros(3)) for run, scan in enumerate(SCANS)]
+    excitations = Excitations(np.arange(SHAPE[0]), False)
+    volumes = [Volume(scan, 0, excitations, run, 0, 1000, np.eye(3)[0], np.zeros(3)) for run, scan in enumerate(SCANS)]
     pose = geometry.rigid(step[:POSE_TERMS] * np.repeat([PROBE.radius, 1], 3), PROBE.centre)
-    estimates = Estimates(volumes, np.array([pose, pose]), Quadratics(PROBE.centre, PROBE.radius), 1)
+    estimates = Estimates(volumes, np.array([pose, pose]), QUADRATICS, Tilting(SHAPE, AFFINE, QUADRATICS), 1)
     estimates.terms += step[POSE_TERMS:]
     return estimates
 

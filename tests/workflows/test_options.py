@@ -19,8 +19,8 @@ STUDY = {
 }
 DECONVOLVE, FIELDMAP, BOTH_WAYS = ("--method", "deconvolve"), {"references": ("phasediff",)}, {"both_ways": True}
 MAP = {"references": ("fieldmap",)}
-# It decides which runs are corrected, and changes no image: see tests/references/test_anatomy.py.
-OPTIONS = [each for each in fields(psfprep.Options) if each.name != "anatomy_fallback"]
+# These decide what is written, and change no image: see test_anatomy.py and test_concatenating.py.
+OPTIONS = [each for each in fields(psfprep.Options) if each.name not in ("anatomy_fallback", "concatenate")]
 # An option's value, the options under which it has an effect, and what it needs of the study.
 CHANGES = {
     "reference": ("fieldmap", (), {"references": ("psf", "phasediff")}),
@@ -38,6 +38,7 @@ CHANGES = {
     "t2": (0.05, DECONVOLVE, {}),
     "motion": ("realign", (), {"motion": 2.0}),
     "dynamic": ("phase", (), {"complex": True, "spin_echo": False, "breathing": 3.0}),
+    "replace_dropouts": (True, ("--dynamic", "eddy"), {"directions": 12, "dropouts": 2} | MAP),
     "combine": ("joint", ("--combine", "weighted"), BOTH_WAYS),
     "combine_exponent": (0.0, ("--combine", "weighted"), BOTH_WAYS),
 }
@@ -48,6 +49,7 @@ def test_an_option_changes_the_image_in_a_used_work_directory_and_is_recorded(si
     value, context, study = CHANGES[option.name]
     stem = "*_desc-combined_bold" if "--combine" in context else "*_desc-preproc_bold"
     stem = "*mag" + stem[1:] if study.get("complex") else stem
+    stem = stem.replace("bold", "dwi") if study.get("directions") else stem
     images = []
     for words in ([], [flag_name(option)] + ([] if isinstance(value, bool) else [value])):
         app(simulations(**STUDY | study), out, "-w", tmp_path / "work", *context, *words)

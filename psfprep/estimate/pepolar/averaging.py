@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from psfprep.errors import BadData
 from psfprep.model.scan import Scan
@@ -26,6 +28,9 @@ FAR_MORE, DISPLACED = 0.4, 0.1  # see `_displaced_share`
 # Of a volume's difference from its own file's first, over either's from another member. Nods of up to 5 degrees gave at
 # most 0.52, and a volume of the other polarity at least 1.9.
 NODDED, REVERSED = 0.75, 1.3
+DARK = 0.8  # of the signal that another volume has in that slice, and in each that a move could have brought there
+SLICES_MOVED = 2
+FULL_SLICE = 0.2  # of the fullest one's signal
 LEAST_NOD = 0.7  # degrees
 MOVED_ALONG = 0.45  # `column_share` is 0.01-0.33 for real Siemens pairs, and 0.56 or more for real repeats
 
@@ -96,6 +101,7 @@ class Average(NamedTuple):
     scan: Scan
     used: tuple[int, ...]
     is_doubtful: bool  # whether another volume may have another polarity
+    dark: tuple[int, ...] = ()  # those that were left out for their dark slices
 
 
 def _agreeing(scan: Scan, volumes: dict[int, Array], lead: int, others: Sequence[Scan]) -> Average:
@@ -124,8 +130,21 @@ def _agreeing(scan: Scan, volumes: dict[int, Array], lead: int, others: Sequence
     return Average(replace(scan, data=np.mean(list(kept.values()), axis=0)), tuple(sorted(kept)), is_doubtful)
 
 
-def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan]) -> Average:
-    """Of those `volumes` (magnitudes like `scan`, by index) that agree. `others` are the pair's other members."""
+def _losses(volumes: dict[int, Array], slice_axis: int) -> dict[int, Array]:
+    """By volume, the share (slices,) of its signal that each slice has kept: 1 unless another volume shows a loss."""
+    across = tuple(axis for axis in range(3) if axis != slice_axis)
+    sums = {index: volume.sum(across, dtype=float) for index, volume in volumes.items()}
+    kept = {index: np.ones(len(own)) for index, own in sums.items()}
+    for index, other in permutations(volumes, 2):
+        least = scipy.ndimage.minimum_filter1d(sums[other], 2 * SLICES_MOVED + 1, mode="nearest")
+        judged = least > FULL_SLICE * least.max()
+        if judged.any() and (gain := np.median(sums[index][judged] / sums[other][judged])) > 0:
+            is_dark = judged & (sums[index] < DARK * gain * least)
+            kept[index][is_dark] = sums[index][is_dark] / (gain * sums[other][is_dark])
+    return kept
+
+
+def _of_alike(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan]) -> Average:
     first, *later = volumes
     if not later:
         return Average(replace(scan, data=volumes[first]), (first,), False)
@@ -133,3 +152,17 @@ def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan]) -> Av
     if len(found.used) == 1 and len(later) > 1:  # the first may be the odd one out
         found = max(found, _agreeing(scan, volumes, later[0], others), key=lambda each: len(each.used))
     return found
+
+
+def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan], slice_axis: int) -> Average:
+    """Of those `volumes` (magnitudes like `scan`, by index) that agree. `others` are the pair's other members."""
+    kept = _losses(volumes, slice_axis)
+    fewest = min(np.sum(each < 1) for each in kept.values())
+    dark = tuple(index for index, each in kept.items() if np.sum(each < 1) > fewest)
+    found = _of_alike(scan, {index: each for index, each in volumes.items() if index not in dark}, others)
+    if (first := next(iter(volumes))) in dark:  # a run is corrected in the pose of its first volume all the same
+        across = tuple(axis for axis in range(3) if axis != slice_axis)
+        levelled = volumes[first] / np.expand_dims(np.maximum(kept[first], FULL_SLICE).astype(np.float32), across)
+        moved = _aligned(_tracker(scan, levelled), found.scan.data)
+        found = found._replace(scan=replace(scan, data=moved.volume))
+    return found._replace(dark=dark)

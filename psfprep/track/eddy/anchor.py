@@ -25,10 +25,10 @@ JUMP = 3  # deviations, beyond which the head has moved between neighbours after
 def _images(estimates: Estimates, b0: Scan, field: Array) -> tuple[Array, Array]:
     """The corrected b = 0, and the mean of the least weighted volumes. `b0` is standard."""
     grid = Probe.everywhere(field, b0.affine)
-    order = np.lexsort(np.array([[volume.value for volume in estimates.volumes], estimates.dropped.any(1)]))[
-        :MOST_AVERAGED
-    ]
-    mean = sum(estimates.read_one(number, estimates.scans[number], grid).values for number in order)
+    is_spoilt = estimates.dropped.any(1) | estimates.moves.any((1, 2))
+    order = np.lexsort(np.array([[volume.value for volume in estimates.volumes], is_spoilt]))[:MOST_AVERAGED]
+    tilted = estimates.tilting.at(grid)
+    mean = sum(estimates.read_one(number, estimates.scans[number](), grid, tilted).values for number in order)
     return grid.values(b0, np.eye(4)).reshape(field.shape), np.reshape(mean, field.shape)
 
 

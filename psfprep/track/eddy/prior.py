@@ -8,6 +8,7 @@ import numpy as np
 
 from psfprep.model.diffusion import ORDERS
 from psfprep.numerics.arrays import Array
+from psfprep.track.eddy.tilting import LEAST_SPREAD
 
 # Deviations in Hz at the object's radius, for the terms of order 0, 1 and 2.
 FOR_GRADIENT = np.array([40.0, 40.0, 10.0])  # at the run's largest
@@ -51,10 +52,12 @@ class EddyPrior:
             for each, own in zip(causes, self.own, strict=True)
         ]
 
-    def stray(self, terms: Array) -> float:
-        """The RMS in Hz of the linear terms that no gradient explains, if that is most of them; else 0."""
+    def stray(self, terms: Array, tilts: Array) -> float:
+        """The RMS in Hz of the linear terms that no gradient or tilt (T, 2) explains, if that is most; else 0."""
         linear = terms[:, ORDERS == 1] - terms[:, ORDERS == 1].mean(0)
         causes = self.gradients - self.gradients.mean(0)
+        if np.linalg.norm(tilts.std(0)) > LEAST_SPREAD:
+            causes = np.hstack([causes, tilts - tilts.mean(0)])
         rest = linear - causes @ np.linalg.lstsq(causes, linear)[0]
         return float(rest.std()) if rest.var() > linear.var() / 2 else 0.0
 

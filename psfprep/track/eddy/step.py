@@ -12,25 +12,27 @@ import numpy as np
 import scipy
 
 from psfprep.model.diffusion import ORDERS
-from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.register.probe import Probe
-from psfprep.track.eddy.gaussian_process import GaussianProcess, completed, predicted
+from psfprep.track.eddy.gaussian_process import GaussianProcess, completed, levelled, predicted
 from psfprep.track.eddy.prior import EddyPrior
+from psfprep.track.eddy.scans import Kept
+from psfprep.track.eddy.tilting import tilts_of
 from psfprep.track.eddy.volumes import Estimates
 
 POSE_TERMS = 6
 UNKNOWNS = POSE_TERMS + ORDERS.size
 MOST_MISSING = 0.5  # of the volumes, at a point that is used
 CHUNK = 2000  # points
+DAMPING = 2e-5  # keeps the equations positive, whatever single precision has rounded
 PINNED = 100  # times the usual curvature, on a step that would warp all volumes alike
 
 
 class Compared(NamedTuple):
     """T volumes at M points, each at the same mean brightness."""
 
-    world: Array  # (3, M)
+    probe: Probe
     values: Array  # (T, M), the missing ones predicted
     gradient: Array  # (T, 3, M)
     known: Array  # (T, M)
@@ -44,19 +46,16 @@ class Compared(NamedTuple):
         return float(np.sqrt(np.mean(residual**2)) / max(self.typical.mean(), TINY))
 
 
-def compare(estimates: Estimates, scans: Sequence[Scan], probe: Probe, contrast: GaussianProcess) -> Compared:
+def compare(estimates: Estimates, scans: Sequence[Kept], probe: Probe, contrast: GaussianProcess) -> Compared:
     reading = estimates.read(scans, probe)
     missing = estimates.missing(reading)
     used = missing.mean(0) <= max(MOST_MISSING, np.median(missing.mean(0)))
     known = ~missing[:, used]
-    values = reading.values[:, used] * known
-    typical = values.sum(0) / np.maximum(known.sum(0, np.float32), 1)
-    gains = values @ typical / np.maximum(known @ typical**2, np.float32(TINY))
-    gains = np.where(gains > 0, gains, 1)[:, None]
-    values /= gains
+    typical, gains = levelled(reading.values[:, used], known)
+    values = reading.values[:, used] * known / gains
     precision = contrast.precision(np.where(known, values, typical))
     gradient = reading.gradient[:, :, used] / gains[..., None]
-    return Compared(probe.world[:, used], completed(values, ~known, precision), gradient, known, typical, precision)
+    return Compared(probe.subset(used), completed(values, ~known, precision), gradient, known, typical, precision)
 
 
 def _derivatives(estimates: Estimates, world: Array, values: Array, gradient: Array) -> Array:
@@ -73,25 +72,44 @@ def _derivatives(estimates: Estimates, world: Array, values: Array, gradient: Ar
     return result
 
 
-def _normal_equations(estimates: Estimates, compared: Compared) -> tuple[Array, Array]:
-    """The curvature (T, UNKNOWNS, T, UNKNOWNS), of which the lower triangle holds, and the slope (T, UNKNOWNS)."""
-    count, points = compared.values.shape
+def _linearised(compared: Compared) -> tuple[Array, Array, Array, Array]:
+    """The residual (T, M); the root of each point's weight (M,); and values and gradients for the derivatives."""
     residual = (compared.precision @ compared.values).astype(np.float32)
     # White matter varies with direction far more than the rest, and so says less about position.
     root_weight = np.sqrt(2 / (1 + np.maximum(np.mean(residual * compared.values, 0), 0)))
     # The other volumes' gradients: a volume's own would share its noise, and pull it to where that is smoothed most.
     values, gradient = (predicted(each, compared.precision) for each in (compared.values, compared.gradient))
+    return residual, root_weight, values, gradient
+
+
+def improve_tilting(estimates: Estimates, compared: Compared, weight: float) -> None:
+    """What all volumes share is left out of the derivatives, since they cannot show it."""
+    residual, root_weight, values, gradient = _linearised(compared)
+    root_weight = root_weight * np.float32(np.sqrt(weight))
+    along = np.einsum("ta,tam->tm", estimates.steps.astype(np.float32), gradient)
+    by_field = np.array([along, values * estimates.lines_per_hz[:, None], values]) * compared.known * root_weight
+    tilts = tilts_of(estimates.poses)
+    changes = by_field[:, None] * (tilts - tilts.mean(0)).T[..., None]
+    estimates.tilting.improve(compared.probe, changes, residual * root_weight, compared.precision)
+
+
+def _normal_equations(estimates: Estimates, compared: Compared) -> tuple[Array, Array]:
+    """The curvature (T, UNKNOWNS, T, UNKNOWNS), of which the lower triangle holds, and the slope (T, UNKNOWNS)."""
+    count, points = compared.values.shape
+    residual, root_weight, values, gradient = _linearised(compared)
     products = np.zeros((count * (UNKNOWNS + 1),) * 2, np.float32, order="F")
     slope = np.zeros((count, UNKNOWNS + 1))
     for start in range(0, points, CHUNK):
         own = np.s_[..., start : start + CHUNK]
-        design = _derivatives(estimates, compared.world[own], values[own], gradient[own])
+        design = _derivatives(estimates, compared.probe.world[own], values[own], gradient[own])
         design = np.concatenate([design, values[own][:, None]], 1)  # and the volume's brightness
         design *= (compared.known[own] * root_weight[own])[:, None]
         slope += np.einsum("tnm,tm->tn", design, residual[own] * root_weight[own])
         flat = design.reshape(len(products), -1)
         products = scipy.linalg.blas.ssyrk(1, flat.T, 1, products, trans=1, overwrite_c=True)
-    curvature = products.T.reshape(count, UNKNOWNS + 1, count, UNKNOWNS + 1) * compared.precision[:, None, :, None]
+    # In place and in single precision: for 600 volumes it takes 400 MB.
+    curvature = products.T.reshape(count, UNKNOWNS + 1, count, UNKNOWNS + 1)
+    curvature *= compared.precision.astype(np.float32)[:, None, :, None]
     return curvature, slope
 
 
@@ -113,8 +131,11 @@ def improve(estimates: Estimates, compared: Compared, prior: EddyPrior, weight: 
         block += precision
         block += PINNED * np.trace(block) / count**2 * np.outer(shared, shared)
         slope[:, unknown] += precision @ present[:, unknown]
-    factor = scipy.linalg.cho_factor(curvature.reshape(slope.size, -1).T, overwrite_a=True, check_finite=False)
-    step = -scipy.linalg.cho_solve(factor, slope.ravel(), check_finite=False).reshape(slope.shape)
+    matrix = curvature.reshape(slope.size, -1).T
+    matrix[np.diag_indices(slope.size)] *= 1 + DAMPING
+    factor = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
+    step = -scipy.linalg.cho_solve(factor, slope.ravel().astype(np.float32), check_finite=False)
+    step = step.reshape(slope.shape).astype(float)
     moves, changes = step[:, :POSE_TERMS], step[:, POSE_TERMS:UNKNOWNS]
     estimates.poses = estimates.poses @ [geometry.rigid(move * units, quadratics.centre) for move in moves]
     estimates.terms = prior.centred(estimates.terms + changes, np.degrees(estimates.parameters[:, 3:]))

@@ -1,0 +1,205 @@
+"""From a session's diffusion runs to one series, in the pose, on the grid and at the gain of the first with a b = 0."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from psfprep.correct.moving import rotate_vectors
+from psfprep.derivatives import provenance
+from psfprep.derivatives.examples import reopen
+from psfprep.derivatives.names import Destination
+from psfprep.derivatives.records import RunRecord, of_several, read_record
+from psfprep.derivatives.runs import RunFiles
+from psfprep.derivatives.sidecars import Lineage, carried_over, gradient_table
+from psfprep.errors import BadData, UsageError, message
+from psfprep.files.atomic import transaction
+from psfprep.files.formats.changes import read_changes
+from psfprep.files.formats.operator import load_recipe
+from psfprep.files.keys.gradients import LOW_B
+from psfprep.files.series import sources_of
+from psfprep.files.source import sidecar_of
+from psfprep.files.streaming import built_for, corrections, write_volumes
+from psfprep.files.text import number_rows
+from psfprep.files.volumes import Opened
+from psfprep.files.writer import float_header
+from psfprep.methods import recipe_types
+from psfprep.methods.shift import by_resampling
+from psfprep.methods.spaces import SECOND_STEP, into_space, realigned
+from psfprep.model.content import Role
+from psfprep.model.diffusion import shells_of, vector_axes
+from psfprep.model.evidence import Verdict
+from psfprep.model.recipe import Recipe
+from psfprep.model.records import to_json
+from psfprep.model.space import Space
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import typical_voxel
+from psfprep.numerics.masks import object_mask
+from psfprep.quality.displacement import displacement
+from psfprep.register.alignment import register, undistorted
+from psfprep.register.tracker import Tracker
+from psfprep.stages.aligning import read_aligned
+from psfprep.stages.combining import Member
+
+CONCATENATED = "Diffusion runs, each corrected, in one pose and at one gain"
+APART = 0.5  # voxels between two runs' b = 0, beyond which the series is not confirmed
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    opened: Opened
+    field: Array
+    recipe: Recipe
+    record: RunRecord
+
+    @classmethod
+    def of(cls, member: Member, folder: Path) -> "_Run":
+        fieldmap = read_aligned(member.run, member.fieldmap, folder)[0]
+        opened = reopen(member.run.checked(fieldmap.origin, [])[0], member.fieldmap)
+        image = opened.reader.image
+        if not member.operator:
+            raise UsageError("concatenating needs each run's operator", "Give operators.", image.path)
+        recipe = load_recipe(member.operator, recipe_types(), image)
+        predictions = read_changes(member.changes, image).predictions if member.changes else None
+        return cls(
+            opened, fieldmap.distortion.field, replace(recipe, predictions=predictions), read_record(member.record)
+        )
+
+    @property
+    def has_b0(self) -> bool:
+        return self.opened.role is Role.SIGNAL
+
+    def table(self, pose: Array, affine: Array) -> tuple[Array, Array]:
+        """b-values (T,), and b-vectors (T, 3) for a grid with this `affine`, from whose world `pose` leads here."""
+        image = self.opened.reader.image
+        values, vectors = gradient_table(self.opened.series.source, image, None)
+        if values is None or vectors is None:
+            raise BadData("it has no bvec file, so it cannot be concatenated", "Add it.", image.path)
+        turned = rotate_vectors(vectors, realigned(self.recipe, image.count).poses @ pose, image.affine)
+        return values, np.linalg.solve(vector_axes(affine), vector_axes(image.affine) @ turned.T).T
+
+    def example_in(self, space: Space) -> Array:
+        operator = into_space(replace(by_resampling(self.recipe), track=None), space, 1)(1, None)
+        return operator.apply(self.opened.example.data[..., None])[..., 0]
+
+    def shell_means(self, wanted: Array) -> float:
+        """The mean signal of the volumes at `wanted`, which no distortion changes."""
+        return float(np.mean([each.mean() for _, each in self.opened.reader.magnitudes(wanted.tolist())]))
+
+
+def _pose(lead: _Run, run: _Run, runs: Sequence[_Run]) -> Array:
+    """From the lead's head at rest to the run's."""
+    if run is lead:
+        return np.eye(4)
+    if stand_in := next((each for each in runs if each.opened.series.source.uri == run.record.stand_in), None):
+        return _pose(lead, stand_in, runs)
+    first, scan = lead.opened.example, run.opened.example
+    if run.has_b0 and (found := Tracker(first, lead.field).find(scan.standard())):
+        return found[0].pose
+    reference = undistorted(lead.example_in(Space(first.data.shape, first.affine, np.eye(4))), first.affine)
+    return register(replace(reference, field=lead.field), scan).align()[0]
+
+
+def _gain_by_shell(run: _Run, other: _Run) -> float | None:
+    """What brings a run to the other's brightness in the lowest shell that they share."""
+    own, theirs = (each.table(np.eye(4), np.eye(4))[0] for each in (run, other))
+    shells = np.split(shells_of(np.maximum(np.concatenate([own, theirs]), LOW_B / 2)), [own.size])
+    if not (shared := np.intersect1d(shells[0], shells[1])).size:
+        return None
+    ours, others = (np.flatnonzero(each == shared[0]) for each in shells)
+    return other.shell_means(others) / run.shell_means(ours)
+
+
+def _gains(lead: _Run, runs: Sequence[_Run], examples: Sequence[Array], warnings: list[str]) -> list[float]:
+    """By b = 0 where a run has one."""
+    target = examples[runs.index(lead)]
+    gains: dict[int, float] = {runs.index(lead): 1.0}
+    for number, (run, example) in enumerate(zip(runs, examples, strict=True)):
+        if run.has_b0 and (both := object_mask(target) & object_mask(example)).any():
+            gains[number] = float(target[both].sum() / example[both].sum())
+    for number, run in enumerate(runs):
+        if number not in gains:
+            ratios = ((gains[other], _gain_by_shell(run, runs[other])) for other in list(gains))
+            if found := next((gain * ratio for gain, ratio in ratios if ratio), None):
+                gains[number] = found
+            else:
+                cause = "it has no b = 0 and no shell in common with the other runs, so its gain was left as it is"
+                warnings.append(message(cause, "Check that the scanner kept one gain.", run.record.run))
+    return [gains.get(number, 1.0) for number in range(len(runs))]
+
+
+def _warnings(lead: _Run, runs: Sequence[_Run]) -> list[str]:
+    warnings = []
+    for run in runs:
+        if not run.recipe.follows_motion and run is not lead:
+            warnings.append(
+                message(SECOND_STEP.format(run.recipe.method), "Use --method shift for one.", run.record.run)
+            )
+        if not np.isclose(run.recipe.readout.echo_time, lead.recipe.readout.echo_time, rtol=0.02):
+            cause = f"its EchoTime differs from that of {lead.record.run}, and one gain cannot make up for that"
+            warnings.append(message(cause, "Let the model allow for T2.", run.record.run))
+    return warnings
+
+
+def _checked(record: RunRecord, lead: _Run, runs: Sequence[_Run], examples: Sequence[Array]) -> RunRecord:
+    """With how far the runs' b = 0 lie apart."""
+    target, grid = examples[runs.index(lead)], lead.recipe
+    others = (each for run, each in zip(runs, examples, strict=True) if run.has_b0 and run is not lead)
+    distances = [displacement(target, each, grid.affine, grid.readout.axis) for each in others]
+    record = replace(record, disagreement=round(max(distances), 3) if distances else None)
+    if max(distances, default=0) > APART * typical_voxel(grid.affine) and record.verdict is not Verdict.FLAGGED:
+        reason = f"Once corrected, its runs still lie {record.disagreement:.1f} mm apart. Try --refine."
+        return replace(record, verdict=Verdict.UNCONFIRMED, verdict_reason=reason)
+    return record
+
+
+def _scaled(corrected: Callable[[], Array], gain: float) -> Array:
+    volume = corrected()
+    return np.float32(gain) * (np.abs(volume) if np.iscomplexobj(volume) else volume)
+
+
+def concatenate_runs(members: Sequence[Member], destination: Destination, folder: Path, threads: int = 1) -> RunFiles:
+    """Each run is corrected once more from its raw volumes, and so interpolated only once."""
+    started = provenance.now()
+    runs = [_Run.of(member, folder) for member in members]
+    lead = next((run for run in runs if run.has_b0), runs[0])
+    grid = lead.opened.reader.image
+    spaces = [Space(grid.shape, grid.affine, _pose(lead, run, runs)) for run in runs]
+    examples = [run.example_in(space) for run, space in zip(runs, spaces, strict=True)]
+    warnings = _warnings(lead, runs)
+    gains = _gains(lead, runs, examples, warnings)
+    tables = [run.table(space.pose, grid.affine) for run, space in zip(runs, spaces, strict=True)]
+    values, vectors = (np.concatenate(each) for each in zip(*tables, strict=True))
+    sources = [run.opened.series.source for run in runs]
+    paths = destination.names.concatenated(sources)
+    record = of_several(paths.name, [run.record for run in runs], "joins")
+    parameters = record.parameters | {"concatenate": True}
+    record = _checked(replace(record, parameters=parameters, warnings=tuple(warnings)), lead, runs, examples)
+
+    def volumes() -> Iterator[Callable[[], Array]]:
+        for run, space, gain in zip(runs, spaces, gains, strict=True):
+            reader = run.opened.reader
+            stays = run is lead and not run.recipe.track
+            build = run.recipe.operator if stays else into_space(run.recipe, space, reader.image.count)
+            operator = built_for(reader, build, threads, folder)
+            yield from (partial(_scaled, each, gain) for each in corrections(reader, operator))
+
+    lineage = Lineage(record.run, [part.citation for part in sources_of(run.opened.series for run in runs)])
+    content = to_json(record)
+    about = {key: content[key] for key in ("Method", "Verdict", "VerdictReason", "Flags", "Warnings", "Parameters")}
+    about["Runs"] = [
+        {"Source": source.uri, "Volumes": len(table[0]), "Gain": round(gain, 4), "Pose": to_json(space.pose.round(6))}
+        for source, table, gain, space in zip(sources, tables, gains, spaces, strict=True)
+    ]
+    first, *later = map(carried_over, sources)
+    shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in later)}
+    with transaction(destination.names.root) as files:
+        write_volumes(files, paths.image, float_header(grid.header, (*grid.shape, values.size)), volumes(), threads)
+        files.json(sidecar_of(paths.image), shared | lineage.sidecar(CONCATENATED, DistortionCorrection=about))
+        files.text(sidecar_of(paths.image).with_suffix(".bval"), number_rows(values))
+        files.text(sidecar_of(paths.image).with_suffix(".bvec"), number_rows(vectors.T))
+        files.json(paths.record, content)
+        provenance.write_records(files, destination, record.run, lineage.sources, started, record.combines or ())
+    return RunFiles([[paths.image]], paths.record, files.paths)
