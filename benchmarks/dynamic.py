@@ -18,7 +18,7 @@ TWO_ECHOES = (
 )  # fmt: skip
 DIFFUSION = (
     *HEAD, "--references", "pepolar", "--directions", 95, "--shells", 1000, 2000, "--eddy", 35, "--motion", 1.5,
-    "--snr", 35, "--dropouts", 10, "--seed", 41,
+    "--snr", 35, "--multiband", 2, "--dropouts", 10, "--jerks", 5, "--seed", 41,
 )  # fmt: skip
 OPTIONS = ("participant", "--motion", "realign", "--dynamic", "auto", "--skip-bids-validation")
 
@@ -82,7 +82,7 @@ def eddy(setting: Setting) -> None:
     script = Path(__file__).parent / "peers/dipy_motion.py"
     theirs, cost = alternate(
         (setting.peers / "python", script, *files, setting.scratch / "dipy.nii.gz", matrices),
-        (BIN / "psfprep", dataset, out, *OPTIONS),
+        (BIN / "psfprep", dataset, out, *OPTIONS, "--motion", "slices", "--replace-dropouts", "--concatenate"),
         repeats=1,  # DIPY takes minutes
         outputs=[out],
     )
@@ -97,5 +97,5 @@ def eddy(setting: Setting) -> None:
         Ratio.of(theirs, cost),
         truth.score(positions),
         ours,
-        5,
+        8,
     )

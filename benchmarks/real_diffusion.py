@@ -19,6 +19,7 @@ from psfprep.numerics.arrays import Array
 DATASET = "data/real/siemens_fmap_pepolar"
 HEAD = 0.2  # of the 98th percentile of b = 0
 RIM = 3  # voxels
+DARKENED, BAND = 8, 13  # excitations; and the slices in each of three bands
 SLICES = (12, 22, 30)
 
 
@@ -73,6 +74,47 @@ def diffusion_figures(reference: Path, folder: Path, dynamic: str) -> Figures:
     )
 
 
+class Darkened(NamedTuple):
+    found: float  # the share of the darkened slices that are listed
+    anisotropy: float  # the mean absolute difference from the untouched run's, in those slices
+    unreplaced: float  # the same without --replace-dropouts
+    listed_untouched: float  # the share of the untouched run's slices that are replaced
+
+
+def darkened_figures(reference: Path, folder: Path, seed: int, by_excitation: bool = True) -> Darkened:
+    """Eight excitations of the AP run, or as many single slices, keep 20 to 70% of their signal."""
+    random = np.random.default_rng(seed)
+    bids = Path(shutil.copytree(reference / DATASET / "sub-01/dwi", folder / "in", copy_function=shutil.copyfile))
+    run, reverse = (bids / f"sub-01_dir-{way}_dwi.nii.gz" for way in ("AP", "PA"))
+    image = nib.load(run)
+    series, lost = image.get_fdata(), set()
+    for volume in random.choice(np.arange(1, series.shape[-1]), DARKENED, replace=False):
+        first = random.integers(*((0, BAND) if by_excitation else (BAND // 2, 5 * BAND // 2)))
+        slices = range(first, series.shape[2], BAND) if by_excitation else [first]
+        series[:, :, slices, volume] *= random.uniform(0.2, 0.7)
+        lost |= {(int(volume), int(number)) for number in slices}
+
+    def corrected(name: str, *options: str) -> tuple[Array, Array, set[tuple[int, int]]]:
+        b0 = nib.load(reverse).slicer[..., 0]
+        b0.to_filename(bids / "b0.nii.gz")
+        shutil.copyfile(str(reverse).replace(".nii.gz", ".json"), bids / "b0.json")
+        words = "correct", run, "-o", folder / name, "--pepolar", bids / "b0.nii.gz", "--motion", "realign", *options
+        subprocess.run([BIN / "psfprep-tools", *words], check=True, capture_output=True)
+        stem = folder / name / "sub-01_dir-AP_dwi_desc-preproc"
+        listed = json.loads(Path(f"{stem}.json").read_text())["DistortionCorrection"]["Dynamic"]["DropoutSlices"]
+        values = nib.load(f"{stem}.nii.gz").get_fdata()
+        return values[..., 0], _tensor(values, stem)[1], {(int(v), k) for v, own in listed.items() for k in own}
+
+    b0, untouched, listed = corrected("untouched", "--replace-dropouts")
+    nib.Nifti1Image(series.astype(np.float32), image.affine).to_filename(run)
+    _, replaced, found = corrected("replaced", "--replace-dropouts")
+    left = corrected("left", "--dynamic", "eddy")[1]
+    head = ndimage.binary_erosion(ndimage.binary_fill_holes(b0 > HEAD * np.percentile(b0, 98)))
+    head &= np.isin(np.arange(b0.shape[2]), [number for _, number in lost])
+    misses = (float(np.abs(each - untouched)[head].mean()) for each in (replaced, left))
+    return Darkened(len(found & lost) / len(lost), *misses, len(listed) / np.prod(series.shape[2:]))
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         found = {how: diffusion_figures(Path(sys.argv[1]), Path(scratch, how), how) for how in ("none", "eddy")}
@@ -80,6 +122,12 @@ if __name__ == "__main__":
         print(
             f"--dynamic {how}: correlation {figures[0]:.3f}, tensor residual {figures[1]:.1%}, rim FA {figures[2]:.2f}"
         )
+    for seed, by_excitation in ((0, True), (1, True), (2, False)):
+        with tempfile.TemporaryDirectory() as scratch:
+            print(
+                f"By excitation: {by_excitation};",
+                darkened_figures(Path(sys.argv[1]), Path(scratch), seed, by_excitation),
+            )
     if sys.argv[2:]:
         picture = np.kron(np.vstack([figures.picture for figures in found.values()]), np.ones((4, 4)))
         Image.fromarray(np.uint8(255 * np.clip(picture, 0, 1))).save(sys.argv[2])

@@ -59,8 +59,8 @@ def app(bids, output, *options, status=0, **settings):
 
 
 def tools(*words, status=0):
-    result = command(BIN / "psfprep-tools", *words)
-    assert result.status == status, result.text
+    result = Result(*warm.run([str(word) for word in (BIN / "psfprep-tools", *words)]))
+    assert result.status == status and "Traceback" not in result.text, result.text
     return result.text
 
 
@@ -71,6 +71,7 @@ def correct_in_process(bids, output, metadata_file=None, **options):
     from psfprep.derivatives.names import Destination, Names
     from psfprep.derivatives.witnesses import read_note
     from psfprep.stages import aligning, comparing, correcting, estimating, preparing, publishing
+    from psfprep.stages.tracking import Others
 
     plan = psfprep.plan_dataset(bids, psfprep.Options(**options), metadata_file=metadata_file)
     assert plan.runs, plan.omissions
@@ -93,7 +94,7 @@ def correct_in_process(bids, output, metadata_file=None, **options):
                 given, fields[run.reference.name], plan.options, folder, None, run.opposite, run.stand_in, notes
             )
             checks = comparing.Checks(notes, run.opposite, run.stand_in, run.partner)
-            tracking = correcting.Tracking(other_polarity=run.other_polarity)
+            tracking = correcting.Tracking(others=Others(run.other_polarity, run.other_runs))
             correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, tracking, checks=checks)
     return plan
 

@@ -36,6 +36,9 @@ def given(simulations, tmp_path_factory):
     for name, way in (("ap", "forward"), ("pa", "reverse")):
         names[name] = str(one(both / "sub-01", f"*{way}_bold.nii.gz"))
         names[f"{name}_quality"] = str(one(folder / "earlier", f"*{way}*_quality.json"))
+    diffusion = simulations(**SMALL, both_ways=True, directions=2)
+    correct_in_process(diffusion, folder / "diffusion")
+    names["dwis"] = sorted(map(str, diffusion.glob("sub-01/dwi/*.nii.gz")))
     return folder, names | {"glob": lambda pattern: sorted(glob.glob(pattern))}
 
 

@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import shutil
 import sys
 
@@ -15,10 +16,25 @@ from scipy import ndimage
 import psfprep
 from benchmarks import anatomy
 from benchmarks.accuracy import CASES, SERIES, ratios, series_score
+from benchmarks.markers import share_left
 from benchmarks.real_alarms import Trial, write_trial
-from benchmarks.real_diffusion import diffusion_figures
+from benchmarks.real_diffusion import darkened_figures, diffusion_figures
 from psfprep.estimate.fieldmap import maps, multiecho
-from tests.helpers import SHARED, app, command, correct_in_process, data, edit, needs_shared, one, quality, read
+from tests.helpers import (
+    BIN,
+    SHARED,
+    app,
+    command,
+    correct_in_process,
+    data,
+    difference,
+    edit,
+    needs_shared,
+    one,
+    quality,
+    read,
+    tools,
+)
 
 pytestmark = needs_shared
 REAL, SIMULATED, LAYOUTS = (SHARED / "data" / name for name in ("real", "simulated", "layouts"))
@@ -283,3 +299,61 @@ def test_the_anatomy_alone_meets_its_targets(case, tmp_path):
 
 def test_a_real_bold_run_and_a_reversed_spin_echo_give_the_measured_field(tmp_path):
     assert anatomy.with_spin_echo(SHARED, tmp_path) < 0.5
+
+
+def test_jerks_and_dropouts_of_an_independent_simulator_are_mended(out):
+    correct_in_process(SIMULATED / "jerky/bids", out, motion="slices", replace_dropouts=True)
+    text = command(
+        sys.executable, SHARED / "tools/score_slices.py", SIMULATED / "jerky", one(out, "*preproc_dwi.nii.gz")
+    ).text
+    calm, jerks, dropouts = (float(word.rstrip("x")) for word in text.split()[1::2])
+    assert 0.045 < calm < 0.05 and 0.95 < jerks <= 1.3 and 0.95 < dropouts <= 1.15
+
+
+@pytest.mark.slow
+def test_real_slices_that_were_darkened_are_found_and_replaced(tmp_path):
+    figures = darkened_figures(SHARED, tmp_path, seed=0)
+    assert figures.found >= 0.95 and figures.anisotropy < 0.02 < figures.unreplaced and figures.listed_untouched < 0.005
+
+
+@pytest.mark.parametrize("name", ["dwi-gain-step", "dwi-file-without-b0"])
+def test_schemes_as_they_come_have_no_dropout_and_no_flag(name, out):
+    correct_in_process(SHARED / "data/faults" / name / "bids", out, motion="realign", replace_dropouts=True)
+    assert all(not each["Flags"] and not each["Dynamic"]["DropoutSlices"] for each in records(out))
+    text = command(
+        sys.executable,
+        SHARED / "tools/score_series.py",
+        SHARED / "data/faults" / name,
+        max(out.glob("**/*series_operator.npz")),
+        env={"PATH": f"{BIN}:{os.environ['PATH']}"},
+    ).text
+    assert float(text.splitlines()[-1].split()[1]) < 0.34
+
+
+def test_a_reversed_b0_with_dark_slices_is_left_out(out):
+    folder = SHARED / "data/faults/b0-with-dark-slices"
+    correct_in_process(folder / "bids", out)
+    true, brain = (data(folder / f"true_{name}.nii.gz") for name in ("shift", "brain"))
+    assert share_left(data(one(out, "func/*shiftmap.nii.gz")), true, brain > 0) < 0.16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bids", [SIMULATED / "eddy/bids", REAL / "siemens_fmap_pepolar"], ids=["eddy", "siemens"])
+def test_loose_files_with_no_sidecars_give_the_apps_images(bids, tmp_path, out):
+    app(bids, out, "--motion", "realign", "--dynamic", "auto")
+    runs, reverse = (sorted(bids.glob(f"sub-01/*/*_{suffix}.nii.gz")) for suffix in ("dwi", "epi"))
+    rows = []
+    for path in (*runs, *reverse):
+        for own in path.parent.glob(path.name.replace("nii.gz", "[nb]*")):
+            shutil.copyfile(own, tmp_path / own.name)
+        keys = read(str(path).replace(".nii.gz", ".json"))
+        rows.append((0, -1 if "-" in keys["PhaseEncodingDirection"] else 1, 0, keys["TotalReadoutTime"]))
+    np.savetxt(tmp_path / "acq", rows)
+    np.savetxt(tmp_path / "index", [n for n, run in enumerate(runs, 1) for _ in range(nib.load(run).shape[3])], "%d")
+    pair = "--pepolar", *(tmp_path / path.name for path in (*runs, *reverse))
+    fsl = "--acqparams", tmp_path / "acq", "--index", tmp_path / "index", "--motion", "realign", "--dynamic", "auto"
+    tools("correct", *(tmp_path / run.name for run in runs), "-o", tmp_path / "loose", *pair, *fsl)
+    for run in runs:
+        ours = data(tmp_path / "loose" / run.name.replace(".nii", "_desc-preproc.nii"))
+        print(difference(ours, data(one(out, run.name.replace("_dwi", "_desc-preproc_dwi")))))
+        assert difference(ours, data(one(out, run.name.replace("_dwi", "_desc-preproc_dwi")))) < 0.002

@@ -1,4 +1,4 @@
-"""Runs the `psfprep` command in a process of its own, forked from one that has the libraries loaded.
+"""Runs a command in a process of its own, forked from one that has the libraries loaded.
 
 Loading them takes longer than correcting a small dataset. Tests of the process itself start the real program.
 """
@@ -14,13 +14,13 @@ CONTEXT.set_forkserver_preload(["psfprep.cli.participant", "psfprep.workflows.ex
 
 
 def _main(words, log):
-    from psfprep.cli.app import main
+    from psfprep.cli import app, tools
 
     descriptor = os.open(log, os.O_WRONLY | os.O_APPEND)
     for stream in (1, 2):
         os.dup2(descriptor, stream)
     sys.argv = words
-    sys.exit(main())
+    sys.exit((tools if words[0].endswith("-tools") else app).main())
 
 
 def run(words):

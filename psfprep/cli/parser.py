@@ -1,7 +1,8 @@
 """The arguments of `psfprep`."""
 
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,23 @@ NUMBER: dict[str, Any] = {"type": count, "metavar": "N"}
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 
 
+def add_checks(add: Callable[..., Action]) -> None:
+    add("--correct-again", action="store_true", help="also take runs whose sidecar says that they have been corrected")
+    add("--dry-run", action="store_true", help="print the plan and write nothing")
+    add("--strict", action="store_true", help="a flagged run gives exit status 65 and is left out of exports")
+
+
+def add_correction(add: Callable[..., Action]) -> None:
+    add_options(add, sorted(fields(Options), key=lambda option: option.name not in LEADING_OPTIONS))
+
+
+def add_resources(add: Callable[..., Action]) -> None:
+    add("--nprocs", "--n_cpus", "--n-cpus", "--nthreads", **NUMBER, help="in all (default: the cores available)")
+    add("--omp-nthreads", **NUMBER, help="threads in one step (default: --nprocs, at most 8)")
+    memory = "memory for the steps that run at once: megabytes, or as in 8G"
+    add("--mem", "--mem-mb", "--mem_mb", type=gigabytes, metavar="SIZE", help=memory)
+
+
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(prog="psfprep", description=ABOUT, epilog=EXIT_STATUS)
     parser._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf$)")  # lets --combine-exponent take -inf
@@ -42,21 +60,16 @@ def build_parser() -> ArgumentParser:
     add("--skip-bids-validation", "--skip_bids_validator", action="store_true", help="do not run the BIDS validator")
     add("--metadata", **FILE, help="JSON of file patterns to sidecar keys, which supply or override the dataset's")
     add("--anatomy", **SEVERAL, metavar="NAME", help="the structural scans to check against, as in acq-mprage")
-    add("--correct-again", action="store_true", help="also take runs whose sidecar says that they have been corrected")
-    add("--dry-run", action="store_true", help="print the plan and write nothing")
-    add("--strict", action="store_true", help="a flagged run gives exit status 65 and is left out of exports")
+    add_checks(add)
     add("--overwrite", action="store_true", help="take over an output folder that was made from another dataset")
 
     add = parser.add_argument_group("how to correct it").add_argument
-    add_options(add, sorted(fields(Options), key=lambda option: option.name not in LEADING_OPTIONS))
+    add_correction(add)
     add("--export", **SEVERAL, choices=("fmriprep", "raw"), help="also write OUTPUT_DIR/export/ for another pipeline")
 
     add = parser.add_argument_group("the machine").add_argument
     add("-w", "--work-dir", **DIR, help="keep intermediate results, so that a rerun redoes only what changed")
-    add("--nprocs", "--n_cpus", "--n-cpus", "--nthreads", **NUMBER, help="in all (default: the cores available)")
-    add("--omp-nthreads", **NUMBER, help="threads in one step (default: --nprocs, at most 8)")
-    memory = "memory for the steps that run at once: megabytes, or as in 8G"
-    add("--mem", "--mem-mb", "--mem_mb", type=gigabytes, metavar="SIZE", help=memory)
+    add_resources(add)
     add("--use-plugin", **FILE, help="YAML that names a Nipype plugin, such as SLURM, and its arguments")
     add("-v", "--verbose", action="count", default=0, help="show the log on the terminal too")
     return parser

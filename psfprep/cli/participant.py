@@ -9,7 +9,7 @@ import sys
 import time
 import uuid
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -30,6 +30,8 @@ from psfprep.files.source import subject_of
 from psfprep.report import writing as reporting
 from psfprep.runtime.machine import available_cores, memory_quota_gb
 from psfprep.runtime.threads import MOST_THREADS
+
+Deliver = Callable[[], Path]  # takes the results elsewhere, and returns their report
 
 
 class _Printable(logging.Formatter):
@@ -87,7 +89,12 @@ def _export(plan: Plan, arguments: Namespace, subject: str) -> list[str]:
 
 
 def _conclude(
-    plan: Plan, arguments: Namespace, subjects: list[str], omissions: list[Omission], warnings: list[str]
+    plan: Plan,
+    arguments: Namespace,
+    subjects: list[str],
+    omissions: list[Omission],
+    warnings: list[str],
+    deliver: Deliver | None,
 ) -> list[str]:
     """Reports, exports and the summary, which is printed even if an export fails. Returns the plan's flagged runs."""
     names = Names(arguments.output_dir)
@@ -96,6 +103,7 @@ def _conclude(
     records = {record.run: record for subject in subjects for record in read_records(names, subject)}
     warnings += [text for name in plan.names if name in records for text in records[name].warnings]
     try:
+        reports = [deliver()] if deliver else reports
         warnings += [text for subject in subjects for text in _export(plan, arguments, subject)]
     finally:
         shown = set(terminal.planned_warnings(plan))
@@ -104,7 +112,7 @@ def _conclude(
     return [name for name in plan.names if name in records and records[name].flags]
 
 
-def run_plan(plan: Plan, arguments: Namespace) -> int:
+def run_plan(plan: Plan, arguments: Namespace, deliver: Deliver | None = None) -> int:
     output = arguments.output_dir
     subjects = sorted({subject_of(name) for name in (*plan.names, *(omission.name for omission in plan.omissions))})
     logs = output / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
@@ -145,5 +153,5 @@ def run_plan(plan: Plan, arguments: Namespace) -> int:
         if plan.runs:
             with terminal.progress_display("Correcting") as progress:
                 omissions += execution.execute(plan, output, arguments.work_dir or scratch, logs, machine, progress)
-        flagged = _conclude(plan, arguments, subjects, omissions, findings())
+        flagged = _conclude(plan, arguments, subjects, omissions, findings(), deliver)
     return terminal.exit_status(plan, omissions, flagged if arguments.strict else ())

@@ -19,14 +19,18 @@ def check_places(arguments: Namespace) -> None:
         setattr(arguments, name, path)
         if name == "bids_database_dir" and (path / "layout_index.sqlite").exists():
             continue
-        if path.is_relative_to(root) and root / "derivatives" not in (path, *path.parents):
-            cause = "psfprep never writes into its input dataset"
-            raise UsageError(cause, f"Choose a folder outside it, or in {root / 'derivatives'}.", path)
+        check_outside(path, root)
         if not arguments.dry_run:
-            _check_writable(path)
+            check_writable(path)
 
 
-def _check_writable(path: Path) -> None:
+def check_outside(path: Path, root: Path) -> None:
+    if path.is_relative_to(root) and root / "derivatives" not in (path, *path.parents):
+        cause = "psfprep never writes into its input dataset"
+        raise UsageError(cause, f"Choose a folder outside it, or in {root / 'derivatives'}.", path)
+
+
+def check_writable(path: Path) -> None:
     existing = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         cause = f"cannot write here ({existing} is no writable folder)"

@@ -8,8 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from psfprep.cli.common import say
-from psfprep.errors import printable
+from psfprep.cli.common import as_shown, say
 
 if TYPE_CHECKING:
     from psfprep.dataset.plan import Omission, Plan, Run
@@ -51,7 +50,8 @@ def show_plan(plan: "Plan") -> None:
         say(f"    method     {run.method}, phase encoding {run.echoes[0].readout.direction}")
         say(f"    why        {run.why}")
         if run.dynamic_note:
-            along = f", fitted along with {run.other_polarity.source.path.name}" if run.other_polarity else ""
+            others = ", ".join(each.source.path.name for each in run.fitted_with)
+            along = f"; fitted along with {others}" if others else ""
             say(f"    dynamic    {run.dynamic_note}{along}")
         say(f"    check      {_checks(run)}")
         if run.anatomy_note:
@@ -59,6 +59,8 @@ def show_plan(plan: "Plan") -> None:
     for pairing in plan.pairings:
         runs = " and ".join(run.name for run in pairing.runs)
         say("", f"  {pairing.name}", f"    combines   {runs} ({plan.options.combine})")
+    for series in plan.concatenations:
+        say("", f"  {series.name}", f"    joins      {', '.join(run.name for run in series.runs)}")
     for omission in plan.omissions:
         fate = "refused" if omission.status else "skipped"
         say("", f"  {omission.name}", f"    {fate}    {plan.shortened(omission.message)}")
@@ -97,7 +99,7 @@ def progress_display(title: str) -> Iterator[Callable[[int, int, str, str], None
             nonlocal drawn
             due = time.monotonic() - drawn > 0.1
             drawn = time.monotonic() if due else drawn
-            bar.update(task, completed=done, total=total, refresh=due, description=printable(step) or title)
+            bar.update(task, completed=done, total=total, refresh=due, description=as_shown(step) or title)
 
         yield update
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,6 +22,12 @@ from psfprep.simulate.study import Study
 
 RAW_EXTRA = ("pypulseq", "ismrmrd", "twixtools")
 PROGRESS_EVERY = 10  # slices or volumes, where there is no terminal for a bar
+
+
+def _correct(arguments: Namespace) -> int:
+    from psfprep.cli.correct import correct
+
+    return correct(arguments)
 
 
 def _apply(given: dict[str, Any]) -> list[str]:
@@ -138,7 +145,10 @@ def _warn(warnings: list[str]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    given = vars(build_parser().parse_args(argv))
+    arguments = build_parser().parse_args(argv)
+    if arguments.command == "correct":
+        return guarded(lambda: _correct(arguments), arguments.verbose)
+    given = vars(arguments)
     command = {
         "apply": _apply,
         "simulate": _simulate,

@@ -8,11 +8,27 @@ from pathlib import Path
 import psfprep
 from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
 from psfprep.acquisition.sequence.protocol import Protocol
+from psfprep.cli.parser import add_checks, add_correction, add_resources
+from psfprep.loose.request import LooseFiles
 from psfprep.offering import add_options, count
 from psfprep.options import DIRECTIONS, INTERPOLATIONS
 from psfprep.simulate.study import Study
 
 THREADS_HELP = "threads (default: the cores available, at most 8)"
+
+
+def _correct(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("runs", nargs="+", type=Path, metavar="RUN", help="NIfTI files, each with its JSON beside it if there is one")
+    add("-o", "--output-dir", type=Path, required=True, metavar="OUT_DIR", help="gets RUN_desc-preproc.nii.gz")
+    add_checks(add)
+    add_options(
+        parser.add_argument_group("the reference, and what the runs' files lack").add_argument, fields(LooseFiles)
+    )
+    add_correction(parser.add_argument_group("how to correct them").add_argument)
+    add = parser.add_argument_group("the machine").add_argument
+    add("-w", "--work-dir", type=Path, metavar="DIR", help="for temporary files, in place of OUT_DIR")
+    add_resources(add)
 
 
 def _apply(parser: ArgumentParser) -> None:
@@ -73,6 +89,7 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"psfprep {psfprep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, fill, text in (
+        ("correct", _correct, "correct and check files that lie in no BIDS dataset, as the app would"),
         ("apply", _apply, "correct one file with a field map or a saved operator"),
         ("simulate", _simulate, "write a BIDS dataset with its known answer"),
         ("import-psf", _import_psf, "bring reconstructed PSF arrays into a BIDS dataset"),
@@ -82,6 +99,6 @@ def build_parser() -> ArgumentParser:
     ):
         command = commands.add_parser(name, help=text, description=text)
         command.add_argument("-v", "--verbose", action="store_true", help="show the traceback of an unexpected error")
-        command._negative_number_matcher = re.compile(r"^-\.?\d")  # lets --steps take -4,0,4
+        command._negative_number_matcher = re.compile(r"^-(\.?\d|inf$)")  # lets --steps take -4,0,4
         fill(command)
     return parser

@@ -1,0 +1,1 @@
+"""Loose files: laid out as a BIDS dataset for the app, whose results then get their names."""
