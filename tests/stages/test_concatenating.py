@@ -51,16 +51,18 @@ def test_a_scheme_in_two_files_of_which_one_has_no_b0_and_another_gain_comes_out
     assert not list(out.glob("**/*oncatenated*"))
 
 
-@pytest.mark.parametrize("method", ["shift", "fourier"])
-def test_a_run_on_another_grid_in_another_pose_is_brought_to_the_first_with_its_b_vectors(simulate, out, method):
+@pytest.mark.parametrize(("method", "most"), [("shift", 0.05), ("fourier", 0.07)])
+def test_a_run_on_another_grid_in_another_pose_is_brought_to_the_first_with_its_b_vectors(simulate, out, method, most):
     bids = simulate(shape=(40, 52, 24), directions=20, nod=5.0, references=("psf",), psf_pattern="reduced")
     given = np.loadtxt(bids / f"{DWI}.bvec")
+    correct_in_process(bids, out.with_name("whole"), motion="realign")  # by --method shift
+    whole = data(one(out.with_name("whole"), "*preproc_dwi.nii.gz"))
     split(bids, 20, lambda image: image.as_reoriented([[0, -1], [1, 1], [2, -1]]))
     np.savetxt(bids / "sub-01/dwi/sub-01_run-2_dwi.bvec", given[:, 20:] * [[-1], [1], [-1]])
     app(bids, out, "--concatenate", "--method", method)
     joined = data(one(out, f"{JOINED}.nii.gz"))
     brain = truth(bids, "mask") > 0
-    assert joined.shape == (40, 52, 24, 22) and difference(joined[brain, 20], joined[brain, 0]) < 0.1
+    assert joined.shape == (40, 52, 24, 22) and difference(joined[brain, 20], whole[brain, 20]) < most
     assert difference(data(one(out, "*run-2*preproc_dwi.nii.gz"))[::-1, :, ::-1][brain, 0], joined[brain, 0]) > 0.2
     cosine, sine = np.cos(np.radians(5)), np.sin(np.radians(5))
     turned = np.array([[1, 0, 0], [0, cosine, sine], [0, -sine, cosine]]) @ given[:, 21]

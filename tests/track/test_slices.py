@@ -7,8 +7,10 @@ import psfprep
 from benchmarks.jerks import IDEAL, course_of, errors
 from benchmarks.wobble import Truth
 from psfprep.correct.slices import TiltedSlices
+from psfprep.files.formats.operator import load_recipe
 from psfprep.files.keys.slices import read_excitations
 from psfprep.files.source import Source
+from psfprep.methods import recipe_types
 from psfprep.numerics import geometry
 from psfprep.numerics.sampling import sampler
 from psfprep.simulate.scanner import head_pose
@@ -46,9 +48,9 @@ def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simu
     psfprep.apply_operator(bids / f"{DWI}.nii.gz", operator, tmp_path / "again.nii")
     again, written = data(tmp_path / "again.nii"), data(one(mended, OUTPUT))
     lost = {volume for volume, _ in listed(mended)}
-    for volume in set(range(again.shape[-1])) - lost:  # in a jerk, all but its gaps
-        share = np.isclose(again[..., volume], written[..., volume], atol=1e-2).mean()
-        assert share == 1 or (volume in course.jerks and share > 0.3)
+    realigning = load_recipe(operator, recipe_types()).operator().inner
+    for volume in set(range(again.shape[-1])) - lost:  # only gaps are filled
+        assert np.all(np.abs(again - written)[..., volume] <= 0.01 + realigning.gaps(volume) * written.max())
 
 
 def test_a_step_in_gain_and_a_drift_are_no_dropout_and_no_jerk(simulate, out):
