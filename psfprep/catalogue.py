@@ -52,3 +52,6 @@ def module_of(folder: str, name: str, entries: tuple[MethodEntry, ...] | tuple[R
     if name not in names:
         raise UsageError(f"{name!r} is none of psfprep's {folder}", f"Choose from {', '.join(names)}.")
     return import_module(f"psfprep.{folder}.{name.replace('-', '_')}")
+
+
+DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")  # of phase encoding

@@ -5,13 +5,16 @@ from that. Kept free of heavy imports, so that `--help` is quick.
 """
 
 import math
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
 
 from psfprep.catalogue import METHODS, REFERENCE_KINDS
 from psfprep.errors import UsageError
 from psfprep.offering import choice, choices_of, option
 
-DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 INTERPOLATIONS = ("cubic", "sinc", "linear")
 DYNAMIC_HELP = (
     "a field for each volume, from a complex run's phase or a diffusion run's eddy currents; auto takes what each "
@@ -22,6 +25,9 @@ MOTION_HELP = (
 )
 REFERENCE_HELP = "the kind of reference; auto prefers them in this order, and never takes anatomy (a T1w or T2w alone)"
 METHOD_HELP = "; ".join(["auto: the best for each run", *(f"{entry.name}: {entry.summary}" for entry in METHODS)])
+GRADIENT_HELP = "also undo gradient non-linearity: Siemens' .grad coefficients, or an ITK displacement field"
+SPACES = ("T1w",)
+SPACES_HELP = "also write each run in the anatomy's space, at its own voxel size"
 T2STAR_WORDS = ("none", "map")
 RELAXATION_RANGE = (0.001, 3)  # seconds
 
@@ -114,12 +120,18 @@ class Options(CombineOptions, FitOptions):
     reference: str = choice(REFERENCE_HELP, "auto", *REFERENCE_KINDS)
     anatomy_fallback: bool = option(False, "correct runs that have no reference from the subject's T1w or T2w alone")
     concatenate: bool = option(False, "also write a session's DWI runs as one series, in one pose and at one gain")
+    gradient_file: str | PathLike[str] | None = option(None, GRADIENT_HELP, type=Path, metavar="FILE")
+    output_spaces: Sequence[str] = option((), SPACES_HELP, nargs="+", choices=SPACES)
 
     def __post_init__(self) -> None:
+        spaces = [self.output_spaces] if isinstance(self.output_spaces, str) else self.output_spaces
+        object.__setattr__(self, "output_spaces", tuple(dict.fromkeys(spaces)))
+        if self.gradient_file is not None:  # each step runs in a folder of its own
+            object.__setattr__(self, "gradient_file", os.path.abspath(self.gradient_file))
         for each in fields(self):
             value = getattr(self, each.name)
             allowed = choices_of(each)
-            if allowed and value not in allowed:
+            if allowed and any(item not in allowed for item in (value if each.default == () else [value])):
                 raise UsageError(f"{each.name} cannot be {value!r}", f"Choose from {', '.join(allowed)}.")
         if self.alpha is not None and not 0 < self.alpha < math.inf:
             raise UsageError(f"--alpha is {self.alpha}", "Give a positive number, such as 0.03.")

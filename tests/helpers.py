@@ -76,18 +76,28 @@ def correct_in_process(bids, output, metadata_file=None, **options):
     plan = psfprep.plan_dataset(bids, psfprep.Options(**options), metadata_file=metadata_file)
     assert plan.runs, plan.omissions
     destination = Destination(Names(output), "test")
+    coil, spaces = options.get("gradient_file"), plan.options.output_spaces
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         fields = {
-            each.name: estimating.estimate_fieldmap(each, plan.options, folder).fieldmap for each in plan.references
+            each.name: estimating.estimate_fieldmap(each, plan.options, folder, 1, coil).fieldmap
+            for each in plan.references
         }
         for field in fields.values():
             publishing.publish_fieldmap(field, destination)
         for run in plan.runs:
             given = RunInput(
-                run.name, run.echoes, plan.root, run.reference.name, run.why, run.warnings, vars(plan.options)
+                run.name,
+                run.echoes,
+                plan.root,
+                run.reference.name,
+                run.why,
+                run.warnings,
+                vars(plan.options),
+                coil,
+                spaces,
             )
-            witnesses = [preparing.prepare_anatomy(each, folder)[0] for each in run.anatomy]
+            witnesses = [preparing.prepare_anatomy(each, folder, coil, destination)[0] for each in run.anatomy]
             witnesses += [estimating.estimate_witness(each, plan.options, folder)[0] for each in run.second_references]
             notes = list(map(read_note, witnesses))
             aligned = aligning.align_fieldmap(

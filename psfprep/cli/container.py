@@ -23,6 +23,7 @@ MOUNTS = {
     "bids_database_dir": ("/database", True),
     "metadata": ("/config/metadata.json", False),
     "bids_filter_file": ("/config/filter.json", False),
+    "gradient_file": ("/config/gradients", False),
     "use_plugin": ("/config/plugin.yml", False),
 }
 

@@ -14,6 +14,7 @@ from psfprep.model.diffusion import vector_axes
 from psfprep.model.readout import Readout
 from psfprep.model.space import Space
 from psfprep.model.track import Track
+from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.columnwise import invert, pull
 from psfprep.numerics.grids import within
@@ -43,8 +44,16 @@ class MovingOperator(ABC):
     dense = False
 
     def __init__(
-        self, shift: Array, readout: Readout, affine: Array, track: Track, interpolation: str, scale: bool
+        self,
+        shift: Array,
+        readout: Readout,
+        affine: Array,
+        track: Track,
+        interpolation: str,
+        scale: bool,
+        warp: Warp | None = None,
     ) -> None:
+        self.warp = warp
         self.shift = np.asfortranarray(shift, np.float32)
         self.readout = readout
         self.axis = readout.axis
@@ -53,7 +62,7 @@ class MovingOperator(ABC):
         self.shape = shift.shape  # of the result
         self.changes = track.changes
         self.slices = track.slices
-        self.interpolation = interpolation_used(interpolation, track.realign)
+        self.interpolation = interpolation_used(interpolation, track.realign or bool(warp))
         self.scale = scale
 
     @abstractmethod
@@ -89,6 +98,9 @@ class Following(MovingOperator):
         shift = sample(self._shift_in_head(index), in_head, "cubic")
         if self.changes:
             shift += self._shift_in_scanner(index, _moved_grid(self.shift.shape, np.eye(4)))
+        if self.warp:
+            still = Track.still(1)
+            return Unmoving(shift.T, self.readout, self.affine, still, self.interpolation, self.scale, self.warp).read
         operator = resampling_operator(shift.T, self.axis, self.interpolation, self.scale)
         return lambda volume: operator.apply(volume[..., None])[..., 0]
 
@@ -96,7 +108,8 @@ class Following(MovingOperator):
 class Realigning(MovingOperator):
     """Also returns the head to the reference pose, or takes it to another `space`, in the same interpolation.
 
-    Maps on the result's grid are (k, j, i).
+    A voxel is carried through the space's pose, the volume's, the gradients' `warp` and the field's shift. Maps on the
+    result's grid are (k, j, i).
     """
 
     def __init__(
@@ -107,13 +120,20 @@ class Realigning(MovingOperator):
         track: Track,
         interpolation: str,
         scale: bool,
+        warp: Warp | None = None,
         space: Space | None = None,
     ) -> None:
-        super().__init__(shift, readout, affine, track, interpolation, scale)
+        super().__init__(shift, readout, affine, track, interpolation, scale, warp)
         self.shape = space.shape if space else shift.shape
         self.to_run = space.to_indices_of(affine) if space else np.eye(4)
-        self.at_rest = _moved_grid(self.shape, self.to_run) if space else None
+        self.at_rest = self._apparent(np.eye(4))[0] if space or warp else None
         self.in_view = None if self.at_rest is None else within(self.at_rest, shift.shape, BEYOND_FACES)
+
+    def _apparent(self, move: Array) -> tuple[Array, Array | None]:
+        """The indices (3, k, j, i) at which the tissue would appear after a `move` with no field; and any gain."""
+        if not self.warp:
+            return _moved_grid(self.shape, move @ self.to_run), None
+        return self.warp.on_grid(self.shape, self.affine @ move @ self.to_run, np.linalg.inv(self.affine))
 
     def _placed(self, values: Array, interpolation: str = "linear") -> Array:
         """A map (i, j, k) of the head at rest, on the result's grid."""
@@ -130,7 +150,7 @@ class Realigning(MovingOperator):
 
     def _geometry(self, index: int) -> tuple[Array, Array, Array]:
         """Where each voxel's tissue would lie with no field (3, k, j, i); its shift from there; and the gain."""
-        points = _moved_grid(self.shape, self.moves[index] @ self.to_run)
+        points, by_warp = self._apparent(self.moves[index])
         # The field turns with the head, and the phase-encoding axis does not.
         along = np.linalg.inv(self.moves[index])[:3, self.axis].astype(np.float32)
         shift = self._static_shift
@@ -142,12 +162,19 @@ class Realigning(MovingOperator):
             if self.scale:
                 stretch += per_hz * self._placed(changes.slope_in_head(index, self.shift.shape, along))
                 stretch += per_hz * changes.slope_in_scanner(index, points, self.axis)
+        if self.scale and by_warp is not None:
+            stretch *= by_warp
         return points, shift, np.abs(stretch) if self.in_view is None else np.abs(stretch) * self.in_view
+
+    def sources(self, index: int) -> tuple[Array, Array]:
+        """The indices (3, k, j, i) at which that volume is read, and the gain."""
+        points, shift, gain = self._geometry(index)
+        points[self.axis] += shift
+        return points, gain
 
     def in_one_pose(self, index: int) -> Correct:
         """As if the head had not moved during that volume."""
-        points, shift, gain = self._geometry(index)
-        points[self.axis] += shift
+        points, gain = self.sources(index)
         return lambda volume: np.asarray(sample(volume, points, self.interpolation, self.axis) * gain).T
 
     def _tilted(self, index: int) -> tuple[TiltedSlices, Array] | None:
@@ -167,6 +194,17 @@ class Realigning(MovingOperator):
             return self.in_one_pose(index)
         slices, gain = tilted
         return lambda volume: np.asarray(slices.read(sampler(volume, self.interpolation, self.axis)) * gain).T
+
+
+class Unmoving(Realigning):
+    """The same chain for every volume: that of the track's first."""
+
+    @cached_property
+    def read(self) -> Correct:
+        return self.in_one_pose(0)
+
+    def _for_volume(self, index: int) -> Correct:
+        return self.read
 
 
 class ChangesUndone(MovingOperator):

@@ -17,7 +17,7 @@ from psfprep.dataset.index import Index
 from psfprep.dataset.links import Links
 from psfprep.dataset.pairing import add_concatenations, add_other_polarities, add_pairings
 from psfprep.dataset.plan import Omission, Plan, Run
-from psfprep.dataset.runs import timed_like, with_readouts
+from psfprep.dataset.runs import check_gradients, timed_like, with_readouts
 from psfprep.dataset.schemes import helpers
 from psfprep.dataset.selection import Selection, list_subjects
 from psfprep.dataset.sidecars import Sidecars, read_patterns
@@ -27,6 +27,7 @@ from psfprep.files.group import Group
 from psfprep.files.headers import Headers, scanner_warnings
 from psfprep.files.series import Series, sources_of
 from psfprep.files.source import subject_of
+from psfprep.gradients.coil import read_coil
 from psfprep.methods import check_method, check_motion, choose_method, idle_options
 from psfprep.methods.base import Situation
 from psfprep.options import Options
@@ -75,6 +76,8 @@ def plan_dataset(
     selection = selection or Selection()
     plan = Plan(root, options or Options(), list_subjects(root, selection))
     check_motion(plan.options)
+    if plan.options.gradient_file:
+        read_coil(Path(plan.options.gradient_file))
     index = Index(root, plan.subjects, selection, dry_run)
     headers = Headers(dry_run)
     metadata = Path(metadata_file).resolve() if metadata_file else None
@@ -182,6 +185,8 @@ def _plan_run(
     for scan in reference.scans:
         warnings += scanner_warnings(echoes[0].source, scan, options.refine)
     echoes = timed_like(echoes, reference.origin, warnings)
+    if options.gradient_file:
+        warnings += check_gradients(read_coil(Path(options.gradient_file)), echoes, reference.origin, headers)
 
     situation = Situation(echoes, reference.origin, options)
     method, reason = choose_method(situation)

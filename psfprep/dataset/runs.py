@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
-from psfprep.errors import message
+from psfprep.errors import BadData, message
 from psfprep.files.headers import Headers
+from psfprep.files.keys.image_type import straightness_of
 from psfprep.files.keys.readouts import no_readout_time
 from psfprep.files.origin import Origin
 from psfprep.files.series import EpiSeries, Series
 from psfprep.files.source import sidecar_of
+from psfprep.gradients.coil import Coil, read_coil
+from psfprep.gradients.restating import Gradients
 from psfprep.model.recipe import Setting
+from psfprep.model.warp import ImageType
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,18 @@ class RunInput:
     why: str = ""
     warnings: Sequence[str] = ()
     planned: Mapping[str, Setting] = field(default_factory=dict)  # the earlier stages' options, for provenance
+    gradient_file: Path | None = None
+    spaces: Sequence[str] = ()  # beside its own
+
+    @cached_property
+    def gradients(self) -> Gradients | None:
+        return Gradients(read_coil(self.gradient_file), self.echoes[0].source) if self.gradient_file else None
+
+    @property
+    def recorded(self) -> dict[str, Setting]:
+        """The options that are not a stage's own. A gradient file is known by its checksum alone."""
+        checksum = self.gradients.coil.checksum if self.gradients else None
+        return {**self.planned, "gradient_file": checksum, "output_spaces": " ".join(self.spaces)}
 
     def checked(self, reference: Origin, warnings: list[str]) -> list[EpiSeries]:
         return timed_like(with_readouts(self.echoes, Headers(), warnings), reference, warnings)
@@ -55,3 +72,16 @@ def timed_like(echoes: list[EpiSeries], reference: Origin, warnings: list[str]) 
         cause = "no readout time; it was taken to be the reference's"
         warnings.append(message(cause, "Check the best scale in the report.", first.source.path))
     return [replace(echo, readout=echo.readout.without_time()) for echo in echoes]
+
+
+def check_gradients(coil: Coil, echoes: Sequence[Series], reference: Origin, headers: Headers) -> list[str]:
+    """Refuses a run or a reference of which it cannot be told what it lacks. Returns warnings."""
+    source = echoes[0].source
+    state = straightness_of([echo.source for echo in echoes])
+    if problem := state.problem or reference.straightness.problem:
+        raise BadData(problem)
+    image = headers.image(source)
+    warnings = coil.check_fits(source, image.shape, image.affine) if image else []
+    if state.image_type is ImageType.DIS3D:
+        warnings.append(f"{source.path}: the scanner has straightened it (DIS3D), so --gradient-file does not.")
+    return warnings

@@ -9,7 +9,15 @@ from psfprep.dataset.pairing import concatenation_name
 from psfprep.files.source import Source, folder_of, join_name, split_name, stem_of, subject_of
 
 IMAGE = ".nii.gz"
+ANATOMY = "T1w"
+SERIES = ("bold", "dwi", "asl")
 CONCATENATED_RECORD = "dwiConcatenated_quality.json"
+
+
+def _reference_suffix(source: Source) -> str:
+    """By its folder, where it lies in one of BIDS."""
+    by_folder = {"dwi": "dwi", "perf": "asl"}.get(source.datatype, "bold")
+    return f"{source.suffix if source.suffix in SERIES else by_folder}ref"
 
 
 class Concatenated(NamedTuple):
@@ -22,12 +30,17 @@ class Concatenated(NamedTuple):
 class Names:
     root: Path
     flat: bool = False  # everything in `root` itself, as in a Nipype node's folder
+    space: str = ""  # of the images, if not their own
 
     def _beside(self, source: Source, tail: str, *without: str) -> Path:
         folder = self.root if self.flat else self.root / Path(source.relative).parent
         is_bids = "sub" in source.entities
         stem = join_name(source.entities, "desc", *without) if is_bids else stem_of(source.path.name)
-        return folder / f"{stem}_{tail}"
+        return folder / f"{stem}_{self._space}{tail}"
+
+    @property
+    def _space(self) -> str:
+        return f"space-{self.space}_" * bool(self.space)
 
     def image(self, source: Source, ending: str = IMAGE, *, combined: bool = False, suffix: str | None = None) -> Path:
         if combined:
@@ -58,6 +71,25 @@ class Names:
     def reference_image(self, source: Source) -> Path:
         return self._of_echo(source, f"reference{IMAGE}", "echo")
 
+    def run_reference(self, source: Source) -> Path:
+        """An sbref, cbv or m0scan may share all entities with a series, so `desc` tells it apart."""
+        desc = "" if source.suffix in SERIES else f"desc-{source.suffix}_"
+        return self._beside(source, f"{desc}{_reference_suffix(source)}{IMAGE}", "part", "echo")
+
+    def brain_mask(self, source: Source) -> Path:
+        desc = "brain" + source.suffix.title() * (source.suffix not in SERIES)
+        return self._beside(source, f"desc-{desc}_mask{IMAGE}", "part", "echo")
+
+    def to_anatomy(self, source: Source) -> Path:
+        start = _reference_suffix(source) if source.suffix in SERIES else source.suffix
+        return self._beside(source, f"from-{start}_to-{ANATOMY}_mode-image_xfm.txt", "part", "echo")
+
+    def gradient_deviation(self, source: Source) -> Path:
+        return self._beside(source, f"graddev{IMAGE}", "part", "echo")
+
+    def straightened(self, anatomy: Source) -> Path:
+        return self._beside(anatomy, f"desc-gradunwarp_{anatomy.suffix}{IMAGE}")
+
     def misalignment(self, source: Source) -> Path:
         return self._of_echo(source, f"misalignment{IMAGE}", "echo")
 
@@ -78,7 +110,7 @@ class Names:
         folder = self.root if self.flat else self.root / Path(sources[0].relative).parent
         name = concatenation_name(sources)
         record = name.replace("concatenated_dwi", CONCATENATED_RECORD)
-        return Concatenated(name, folder / f"{name}{IMAGE}", folder / record)
+        return Concatenated(name, folder / f"{name.replace('desc-', f'{self._space}desc-')}{IMAGE}", folder / record)
 
     def concatenations_beside(self, source: Source) -> list[Path]:
         """Their quality files."""

@@ -21,7 +21,7 @@ from psfprep.derivatives.names import Destination, Names
 from psfprep.errors import CannotWrite, PsfprepError
 from psfprep.files.atomic import Transaction, json_text, paths_within, update_text
 from psfprep.files.source import BIDS_VERSION, EXTENSIONS, RAW_URI, Citation, split_name, stamp_of, subject_of
-from psfprep.files.text import read_json, reading
+from psfprep.files.text import checksum_of, read_json
 
 LAYOUT_VERSION = 1
 OWN_URI = "bids::"
@@ -35,6 +35,7 @@ NOT_YET_BIDS = (
     "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures",
     "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*", "*_misalignment.*",
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*", "*_fmapid-*",
+    "*_boldref.*", "*_dwiref.*", "*_aslref.*", "*_graddev.*",
     "*.bval", "*.bvec", "*_noRF.*",  # the validator knows them, but refuses their names when they have desc-
 )  # fmt: skip
 
@@ -88,8 +89,7 @@ def write_description(output: Path, raw: Path) -> None:
 
 
 def checksum(path: Path) -> list[dict[str, str]]:
-    with reading(path), path.open("rb") as stream:
-        value = hashlib.file_digest(stream, "sha256").hexdigest()
+    value = checksum_of(path).partition(":")[2]
     return [{"ChecksumAlgorithm": "spdx:checksumAlgorithm_sha256", "ChecksumValue": value}]
 
 

@@ -16,6 +16,7 @@ from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Estimation
 from psfprep.model.evidence import Verdict
 from psfprep.model.records import from_json, stored_as, to_json
+from psfprep.model.space import Space
 from psfprep.quality.verdict import of_combination
 
 Stored = TypeVar("Stored")
@@ -39,6 +40,16 @@ class VolumesUsed:
 
 
 @dataclass(frozen=True, kw_only=True)
+class InAnatomy:
+    """Where a run lies in the subject's T1w."""
+
+    source: str = ""  # the BIDS URI of the image whose world that is
+    space: Space | None = None  # None if it is not known
+    is_written: bool = False  # whether the run is written there too
+    reason: str = ""  # why it is not known
+
+
+@dataclass(frozen=True, kw_only=True)
 class RunRecord(Assessment):
     """A quality file: a run's figures, with how it was corrected."""
 
@@ -49,6 +60,7 @@ class RunRecord(Assessment):
     reference: ReferenceUsed
     estimation: Estimation
     volumes: VolumesUsed | None = None
+    in_anatomy: InAnatomy | None = stored_as("T1w")
     parameters: dict[str, Any]
     warnings: tuple[str, ...] = ()
 
@@ -64,6 +76,7 @@ def of_several(name: str, records: Sequence[RunRecord], verb: str) -> RunRecord:
         verdict=verdict,
         verdict_reason=reason,
         alignment=first.alignment,
+        gradients=first.gradients,
         reference_coverage=first.reference_coverage,
         shift_percentiles=first.shift_percentiles,
         piled_up_fraction=first.piled_up_fraction,

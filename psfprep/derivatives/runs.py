@@ -1,11 +1,15 @@
 """The files of one corrected run, apart from its images."""
 
+import re
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from psfprep.derivatives.names import Names
+import numpy as np
+
+from psfprep.derivatives.names import ANATOMY, Names
 from psfprep.derivatives.provenance import recorded_outputs
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.derivatives.sidecars import Lineage, carried_over, write_companions
@@ -17,8 +21,10 @@ from psfprep.files.nifti import Image
 from psfprep.files.series import Series
 from psfprep.files.source import Source, sidecar_of
 from psfprep.files.writer import float_header
+from psfprep.methods.shift import by_resampling
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
+from psfprep.numerics.arrays import Array
 
 SIDECAR_KEYS = (
     "Method",
@@ -28,12 +34,14 @@ SIDECAR_KEYS = (
     "Alignment",
     "Dynamic",
     "Steps",
+    "Gradients",
     "Verdict",
     "VerdictReason",
     "Flags",
     "Warnings",
     "Parameters",
 )
+OWN_IMAGE = re.compile(f"(?<!_space-{ANATOMY})_desc-preproc_")
 DISPLACEMENTS = (
     "ITK displacement field in LPS: from each corrected position to where it is read in the run. It scales no "
     "intensity."
@@ -48,25 +56,43 @@ class RunFiles:
     record: Path
     written: list[Path]
     operator: Path | None = None  # repeats the first echo's correction
+    further: Mapping[str, Path | list[Path] | None] = field(default_factory=dict)  # by Unwarp's names for them
+
+
+def write_operators(files: Transaction, names: Names, source: Source, recipe: Recipe) -> None:
+    save_recipe(files, names.operator(source), replace(recipe, track=None))
+    if recipe.track:
+        save_recipe(files, names.series_operator(source), recipe)
+
+
+def _moves(recipe: Recipe) -> Array:
+    """(3, k, j, i) in RAS millimetres: from each voxel of the head at rest to where it is read."""
+    to_world = recipe.affine[:3, :3].astype(np.float32)
+    if not recipe.warp:
+        return np.multiply.outer(to_world[:, recipe.readout.axis], recipe.shift.T)
+    sources = by_resampling(recipe).at_rest().sources(0)[0]
+    return np.tensordot(to_world, sources - np.indices(recipe.shape[::-1], np.float32)[::-1], 1)
 
 
 def write_transforms(
     files: Transaction, names: Names, lineage: Lineage, source: Source, image: Image, recipe: Recipe
 ) -> None:
-    """An echo's operators, shift map and displacement field."""
+    """An echo's shift map and displacement field."""
     readout = recipe.readout
-    save_recipe(files, names.operator(source), replace(recipe, track=None))
-    if recipe.track:
-        save_recipe(files, names.series_operator(source), recipe)
     about = f"Where the signal of each true position appeared, in voxels along +{readout.direction[0]}"
+    about += "; the positions are those that the gradients have warped" * bool(recipe.warp)
     if readout.centre_out:
         about += "; centre-out signal went both ways"
     else:
         path = names.displacements(source)
-        header = float_header(image.header, recipe.shape)
-        write_displacements(files, path, recipe.shift, readout.axis, recipe.affine, header)
+        write_displacements(files, path, _moves(recipe), float_header(image.header, recipe.shape))
         files.json(sidecar_of(path), lineage.sidecar(DISPLACEMENTS, Units="mm"))
     lineage.write_map(files, names.shift_map(source), recipe.shift, image.header, about, Units="voxels")
+
+
+def corrected_for(record: RunRecord) -> str:
+    gradients = " and for gradient non-linearity" * bool(record.gradients and record.gradients.displacement)
+    return f"Corrected for B0 distortion along phase encoding{gradients}"
 
 
 def write_sidecars(
@@ -76,10 +102,11 @@ def write_sidecars(
     content = to_json(record)
     about: dict[str, Any] = {key: content[key] for key in SIDECAR_KEYS if key in content}
     about["SuppliedMetadata"] = lineage.supplied
-    keys = lineage.sidecar("Corrected for B0 distortion along phase encoding", DistortionCorrection=about)
+    keys = lineage.sidecar(corrected_for(record), DistortionCorrection=about)
+    anatomy = record.in_anatomy.source if recipe.space and record.in_anatomy else ""
     for part in echo.parts:
-        files.json(sidecar_of(names.image(part)), carried_over(part) | keys)
-        write_companions(files, names, part, image, recipe.track)
+        files.json(sidecar_of(names.image(part)), carried_over(part, bool(recipe.warp), anatomy) | keys)
+        write_companions(files, names, part, image, recipe.track, space=recipe.space)
 
 
 def outdated_by_rerun(names: Names, run: str, source: Source) -> set[Path]:
@@ -87,7 +114,7 @@ def outdated_by_rerun(names: Names, run: str, source: Source) -> set[Path]:
 
     A corrected image stays even so, since it may be all that is left of an echo.
     """
-    earlier = {path for path in recorded_outputs(names, run) if "_desc-preproc_" not in path.name}
+    earlier = {path for path in recorded_outputs(names, run) if not OWN_IMAGE.search(path.name)}
     for path in (names.record(source, combined=True), *names.concatenations_beside(source)):
         with suppress(MissingInput):  # there is no combination, or another run has just removed it
             combination = read_record(path)

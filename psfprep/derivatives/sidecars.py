@@ -15,14 +15,22 @@ from psfprep.derivatives.names import Names
 from psfprep.derivatives.provenance import activity_id
 from psfprep.files.atomic import Transaction
 from psfprep.files.keys.gradients import coded_values, read_gradients
+from psfprep.files.keys.image_type import straightened_keys
 from psfprep.files.nifti import Image
 from psfprep.files.source import RAW_URI, Citation, Source, sidecar_of, subject_of
 from psfprep.files.text import Twice, number_rows, read_bvals, read_bvecs, read_text
 from psfprep.files.writer import write_image
+from psfprep.model.diffusion import vector_axes
 from psfprep.model.recipe import Recipe, Setting
+from psfprep.model.space import Space
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
 from psfprep.options import UnwarpOptions
+
+OF_THE_GRID = (
+    "PhaseEncodingDirection", "PhaseEncodingAxis", "SliceEncodingDirection", "SliceTiming",
+    "ImageOrientationPatientDICOM", "InPlanePhaseEncodingDirectionDICOM",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -51,12 +59,14 @@ class Lineage:
         files.json(sidecar_of(path), self.sidecar(about, **keys))
 
 
-def carried_over(source: Source) -> dict[str, Any]:
-    """The source's keys that are still true of its corrected form."""
-    outdated = (*LINK_KEYS, "Checksum", "SidecarGeneratedBy")
+def carried_over(source: Source, is_straightened: bool = False, space: str = "") -> dict[str, Any]:
+    """The source's keys that are still true of its corrected form. `space` is the URI of an anatomy that it is in."""
+    outdated = (*LINK_KEYS, "Checksum", "SidecarGeneratedBy", *(OF_THE_GRID if space else ()))
     keys = {
         key: value for key, value in source.metadata.items() if key not in outdated and not isinstance(value, Twice)
     }
+    keys |= straightened_keys(source) if is_straightened else {}
+    keys |= {"SpatialReference": space} if space else {}
     if source.part == "phase":
         keys["Units"] = "rad"
     if source.suffix == "m0scan" and source.datatype == "perf":
@@ -77,7 +87,9 @@ def parameters(recipe: Recipe, options: UnwarpOptions, planned: Mapping[str, Set
     return spelt | recipe.parameters() | {"readout": readout}
 
 
-def gradient_table(source: Source, image: Image, track: Track | None) -> tuple[Array | None, Array | None]:
+def gradient_table(
+    source: Source, image: Image, track: Track | None, space: Space | None = None
+) -> tuple[Array | None, Array | None]:
     """The b-values (T,) and b-vectors (T, 3) of a corrected image. The vectors turn with a head that is realigned."""
     bval, bvec = source.companions.bval, source.companions.bvec
     if source.suffix == "dwi" and not bval:  # a lone b = 0, whose files the validator would miss
@@ -88,18 +100,28 @@ def gradient_table(source: Source, image: Image, track: Track | None) -> tuple[A
         values, vectors = read_gradients(source, image.count)
     if vectors is not None and track and track.realign:
         vectors = rotate_vectors(vectors, track.poses, image.affine)
+    if vectors is not None and space:
+        vectors = np.linalg.solve(
+            space.pose[:3, :3] @ vector_axes(space.affine), vector_axes(image.affine) @ vectors.T
+        ).T
     return values, vectors
 
 
 def write_companions(
-    files: Transaction, names: Names, source: Source, image: Image, track: Track | None = None, combined: bool = False
+    files: Transaction,
+    names: Names,
+    source: Source,
+    image: Image,
+    track: Track | None = None,
+    combined: bool = False,
+    space: Space | None = None,
 ) -> None:
     """bval, bvec and aslcontext beside a corrected image."""
 
     def beside(ending: str, suffix: str | None = None) -> Path:
         return names.image(source, ending, combined=combined, suffix=suffix)
 
-    values, vectors = gradient_table(source, image, track)
+    values, vectors = gradient_table(source, image, track, space)
     if values is not None:
         files.text(beside(".bval"), number_rows(values))
     if vectors is not None:

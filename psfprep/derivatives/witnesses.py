@@ -8,6 +8,7 @@ from psfprep.files.atomic import transaction
 from psfprep.files.text import read_json
 from psfprep.model.evidence import Against
 from psfprep.model.records import from_json, to_json
+from psfprep.model.warp import Straightness
 from psfprep.numerics.arrays import Array
 
 
@@ -19,6 +20,8 @@ class WitnessNote:
     tissues: Path | None = None  # of the anatomy, for the report
     problem: str = ""  # why there is none
     reflection: Array | None = None  # of the anatomy: (4, 4) from its world to its mirror image's
+    straightness: Straightness | None = None  # of the anatomy as it came, if a gradient file was given
+    straightened: str = ""  # the BIDS URI of the image that this made of it
 
 
 def write_note(note: WitnessNote, folder: Path, name: str) -> Path:

@@ -14,7 +14,7 @@ from psfprep.derivatives.provenance import BIDS_VERSION
 from psfprep.errors import BadData, MissingInput, PsfprepError
 from psfprep.files.atomic import json_text, transaction, update_text
 from psfprep.files.source import EXTENSIONS, RUN_SUFFIXES, Companions, Source, sidecar_of, split_name, stem_of
-from psfprep.files.text import is_plain_utf8, read_json, read_text
+from psfprep.files.text import checksum_of, is_plain_utf8, read_json, read_text
 
 FIELD_SUFFIXES = ("epi", "psf", "phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 TOP_FOLDERS = ("stimuli", "phenotype")
@@ -41,6 +41,7 @@ class DatasetCopy:
         self.target = target
         self.written: set[Path] = set()
         self.warnings: list[str] = []
+        self.withheld: set[str] = set()  # checksums of gradient files, which are the maker's property
 
     def copy(self, source: Path, relative: Path) -> None:
         """Copied, never linked: a tool that edits the copy must not reach the input."""
@@ -93,7 +94,9 @@ class DatasetCopy:
             if hidden or (suffix in suffixes and path.name.endswith((*EXTENSIONS, ".json", ".bval", ".bvec"))):
                 continue
             try:
-                if path.name.endswith("_scans.tsv"):
+                if path.suffix == ".grad" or (self.withheld and checksum_of(path) in self.withheld):
+                    self.warnings.append(f"{path}: a coil's coefficients are left out of the export.")
+                elif path.name.endswith("_scans.tsv"):
                     self.text(relative, self._scans(path, renamed, {source.relative for source in gone}))
                 elif path.suffix == ".json" and path.exists() and not is_plain_utf8(path):
                     self.text(relative, json_text(read_json(path)))

@@ -97,6 +97,9 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
             cause = "it is left out of the export, since fMRIPrep needs a field in Hz and a single shift"
             copy.warnings.append(message(cause, "Use --export raw.", run.lead.path))
             return {}
+        if recipe.warp:
+            cause = "fMRIPrep takes no gradient warp, so this export is not corrected for that"
+            copy.warnings.append(message(cause, "Use --export raw.", run.lead.path))
         if record.dynamic:
             copy.warnings.append(
                 f"{run.lead.path}: fMRIPrep takes one field a run, so this export cannot hold the field for each "

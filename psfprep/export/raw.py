@@ -9,6 +9,7 @@ from psfprep.derivatives.records import RunRecord
 from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.export.subject import export_subject, flag_keys
 from psfprep.files.group import Group
+from psfprep.files.keys.image_type import straightened_keys
 from psfprep.files.series import sources_of
 from psfprep.files.source import Companions, Source
 
@@ -48,6 +49,7 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
             copy.warnings.append(FOR_QSIPREP)
         for source in sources:
             keys = {CORRECTED_BY: "psfprep", **flag_keys(record), **motion}
+            keys |= straightened_keys(source) if record.gradients else {}
             if source.part == "phase":
                 keys["Units"] = "rad"
             lone_b0 = source.suffix == "dwi" and not source.companions.bval

@@ -11,6 +11,7 @@ from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord, read_outcomes, read_records
 from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.files.group import Group
+from psfprep.files.keys.image_type import straightened_keys
 from psfprep.files.series import sources_of
 from psfprep.files.source import B1_MAPS, Source
 
@@ -65,9 +66,14 @@ def export_subject(
             entry = entries[source.relative]
             entries[source.relative] = replace(entry, keys=entry.keys | _diffusion_group(source, entry))
 
+    checksums = {record.gradients.file for record in records.values() if record.gradients}
+    copy.withheld |= checksums
+
     def choose(source: Source) -> Entry | None:
         if source.relative in of_runs:
             return entries.get(source.relative)
+        if keep_maps and checksums and source.datatype == "anat" and names.straightened(source).exists():
+            return Entry(names.straightened(source), straightened_keys(source))  # or it would not fit the runs
         if lies_beside_runs(source):
             copy.warnings.append(f"{source.path}: {UNCORRECTED}")
         is_b0_map = source.datatype == "fmap" and not source.suffix.startswith(B1_MAPS)

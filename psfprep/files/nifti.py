@@ -188,7 +188,10 @@ def read_header(path: Path) -> Any:
 
 def open_image(path: Path) -> Image:
     """Read and check the header of a 3D or 4D image."""
-    header = read_header(path)
+    return _checked(path, read_header(path))
+
+
+def _checked(path: Path, header: Any) -> Image:
     shape = (*(int(n) for n in header.get_data_shape()), 1, 1, 1)
     with np.errstate(all="ignore"):
         affine = header.get_best_affine()
@@ -202,3 +205,18 @@ def open_image(path: Path) -> Image:
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < SMALLEST_VOXEL:
         raise BadData("the header's affine does not describe a grid", "Mend its sform or qform. " + CONVERT_AGAIN, path)
     return Image(path, header, shape[:3], shape[3], _in_millimetres(affine, shape[:3], header))
+
+
+def is_nifti(start: bytes) -> bool:
+    """By a file's first four bytes. Any compressed file is taken for one."""
+    return start.startswith(b"\x1f\x8b") or any(int.from_bytes(start, way) in (348, 540) for way in ("little", "big"))
+
+
+def open_vectors(path: Path) -> Image | None:
+    """A field of vectors (i, j, k, 1, 3) as an image of three volumes; None for any other shape."""
+    header = read_header(path)
+    shape = header.get_data_shape()
+    if shape[3:] != (1, 3):
+        return None
+    header.set_data_shape((*shape[:3], 3))
+    return _checked(path, header)

@@ -1,10 +1,11 @@
 """Where a field came from: what the later stages need to know of its reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from psfprep.files.source import Citation
 from psfprep.model.readout import Readout
+from psfprep.model.warp import Straightness
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Origin:
     has_t2star: bool = False
     untimed: Untimed | None = None
     adjustments: str = ""  # the scanner's, for its first file
+    straightness: Straightness = field(default_factory=Straightness)
     warnings: tuple[str, ...] = ()
 
     @property

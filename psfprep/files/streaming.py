@@ -13,8 +13,9 @@ import numpy as np
 from psfprep.files.atomic import Transaction
 from psfprep.files.scratch import Scratch
 from psfprep.files.series import Raw, SeriesReader
-from psfprep.files.writer import Piece, Writer, float_header
+from psfprep.files.writer import Piece, Writer, header_in
 from psfprep.model.operator import BuildOperator, Operator
+from psfprep.model.space import Space
 from psfprep.numerics.arrays import Array
 from psfprep.runtime.machine import give_back_memory
 from psfprep.runtime.progress import counted
@@ -35,10 +36,11 @@ def write_series(
     threads: int,
     watch: Watcher | None = None,
     ahead: int = 2,
+    space: Space | None = None,
 ) -> None:
     """Write `finish(index, item)` for each item, split into parts and with the headers of `reader`'s files."""
     with ExitStack() as stack:
-        headers = [float_header(image.header) for image in reader.images]
+        headers = [header_in(space, image.header) for image in reader.images]
         writers = [stack.enter_context(Writer(files, *each)) for each in zip(paths, headers, strict=True)]
 
         def work(numbered: tuple[int, Item]) -> list[Piece]:
@@ -106,11 +108,14 @@ def apply_to_series(
     threads: int,
     scratch: Path | None,
     watch: Watcher | None = None,
+    space: Space | None = None,
 ) -> Operator:
     """Correct a series into `paths`, and return the operator."""
     operator = built_for(reader, build, threads, scratch)
     ahead = 1 if operator.dense else 2  # volumes that wait to be written would be held throughout the next batch
-    write_series(files, reader, paths, corrections(reader, operator), lambda _, get: get(), threads, watch, ahead)
+    write_series(
+        files, reader, paths, corrections(reader, operator), lambda _, get: get(), threads, watch, ahead, space
+    )
     return operator
 
 

@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import hashlib
 import json
 import math
 import re
@@ -46,6 +47,11 @@ def open_regular(path: Path) -> BufferedReader:
         if not stat.S_ISREG(path.stat().st_mode):
             raise MissingInput("this is not an ordinary file", "Check the path, and where any link leads.", path)
         return path.open("rb")
+
+
+def checksum_of(path: Path) -> str:
+    with reading(path), open_regular(path) as stream:
+        return "sha256:" + hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def read_bytes(path: Path, most: int) -> bytes:

@@ -11,9 +11,11 @@ import numpy as np
 from isal import isal_zlib
 
 from psfprep.files.atomic import Transaction
+from psfprep.model.space import Space
 from psfprep.numerics.arrays import Array, Shape
 
 GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # no name and no time, so equal images are equal files
+SPACE_BITS = 0b111  # of a header's units
 LAST_BLOCK = b"\x03\0"
 
 
@@ -45,6 +47,16 @@ def header_for(shape: Shape, affine: Array) -> Any:
     return float_header(header)
 
 
+def header_in(space: Space | None, source: Any) -> Any:
+    """The source's header, for its series on the grid of another `space`."""
+    if space is None:
+        return float_header(source)
+    header = header_for((*space.shape, *source.get_data_shape()[3:]), space.affine)
+    header["pixdim"][4], header["toffset"] = source["pixdim"][4], source["toffset"]
+    header["xyzt_units"] = int(header["xyzt_units"]) & SPACE_BITS | int(source["xyzt_units"]) & ~SPACE_BITS
+    return header
+
+
 class Writer:
     """`pack` may run on any thread; `add` takes its pieces in order."""
 
@@ -58,8 +70,8 @@ class Writer:
         self._file.write(GZIP_START * self._zipped)
         self.add(self._pack(start.getvalue().ljust(int(header.get_data_offset()), b"\0")))
 
-    def pack(self, volume: Array) -> Piece:
-        return self._pack(np.asarray(volume, "<f4").ravel("F").view(np.uint8).data)
+    def pack(self, volume: Array, dtype: str = "<f4") -> Piece:
+        return self._pack(np.asarray(volume, dtype).ravel("F").view(np.uint8).data)
 
     def _pack(self, raw: Any) -> Piece:
         if not self._zipped:
@@ -88,3 +100,10 @@ def write_image(files: Transaction, path: Path, data: Array, header: Any) -> Non
     """A whole array, on the grid of `header`."""
     with Writer(files, path, float_header(header, data.shape)) as writer:
         writer.add(writer.pack(data))
+
+
+def write_mask(files: Transaction, path: Path, mask: Array, header: Any) -> None:
+    header = float_header(header, mask.shape)
+    header.set_data_dtype(np.uint8)
+    with Writer(files, path, header) as writer:
+        writer.add(writer.pack(mask, "u1"))

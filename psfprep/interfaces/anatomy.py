@@ -1,21 +1,37 @@
 """The interface that makes a subject's anatomy ready to check its runs against."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec
 
+from psfprep.dataset.sidecars import lone_source
+from psfprep.errors import PsfprepError
 from psfprep.files.source import Source
 from psfprep.interfaces.base import Stage
-from psfprep.interfaces.specs import StageInputs
+from psfprep.interfaces.correct import DerivativeInputs
+from psfprep.interfaces.specs import GradientInputs
 from psfprep.stages.preparing import prepare_anatomy
 
 
-class AnatomyInputs(StageInputs):
+class AnatomyInputs(GradientInputs, DerivativeInputs):
     in_file = File(mandatory=True, desc="a T1w or T2w image of the subject, in any pose")
 
     @property
     def first_image(self) -> str:
         return str(self.in_file)
+
+    def source(self) -> Source:
+        """Its sidecar is read only for the ImageType that a gradient file asks for."""
+        path, raw = Path(self.in_file).absolute(), self.raw
+        root = raw if raw and path.is_relative_to(raw) else path.parent
+        bare = Source(root, path.relative_to(root).as_posix(), in_dataset=root == raw)
+        with suppress(PsfprepError):
+            return lone_source(path, self.value("metadata"), raw) if self.value("gradient_file") else bare
+        return bare
+
+    def also_read(self) -> object:
+        return self.source()
 
 
 class AnatomyOutputs(TraitedSpec):
@@ -32,9 +48,7 @@ class PrepareAnatomy(Stage):
     output_spec = AnatomyOutputs
 
     def compute(self, folder: Path) -> list[Path]:
-        path = self.inputs.path("in_file")
-        raw = self.inputs.raw
-        root = raw if raw and path.is_relative_to(raw) else path.parent
-        written = prepare_anatomy(Source(root, path.relative_to(root).as_posix(), in_dataset=root == raw), folder)
+        given = self.inputs
+        written = prepare_anatomy(given.source(), folder, given.path("gradient_file"), given.destination(folder))
         self.set_outputs(witness=written[0])
         return written

@@ -16,8 +16,8 @@ from psfprep.files.series import Series
 from psfprep.files.source import stem_of
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import FieldmapStage
-from psfprep.interfaces.specs import StageInputs, image, images, option_inputs
-from psfprep.options import AlignOptions, TrackOptions, UnwarpOptions
+from psfprep.interfaces.specs import GradientInputs, StageInputs, image, images, option_inputs
+from psfprep.options import SPACES, SPACES_HELP, AlignOptions, TrackOptions, UnwarpOptions
 from psfprep.stages.aligning import align_fieldmap
 from psfprep.stages.comparing import Checks
 from psfprep.stages.correcting import Tracking, correct_run
@@ -29,7 +29,7 @@ UnwarpOptionInputs: Any = option_inputs(UnwarpOptions)
 ALIGNED = "a field in Hz: AlignFieldmap's for this run, or else any, which is placed by its header"
 
 
-class RunInputs(StageInputs):
+class RunInputs(GradientInputs):
     in_file = image("the EPI run, 3D or 4D; or its real part, named part-real", mandatory=True)
     phase = image("its phase; or the imaginary part")
     later_echoes = images("the run's other echoes with their parts, told apart by echo- and part- in their names")
@@ -46,7 +46,9 @@ class RunInputs(StageInputs):
             raise UsageError(f"part-{source.part} cannot be corrected alone", remedy, source.path)
         name = acquisition_name(source) if "sub" in source.entities else stem_of(source.path.name)
         echoes = (first, *echoes_of(self.sources("later_echoes")))
-        return RunInput(self.value("name") or name, echoes, self.raw, **from_plan)
+        return RunInput(
+            self.value("name") or name, echoes, self.raw, gradient_file=self.path("gradient_file"), **from_plan
+        )
 
 
 class WitnessInputs(StageInputs):
@@ -156,11 +158,13 @@ class Correction(Stage):
             quality=files.record,
             operator=files.operator,
             written=files.written,
+            **files.further,
         )
         return files.written
 
 
 class UnwarpInputs(SeriesInputs, CorrectionInputs, WitnessInputs, UnwarpOptionInputs):
+    output_spaces = InputMultiObject(traits.Enum(*SPACES), desc=f"{SPACES_HELP}; it needs a T1w among the `witnesses`")
     motion_file = File(exists=True, desc="EstimateMotion's table; without it, `motion` estimates one")
     changes_file = File(exists=True, desc="EstimateMotion's changes of field; without it, `dynamic` estimates them")
     opposite = images("a scan of the other polarity that is no part of the reference, to check the run against")
@@ -173,6 +177,10 @@ class UnwarpInputs(SeriesInputs, CorrectionInputs, WitnessInputs, UnwarpOptionIn
 
 class UnwarpOutputs(CorrectionOutputs):
     operator = File(exists=True, desc="repeats the first echo's correction, with `psfprep-tools apply`")
+    out_reference = File(exists=True, desc="the corrected volume that stands for the run")
+    out_mask = File(exists=True, desc="the brain in it")
+    to_t1w = File(exists=True, desc="the ITK transform to a T1w among the `witnesses`, if it is the same head")
+    t1w_files = traits.List(File(exists=True), desc="with `output_spaces`: every echo and part in that T1w's space")
 
 
 class Unwarp(Correction):
@@ -194,6 +202,7 @@ class Unwarp(Correction):
             why=given.value("why") or "",
             warnings=given.value("warnings") or (),
             planned=given.value("parameters") or {},
+            spaces=given.value("output_spaces") or (),
         )
         options = given.options(UnwarpOptions)
         destination = given.destination(folder)

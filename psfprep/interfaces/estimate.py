@@ -9,7 +9,7 @@ from psfprep.dataset.groups import acquisition_name
 from psfprep.derivatives.fieldmaps import FieldmapFiles
 from psfprep.files.group import Group
 from psfprep.interfaces.base import Stage
-from psfprep.interfaces.specs import StageInputs, image, images, option_inputs
+from psfprep.interfaces.specs import GradientInputs, StageInputs, image, images, option_inputs
 from psfprep.options import FitOptions
 from psfprep.references.anatomy import FromAnatomy
 from psfprep.references.base import Reference
@@ -68,7 +68,8 @@ class Estimate(FieldmapStage):
             written = estimate_witness(reference, options, folder, given.num_threads)
             self.set_outputs(witness=written[0])
             return written
-        return self.set_fieldmap(estimate_fieldmap(reference, options, folder, given.num_threads))
+        gradient_file = given.path("gradient_file") if isinstance(given, GradientInputs) else None
+        return self.set_fieldmap(estimate_fieldmap(reference, options, folder, given.num_threads, gradient_file))
 
 
 class PsfInputs(EstimateInputs):
@@ -180,7 +181,7 @@ class EstimateFromEPIEchoes(Estimate):
     reference_type = EpiEchoes
 
 
-class FromAnatomyInputs(EstimateInputs):
+class FromAnatomyInputs(EstimateInputs, GradientInputs):
     in_file = image("the EPI run or its sbref, 3D or 4D; or its real part, named part-real", mandatory=True)
     imaginary = image("the imaginary part that goes with a real one")
     anatomy = images("a T1w image, a T2w image (with T2w as its name's suffix), or both; in any pose", mandatory=True)

@@ -12,7 +12,7 @@ from psfprep.errors import UsageError
 from psfprep.files.group import echoes_of
 from psfprep.files.source import Source
 from psfprep.interfaces.correct import ALIGNED, Correction, CorrectionInputs, CorrectionOutputs, DerivativeInputs
-from psfprep.interfaces.specs import image, images, option_inputs
+from psfprep.interfaces.specs import GradientInputs, image, images, option_inputs
 from psfprep.options import CombineOptions
 from psfprep.stages.combining import Member, combine_runs
 from psfprep.stages.concatenating import concatenate_runs
@@ -20,7 +20,7 @@ from psfprep.stages.concatenating import concatenate_runs
 CombineOptionInputs: Any = option_inputs(CombineOptions)
 
 
-class CombineInputs(CorrectionInputs, CombineOptionInputs):
+class CombineInputs(CorrectionInputs, GradientInputs, CombineOptionInputs):
     in_files = images("the first run, with all its echoes and parts", mandatory=True)
     fieldmap = image(ALIGNED, mandatory=True)
     quality = File(exists=True, mandatory=True, desc="Unwarp's for the first run")
@@ -46,7 +46,13 @@ class CombineRuns(Correction):
     def _member(self, files: str, which: str) -> Member:
         given = self.inputs
         echoes = echoes_of(given.sources(files))
-        run = RunInput(acquisition_name(echoes[0].source), echoes, given.raw, planned=given.value("parameters") or {})
+        run = RunInput(
+            acquisition_name(echoes[0].source),
+            echoes,
+            given.raw,
+            planned=given.value("parameters") or {},
+            gradient_file=given.path("gradient_file"),
+        )
         return Member(run, *(given.path(which + port) for port in ("fieldmap", "quality", "operator", "changes_file")))
 
     def compute(self, folder: Path) -> list[Path]:

@@ -14,7 +14,7 @@ from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import PsfprepError
 from psfprep.files.source import Source
 from psfprep.offering import choices_of
-from psfprep.options import Options
+from psfprep.options import GRADIENT_HELP, Options
 
 OptionSet = TypeVar("OptionSet")
 
@@ -92,17 +92,25 @@ class StageInputs(BaseInterfaceInputSpec):
     def take_options(self, options: Options) -> None:
         """Set each input that is an option."""
         own = set(self.trait_names())
-        self.trait_set(**{name: value for name, value in vars(options).items() if name in own and value is not None})
+        given = {name: value for name, value in vars(options).items() if name in own and value not in (None, ())}
+        self.trait_set(**{name: list(value) if isinstance(value, tuple) else value for name, value in given.items()})
+
+    def also_read(self) -> object:
+        return [self.sources(name) for name in sorted(self.traits(with_sidecar=True))]
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Nipype sees only the images. A result also hangs on their names and sidecars, and on psfprep's code."""
         described, digest = super().get_hashval(hash_method)
         try:
-            read: object = [self.sources(name) for name in sorted(self.traits(with_sidecar=True))]
+            read = self.also_read()
         except PsfprepError as error:  # for the run itself to report
             read = error
         own = fingerprint(read)
         return [*described, ("sidecars and code", own)], fingerprint(digest, own)[: len(digest)]
+
+
+class GradientInputs(StageInputs):
+    gradient_file = File(exists=True, desc=f"{GRADIENT_HELP}; give every step the same")
 
 
 @cache

@@ -6,6 +6,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -29,7 +30,7 @@ from psfprep.loose.request import LooseFiles
 from psfprep.loose.staging import SUBJECT
 
 ACTIVITY = re.compile(r"bids::prov#[\w-]+")
-WHOLE_SERIES = re.compile(r"_desc-(preproc|concatenated)(_dwi)?\.(nii\.gz|json|bval|bvec)")
+WHOLE_SERIES = re.compile(r"(?:_space-T1w)?_desc-(preproc|concatenated)(_dwi)?\.(nii\.gz|json|bval|bvec)")
 
 
 def _as_json(text: str) -> str:
@@ -66,11 +67,15 @@ class Delivery:
             if path.parent.name != "figures" and not is_spare:
                 yield path, name
 
-    def _whole_again(self, files: Transaction, wording: Wording, threads: int) -> None:
+    def _whole_again(self, files: Transaction, wording: Wording, threads: int, space: str) -> None:
         """A file that held several readouts gets its volumes back from the concatenation, in their own order."""
         if not self.plan.concatenations:
             return
-        joined = self.names.concatenated([run.source for run in self.plan.concatenations[0].runs]).image
+        joined = (
+            replace(self.names, space=space)
+            .concatenated([run.source for run in self.plan.concatenations[0].runs])
+            .image
+        )
         scans = {each.path: each.scan for each in self.naming.files}
         order = [scans[run.source.path] for run in self.plan.concatenations[0].runs]
         places = [(scan.source.path, index) for scan in order for index in scan.volumes]
@@ -78,7 +83,7 @@ class Delivery:
             if not joined.exists() or any((path, index) not in places for index in range(count)):
                 continue
             picks = [places.index((path, index)) for index in range(count)]
-            target = self.target / f"{self.naming.stems[path]}_desc-preproc.nii.gz"
+            target = self.target / f"{self.naming.stems[path]}{space and '_space-'}{space}_desc-preproc.nii.gz"
             reader = SeriesReader([joined])
             volumes = (partial(np.asarray, each) for each in in_order(reader, picks, Scratch(joined.parent, 0)))
             write_volumes(
@@ -103,7 +108,8 @@ class Delivery:
         sources = (each.scan.source.citation.files.values() for each in staged)
         inputs = {path.absolute() for path in self.request.paths} | {path for own in sources for path in own}
         with transaction(self.target) as files:
-            self._whole_again(files, in_json, threads)
+            for space in ("", *self.plan.options.output_spaces):
+                self._whole_again(files, in_json, threads, space)
             for path, name in self._outputs(wants_concatenation):
                 if path.suffix == ".json":
                     self._reword(files, path, self.target / name, in_json)

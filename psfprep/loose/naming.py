@@ -11,6 +11,7 @@ from psfprep.files.source import RAW_URI, Source, sidecar_of, stem_of
 from psfprep.loose.staging import SUBJECT, Dataset, Staged
 
 Wording = Callable[[str], str]
+OF_SEVERAL = re.compile(r"(_space-T1w)?_desc-\w*oncatenated.*")
 SIDE_SCANS = ("sbref", "m0scan", "noRF")
 
 
@@ -54,7 +55,7 @@ class Naming:
             if name.startswith(f"{each.prefix(*without)}_") and "concatenated" not in name.lower()
         ]
         if not starts:
-            return self.first + (f"_{name[name.index('desc-') :]}" if "oncatenated" in name else name[len(SUBJECT) :])
+            return self.first + (tail[0] if (tail := OF_SEVERAL.search(name)) else name[len(SUBJECT) :])
         # A run shares its entities with its sbref or its M0 scan.
         prefix, own = max(starts, key=lambda pair: (pair[1].suffix in name.lower(), pair[1].suffix not in SIDE_SCANS))
         return self.stem(own) + name[len(prefix) :].replace(f"desc-preproc_{own.suffix}.", "desc-preproc.")

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from psfprep.methods.shift import Resampling, by_resampling
+from psfprep.methods.spaces import whole_chain
 from psfprep.model.operator import BuildOperator, Store
 from psfprep.model.recipe import Recipe
 from psfprep.numerics.arrays import Array
@@ -20,15 +21,16 @@ def unscaled(recipe: Recipe) -> Resampling:
 
 class _WithQuantities:
     def __init__(self, recipe: Recipe, quantities: Sequence[int], threads: int, store: Store | None) -> None:
-        self.for_signal = recipe.operator(threads, store)
+        self.for_signal = whole_chain(recipe, threads, store)
         self.for_quantities = unscaled(recipe).operator()
         self.quantities = quantities
+        self.shape = recipe.result_grid.shape
         self.dense = self.for_signal.dense
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
         places = np.arange(series.shape[-1]) if indices is None else np.array(indices)
         is_quantity = np.isin(places, self.quantities)
-        out = np.empty_like(series)
+        out = np.empty_like(series, shape=(*self.shape, len(places)))
         for operator, own in ((self.for_signal, ~is_quantity), (self.for_quantities, is_quantity)):
             if own.any():
                 out[..., own] = operator.apply(series[..., own], places[own].tolist())
@@ -39,5 +41,5 @@ class _WithQuantities:
 
 
 def with_unscaled(quantities: Sequence[int], recipe: Recipe) -> BuildOperator:
-    """Builds the recipe's operator for a series whose volumes at `quantities` are such."""
-    return partial(_WithQuantities, recipe, quantities) if quantities else recipe.operator
+    """Builds the recipe's whole chain for a series whose volumes at `quantities` are such."""
+    return partial(_WithQuantities, recipe, quantities) if quantities else partial(whole_chain, recipe)

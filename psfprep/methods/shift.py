@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 from psfprep.correct.complex import MagnitudeApart
-from psfprep.correct.moving import Following, Realigning, interpolation_used
+from psfprep.correct.moving import Following, Realigning, Unmoving, interpolation_used
 from psfprep.correct.replacing import Replacing
 from psfprep.correct.resample import resampling_operator
 from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.model.distortion import MeasuredPsf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe, Setting
+from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
 from psfprep.options import INTERPOLATIONS, UnwarpOptions
 
@@ -29,27 +30,33 @@ class Resampling(Recipe):
             raise ValueError(f"the interpolation {self.interpolation!r} is unknown")
 
     def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
-        readout = self.readout
-        track = self.track
-        if track is None:
+        readout, track = self.readout, self.track
+        if not (track or self.is_chained):
             return MagnitudeApart(resampling_operator(self.shift, readout.axis, self.interpolation, self.jacobian))
-        shared = self.shift, readout, self.affine, track, self.interpolation, self.jacobian
+        if not track:
+            return MagnitudeApart(self.at_rest())
+        shared = self.shift, readout, self.affine, track, self.interpolation, self.jacobian, self.warp
         realigning = Realigning(*shared, self.space) if track.realign else None
         operator = MagnitudeApart(realigning or Following(*shared))
         return Replacing(operator, self.predictions, realigning) if self.predictions else operator
 
+    def at_rest(self) -> Unmoving:
+        still = Track.still(1)
+        return Unmoving(
+            self.shift, self.readout, self.affine, still, self.interpolation, self.jacobian, self.warp, self.space
+        )
+
     def parameters(self) -> dict[str, Setting]:
-        realign = self.track is not None and self.track.realign
-        return self.settings() | {"interpolation": interpolation_used(self.interpolation, realign)}
+        along_all_axes = self.is_chained or bool(self.track and self.track.realign)
+        return self.settings() | {"interpolation": interpolation_used(self.interpolation, along_all_axes)}
 
 
 def by_resampling(recipe: Recipe) -> Resampling:
     """Any recipe's shift, applied by plain resampling."""
     if isinstance(recipe, Resampling):
         return recipe
-    return Resampling(
-        readout=recipe.readout, affine=recipe.affine, shift=recipe.shift, interpolation=INTERPOLATIONS[0], jacobian=True
-    )
+    kept = {name: getattr(recipe, name) for name in ("readout", "affine", "shift", "warp", "space")}
+    return Resampling(**kept, interpolation=INTERPOLATIONS[0], jacobian=True)
 
 
 class Shift(Method):

@@ -1,16 +1,14 @@
-"""A run's correction onto another grid, in another pose."""
+"""A run's whole chain: its correction, the gradients' warp, and another grid in another pose."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from psfprep.methods.shift import Resampling, by_resampling
-from psfprep.model.operator import BuildOperator, Operator, Store
+from psfprep.methods.shift import by_resampling
+from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
 from psfprep.model.space import Space
-from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
 
 SECOND_STEP = "--method {} works on columns, so the result is interpolated a second time"
@@ -32,19 +30,21 @@ class _OneAfterAnother:
         return self.first.noise_gain()
 
 
-def _in_two_steps(first: Recipe, second: Recipe, threads: int, store: Store | None) -> Operator:
-    return _OneAfterAnother(first.operator(threads, store), second.operator())
+def second_step(recipe: Recipe) -> Recipe:
+    """The warp and the space alone."""
+    return replace(by_resampling(recipe), shift=np.zeros_like(recipe.shift), track=None, predictions=None)
 
 
-def realigned(recipe: Recipe, count: int) -> Track:
-    """Of a run of `count` volumes. Volumes in several poses have no place in one space, whatever --motion says."""
-    return replace(recipe.track, realign=True) if recipe.track else Track.still(count)
+def whole_chain(recipe: Recipe, threads: int = 1, store: Store | None = None) -> Operator:
+    """In one interpolation, if the method is one that resamples."""
+    operator = recipe.operator(threads, store)
+    return (
+        _OneAfterAnother(operator, second_step(recipe).operator())
+        if recipe.is_chained and not recipe.follows_motion
+        else operator
+    )
 
 
-def into_space(recipe: Recipe, space: Space, count: int) -> BuildOperator:
-    """In the same interpolation, if the method is one that resamples."""
-    track = realigned(recipe, count)
-    if isinstance(recipe, Resampling):
-        return replace(recipe, track=track, space=space).operator
-    moving = replace(by_resampling(recipe), shift=np.zeros_like(recipe.shift), track=track, space=space)
-    return partial(_in_two_steps, recipe, moving)
+def into_space(recipe: Recipe, space: Space) -> Recipe:
+    """Volumes in several poses have no place in one space, so any that were measured are undone."""
+    return replace(recipe, space=space, track=recipe.track and replace(recipe.track, realign=True))

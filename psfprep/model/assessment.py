@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, LocalMisalignment, StepCheck, Verdict
+from psfprep.model.evidence import Against, Evidence, GradientCheck, LocalMisalignment, StepCheck, Verdict
 from psfprep.numerics.arrays import Array
 
 
@@ -63,6 +63,7 @@ class Assessment:
     evidence: tuple[Evidence, ...] = ()
     local: LocalMisalignment | None = None
     steps: tuple[StepCheck, ...] | None = None  # not in the records of releases up to 0.2.0
+    gradients: GradientCheck | None = None
     flags: dict[str, str] = field(default_factory=dict)  # each with its explanation
     verdict: Verdict = Verdict.UNCONFIRMED
     verdict_reason: str = ""

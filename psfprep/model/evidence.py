@@ -115,6 +115,7 @@ class Evidence:
     head: Head | None = None  # of an anatomy
     likeness: float | None = None  # the correlation of its fine structure with the run's
     mirror_likeness: float | None = None  # that of its mirror image
+    gradient_gain: float | None = None  # deviations by which allowing for the gradients' warp improves the agreement
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,3 +127,14 @@ class LocalMisalignment:
     judged_share: float  # of the object
     largest: float  # mm
     place: tuple[float, ...]  # of that, in RAS millimetres
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientCheck:
+    """Of the correction for gradient non-linearity."""
+
+    file: str  # its checksum
+    image_type: str  # of the run as it came
+    displacement: float  # mm, as an RMS over the object and apart from the mean
+    finding: Finding = Finding.NOT_CHECKED
+    reason: str = ""

@@ -5,11 +5,14 @@ from dataclasses import Field, dataclass, field, fields
 from enum import IntEnum
 from typing import Any, ClassVar, Self, TypeAlias
 
+import numpy as np
+
 from psfprep.model.operator import Operator, Store
 from psfprep.model.predictions import Predictions
 from psfprep.model.readout import Readout
 from psfprep.model.space import Space
 from psfprep.model.track import Track
+from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array, Shape
 
 Setting: TypeAlias = str | float | bool | None
@@ -25,6 +28,7 @@ class Version(IntEnum):
     CHANGING = 3  # a series with a field for each volume
     BANDED = 4  # a static deconvolution by a band, which would otherwise be taken for one by full matrices
     SLICES = 5  # a series with a pose for each slice
+    CHAIN = 6  # any of those, with the gradients' warp or into another space
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +37,12 @@ class Recipe(ABC):
 
     kind: ClassVar[str]
     dense: ClassVar[bool] = False
-    follows_motion: ClassVar[bool] = False  # whether the operator heeds `track`, `space` and `predictions`
+    follows_motion: ClassVar[bool] = False  # whether the operator heeds `track`, `warp`, `space` and `predictions`
 
     readout: Readout
     affine: Array
     track: Track | None = None
+    warp: Warp | None = None  # all else is given in the image that it has warped, but the track's poses
     space: Space | None = None
     predictions: Predictions | None = None  # they hold one run's signal, and so are never saved
     shift: Array = field(metadata=ON_GRID)  # voxels, at true positions
@@ -51,6 +56,14 @@ class Recipe(ABC):
     @property
     def shape(self) -> Shape:
         return self.shift.shape
+
+    @property
+    def is_chained(self) -> bool:
+        return bool(self.warp or self.space)
+
+    @property
+    def result_grid(self) -> Space:
+        return self.space or Space(self.shape, self.affine, np.eye(4))
 
     @property
     def format_version(self) -> Version:
@@ -74,7 +87,7 @@ class Recipe(ABC):
 
     @classmethod
     def setting_fields(cls) -> list[Field[Any]]:
-        structured = ("readout", "affine", "track", "space", "predictions")
+        structured = ("readout", "affine", "track", "warp", "space", "predictions")
         return [each for each in fields(cls) if each.metadata != ON_GRID and each.name not in structured]
 
     def arrays(self) -> dict[str, Array]:

@@ -104,3 +104,17 @@ def free_motions(shape: Shape, affine: Array) -> Array:
     basis[:3, :2] = np.delete(axes, thinnest, axis=1)
     basis[3:, 2] = axes[:, thinnest]
     return basis
+
+
+def rigid_fit(start: Array, end: Array) -> Array:
+    """The (4, 4) pose that carries the points `start` (3, M) nearest to `end` (Kabsch 1976)."""
+    before, after = start.mean(1, dtype=float), end.mean(1, dtype=float)
+    u, _, v = np.linalg.svd((end - after[:, None]) @ (start - before[:, None]).T)
+    rotation = u @ np.diag([1, 1, np.linalg.det(u @ v)]) @ v
+    return np.asarray(affines.from_matvec(rotation, after - rotation @ before))
+
+
+def points_in(mask: Array, affine: Array, most: int = 2000) -> Array:
+    """(3, M) in the world, spread over a mask; over its whole grid if it is empty."""
+    index = np.argwhere(mask if mask.any() else ~mask)
+    return transform(affine, index[:: len(index) // most + 1].T)

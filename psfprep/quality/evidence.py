@@ -75,6 +75,12 @@ class Compared(NamedTuple):
     locate: Callable[[Scan], Array] | None = None  # gives the map of the misalignment on a grid
 
 
+def _deviations(patches: Patches, gains: Array) -> float:
+    """Of the sum of each patch's `gains`."""
+    gains = curve.by_region(patches.regions, gains)
+    return round(float(gains.sum() / (np.sqrt(gains.size) * gains.std() + TINY)), 1)
+
+
 def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) -> tuple[Evidence, _Poses]:
     before = after = best = patches.fit(1.0)
     top = 1.0
@@ -88,8 +94,7 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
             agreement_by_scale={f"{key:g}": round(patches.agreement(fit), 4) for key, fit in found.fits.items()},
         )
     written = patches.as_written(correction.standard.corrected)
-    gains = curve.by_region(patches.regions, written.scores(after.pose) - before.score.detail)
-    gain = round(float(gains.sum() / (np.sqrt(gains.size) * gains.std() + TINY)), 1)
+    gain = _deviations(patches, written.scores(after.pose) - before.score.detail)
     return replace(evidence, gain=gain), _Poses(before.pose, after.pose, best, top)
 
 
@@ -154,6 +159,14 @@ def identified(correction: Correction, witness: Witness) -> Evidence:
     fit = patches.fit(1.0)
     evidence = replace(evidence, pose=(fit.pose @ witness.pose).round(6))
     return _with_identity(evidence, correction, patches, fit)
+
+
+def gain_over(correction: Correction, witness: Witness, other: Witness) -> float | None:
+    """By how many standard deviations the run fits one form of an image better than the `other`."""
+    own, theirs = (correction.patches(each, NARROW) for each in (witness, other))
+    if not (own and theirs):
+        return None
+    return _deviations(own, own.fit(1.0).score.detail - theirs.fit(1.0).score.detail)
 
 
 def scale_alone(correction: Correction, witness: Witness) -> Evidence | None:

@@ -181,4 +181,9 @@ def flags_of(figures: Assessment, estimation: Estimation) -> Flags:
     _check_dynamic(figures.dynamic, flags)
     for check in figures.steps or ():
         _check_step(check, flags)
+    if figures.gradients and figures.gradients.finding is Finding.DISAGREES:
+        flags["gradients-worse"] = (
+            f"The gradient file harms: {figures.gradients.reason}. Check that it is this coil's, that a displacement "
+            "field leads from true to apparent places, and the run's ImageType."
+        )
     return flags

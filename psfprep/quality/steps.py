@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from psfprep.model.evidence import Finding, Step, StepCheck
+from psfprep.model.evidence import Evidence, Finding, GradientCheck, Head, Step, StepCheck
 from psfprep.model.track import HEAD_RADIUS, Track
 from psfprep.numerics.arrays import Array
 from psfprep.quality.series import Apart
@@ -16,6 +16,8 @@ WORSE = 1.5  # times what would be left without the step
 BY_STRETCH = 0.5  # of the stretch that a changed field leaves: so much of that warp looks rigid
 SURE, VERY_SURE = 2, 5  # deviations
 MOST_UNMEASURED = 0.25  # of the volumes
+BETTER_WARPED = 3  # deviations
+HARMLESS_WARP = 1.0  # mm: even with the wrong sign, it leaves no more than two scans of one head may differ by
 ALTERNATION, LEAST_LABELS = 0.15, 4  # mm between control and label
 
 
@@ -73,3 +75,17 @@ def step_checks(apart: Apart | None, track: Track, dynamic: Step | None, labels:
         return [StepCheck(step=step, finding=Finding.CANNOT_TELL, reason=reason) for step in (Step.MOTION, *further)]
     scale = min(apart.radius / FULL_SIZE, 1)
     return [_of_motion(apart, track, labels, scale), *(_by_images(step, apart, scale) for step in further)]
+
+
+def with_gradient_finding(check: GradientCheck, evidence: Sequence[Evidence]) -> GradientCheck:
+    """Only an anatomy that the scanner has straightened can tell whether the file is this coil's."""
+    if not check.displacement:
+        return replace(check, reason="the scanner had straightened the run")
+    gains = [each.gradient_gain for each in evidence if each.gradient_gain is not None and each.head is Head.SAME]
+    gain = min(gains, default=0.0)
+    if abs(gain) > BETTER_WARPED:
+        reason = f"with it the run fits the anatomy {'better' if gain > 0 else 'worse'}, by {abs(gain):.1f} deviations"
+        return replace(check, finding=Finding.AGREES if gain > 0 else Finding.DISAGREES, reason=reason)
+    why = "the anatomy does not settle it" if gains else "no anatomy that the scanner has straightened shows this head"
+    finding = Finding.CANNOT_TELL if check.displacement > HARMLESS_WARP else Finding.NOT_CHECKED
+    return replace(check, finding=finding, reason=f"it bends the run by {check.displacement:.1f} mm, and {why}")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from psfprep.model.assessment import Assessment
 from psfprep.model.distortion import Estimation
-from psfprep.model.evidence import Against, Evidence, Finding, StepCheck, Verdict
+from psfprep.model.evidence import Against, Evidence, Finding, GradientCheck, StepCheck, Verdict
 from psfprep.quality.findings import fits_well
 from psfprep.quality.flags import flags_of
 
@@ -65,10 +65,20 @@ def _with_steps(verdict: Verdict, reason: str, steps: Sequence[StepCheck]) -> tu
     return verdict, f"{reason} Checked for {names}: the volumes lie {done[0].misalignment_after:.2f} mm apart."
 
 
+def _with_gradients(verdict: Verdict, reason: str, check: GradientCheck | None) -> tuple[Verdict, str]:
+    if verdict is not Verdict.CONFIRMED or not (check and check.displacement):
+        return verdict, reason
+    if check.finding is Finding.CANNOT_TELL:
+        return Verdict.UNCONFIRMED, f"The gradient file is taken on trust: {check.reason}. All else: {reason}"
+    how = "checked" if check.finding is Finding.AGREES else "taken on trust"
+    return verdict, f"{reason} The gradient file is {how}: {check.reason}."
+
+
 def judged(figures: Assessment, estimation: Estimation) -> Assessment:
     """With its flags and verdict."""
     figures = replace(figures, flags=flags_of(figures, estimation))
     verdict, reason = _with_steps(*_verdict(figures, estimation), figures.steps or ())
+    verdict, reason = _with_gradients(verdict, reason, figures.gradients)
     return replace(figures, verdict=verdict, verdict_reason=reason)
 
 

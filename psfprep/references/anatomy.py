@@ -1,8 +1,11 @@
 """No measurement at all: the field with which a run matches the subject's T1w or T2w image."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
+
+import numpy as np
 
 from psfprep.errors import BadData
 from psfprep.files.group import Group, echoes_of
@@ -13,10 +16,14 @@ from psfprep.files.origin import Untimed
 from psfprep.files.series import EpiSeries
 from psfprep.files.source import Source, sidecar_of
 from psfprep.files.volumes import Opened
+from psfprep.gradients.coil import Coil
+from psfprep.gradients.restating import Gradients, straightened
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
+from psfprep.numerics.arrays import Array
 from psfprep.options import FitOptions
 from psfprep.quality.anatomy import prepared
+from psfprep.quality.evidence import Correction
 from psfprep.references.anatomy_arrays import Structural, estimate_from_anatomy
 from psfprep.references.base import PORT, Reference, Workspace
 
@@ -72,7 +79,11 @@ class FromAnatomy(Reference):
         opened = Opened.of(self._scan(Headers(), []))
         if opened.role is not Role.SIGNAL:
             raise _no_signal(self.in_file)
-        images = [read_structural(source) for source in self.anatomy]
+        images = [read_structural(source, workspace.coil) for source in self.anatomy]
+        if workspace.coil:  # or the field would take up the warp, which would then be undone twice
+            uncorrected = Correction.by_resampling(opened.example, np.zeros_like(opened.example.data))
+            bent = partial(Gradients(workspace.coil, self.in_file).anatomy_for, uncorrected)
+            images = [Structural(bent(image, affine), affine, is_t1w) for image, affine, is_t1w in images]
         distortion = estimate_from_anatomy(opened.example, images, read_tesla(self.in_file), workspace.threads)
         return replace(distortion, warnings=tuple(f"{self.in_file.path}: {text}" for text in distortion.warnings))
 
@@ -93,11 +104,18 @@ def _no_signal(source: Source) -> BadData:
     return BadData(cause, "Add one, or link a field map.", source.path)
 
 
-def read_structural(source: Source) -> Structural:
+def read_structural(
+    source: Source, coil: Coil | None = None, keep: Callable[[Array], None] | None = None
+) -> Structural:
+    """Straightened if there is a `coil`. `keep` is given the whole image, if that has changed it."""
     image = open_image(source.path)
     volume = image.first_volume()
     if not (volume > 0).any():
         raise BadData("it is empty", "Convert the scan again.", source.path)
+    if coil and (straight := straightened(coil, source, volume, image.affine)) is not None:
+        volume = straight
+        if keep:
+            keep(volume)
     return Structural(*prepared(volume, image.affine), is_t1w=source.suffix != "T2w")
 
 

@@ -13,8 +13,10 @@ from psfprep.catalogue import REFERENCES
 from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, adjustments
+from psfprep.files.keys.image_type import straightness_of
 from psfprep.files.origin import Origin, Untimed
 from psfprep.files.source import Source, as_number, join_name
+from psfprep.gradients.coil import Coil
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import StepPattern
 from psfprep.options import FitOptions
@@ -56,6 +58,7 @@ class Linked:
 class Workspace:
     threads: int = 1
     scratch: Path | None = None  # a folder for what outgrows memory
+    coil: Coil | None = None  # for a reference that compares images which the gradients have warped unequally
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,6 +165,7 @@ class Reference(ABC):
             has_t2star=len(self.echo_times) > 2,
             untimed=self.untimed,
             adjustments=adjustments(self.sources[0]),
+            straightness=straightness_of(self.scans),
             warnings=self.warnings,
         )
 

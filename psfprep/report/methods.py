@@ -63,6 +63,8 @@ BY_SLICES = (
 )
 REPLACED = "Slices with signal dropout were replaced by the model's prediction (after Andersson et al. 2016)."
 CONCATENATED = "The session's diffusion runs were brought to one pose and one gain, and concatenated."
+GRADIENTS = "Gradient non-linearity was corrected from the coil's description, with Jacobian intensity scaling."
+IN_ANATOMY = "The run was aligned rigidly to the T1-weighted image by their local structure, and resampled there."
 DYNAMIC = {
     "phase": (
         "Each volume's change of field was estimated from its phase together with the head's pose, as a smooth field "
@@ -109,6 +111,8 @@ def describe(record: RunRecord) -> str:
     if record.refinement and record.refinement.against:
         sentences.append(REFINED.format(record.refinement.against.label))
     sentences += correction_sentences(record.method, used, bool(parameters.get("complex")))
+    sentences += [GRADIENTS] * bool(record.gradients and record.gradients.displacement)
+    sentences += [IN_ANATOMY] * bool(record.in_anatomy and record.in_anatomy.is_written)
     return " ".join(sentences + [CONCATENATED] * bool(parameters.get("concatenate") and record.combines))
 
 

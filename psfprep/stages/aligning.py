@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.acquisition.vendors import unmirroring
-from psfprep.dataset.runs import RunInput
+from psfprep.dataset.runs import RunInput, check_gradients
 from psfprep.dataset.sidecars import lone_source
 from psfprep.derivatives.examples import keep_examples
 from psfprep.derivatives.fieldmaps import Fieldmap, FieldmapFiles, Placement, read_fieldmap, write_fieldmap
 from psfprep.derivatives.witnesses import WitnessNote
-from psfprep.errors import BadData, MissingInput, message
+from psfprep.errors import BadData, MissingInput, UsageError, message
 from psfprep.files.atomic import transaction
-from psfprep.files.headers import LEAST_OVERLAP
+from psfprep.files.headers import LEAST_OVERLAP, Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import Series
 from psfprep.files.volumes import Opened
@@ -52,6 +52,10 @@ def align_fieldmap(
     place of a run that has no signal, such as a perfusion image. The field may be refined against the `witnesses`.
     """
     fieldmap = read_fieldmap(path, magnitude, run.raw)
+    restated = _restated(run, fieldmap, path, folder)
+    if restated:
+        path, magnitude = restated.fieldmap, None
+        fieldmap = read_fieldmap(path, raw=run.raw)
     distortion, origin = fieldmap.distortion, fieldmap.origin
     echoes = run.checked(origin, [])
     echo = echoes[0]
@@ -84,7 +88,9 @@ def align_fieldmap(
         is_own = role in ALIGNABLE and geometry.same_grid(scan.data.shape, scan.affine, grid.shape, grid.affine)
         refinement = Refinement(0, "the run has no volume with signal on its own grid")
         if is_own:
-            on_grid, refinement = refine(on_grid, fieldmap, pose, scan, judged.source, witnesses, threads)
+            on_grid, refinement = refine(
+                on_grid, fieldmap, pose, scan, judged.source, witnesses, threads, run.gradients
+            )
     elif turned > STALE_TURN and origin.is_measured and outcome is Outcome.MOVED:
         cause = f"the head has turned by {turned:.1f} degrees since its reference, which changes the field"
         origin = replace(origin, warnings=(*origin.warnings, message(cause, "Add --refine.", echo.source.path)))
@@ -108,7 +114,19 @@ def align_fieldmap(
             opened.append(open_opposite(opposite, Opened.of))
     with transaction(folder) as files:
         keep_examples(files, written.fieldmap, opened)
-    return written
+    return replace(written, written=[*written.written, *(restated.written if restated else ())])
+
+
+def _restated(run: RunInput, fieldmap: Fieldmap, path: Path, folder: Path) -> FieldmapFiles | None:
+    """The field map as the run's gradients would have warped it, if its own warp is another."""
+    if not (gradients := run.gradients):
+        return None
+    check_gradients(gradients.coil, run.echoes, fieldmap.origin, Headers())
+    if fieldmap.origin.straightness.is_like(gradients.state):
+        return None
+    distortion = gradients.restated(fieldmap.distortion, fieldmap.origin.straightness)
+    restated = Fieldmap(distortion, replace(fieldmap.origin, straightness=gradients.state))
+    return write_fieldmap(restated, folder / f"{run.name}_desc-restated", open_image(path).header)
 
 
 def _refuse_mirrored(axes: tuple[int, ...], scan: Path, run: Path) -> None:
@@ -122,6 +140,8 @@ def read_aligned(run: RunInput, path: Path, folder: Path) -> tuple[Fieldmap, Pla
     """The field map at `path` on the run's grid. One that was not aligned to this run is placed by its header."""
     fieldmap = read_fieldmap(path, raw=run.raw)
     if fieldmap.placement and fieldmap.placement.run == run.echoes[0].source.path:
+        if run.gradients and not fieldmap.origin.straightness.is_like(run.gradients.state):
+            raise UsageError("it was aligned with no gradient file", "Give AlignFieldmap the same one.", path)
         return fieldmap, fieldmap.placement
     return read_aligned(run, align_fieldmap(run, path, AlignOptions(coregister="header"), folder).fieldmap, folder)
 

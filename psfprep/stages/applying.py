@@ -66,7 +66,7 @@ class OneFile:
         threads = self.threads or default_threads()
         with blame(self.inputs[0]), transaction(self.outputs[0]) as files, threadpool_limits(1):
             build = with_unscaled(quantities, recipe)
-            apply_to_series(files, reader, self.outputs, build, threads, self.outputs[0].parent, watch)
+            apply_to_series(files, reader, self.outputs, build, threads, self.outputs[0].parent, watch, recipe.space)
 
 
 def apply_field(job: OneFile, fieldmap: Path, keys: dict[str, Any], interpolation: str, jacobian: bool) -> list[str]:

@@ -9,18 +9,20 @@ import numpy as np
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.fieldmaps import Fieldmap, Placement, read_fieldmap
 from psfprep.files.series import Series
+from psfprep.gradients.restating import Gradients
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, LocalMisalignment, StepCheck, Witness
+from psfprep.model.evidence import Against, Evidence, GradientCheck, LocalMisalignment, StepCheck, Witness
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.geometry import grid_centre
+from psfprep.numerics.geometry import grid_centre, points_in
 from psfprep.quality import pairs
 from psfprep.quality.evidence import Compared, Correction, scale_alone
 from psfprep.quality.figures import imaged_object, with_shift_figures
 from psfprep.quality.findings import fits_well
+from psfprep.quality.steps import with_gradient_finding
 from psfprep.quality.verdict import judged, surest
 from psfprep.register.alignment import BLURS, Registration, onto_grid
 from psfprep.stages.comparing import Checks, gather_evidence
@@ -115,6 +117,12 @@ def _with_pair_as_written(
     return replace(figures, pair_agreement_before=before, pair_agreement_after=after)
 
 
+def _gradient_check(gradients: Gradients, points: Array) -> GradientCheck:
+    spread = float(np.linalg.norm(gradients.warp.at(points).std(1))) if gradients.warp else 0.0
+    image_type = str(gradients.state.image_type)
+    return GradientCheck(file=gradients.coil.checksum, image_type=image_type, displacement=round(spread, 3))
+
+
 def assess(
     run: RunInput, result: Result, fieldmap: Fieldmap, placement: Placement, checks: Checks
 ) -> tuple[Assessment, Array | None]:
@@ -140,4 +148,7 @@ def assess(
     figures, compared = _with_evidence(figures, run, result, fieldmap.distortion, reference, checks)
     local, left = _located(compared, corrected, mask)
     figures = replace(figures, dynamic=result.dynamics, steps=result.steps, local=local)
+    if run.gradients:
+        check = _gradient_check(run.gradients, points_in(mask, corrected.affine))
+        figures = replace(figures, gradients=with_gradient_finding(check, figures.evidence))
     return judged(figures, fieldmap.distortion.estimation), left

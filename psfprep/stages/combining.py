@@ -17,7 +17,7 @@ from psfprep.derivatives.names import Destination
 from psfprep.derivatives.records import RunRecord, of_several, read_record
 from psfprep.derivatives.runs import RunFiles
 from psfprep.derivatives.sidecars import Lineage, carried_over, parameters, write_companions
-from psfprep.errors import UsageError, blame
+from psfprep.errors import BadData, UsageError, blame
 from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.formats.changes import read_changes
 from psfprep.files.formats.operator import load_recipe
@@ -31,14 +31,16 @@ from psfprep.files.volumes import Opened, declared_roles, indices_of
 from psfprep.methods import check_method, choose_method, recipe_types
 from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.methods.combinations import COMBINERS
-from psfprep.methods.quantities import unscaled
+from psfprep.methods.quantities import unscaled, with_unscaled
 from psfprep.methods.shift import by_resampling
+from psfprep.methods.spaces import second_step
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
 from psfprep.model.predictions import Predictions
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.track import Track
+from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.options import CombineOptions
@@ -49,6 +51,7 @@ from psfprep.stages.matching import Matching, match_runs
 COMPARED_VOLUMES = 6
 SMEARED = 0.25  # voxels
 COMBINED = "Two runs of opposite polarity, corrected and combined"
+WARPED = "a combination works on columns, so the gradients' warp takes a second interpolation."
 NOISE_GAIN = "The factor by which the combination scales white noise"
 
 
@@ -87,7 +90,9 @@ def combine_runs(
     lead = runs[0][0].source
     record = _record(combination_name(lead), members, recipes[0][0], options)
     apart = _disagreement(opened, recipes[0], matching)
-    record = replace(record, disagreement=apart, warnings=_disagreement_warnings(opened[0], apart, options))
+    warp = _shared_warp(members)
+    warnings = (*_disagreement_warnings(opened[0], apart, options), *[f"{record.run}: {WARPED}"] * bool(warp))
+    record = replace(record, disagreement=apart, warnings=warnings)
 
     with transaction(names.root) as files:
         files.json(names.record(lead, combined=True), to_json(record))
@@ -96,7 +101,7 @@ def combine_runs(
             parts = sources_of(each.series for each in pair)
             lineage = Lineage(record.run, [*(part.citation for part in parts), *situation.reference.inputs])
             paths = [names.image(part, combined=True) for part in echo.parts]
-            noise_gain = _write_echo(files, paths, pair, own_recipes, matching, options, folder, threads)
+            noise_gain = _write_echo(files, paths, pair, own_recipes, matching, warp, options, folder, threads)
             path = names.noise_gain(echo.source, combined=True)
             lineage.write_map(files, path, noise_gain, reader.image.header, NOISE_GAIN)
             about = {
@@ -111,11 +116,15 @@ def combine_runs(
                 "Disagreement": apart,
                 "Warnings": record.warnings,
                 "SecondRunVolumes": list(matching.order),
-                "Parameters": parameters(own_recipes[0], options, members[0].run.planned),
+                "Parameters": parameters(own_recipes[0], options, members[0].run.recorded),
                 "SuppliedMetadata": lineage.supplied,
             }
             for part, path in zip(echo.parts, paths, strict=True):
-                keys = {key: value for key, value in carried_over(part).items() if key != "PhaseEncodingDirection"}
+                keys = {
+                    key: value
+                    for key, value in carried_over(part, bool(warp)).items()
+                    if key != "PhaseEncodingDirection"
+                }
                 files.json(sidecar_of(path), keys | lineage.sidecar(COMBINED, DistortionCorrection=about))
                 write_companions(files, names, part, reader.image, matching.mean_track, combined=True)
         inputs = [source.citation for echoes in runs for source in sources_of(echoes)]
@@ -126,6 +135,14 @@ def combine_runs(
     return RunFiles(images, names.record(lead, combined=True), files.paths)
 
 
+def _shared_warp(members: Sequence[Member]) -> Warp | None:
+    first, second = (member.run.gradients for member in members)
+    if first and second and not first.state.is_like(second.state):
+        cause = f"the scanner has straightened it otherwise than {first.source.path.name}, so they cannot be combined"
+        raise BadData(cause, "Leave out --combine.", second.source.path)
+    return first.warp if first else None
+
+
 def _recipe(echo: Opened, method: Method, distortion: Distortion, options: CombineOptions) -> Recipe:
     with blame(echo.series.source.path):
         return method.recipe(MethodInputs(distortion, echo.series.readout, options, echo.volume))
@@ -133,7 +150,7 @@ def _recipe(echo: Opened, method: Method, distortion: Distortion, options: Combi
 
 def _record(name: str, members: Sequence[Member], recipe: Recipe, options: CombineOptions) -> RunRecord:
     record = of_several(name, [read_record(member.record) for member in members], "combines")
-    return replace(record, method=recipe.method, parameters=parameters(recipe, options, members[0].run.planned))
+    return replace(record, method=recipe.method, parameters=parameters(recipe, options, members[0].run.recorded))
 
 
 def _track(member: Member, run: Opened, options: CombineOptions) -> Track | None:
@@ -188,6 +205,7 @@ def _write_echo(
     pair: Sequence[Opened],
     recipes: Sequence[Recipe],
     matching: Matching,
+    warp: Warp | None,
     options: CombineOptions,
     scratch: Path,
     threads: int,
@@ -215,6 +233,13 @@ def _write_echo(
         return combination(np.iscomplexobj(first), is_quantity).apply(first, second * gain, indices)
 
     seconds = map(matching.moved, in_order(pair[1].reader, matching.order, Scratch(scratch, STORE_BUDGET)))
-    volumes = combined_volumes(reader, seconds, declared_roles(pair[0].series.source, reader.image.count), combine)
-    write_series(files, reader, paths, volumes, lambda _, volume: volume, threads)
+    roles = declared_roles(pair[0].series.source, reader.image.count)
+    last = warp and with_unscaled(indices_of(roles, Role.QUANTITY), second_step(replace(recipes[0], warp=warp)))(
+        1, None
+    )
+
+    def straightened(index: int, volume: Array) -> Array:
+        return last.apply(volume[..., None], [index])[..., 0] if last else volume
+
+    write_series(files, reader, paths, combined_volumes(reader, seconds, roles, combine), straightened, threads)
     return combination(pair[0].series.is_complex, False).noise_gain()

@@ -9,16 +9,18 @@ import numpy as np
 
 from psfprep.derivatives.fieldmaps import Fieldmap, read_fieldmap
 from psfprep.derivatives.witnesses import WitnessNote
-from psfprep.errors import BadData, MissingInput
+from psfprep.errors import BadData, MissingInput, UsageError
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
 from psfprep.files.series import EpiSeries, Series
 from psfprep.files.volumes import Opened
+from psfprep.gradients.restating import Gradients
 from psfprep.model.assessment import Refinement
 from psfprep.model.content import Role
 from psfprep.model.evidence import Against, Evidence, Witness
+from psfprep.model.warp import ImageType, Straightness
 from psfprep.numerics.arrays import Array
-from psfprep.quality.evidence import Compared, Correction, compare_fields, compare_images, identified
+from psfprep.quality.evidence import Compared, Correction, compare_fields, compare_images, gain_over, identified
 from psfprep.quality.findings import limited_by_pair, with_finding
 from psfprep.quality.placing import place
 from psfprep.register.alignment import onto_grid, register
@@ -35,6 +37,7 @@ class Checks:
     partner: Series | None = None  # of a run that is one of a pair: the member most opposite to it
     threads: int = 1
     open: Callable[[EpiSeries], Opened] = Opened.of
+    gradients: Gradients | None = None  # the run's
 
 
 FITTED = "the field was fitted to it, and a fit cannot judge itself"
@@ -65,18 +68,36 @@ def _own_reference(correction: Correction, judged: Path, reference: Fieldmap, po
     return compare_images(correction, witness)
 
 
-def _anatomy(correction: Correction, path: Path, reflection: Array | None, is_fitted: bool) -> Compared:
+def _anatomy(
+    correction: Correction, note: WitnessNote, path: Path, gradients: Gradients | None, is_fitted: bool
+) -> Compared:
+    if gradients and not note.straightness:
+        raise UsageError("it was prepared with no gradient file", "Give PrepareAnatomy the same one.", note.source)
     image = open_image(path)
-    witness = Witness(Against.ANATOMY, image.first_volume(), image.affine, np.eye(4), reflection=reflection)
-    witness = place(correction, witness)
+    witness = Witness(Against.ANATOMY, image.first_volume(), image.affine, np.eye(4), reflection=note.reflection)
+    witness = straight = place(correction, witness)
+    if gradients and gradients.warp:
+        witness = place(correction, gradients.bent(straight))
     if is_fitted:
         return Compared(replace(identified(correction, witness), reason=FITTED))
-    return compare_images(correction, witness)
+    compared = compare_images(correction, witness)
+    # One that we have straightened by the same file would agree with any file.
+    if witness is not straight and note.straightness == Straightness(ImageType.DIS3D):
+        gain = gain_over(correction, witness, straight)
+        return compared._replace(evidence=replace(compared.evidence, gradient_gain=gain))
+    return compared
 
 
-def _second_reference(correction: Correction, path: Path, is_measured: Array | None) -> Iterator[Compared]:
+def _second_reference(
+    correction: Correction, path: Path, is_measured: Array | None, gradients: Gradients | None
+) -> Iterator[Compared]:
     """`is_measured` is where the run's shift was measured on the run itself; None if it rests on a readout time."""
-    second = read_fieldmap(path, with_psf=False).distortion
+    fieldmap = read_fieldmap(path, with_psf=False)
+    second, state = fieldmap.distortion, fieldmap.origin.straightness
+    if gradients and state.problem:
+        yield Compared(Evidence(against=Against.SECOND_IMAGE, reason="its ImageType does not say how straight it is"))
+        return
+    second = gradients.restated(second, state) if gradients else second
     run = correction.run
     pose = np.eye(4)
     if second.has_image:
@@ -107,13 +128,13 @@ def _opposite(correction: Correction, series: Series, checks: Checks) -> Compare
 
 
 def _of_witness(
-    correction: Correction, note: WitnessNote, is_measured: Array | None, is_fitted: bool
+    correction: Correction, note: WitnessNote, is_measured: Array | None, is_fitted: bool, gradients: Gradients | None
 ) -> list[Compared]:
     if note.path is None:
         return [Compared(Evidence(against=note.against, reason=f"it cannot be used ({note.problem})"))]
     if note.against is Against.ANATOMY:
-        return [_anatomy(correction, note.path, note.reflection, is_fitted)]
-    return list(_second_reference(correction, note.path, is_measured))
+        return [_anatomy(correction, note, note.path, gradients, is_fitted)]
+    return list(_second_reference(correction, note.path, is_measured, gradients))
 
 
 def _with_finding(evidence: Evidence, source: str, reference: Fieldmap) -> Evidence:
@@ -138,7 +159,14 @@ def gather_evidence(
     jobs: list[tuple[str, Callable[[], list[Compared]]]] = [
         (
             note.source,
-            partial(_of_witness, correction, note, measured if is_own else None, _name(note.source) in fitted),
+            partial(
+                _of_witness,
+                correction,
+                note,
+                measured if is_own else None,
+                _name(note.source) in fitted,
+                checks.gradients,
+            ),
         )
         for note in checks.witnesses
     ]

@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from psfprep.correct.moving import rotate_vectors
 from psfprep.derivatives import provenance
 from psfprep.derivatives.examples import reopen
-from psfprep.derivatives.names import Destination
+from psfprep.derivatives.names import ANATOMY, Destination
 from psfprep.derivatives.records import RunRecord, of_several, read_record
 from psfprep.derivatives.runs import RunFiles
 from psfprep.derivatives.sidecars import Lineage, carried_over, gradient_table
 from psfprep.errors import BadData, UsageError, message
-from psfprep.files.atomic import transaction
+from psfprep.files.atomic import Transaction, transaction
 from psfprep.files.formats.changes import read_changes
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.keys.gradients import LOW_B
@@ -24,18 +24,18 @@ from psfprep.files.source import sidecar_of
 from psfprep.files.streaming import built_for, corrections, write_volumes
 from psfprep.files.text import number_rows
 from psfprep.files.volumes import Opened
-from psfprep.files.writer import float_header
+from psfprep.files.writer import float_header, header_in
 from psfprep.methods import recipe_types
 from psfprep.methods.shift import by_resampling
-from psfprep.methods.spaces import SECOND_STEP, into_space, realigned
+from psfprep.methods.spaces import SECOND_STEP, into_space, whole_chain
 from psfprep.model.content import Role
-from psfprep.model.diffusion import shells_of, vector_axes
+from psfprep.model.diffusion import shells_of
 from psfprep.model.evidence import Verdict
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.space import Space
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.geometry import typical_voxel
+from psfprep.numerics.geometry import points_in, same_grid, typical_voxel
 from psfprep.numerics.masks import object_mask
 from psfprep.quality.displacement import displacement
 from psfprep.register.alignment import register, undistorted
@@ -71,17 +71,17 @@ class _Run:
     def has_b0(self) -> bool:
         return self.opened.role is Role.SIGNAL
 
-    def table(self, pose: Array, affine: Array) -> tuple[Array, Array]:
-        """b-values (T,), and b-vectors (T, 3) for a grid with this `affine`, from whose world `pose` leads here."""
+    def table(self, space: Space | None = None) -> tuple[Array, Array]:
+        """b-values (T,), and b-vectors (T, 3) for that `space`."""
         image = self.opened.reader.image
-        values, vectors = gradient_table(self.opened.series.source, image, None)
+        track = into_space(self.recipe, space).track if space else None
+        values, vectors = gradient_table(self.opened.series.source, image, track, space)
         if values is None or vectors is None:
             raise BadData("it has no bvec file, so it cannot be concatenated", "Add it.", image.path)
-        turned = rotate_vectors(vectors, realigned(self.recipe, image.count).poses @ pose, image.affine)
-        return values, np.linalg.solve(vector_axes(affine), vector_axes(image.affine) @ turned.T).T
+        return values, vectors
 
     def example_in(self, space: Space) -> Array:
-        operator = into_space(replace(by_resampling(self.recipe), track=None), space, 1)(1, None)
+        operator = replace(by_resampling(self.recipe), track=None, space=space).operator()
         return operator.apply(self.opened.example.data[..., None])[..., 0]
 
     def shell_means(self, wanted: Array) -> float:
@@ -97,14 +97,15 @@ def _pose(lead: _Run, run: _Run, runs: Sequence[_Run]) -> Array:
         return _pose(lead, stand_in, runs)
     first, scan = lead.opened.example, run.opened.example
     if run.has_b0 and (found := Tracker(first, lead.field).find(scan.standard())):
-        return found[0].pose
+        warp, points = lead.recipe.warp, points_in(object_mask(first.data), first.affine)
+        return warp.true_poses(found[0].pose[None], points)[0] if warp else found[0].pose
     reference = undistorted(lead.example_in(Space(first.data.shape, first.affine, np.eye(4))), first.affine)
     return register(replace(reference, field=lead.field), scan).align()[0]
 
 
 def _gain_by_shell(run: _Run, other: _Run) -> float | None:
     """What brings a run to the other's brightness in the lowest shell that they share."""
-    own, theirs = (each.table(np.eye(4), np.eye(4))[0] for each in (run, other))
+    own, theirs = (each.table()[0] for each in (run, other))
     shells = np.split(shells_of(np.maximum(np.concatenate([own, theirs]), LOW_B / 2)), [own.size])
     if not (shared := np.intersect1d(shells[0], shells[1])).size:
         return None
@@ -160,6 +161,51 @@ def _scaled(corrected: Callable[[], Array], gain: float) -> Array:
     return np.float32(gain) * (np.abs(volume) if np.iscomplexobj(volume) else volume)
 
 
+@dataclass(frozen=True)
+class _Series:
+    runs: Sequence[_Run]
+    gains: Sequence[float]
+    record: RunRecord
+    lineage: Lineage
+    scratch: Path
+    threads: int
+
+    def _volumes(self, spaces: Sequence[Space]) -> Iterator[Callable[[], Array]]:
+        for run, space, gain in zip(self.runs, spaces, self.gains, strict=True):
+            reader, recipe = run.opened.reader, run.recipe
+            is_own = np.array_equal(space.pose, np.eye(4)) and same_grid(
+                space.shape, space.affine, recipe.shape, recipe.affine
+            )
+            build = partial(whole_chain, recipe if is_own and not recipe.track else into_space(recipe, space))
+            operator = built_for(reader, build, self.threads, self.scratch)
+            yield from (partial(_scaled, each, gain) for each in corrections(reader, operator))
+
+    def write(self, files: Transaction, path: Path, spaces: Sequence[Space], header: Any, anatomy: str = "") -> None:
+        """`spaces` are one grid, with each run's pose. `anatomy` is the URI of the image in whose world it lies."""
+        tables = [run.table(space) for run, space in zip(self.runs, spaces, strict=True)]
+        values, vectors = (np.concatenate(each) for each in zip(*tables, strict=True))
+        sources = [run.opened.series.source for run in self.runs]
+        content = to_json(self.record)
+        about = {key: content[key] for key in ("Method", "Verdict", "VerdictReason", "Flags", "Warnings", "Parameters")}
+        about["Runs"] = [
+            {
+                "Source": source.uri,
+                "Volumes": len(table[0]),
+                "Gain": round(gain, 4),
+                "Pose": to_json(space.pose.round(6)),
+            }
+            for source, table, gain, space in zip(sources, tables, self.gains, spaces, strict=True)
+        ]
+        first, *later = (carried_over(source, bool(self.record.gradients), anatomy) for source in sources)
+        shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in later)}
+        write_volumes(
+            files, path, float_header(header, (*spaces[0].shape, values.size)), self._volumes(spaces), self.threads
+        )
+        files.json(sidecar_of(path), shared | self.lineage.sidecar(CONCATENATED, DistortionCorrection=about))
+        files.text(sidecar_of(path).with_suffix(".bval"), number_rows(values))
+        files.text(sidecar_of(path).with_suffix(".bvec"), number_rows(vectors.T))
+
+
 def concatenate_runs(members: Sequence[Member], destination: Destination, folder: Path, threads: int = 1) -> RunFiles:
     """Each run is corrected once more from its raw volumes, and so interpolated only once."""
     started = provenance.now()
@@ -170,36 +216,20 @@ def concatenate_runs(members: Sequence[Member], destination: Destination, folder
     examples = [run.example_in(space) for run, space in zip(runs, spaces, strict=True)]
     warnings = _warnings(lead, runs)
     gains = _gains(lead, runs, examples, warnings)
-    tables = [run.table(space.pose, grid.affine) for run, space in zip(runs, spaces, strict=True)]
-    values, vectors = (np.concatenate(each) for each in zip(*tables, strict=True))
     sources = [run.opened.series.source for run in runs]
     paths = destination.names.concatenated(sources)
     record = of_several(paths.name, [run.record for run in runs], "joins")
     parameters = record.parameters | {"concatenate": True}
     record = _checked(replace(record, parameters=parameters, warnings=tuple(warnings)), lead, runs, examples)
-
-    def volumes() -> Iterator[Callable[[], Array]]:
-        for run, space, gain in zip(runs, spaces, gains, strict=True):
-            reader = run.opened.reader
-            stays = run is lead and not run.recipe.track
-            build = run.recipe.operator if stays else into_space(run.recipe, space, reader.image.count)
-            operator = built_for(reader, build, threads, folder)
-            yield from (partial(_scaled, each, gain) for each in corrections(reader, operator))
-
     lineage = Lineage(record.run, [part.citation for part in sources_of(run.opened.series for run in runs)])
-    content = to_json(record)
-    about = {key: content[key] for key in ("Method", "Verdict", "VerdictReason", "Flags", "Warnings", "Parameters")}
-    about["Runs"] = [
-        {"Source": source.uri, "Volumes": len(table[0]), "Gain": round(gain, 4), "Pose": to_json(space.pose.round(6))}
-        for source, table, gain, space in zip(sources, tables, gains, spaces, strict=True)
-    ]
-    first, *later = map(carried_over, sources)
-    shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in later)}
+    series = _Series(runs, gains, record, lineage, folder, threads)
+    images = [paths.image]
     with transaction(destination.names.root) as files:
-        write_volumes(files, paths.image, float_header(grid.header, (*grid.shape, values.size)), volumes(), threads)
-        files.json(sidecar_of(paths.image), shared | lineage.sidecar(CONCATENATED, DistortionCorrection=about))
-        files.text(sidecar_of(paths.image).with_suffix(".bval"), number_rows(values))
-        files.text(sidecar_of(paths.image).with_suffix(".bvec"), number_rows(vectors.T))
-        files.json(paths.record, content)
+        series.write(files, paths.image, spaces, float_header(grid.header))
+        if (placed := lead.record.in_anatomy) and placed.space and placed.is_written:
+            images.append(replace(destination.names, space=ANATOMY).concatenated(sources).image)
+            spaces = [replace(placed.space, pose=space.pose @ placed.space.pose) for space in spaces]
+            series.write(files, images[1], spaces, header_in(placed.space, grid.header), placed.source)
+        files.json(paths.record, to_json(record))
         provenance.write_records(files, destination, record.run, lineage.sources, started, record.combines or ())
-    return RunFiles([[paths.image]], paths.record, files.paths)
+    return RunFiles([[image] for image in images], paths.record, files.paths)

@@ -1,6 +1,6 @@
 """From a run and its field to the corrected run, with all that belongs to it. The files appear together or never."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,40 +12,47 @@ from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
 from psfprep.derivatives.examples import reopen
+from psfprep.derivatives.handover import write_transform
 from psfprep.derivatives.motion import read_motion
-from psfprep.derivatives.names import Destination, Names
-from psfprep.derivatives.records import ReferenceUsed, RunRecord, VolumesUsed
-from psfprep.derivatives.runs import RunFiles, outdated_by_rerun, write_sidecars, write_transforms
+from psfprep.derivatives.names import ANATOMY, Destination, Names
+from psfprep.derivatives.records import InAnatomy, ReferenceUsed, RunRecord, VolumesUsed
+from psfprep.derivatives.runs import RunFiles, outdated_by_rerun
 from psfprep.derivatives.sidecars import Lineage, parameters
 from psfprep.errors import UsageError, blame, message
-from psfprep.files.atomic import Transaction, remove, transaction
+from psfprep.files.atomic import remove, transaction
 from psfprep.files.formats.changes import read_changes
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
 from psfprep.files.series import sources_of
 from psfprep.files.source import Source, shortened
-from psfprep.files.streaming import apply_to_series
-from psfprep.files.volumes import Opened, indices_of
+from psfprep.files.volumes import indices_of
+from psfprep.gradients.coil import Coil
 from psfprep.methods import check_method, check_motion, choose_method
 from psfprep.methods.base import MethodInputs, Situation
 from psfprep.methods.quantities import with_unscaled
+from psfprep.methods.spaces import SECOND_STEP
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Tracked
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.scan import Scan
+from psfprep.model.track import Track
+from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import points_in
 from psfprep.options import UnwarpOptions
-from psfprep.stages.aligning import read_aligned
+from psfprep.register.brain import epi_brain
+from psfprep.stages.aligning import ALIGNABLE, read_aligned
 from psfprep.stages.assessing import Result, assess
 from psfprep.stages.comparing import Checks
+from psfprep.stages.locating import in_anatomy
 from psfprep.stages.tracking import NO_OTHERS, Others, track_run
 from psfprep.stages.watching import SeriesWatch, unchecked_steps
+from psfprep.stages.writing import Echo, RunWriter
 
 NO_CHECKS = Checks()
 GIVEN = "given by the caller"
-NOISE_GAIN = "The factor by which the correction scales the standard deviation of white noise"
 REFERENCE_IMAGE = "The reference's undistorted image on the run's grid"
 MISALIGNMENT = (
     "Where the corrected run's signal lies, less where the quality file's Local evidence puts it, along the array's "
@@ -62,11 +69,6 @@ class Tracking(NamedTuple):
 
 
 NO_TRACKING = Tracking()
-
-
-class _Echo(NamedTuple):
-    opened: Opened
-    recipe: Recipe
 
 
 def correct_run(
@@ -102,12 +104,15 @@ def correct_run(
     image = first.reader.image
     tracked = tracked_for(run, fieldmap_path, options, folder, tracking, image, threads)
     track = replace(tracked.track, realign=options.realigns) if tracked else None
+    warp = run.gradients.warp if run.gradients else None
+    track = _with_warp(track, warp, fieldmap.distortion)
+    predictions = tracked.predictions if tracked else None
     warnings += tracked.warnings if tracked else ()
     echoes = []
     for each in opened:
         with blame(each.series.source.path):
             recipe = method.recipe(MethodInputs(fieldmap.distortion, each.series.readout, options, each.volume))
-        echoes.append(_Echo(each, replace(recipe, track=track, predictions=tracked.predictions if tracked else None)))
+        echoes.append(Echo(each, replace(recipe, track=track, warp=warp, predictions=predictions)))
         warnings += each.reader.warnings
     recipe = echoes[0].recipe
     warnings += _warnings(situation.path, method.name, recipe, first.volumes.roles)
@@ -122,16 +127,24 @@ def correct_run(
     earlier = outdated_by_rerun(names, run.name, sources[0])
     with transaction(names.root) as files:
         watch = SeriesWatch(opened, [echo.recipe for echo in echoes], fieldmap.distortion.mask) if track else None
-        examples = [_write_echo(files, names, lineage, echo, threads, folder, watch) for echo in echoes]
+        writer = RunWriter(files, names, lineage, echoes, further, folder, threads)
+        example = writer.images(watch)
         dynamics = tracked.dynamics if tracked else None
         steps = watch.checks(dynamics) if watch else unchecked_steps(first)
         assessment, left = assess(
             run,
-            Result(first.example, examples[0], recipe, likewise, dynamics, steps),
+            Result(
+                first.example, _as_acquired(echoes[0], threads) if warp else example, recipe, likewise, dynamics, steps
+            ),
             fieldmap,
             placement,
-            replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path)),
+            replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path), gradients=run.gradients),
         )
+        mask = epi_brain(example if first.role in ALIGNABLE else fieldmap.distortion.image, image.affine)
+        placed = in_anatomy(assessment.evidence, checks.witnesses, mask, image.affine)
+        placed = replace(placed, is_written=bool(run.spaces and placed.space))
+        warnings += _space_warnings(situation.path, recipe, placed, bool(run.spaces))
+        used = [parameters(echo.recipe, options, run.recorded) for echo in echoes]
         record = RunRecord(
             **vars(assessment),
             run=run.name,
@@ -141,13 +154,12 @@ def correct_run(
             ),
             estimation=fieldmap.distortion.estimation,
             volumes=VolumesUsed(first.volumes.example, first.volumes.others),
-            parameters=parameters(recipe, options, run.planned),
+            in_anatomy=placed,
+            parameters=used[0],
             warnings=tuple(dict.fromkeys(shortened(text, sources[0].root) for text in warnings)),
         )
-        for each, own_recipe in echoes:
-            own = Lineage(run.name, [*(part.citation for part in each.series.parts), *further])
-            used = replace(record, parameters=parameters(own_recipe, options, run.planned))
-            write_sidecars(files, names, own, each.series, each.reader.image, own_recipe, used)
+        writer.sidecars(record, used)
+        outputs = _hand_over(writer, record, used, example, mask, run.gradients.coil if run.gradients else None)
         path = names.reference_image(sources[0])
         lineage.write_map(files, path, fieldmap.distortion.image, image.header, REFERENCE_IMAGE, Units="arbitrary")
         if left is not None:
@@ -157,9 +169,34 @@ def correct_run(
         files.json(names.record(sources[0]), to_json(record))
         provenance.write_records(files, destination, run.name, lineage.sources, started, [origin.name])
     remove(earlier - set(files.paths))
-    images = [[names.image(part) for part in series.parts] for series in run.echoes]
     operator = names.series_operator(sources[0]) if track else names.operator(sources[0])
-    return RunFiles(images, names.record(sources[0]), files.paths, operator)
+    return RunFiles(writer.paths, names.record(sources[0]), files.paths, operator, outputs)
+
+
+def _hand_over(
+    writer: RunWriter,
+    record: RunRecord,
+    used: Sequence[Mapping[str, object]],
+    example: Array,
+    mask: Array,
+    coil: Coil | None,
+) -> dict[str, Path | list[Path] | None]:
+    """Writes what the next step asks for, and the run in the anatomy's space. Returns them by Unwarp's names."""
+    names, source, placed = writer.names, writer.source, record.in_anatomy
+    writer.handover(example, mask, coil)
+    outputs: dict[str, Path | list[Path] | None] = {
+        "out_reference": names.run_reference(source),
+        "out_mask": names.brain_mask(source),
+    }
+    if placed and placed.space:
+        write_transform(writer.files, names, writer.lineage, source, placed)
+        outputs["to_t1w"] = names.to_anatomy(source)
+        if placed.is_written:
+            moved = writer.in_space(ANATOMY, placed.space)
+            moved.handover(moved.images(), mask, coil, placed.source)
+            moved.sidecars(record, used)
+            outputs["t1w_files"] = [path for parts in moved.paths for path in parts]
+    return outputs
 
 
 def tracked_for(
@@ -211,32 +248,25 @@ def _warnings(path: Path, asked: str, recipe: Recipe, roles: Sequence[Role]) -> 
     return warnings
 
 
-def _write_echo(
-    files: Transaction,
-    names: Names,
-    lineage: Lineage,
-    echo: _Echo,
-    threads: int,
-    scratch: Path,
-    series: SeriesWatch | None,
-) -> Array:
-    """Returns the corrected magnitude of the volume that stands for the run."""
-    run, recipe = echo
-    source = run.series.source
-    image = run.reader.image
-    example = []
+def _with_warp(track: Track | None, warp: Warp | None, aligned: Distortion) -> Track | None:
+    """The poses were measured between warped images."""
+    if not (track and warp):
+        return track
+    return replace(track, poses=warp.true_poses(track.poses, points_in(aligned.mask, aligned.affine)))
 
-    def watch(index: int, volume: Array) -> None:
-        if index == run.volumes.example:
-            example.append(np.abs(volume))
-        if series:
-            series.add(run, index, volume)
 
-    paths = [names.image(part) for part in run.series.parts]
-    build = with_unscaled(indices_of(run.volumes.roles, Role.QUANTITY), recipe)
-    operator = apply_to_series(files, run.reader, paths, build, threads, scratch, watch)
-    if operator.dense:
-        gain = operator.noise_gain()
-        lineage.write_map(files, names.noise_gain(source), gain, image.header, NOISE_GAIN, Units="arbitrary")
-    write_transforms(files, names, lineage, source, image, recipe)
-    return example[0]
+def _as_acquired(echo: Echo, threads: int) -> Array:
+    """The example, corrected but for the gradients' warp: the field was fitted, and is checked, with that in it."""
+    opened, recipe = echo
+    operator = with_unscaled(indices_of(opened.volumes.roles, Role.QUANTITY), replace(recipe, warp=None))(threads, None)
+    return np.abs(operator.apply(opened.volume[..., None], [opened.volumes.example])[..., 0])
+
+
+def _space_warnings(path: Path, recipe: Recipe, placed: InAnatomy, is_wanted: bool) -> list[str]:
+    warnings = []
+    if is_wanted and not placed.space:
+        cause = f"it stays in its own space, since {placed.reason}"
+        warnings.append(message(cause, "See the anatomy's evidence in the report, and --anatomy.", path))
+    if (recipe.warp or placed.is_written) and not recipe.follows_motion:
+        warnings.append(message(SECOND_STEP.format(recipe.method), "Use --method shift for one.", path))
+    return warnings

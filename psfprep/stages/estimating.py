@@ -8,17 +8,22 @@ from psfprep.derivatives.witnesses import WitnessNote, write_note
 from psfprep.errors import BadData, MissingInput, blame
 from psfprep.files.headers import Headers
 from psfprep.files.nifti import open_image
+from psfprep.gradients.coil import read_coil
 from psfprep.model.evidence import Against
 from psfprep.options import FitOptions
 from psfprep.references.base import Reference, Workspace
 
 
-def estimate_fieldmap(reference: Reference, options: FitOptions, folder: Path, threads: int = 1) -> FieldmapFiles:
+def estimate_fieldmap(
+    reference: Reference, options: FitOptions, folder: Path, threads: int = 1, gradient_file: Path | None = None
+) -> FieldmapFiles:
     """Written into `folder`, on the grid of the reference's first file."""
     reference = reference.checked(Headers())
     first = reference.sources[0].path
     with blame(first):
-        distortion = reference.estimate(options, Workspace(threads, folder))
+        distortion = reference.estimate(
+            options, Workspace(threads, folder, read_coil(gradient_file) if gradient_file else None)
+        )
     origin = replace(reference.origin, warnings=tuple(dict.fromkeys([*reference.warnings, *distortion.warnings])))
     stem = folder / f"{reference.name}_desc-estimated"
     return write_fieldmap(Fieldmap(distortion, origin), stem, open_image(first).header)

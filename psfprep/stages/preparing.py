@@ -1,27 +1,58 @@
 """From a subject's T1w or T2w to a witness for all its runs."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from psfprep.derivatives import provenance
+from psfprep.derivatives.names import Destination
+from psfprep.derivatives.sidecars import Lineage, carried_over
 from psfprep.derivatives.witnesses import WitnessNote, write_note
 from psfprep.errors import BadData, MissingInput
 from psfprep.files.atomic import transaction
-from psfprep.files.source import Source, stem_of
+from psfprep.files.keys.image_type import straightness_of
+from psfprep.files.nifti import open_image
+from psfprep.files.source import Source, shortened, sidecar_of, stem_of
 from psfprep.files.template import load_template
 from psfprep.files.writer import header_for, write_image
+from psfprep.gradients.coil import Coil, read_coil
 from psfprep.model.evidence import Against
+from psfprep.numerics.arrays import Array
 from psfprep.quality.symmetry import reflection_of
 from psfprep.quality.tissues import tissue_maps
 from psfprep.references.anatomy import read_structural
 from psfprep.register.template import find_brain
 
+STRAIGHTENED = "Corrected for gradient non-linearity"
 
-def prepare_anatomy(source: Source, folder: Path) -> list[Path]:
-    """Returns the witness's note, then its files. One that cannot be read is noted: it must not stop a correction."""
+
+def _publish(source: Source, coil: Coil, destination: Destination, written: list[Path], volume: Array) -> None:
+    path = destination.names.straightened(source)
+    lineage = Lineage(stem_of(path.name), [source.citation])
+    with transaction(destination.names.root) as files:
+        write_image(files, path, volume, open_image(source.path).header)
+        keys = carried_over(source, is_straightened=True)
+        files.json(sidecar_of(path), keys | lineage.sidecar(STRAIGHTENED, GradientFile=coil.checksum))
+        provenance.write_records(files, destination, lineage.name, lineage.sources, provenance.now())
+    written += files.paths
+
+
+def prepare_anatomy(
+    source: Source, folder: Path, gradient_file: Path | None = None, destination: Destination | None = None
+) -> list[Path]:
+    """Returns the witness's note, then its files. One that cannot be read is noted: it must not stop a correction.
+
+    One that the `gradient_file` changes is written whole to the `destination`, since its space is then a new one.
+    """
     name = stem_of(source.path.name)
+    coil = read_coil(gradient_file) if gradient_file else None
+    published: list[Path] = []
+    keep = partial(_publish, source, coil, destination, published) if coil and destination else None
     try:
-        values, affine, is_t1w = read_structural(source)
+        values, affine, is_t1w = read_structural(source, coil, keep)
     except (BadData, MissingInput) as error:
-        return [write_note(WitnessNote(Against.ANATOMY, source.uri, problem=error.cause), folder, name)]
+        problem = shortened(error.cause, source.root)
+        return [write_note(WitnessNote(Against.ANATOMY, source.uri, problem=problem), folder, name)]
     brain = find_brain(load_template(), values, affine, is_t1w)[0]
     tissues = tissue_maps(values, affine, brain, is_t1w)
     paths = [folder / f"{name}_desc-{what}.nii.gz" for what in ("prepared", "tissues")]
@@ -29,4 +60,10 @@ def prepare_anatomy(source: Source, folder: Path) -> list[Path]:
         for path, data in zip(paths, (values, tissues), strict=True):
             write_image(files, path, data, header_for(data.shape, affine))
     note = WitnessNote(Against.ANATOMY, source.uri, paths[0], paths[1], reflection=reflection_of(values, affine))
-    return [write_note(note, folder, name), *paths]
+    if coil:
+        note = replace(note, straightness=straightness_of([source]))
+    if published and destination:
+        note = replace(
+            note, straightened=provenance.OWN_URI + published[0].relative_to(destination.names.root).as_posix()
+        )
+    return [write_note(note, folder, name), *paths, *published]

@@ -17,6 +17,7 @@ from psfprep.files.headers import adjustments
 from psfprep.files.keys.readouts import read_tesla
 from psfprep.files.nifti import open_image
 from psfprep.files.source import Source
+from psfprep.gradients.restating import Gradients
 from psfprep.model.assessment import Refinement
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Head, Witness
@@ -29,7 +30,11 @@ from psfprep.references.head_prior import head_prior
 
 
 def _targets(
-    correction: Correction, reference: Fieldmap, pose: Array, witnesses: Sequence[WitnessNote]
+    correction: Correction,
+    reference: Fieldmap,
+    pose: Array,
+    witnesses: Sequence[WitnessNote],
+    gradients: Gradients | None,
 ) -> Iterator[tuple[str, list[Target]]]:
     """The reference's own image first, which leaves the anatomy free to judge the result."""
     distortion = reference.distortion
@@ -39,7 +44,9 @@ def _targets(
     for note in witnesses:
         if note.against is Against.ANATOMY and note.path:
             image = open_image(note.path)
-            structural = Structural(image.first_volume(), image.affine, is_t1w="_T2w." not in note.source)
+            volume = image.first_volume()
+            volume = gradients.anatomy_for(correction, volume, image.affine) if gradients else volume
+            structural = Structural(volume, image.affine, is_t1w="_T2w." not in note.source)
             anatomy, placement = placed_anatomy(correction, structural, 1)
             if anatomy.points.size and identified(correction, anatomy.witness).head is Head.SAME:
                 yield note.source, targets_of(correction.run, [anatomy], with_outline=bool(placement))[0]
@@ -61,6 +68,7 @@ def refine(
     source: Source,
     witnesses: Sequence[WitnessNote],
     threads: int,
+    gradients: Gradients | None,
 ) -> tuple[Distortion, Refinement]:
     """`aligned` is the `reference` at this `pose`, on the grid of the run's `scan`, whose file is `source`."""
     if source.path in reference.origin.scans or not reference.origin.is_measured:
@@ -69,7 +77,7 @@ def refine(
         return aligned, Refinement(0, "a centre-out run has no single shift to fit")
     correction = Correction.by_resampling(scan, aligned.field).standard
     tesla = read_tesla(source) or USUAL_TESLA
-    for name, targets in _targets(correction, reference, pose, witnesses):
+    for name, targets in _targets(correction, reference, pose, witnesses, gradients):
         adjusted = adjustment(correction.run, correction.field, targets, tesla, threads)
         if not (adjusted and adjusted.is_settled):
             continue

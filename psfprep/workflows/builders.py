@@ -32,6 +32,11 @@ def _for_single_runs(options: Options) -> Options:
     return replace(options, combine=Options.combine, combine_exponent=Options.combine_exponent, concatenate=False)
 
 
+def _planned(options: Options) -> dict[str, Any]:
+    """For provenance. The stages record the other two themselves."""
+    return {name: value for name, value in vars(options).items() if name not in ("gradient_file", "output_spaces")}
+
+
 def _first_echo(run: Run) -> dict[str, Files]:
     return dict(zip(("in_file", "phase"), run.echoes[0].parts, strict=False))
 
@@ -102,7 +107,9 @@ def init_run_wf(
     >>> graph = workflow.run()
     """
     workflow = _run_wf(run, options, output_dir, omp_nthreads, name)
-    workflow.connect(Witnesses(options, omp_nthreads).links(run, workflow.get_node("inputnode"), "witnesses"))
+    workflow.connect(
+        Witnesses(options, output_dir, omp_nthreads).links(run, workflow.get_node("inputnode"), "witnesses")
+    )
     return workflow
 
 
@@ -134,7 +141,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
-        parameters=vars(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
+        parameters=_planned(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
         **into(output_dir),
     )
     draw = node(DrawRun, "draw", resources.one_volume(run), **into(output_dir))
@@ -168,7 +175,7 @@ def _combination_node(pairing: Pairing, options: Options, output_dir: Folder, om
     first, second = pairing.runs
     options = replace(options, dynamic=first.dynamic, concatenate=False)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
-    interface = stage_for(CombineRuns, options, files, parameters=vars(options), **into(output_dir))
+    interface = stage_for(CombineRuns, options, files, parameters=_planned(options), **into(output_dir))
     needs = resources.combine(first, omp_nthreads)
     return stage_node(interface, workflow_name(pairing.name), pairing.name, needs, "combine")
 
@@ -230,7 +237,7 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
         (references[run.reference.name], runs[run.name], [("outputnode.distortion", "inputnode.distortion")])
         for run in plan.runs
     ]
-    witnesses = Witnesses(options, omp_nthreads)
+    witnesses = Witnesses(options, output_dir, omp_nthreads)
     links += [link for run in plan.runs for link in witnesses.links(run, runs[run.name], "inputnode.witnesses")]
     results = [(run_wf, "outputnode.corrected") for run_wf in runs.values()]
     for pairing in plan.pairings:

@@ -49,9 +49,9 @@ def estimate(reference: Reference, most_threads: int) -> Needs:
     return Needs(_gigabytes(voxels * reference.bytes_per_voxel(voxels, volumes)), threads)
 
 
-def prepare(anatomy: Source) -> Needs:
+def prepare(anatomy: Source, options: Options) -> Needs:
     try:
-        return Needs(_gigabytes(_size(anatomy)[0] * ANATOMY_BYTES))
+        return Needs(_gigabytes(_size(anatomy)[0] * (REALIGNING_BYTES if options.gradient_file else ANATOMY_BYTES)))
     except PsfprepError:  # for the step itself to note
         return Needs(PROCESS)
 
@@ -100,7 +100,8 @@ def correct(run: Run, options: Options, most_threads: int) -> Needs:
     threads = most_threads
     if not dense and not options.by_volume:
         threads = min(most_threads, math.ceil(_size(run.source)[1] / VOLUMES_PER_THREAD))
-    moving = options.by_volume * threads * REALIGNING_BYTES * _size(run.source)[0]
+    is_chained = bool(options.by_volume or options.gradient_file or options.output_spaces)
+    moving = is_chained * threads * REALIGNING_BYTES * _size(run.source)[0]
     return Needs(_gigabytes(_streaming_bytes(run, threads, dense) + moving), threads)
 
 

@@ -12,7 +12,7 @@ from psfprep.interfaces.estimate import estimator_of
 from psfprep.options import Options
 from psfprep.references.base import Reference
 from psfprep.workflows import resources
-from psfprep.workflows.nodes import stage_for, stage_node, workflow_name
+from psfprep.workflows.nodes import Folder, into, stage_for, stage_node, workflow_name
 
 Link = tuple[Any, Any, list[tuple[str, str]]]
 
@@ -27,7 +27,8 @@ def jobs_for(run: Run) -> list[str]:
 
 
 class Witnesses:
-    def __init__(self, options: Options, omp_nthreads: int) -> None:
+    def __init__(self, options: Options, output_dir: Folder, omp_nthreads: int) -> None:
+        self.output_dir = output_dir
         self.options = options
         self.omp_nthreads = omp_nthreads
         self.nodes: dict[str, Any] = {}
@@ -36,8 +37,9 @@ class Witnesses:
         job = _job(witness)
         if job not in self.nodes:
             if isinstance(witness, Source):
-                interface = stage_for(PrepareAnatomy, self.options, {"in_file": witness})
-                step, needs = "prepare", resources.prepare(witness)
+                published = into(self.output_dir) if self.options.gradient_file else {}
+                interface = stage_for(PrepareAnatomy, self.options, {"in_file": witness}, **published)
+                step, needs = "prepare", resources.prepare(witness, self.options)
             else:
                 interface = stage_for(
                     estimator_of(witness), self.options, witness.ports, name=witness.name, as_witness=True

@@ -5,19 +5,34 @@ from typing import Any
 
 import numpy as np
 
+from psfprep.errors import BadData
 from psfprep.files.atomic import Transaction
+from psfprep.files.nifti import open_vectors
 from psfprep.files.writer import write_image
 from psfprep.numerics.arrays import Array
 
 TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
-def write_displacements(files: Transaction, path: Path, shift: Array, axis: int, affine: Array, header: Any) -> None:
-    """From shift(s) (i, j, k) in voxels along `axis`."""
+def write_displacements(files: Transaction, path: Path, moves: Array, header: Any) -> None:
+    """`moves` (3, k, j, i) are in RAS millimetres."""
     header = header.copy()
     header.set_intent("vector")
-    step = (TO_LPS @ affine)[:3, axis].astype(np.float32)
-    write_image(files, path, (step[:, None, None, None, None] * shift.T).T, header)
+    write_image(
+        files, path, (np.diag(TO_LPS)[:3, None, None, None, None].astype(np.float32) * moves[:, None]).T, header
+    )
+
+
+def read_displacements(path: Path) -> tuple[Array, Array]:
+    """(i, j, k, 3) in RAS millimetres, and their affine."""
+    image = open_vectors(path)
+    if not image or min(image.shape) < 2:
+        cause = "not an ITK displacement field, whose shape is (i, j, k, 1, 3)"
+        raise BadData(cause, "FSL's and gradunwarp's warps have other axes: convert it to ITK's form.", path)
+    image.check_whole()
+    if not all(np.isfinite(image.stored(raw)).all() for raw in image.raw_volumes()):
+        raise BadData("some displacements are not numbers", "Make it again.", path)
+    return image.all_volumes() * np.diag(TO_LPS)[:3].astype(np.float32), image.affine
 
 
 def affine_text(matrix: Array) -> str:

@@ -20,8 +20,11 @@ from psfprep.files.text import open_regular, reading
 from psfprep.model.changes import PLANE_TERMS, FieldChanges
 from psfprep.model.readout import Readout
 from psfprep.model.recipe import Recipe, Version
+from psfprep.model.records import to_json
+from psfprep.model.space import Space
 from psfprep.model.steps import KERNEL_WIDTH
 from psfprep.model.track import SliceMoves, Track
+from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.geometry import same_grid
 from psfprep.numerics.splines import EXTRA_KNOTS
@@ -45,7 +48,7 @@ def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
     arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
     description = {
         "format": FORMAT,
-        "version": recipe.format_version,
+        "version": Version.CHAIN if recipe.is_chained else recipe.format_version,
         "kind": recipe.kind,
         "readout": asdict(recipe.readout),
         "affine": recipe.affine.tolist(),
@@ -55,6 +58,11 @@ def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
         about, of_track = track_entries(recipe.track)
         description |= about
         arrays |= of_track
+    if warp := recipe.warp:
+        description["warp_affine"] = warp.affine.tolist()
+        arrays["warp"] = warp.displacement
+    if recipe.space:
+        description["space"] = {key: to_json(value) for key, value in vars(recipe.space).items()}
     with files.stage(path).open("wb") as stream:
         np.savez(stream, description=np.array(json.dumps(description)), allow_pickle=False, **arrays)
 
@@ -145,6 +153,9 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     given = {each.name: settings[each.name] for each in recipe_type.setting_fields() if each.name in settings}
     given |= {each.name: archive[each.name] for each in recipe_type.array_fields() if each.name in archive}
     is_series = description["version"] in (Version.SERIES, Version.CHANGING, Version.SLICES)
+    if description["version"] == Version.CHAIN:
+        is_series = "motion" in description
+        given |= {"warp": _warp(description, archive), "space": _space(description)}
     recipe = recipe_type(
         readout=Readout(**description["readout"]),
         affine=np.reshape(description["affine"], (4, 4)),
@@ -159,6 +170,31 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     return recipe
 
 
+def _matrix(values: Any) -> Array:
+    matrix = np.array(values, float).reshape(4, 4)
+    if not (np.isfinite(matrix).all() and np.linalg.det(matrix)):
+        raise ValueError("a matrix describes no grid")
+    return matrix
+
+
+def _warp(description: dict[str, Any], archive: Mapping[str, Array]) -> Warp | None:
+    if "warp_affine" not in description:
+        return None
+    displacement = np.asarray(archive["warp"], np.float32)
+    if displacement.shape[3:] != (3,) or min(displacement.shape) < 2 or not np.isfinite(displacement).all():
+        raise ValueError("its warp is no field of vectors")
+    return Warp(displacement, _matrix(description["warp_affine"]))
+
+
+def _space(description: dict[str, Any]) -> Space | None:
+    if not (given := description.get("space")):
+        return None
+    i, j, k = shape = tuple(map(int, given["shape"]))
+    if min(shape) < 1 or i * j * k > limits.VOXELS:
+        raise ValueError("its space has an impossible size")
+    return Space(shape, _matrix(given["affine"]), _matrix(given["pose"]))
+
+
 def read_track(description: dict[str, Any], archive: Mapping[str, Array], shape: Shape) -> Track:
     poses = np.asarray(archive["poses"], float)
     measured = np.asarray(archive["measured"], bool)
@@ -167,7 +203,8 @@ def read_track(description: dict[str, Any], archive: Mapping[str, Array], shape:
     version = description["version"]
     has_changes = version == Version.CHANGING or (version > Version.CHANGING and "change_modes" in archive)
     changes = _changes(description, archive, shape, len(poses)) if has_changes else None
-    slices = _slice_moves(description, archive, shape, len(poses)) if version == Version.SLICES else None
+    has_slices = version == Version.SLICES or (version > Version.SLICES and "slice_moves" in archive)
+    slices = _slice_moves(description, archive, shape, len(poses)) if has_slices else None
     return Track(poses, measured, MOTIONS[description["motion"]], changes, slices)
 
 

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from psfprep.catalogue import DIRECTIONS
 from psfprep.errors import BadData, message
 from psfprep.files import limits
 from psfprep.files.source import Source, as_number
 from psfprep.model.readout import PLACEHOLDER_DURATION, Readout
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.geometry import voxel_sizes
-from psfprep.options import DIRECTIONS
 
 SPACING_RANGE, TOTAL_RANGE = (1e-6, 0.01), (1e-4, 0.5)
 LEAST_LINES = 8

@@ -65,14 +65,14 @@ def _in_place(estimates: Estimates, number: int, scan: Scan, grid: Grid) -> Arra
     shift = scan.readout.shift(regrid(estimates.field_of(number, grid.field), grid.affine, shape, scan.affine))
     is_same = geometry.same_grid(shape, scan.affine, grid.field.shape, grid.affine)
     space = None if is_same else Space(grid.field.shape, grid.affine, np.eye(4))
-    operator = Realigning(shift, scan.readout, scan.affine, track, "cubic", True, space)
+    operator = Realigning(shift, scan.readout, scan.affine, track, "cubic", True, space=space)
     values = operator.apply(estimates.bridged(number, scan).data[..., None])[..., 0]
     lost = operator.gaps(0) if operator.in_view is None else operator.gaps(0) + ~operator.in_view.T
     volume = estimates.volumes[number]
     if (dropped := estimates.dropped[number, : volume.slices]).any():
         marked = np.zeros(shape, np.float32)
         np.moveaxis(marked, volume.slice_axis, 0)[dropped] = 1
-        marking = Realigning(shift, scan.readout, scan.affine, track, "linear", False, space)
+        marking = Realigning(shift, scan.readout, scan.affine, track, "linear", False, space=space)
         lost = lost + marking.apply(marked[..., None])[..., 0]
     return np.where(lost > TOUCHED, np.nan, values / estimates.brightness[number]).ravel("F")
 

@@ -1,0 +1,60 @@
+"""From a run's evidence to its place in the subject's T1w, and the grid on which it is written there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psfprep.derivatives.records import InAnatomy
+from psfprep.derivatives.witnesses import WitnessNote
+from psfprep.files.nifti import open_image
+from psfprep.model.evidence import Against, Evidence, Head
+from psfprep.model.space import Space
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.grids import within
+
+MARGIN = 0.08  # of the brain's length, on each side
+LEAST_HELD = 0.98  # of the run's brain: a box that holds less comes from an outline that has failed
+
+
+def _box(inside: Array, affine: Array, sizes: Array) -> tuple[Shape, Array]:
+    """A grid with the axes of `affine` and voxels of these `sizes`, around a mask."""
+    own = geometry.voxel_sizes(affine)
+    places = np.argwhere(inside)
+    low, high = places.min(0), places.max(0)
+    margin = MARGIN * np.max((high - low) * own) / own
+    low, high = np.maximum(low - margin, 0), np.minimum(high + margin, np.subtract(inside.shape, 1))
+    steps = sizes / own
+    shape = np.ceil((high - low) / steps).astype(int) + 1
+    return tuple(shape.tolist()), affine @ geometry.translation(low) @ np.diag([*steps, 1])
+
+
+def _space(note: WitnessNote, pose: Array, mask: Array, affine: Array) -> Space:
+    """It depends only on the anatomy and the voxel size, so that a subject's runs share it."""
+    assert note.tissues
+    tissues = open_image(note.tissues)
+    order = geometry.orientation_to(affine, pose @ tissues.affine)[:, 0]
+    sizes = geometry.voxel_sizes(affine)[np.argsort(order)].round(3)
+    brain = tissues.first_volume() > 0.5
+    if brain.any():
+        shape, grid = _box(brain, tissues.affine, sizes)
+        points = geometry.points_in(mask, np.linalg.solve(pose @ grid, affine))
+        if within(points, shape).mean() >= LEAST_HELD:
+            return Space(shape, grid, pose)
+    return Space(*_box(np.ones_like(brain), tissues.affine, sizes), pose)
+
+
+def in_anatomy(evidence: Sequence[Evidence], witnesses: Sequence[WitnessNote], mask: Array, affine: Array) -> InAnatomy:
+    """`mask` is the brain on the corrected run's grid, which has this `affine`."""
+    notes = [each for each in witnesses if each.against is Against.ANATOMY and "_T2w." not in each.source]
+    if not notes:
+        return InAnatomy(reason="there is no T1w image")
+    note = notes[0]
+    name = note.source.rpartition("/")[2]
+    found = next((each for each in evidence if each.source == note.source), None)
+    if not found or found.head is None or found.pose is None:
+        return InAnatomy(reason=f"it was not compared with {name}, since {(found or evidence[0]).reason}")
+    if found.head is not Head.SAME:
+        doubt = "is its mirror image" if found.head is Head.MIRRORED else "was not shown to be the same head"
+        return InAnatomy(reason=f"{name} {doubt}")
+    return InAnatomy(source=note.straightened or note.source, space=_space(note, found.pose, mask, affine))

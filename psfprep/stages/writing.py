@@ -1,0 +1,106 @@
+"""A run's images and all that goes with them, in its own space or in another."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from psfprep.derivatives import handover
+from psfprep.derivatives.names import Names
+from psfprep.derivatives.records import RunRecord
+from psfprep.derivatives.runs import write_operators, write_sidecars, write_transforms
+from psfprep.derivatives.sidecars import Lineage
+from psfprep.files.atomic import Transaction
+from psfprep.files.source import Citation, Source
+from psfprep.files.streaming import apply_to_series
+from psfprep.files.volumes import Opened, indices_of
+from psfprep.files.writer import header_in
+from psfprep.gradients.coil import Coil
+from psfprep.methods.quantities import with_unscaled
+from psfprep.methods.spaces import into_space
+from psfprep.model.content import Role
+from psfprep.model.recipe import Recipe
+from psfprep.model.space import Space
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import grid_points
+from psfprep.numerics.grids import within
+from psfprep.numerics.sampling import sample
+from psfprep.stages.watching import SeriesWatch
+
+NOISE_GAIN = "The factor by which the correction scales the standard deviation of white noise"
+
+
+class Echo(NamedTuple):
+    opened: Opened
+    recipe: Recipe
+
+
+@dataclass(frozen=True)
+class RunWriter:
+    files: Transaction
+    names: Names
+    lineage: Lineage
+    echoes: Sequence[Echo]
+    further: Sequence[Citation]  # the inputs that are no part of the run
+    scratch: Path
+    threads: int
+
+    @property
+    def source(self) -> Source:
+        return self.echoes[0].opened.series.source
+
+    @property
+    def paths(self) -> list[list[Path]]:
+        """For each echo, its parts."""
+        return [[self.names.image(part) for part in echo.opened.series.parts] for echo in self.echoes]
+
+    def in_space(self, name: str, space: Space) -> "RunWriter":
+        echoes = [Echo(opened, into_space(recipe, space)) for opened, recipe in self.echoes]
+        return replace(self, names=replace(self.names, space=name), echoes=echoes)
+
+    def images(self, watch: SeriesWatch | None = None) -> Array:
+        """With their operators. Returns the corrected magnitude of the volume that stands for the first echo."""
+        examples = [self._echo(echo, paths, watch) for echo, paths in zip(self.echoes, self.paths, strict=True)]
+        return examples[0]
+
+    def _echo(self, echo: Echo, paths: list[Path], series: SeriesWatch | None) -> Array:
+        run, recipe = echo
+        files, names, source, image = self.files, self.names, run.series.source, run.reader.image
+        example = []
+
+        def watch(index: int, volume: Array) -> None:
+            if index == run.volumes.example:
+                example.append(np.abs(volume))
+            if series:
+                series.add(run, index, volume)
+
+        build = with_unscaled(indices_of(run.volumes.roles, Role.QUANTITY), recipe)
+        operator = apply_to_series(files, run.reader, paths, build, self.threads, self.scratch, watch, recipe.space)
+        write_operators(files, names, source, recipe)
+        if not recipe.space:
+            write_transforms(files, names, self.lineage, source, image, recipe)
+            if operator.dense:
+                path, gain = names.noise_gain(source), operator.noise_gain()
+                self.lineage.write_map(files, path, gain, image.header, NOISE_GAIN, Units="arbitrary")
+        return example[0]
+
+    def sidecars(self, record: RunRecord, parameters: Sequence[Mapping[str, object]]) -> None:
+        """`parameters` are each echo's."""
+        for (opened, recipe), used in zip(self.echoes, parameters, strict=True):
+            lineage = Lineage(record.run, [*(part.citation for part in opened.series.parts), *self.further])
+            own = replace(record, parameters={**used, **recipe.parameters()})
+            write_sidecars(self.files, self.names, lineage, opened.series, opened.reader.image, recipe, own)
+
+    def handover(self, example: Array, mask: Array, coil: Coil | None, anatomy: str = "") -> None:
+        """`mask` is on the run's own grid. `anatomy` is the URI of the image in whose space this writes."""
+        opened, recipe = self.echoes[0]
+        header = header_in(recipe.space, opened.reader.image.header)
+        if recipe.space:
+            index = grid_points(recipe.space.shape, recipe.space.to_indices_of(recipe.affine))
+            mask = (sample(mask.astype(np.float32), index) > 0.5) & within(index, mask.shape)
+        shared = self.files, self.names, self.lineage, self.source
+        handover.write_reference_and_mask(*shared, example, mask, header, anatomy)
+        if coil and self.source.suffix == "dwi" and (whole := coil.warp(recipe.shape, recipe.affine)):
+            handover.write_deviation(*shared, whole, recipe.result_grid, header)
