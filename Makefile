@@ -95,7 +95,7 @@ $(VENV)/test-installed: $(VENV)/installed
 $(PEERS)/installed:
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/pip install --quiet torch==2.13.0
-	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4 warpkit antspyx dipy qsiplan==0.5.0
+	$(PEERS)/bin/pip install --quiet 'sdcflows==2.16.*' niimath pyhysco==0.0.4 warpkit antspyx dipy gradunwarp qsiplan==0.5.0
 	$(PEERS)/bin/pip install --quiet --no-deps fmriprep==25.2.7 qsiprep==26.0.0  # only their file look-ups are run
 	touch $@
 

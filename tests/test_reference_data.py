@@ -357,3 +357,17 @@ def test_loose_files_with_no_sidecars_give_the_apps_images(bids, tmp_path, out):
         ours = data(tmp_path / "loose" / run.name.replace(".nii", "_desc-preproc.nii"))
         print(difference(ours, data(one(out, run.name.replace("_dwi", "_desc-preproc_dwi")))))
         assert difference(ours, data(one(out, run.name.replace("_dwi", "_desc-preproc_dwi")))) < 0.002
+
+
+def test_an_independent_coil_is_undone_in_both_spaces(out):
+    case = SIMULATED / "gradients"
+    correct_in_process(case / "bids", out, gradient_file=case / "coil.grad", output_spaces="T1w", jacobian=False)
+    paths = sorted(out.glob("**/*preproc_bold.nii.gz"))
+    texts = (command(sys.executable, SHARED / "tools/score_positions.py", case, path).text for path in paths)
+    own, in_t1w = (float(text.split()[1]) for text in texts)
+    assert own < 0.15 and in_t1w < 0.2 and quality(out)["Verdict"] == "confirmed"
+
+
+def test_a_real_head_that_lies_far_from_its_t1w_is_not_taken_for_its_mirror_image(out):
+    correct_in_process(REAL / "bold_t1w_allineate", out, anatomy_fallback=True, output_spaces="T1w")
+    assert not quality(out)["Flags"] and quality(out)["T1w"]["IsWritten"]

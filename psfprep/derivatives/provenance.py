@@ -35,7 +35,7 @@ NOT_YET_BIDS = (
     "/prov", "/export", "/*.html", "/group.tsv", "/group.json", "figures",
     "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*", "*_misalignment.*",
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*", "*_fmapid-*",
-    "*_boldref.*", "*_dwiref.*", "*_aslref.*", "*_graddev.*",
+    "*_boldref.*", "*_dwiref.*", "*_aslref.*", "*_graddev.*", "**/perf/*_mask.*",
     "*.bval", "*.bvec", "*_noRF.*",  # the validator knows them, but refuses their names when they have desc-
 )  # fmt: skip
 

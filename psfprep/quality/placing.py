@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from psfprep.register.alignment import Registration, from_afar, undistorted
 from psfprep.register.brain import crown
 
 GOOD_MATCH, GOOD_ANATOMY_MATCH = 0.6, 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
+MOST_FITS = 3
+BY_AGREEMENT = attrgetter("agreement")
 
 
 def _starts(correction: Correction, witness: Witness) -> Iterator[Array]:
@@ -36,16 +39,26 @@ class _Placed(NamedTuple):
     is_good: bool = False
 
 
-def _search(correction: Correction, witness: Witness) -> _Placed:
+def _settled(correction: Correction, witness: Witness, pose: Array) -> _Placed:
+    """Patches reach only a few voxels, so they are laid again where each fit ends, while that helps."""
     good = GOOD_ANATOMY_MATCH if witness.against is Against.ANATOMY else GOOD_MATCH
+    best = _Placed(pose)
+    for _ in range(MOST_FITS):
+        if best.is_good or not (patches := correction.patches(replace(witness, pose=best.pose))):
+            break
+        fit = patches.fit(1.0)
+        if (agreement := patches.agreement(fit)) <= best.agreement:
+            break
+        best = _Placed(fit.pose @ best.pose, agreement, match(patches, fit.pose) > good)
+    return best
+
+
+def _search(correction: Correction, witness: Witness) -> _Placed:
     best = _Placed(witness.pose)
     for pose in _starts(correction, witness):
-        if patches := correction.patches(replace(witness, pose=pose)):
-            fit = patches.fit(1.0)
-            if (agreement := patches.agreement(fit)) > best.agreement:
-                best = _Placed(fit.pose @ pose, agreement, match(patches, fit.pose) > good)
-                if best.is_good:
-                    break
+        best = max(best, _settled(correction, witness, pose), key=BY_AGREEMENT)
+        if best.is_good:
+            break
     return best
 
 
@@ -54,5 +67,6 @@ def place(correction: Correction, witness: Witness) -> Witness:
     best = _search(correction, witness)
     if not best.is_good and witness.reflection is not None:
         mirrored = _search(correction, replace(witness, affine=witness.reflection @ witness.affine))
-        best = max(best, mirrored, key=lambda each: each.agreement)
+        if mirrored.agreement > best.agreement:  # perhaps only because that search found the head
+            best = max(mirrored, _settled(correction, witness, mirrored.pose), key=BY_AGREEMENT)
     return replace(witness, pose=best.pose)

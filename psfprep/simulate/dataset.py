@@ -11,7 +11,7 @@ import numpy as np
 from psfprep.simulate import markers
 from psfprep.simulate.anatomy import RealisticHead
 from psfprep.simulate.contrasts import CONTRASTS
-from psfprep.simulate.course import BREATH, REPETITION_TIME, Course
+from psfprep.simulate.course import BLOCK, BREATH, REPETITION_TIME, Course
 from psfprep.simulate.objects import Head, RodPhantom, Values
 from psfprep.simulate.scanner import (
     Flaws,
@@ -187,6 +187,11 @@ class _Session:
                 self.save_complex(f"func/task-rest_{label}", "bold", images, self.grid, keys)
             else:
                 self.save_magnitude(f"func/task-rest_{label}bold", images, self.grid, keys)
+        if study.activation:
+            onsets = REPETITION_TIME * np.arange(BLOCK, study.volumes, 2 * BLOCK)
+            rows = "".join(f"{onset:g}\t{BLOCK * REPETITION_TIME:g}\ttask\n" for onset in onsets)
+            path = self.root / self.name / "func" / f"{self.name}_task-rest_events.tsv"
+            path.write_text("onset\tduration\ttrial_type\n" + rows)
 
     def gradient_echo(self, echo_time: float) -> Values:
         protocol = Protocol(echo_spacing=0, echo_time=echo_time, proton_density=True)

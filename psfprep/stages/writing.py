@@ -102,5 +102,6 @@ class RunWriter:
             mask = (sample(mask.astype(np.float32), index) > 0.5) & within(index, mask.shape)
         shared = self.files, self.names, self.lineage, self.source
         handover.write_reference_and_mask(*shared, example, mask, header, anatomy)
-        if coil and self.source.suffix == "dwi" and (whole := coil.warp(recipe.shape, recipe.affine)):
-            handover.write_deviation(*shared, whole, recipe.result_grid, header)
+        grid = recipe.result_grid
+        if coil and self.source.suffix == "dwi" and (whole := coil.warp(grid.shape, grid.pose @ grid.affine)):
+            handover.write_deviation(*shared, whole, grid, header)

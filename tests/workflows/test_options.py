@@ -19,8 +19,8 @@ STUDY = {
 }
 DECONVOLVE, FIELDMAP, BOTH_WAYS = ("--method", "deconvolve"), {"references": ("phasediff",)}, {"both_ways": True}
 MAP = {"references": ("fieldmap",)}
-# These decide what is written, and change no image: see test_anatomy.py and test_concatenating.py.
-OPTIONS = [each for each in fields(psfprep.Options) if each.name not in ("anatomy_fallback", "concatenate")]
+ELSEWHERE = ("anatomy_fallback", "concatenate", "gradient_file", "output_spaces")  # each has a file of tests
+OPTIONS = [each for each in fields(psfprep.Options) if each.name not in ELSEWHERE]
 # An option's value, the options under which it has an effect, and what it needs of the study.
 CHANGES = {
     "reference": ("fieldmap", (), {"references": ("psf", "phasediff")}),
