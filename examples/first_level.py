@@ -1,12 +1,14 @@
 """A first-level model in nilearn, straight from psfprep's output: `python first_level.py BIDS OUTPUT TASK CONTRAST`."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from nilearn.glm.first_level import first_level_from_bids
 
+warnings.filterwarnings("ignore", ".*(StartTime|Given mask will be used)")  # both are as meant
 bids, output, task, contrast = sys.argv[1:]
 found = first_level_from_bids(
     bids,

@@ -371,3 +371,12 @@ def test_an_independent_coil_is_undone_in_both_spaces(out):
 def test_a_real_head_that_lies_far_from_its_t1w_is_not_taken_for_its_mirror_image(out):
     correct_in_process(REAL / "bold_t1w_allineate", out, anatomy_fallback=True, output_spaces="T1w")
     assert not quality(out)["Flags"] and quality(out)["T1w"]["IsWritten"]
+
+
+def test_the_stranger_who_fits_most_sharply_is_not_taken_for_the_same_head(tmp_path, out):
+    bids = write_trial(SHARED, Trial("bold_t1w_allineate", anatomy="siemens_fmap_pepolar"), tmp_path)
+    for path in bids.glob("sub-01/func/*"):
+        if "sound" not in path.name:
+            path.unlink()
+    correct_in_process(bids, out, output_spaces="T1w")
+    assert quality(out)["Verdict"] == "unconfirmed" and not list(out.glob("**/*T1w*"))

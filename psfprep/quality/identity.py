@@ -17,8 +17,9 @@ from psfprep.register.search import Fit
 SLIDE = 0.12  # of the object's radius
 REGION = 2  # patches along each axis that count as one
 CLEARLY, SURE = 1.35, 3.0  # times the other's score, and deviations: real strangers reached 1.2, and own heads 2.2
-# The share of its score that a slide takes. Real strangers reached 0.67, with voxels up to the share of the radius.
-SHARP, LARGEST_VOXEL = 0.76, 0.075
+# The share of its score that a slide takes. Real strangers reached 0.76, and own heads at least 0.87, with voxels up to
+# the share of the radius. Less will do for a mirror image that also fits clearly better.
+SHARP, SHARP_MIRROR, LARGEST_VOXEL = 0.82, 0.76, 0.075
 
 
 class Identity(NamedTuple):
@@ -50,7 +51,7 @@ def identity(own: Patches, fit: Fit, mirrored: Patches | None) -> Identity:
     both = np.minimum(own.counts, mirrored.counts)
     scores = [each.score.detail * both / (patches.counts + TINY) for each, patches in ((fit, own), (other, mirrored))]
     if _is_better(scores[1], scores[0], own.places):
-        head = Head.MIRRORED if _sharpness(mirrored, other) > SHARP else Head.UNKNOWN
+        head = Head.MIRRORED if _sharpness(mirrored, other) > SHARP_MIRROR else Head.UNKNOWN
     else:
         head = Head.SAME if is_sharp or _is_better(scores[0], scores[1], own.places) else Head.UNKNOWN
     return Identity(head, own.agreement(fit), mirrored.agreement(other))

@@ -70,8 +70,8 @@ def test_the_app_reaches_the_t1w_says_what_it_did_and_keeps_the_coefficients_to_
     bids = simulate(**WITH_T1W)
     straight = data(bids / "sub-01/anat/sub-01_T1w.nii.gz")
     path = coil.acquire(bids, func="ND", fmap="DIS3D", anat="ND").rename(bids / "coil.txt")
-    text = app(bids, out, "--gradient-file", path, "--output-spaces", "T1w", "--export", "raw", "-w", tmp_path / "work")
-    assert "taken on trust" in text and validator_errors(out) == []
+    app(bids, out, "--gradient-file", path, "--output-spaces", "T1w", "--export", "raw", "-w", tmp_path / "work")
+    assert quality(out)["Gradients"]["Finding"] == "cannot tell" and validator_errors(out) == []
     written = [each for folder in (out, tmp_path / "work") for each in folder.rglob("*") if each.is_file()]
     assert not [each for each in written if b"A( 3, 0)" in each.read_bytes()]
     for sidecar in (out / CORRECTED.replace(".nii.gz", ".json"), out / f"export/raw/{BOLD}.json"):
