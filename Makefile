@@ -99,10 +99,10 @@ $(PEERS)/installed:
 	$(PEERS)/bin/pip install --quiet --no-deps fmriprep==25.2.7 qsiprep==26.0.0  # only their file look-ups are run
 	touch $@
 
-# Release 0.1.0, from this repository's history.
+# Release 0.2.0, from this repository's history.
 $(RELEASED)/installed:
 	rm -rf build/released && mkdir -p build/released
-	git archive 9e60cd2 | tar -x -C build/released
+	git archive 5e4a08a | tar -x -C build/released
 	$(PYTHON) -m venv $(RELEASED)
 	$(RELEASED)/bin/pip install --quiet 'build/released/[validator]'
 	touch $@

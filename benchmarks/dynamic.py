@@ -61,7 +61,7 @@ def phase(setting: Setting) -> None:
         outputs=[out],
     )
     ours = _ours(cost, truth, out, "100 two-echo volumes of 60×72×32")
-    for prefix, theirs, factor in zip((warpkit, niimath), costs, (3, 0), strict=True):
+    for prefix, theirs, factor in zip((warpkit, niimath), costs, (4, 0), strict=True):
         found = _by_fields(truth, next(setting.scratch.glob(f"{prefix.name}_fieldmaps.nii*")))
         _beside(
             f"{prefix.name}: the fields alone, scored with the true motion",

@@ -29,7 +29,7 @@ sys.exit(status)
 class Setting(NamedTuple):
     data: Path  # where simulated datasets are kept between runs
     peers: Path  # the bin folder of their environment
-    released: Path  # the same of release 0.1.0
+    released: Path  # the same of release 0.2.0
     scratch: Path
 
 

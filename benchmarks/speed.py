@@ -1,4 +1,4 @@
-"""Time and memory of whole commands, beside the peers and release 0.1.0 on the same files."""
+"""Time and memory of whole commands, beside the peers and release 0.2.0 on the same files."""
 
 import argparse
 import json
@@ -20,6 +20,7 @@ TRUTH = "derivatives/truth/sub-01/func/sub-01_desc-true_{}.nii.gz"
 HERE = Path(__file__).parent
 QUIET = ("participant", "--skip-bids-validation")
 MOVING_VOLUMES = 10
+MADE_UP_COIL = "0.25 m = R0\n1 A(3,0) -0.1 z\n2 A(3,1) -0.08 x\n3 B(3,1) -0.08 y\n"
 
 
 def _scored(dataset: Path, output: Path) -> tuple[float, str]:
@@ -58,29 +59,55 @@ def resampling(setting: Setting) -> None:
     )
     error, figure = _scored(dataset, out["psfprep"])
     row("`psfprep-tools apply`, 104×104×72×100", f"{ours}; {figure}")
-    for name, cost, factor in zip(list(out)[1:], peers, (6.5, 15), strict=True):
+    for name, cost, factor in zip(list(out)[1:], peers, (7.1, 15), strict=True):
         ratio, (their_error, figure) = Ratio.of(cost, ours), _scored(dataset, out[name])
         met = ratio.median >= factor and error <= their_error
         row(name, f"{cost}: {ratio}; {figure}", f"≥ {factor}×, no less accurate", met)
 
 
+def _moving_runs(setting: Setting) -> tuple[Path, Path]:
+    """A short one, and the same over and over."""
+    options = "--phantom", "realistic", "--shape", 104, 104, 72, "--motion", 2, "--seed", 42
+    short = simulated(setting.data / "moving", *options, "--volumes", MOVING_VOLUMES)
+    return short, _lengthened(short, setting.data / "moving-100", 100, cycle=True)
+
+
+def _beside_release(setting: Setting, job: str, factor: float, *words: object) -> None:
+    """`words` follow the dataset's, and each release has folders of its own for the two names OUT and WORK."""
+    commands = [
+        (folder / "psfprep", *(setting.scratch / f"{word}{n}" if word in ("OUT", "WORK") else word for word in words))
+        for n, folder in enumerate((BIN, setting.released))
+    ]
+    outputs = [] if "WORK" in words else [setting.scratch / f"OUT{n}" for n in (0, 1)]
+    alternate(*commands, repeats=1, outputs=outputs)  # so that both are compiled, or have something to rerun
+    ours, released = alternate(*commands, outputs=outputs)
+    ratio = Ratio.of(released, ours)
+    row(job, f"{ours}; 0.2.0 {released}: {ratio}", f"≥ {factor}×", ratio.median >= factor)
+
+
+def release(setting: Setting) -> None:
+    still, moving = ((each, "OUT", "participant") for each in (_large_run(setting, 100), _moving_runs(setting)[1]))
+    _beside_release(setting, "The default app on 104×104×72×100", 1.5, *still)
+    _beside_release(setting, "A rerun with nothing to do", 2, *still, "-w", "WORK")
+    _beside_release(setting, "The app with `--motion realign`", 1.5, *moving, "--motion", "realign")
+
+
+def chain(setting: Setting) -> None:
+    options = "--phantom", "realistic", "--shape", 104, 104, 72, "--motion", 2, "--seed", 43, "--t1w", "--volumes", 3
+    dataset = _lengthened(simulated(setting.data / "chain", *options), setting.data / "chain-100", 100, cycle=True)
+    coil, keys, out = (setting.scratch / name for name in ("coil.grad", "keys.json", "out"))
+    coil.write_text(MADE_UP_COIL)
+    keys.write_text(json.dumps({"*": {"ImageType": ["ND"]}}))
+    app = BIN / "psfprep", dataset, out, "participant", "--motion", "realign", "--metadata", keys
+    alone, whole = alternate(app, (*app, "--gradient-file", coil, "--output-spaces", "T1w"), outputs=[out])
+    assert list(out.glob("**/*space-T1w_desc-preproc_bold.nii.gz"))
+    ratio = Ratio.of(whole, alone)
+    figure = f"{whole}; realigned alone {alone}: {ratio}"
+    row("Realigned, with a gradient file and in the T1w's space too", figure, "≤ 1.5×", ratio.median <= 1.5)
+
+
 def realigning(setting: Setting) -> None:
-    options = (
-        "--phantom",
-        "realistic",
-        "--shape",
-        104,
-        104,
-        72,
-        "--motion",
-        2,
-        "--volumes",
-        MOVING_VOLUMES,
-        "--seed",
-        42,
-    )
-    short = simulated(setting.data / "moving", *options)
-    dataset = _lengthened(short, setting.data / "moving-100", 100, cycle=True)
+    short, dataset = _moving_runs(setting)
     out, theirs, table = (setting.scratch / name for name in ("ours", "niimath.nii.gz", "niimath.1D"))
     peer, ours = alternate(
         (setting.peers / "niimath", dataset / RUN, "-moco", "-1Dfile", table, theirs),
@@ -107,7 +134,7 @@ def pair(setting: Setting) -> None:
         (setting.peers / "pyhysco", up, down, 2, "--output_dir", setting.scratch / "hysco"),
     )
     ratio = Ratio.of(theirs, ours)
-    row("The field from a 128×128×60 pair", f"{ours}; PyHySCO {theirs}: {ratio}", "≥ 8×", ratio.median >= 8)
+    row("The field from a 128×128×60 pair", f"{ours}; PyHySCO {theirs}: {ratio}", "≥ 12×", ratio.median >= 12)
 
 
 def deconvolution(setting: Setting) -> None:
@@ -124,7 +151,7 @@ def deconvolution(setting: Setting) -> None:
         )
     ours, released = alternate(*commands)
     ratio = Ratio.of(released, ours)
-    row("Deconvolving a complex 192×192×36 volume", f"{ours}; 0.1.0 {released}: {ratio}", "≥ 3×", ratio.median >= 3)
+    row("Deconvolving a complex 192×192×36 volume", f"{ours}; 0.2.0 {released}: {ratio}")
     long = _lengthened(dataset, setting.data / "dense-100", 100)
     app = BIN / "psfprep", long, out, *QUIET, "--method", "deconvolve"
     cost = measure(*app, repeats=1, output=out)
@@ -141,8 +168,8 @@ def psf(setting: Setting) -> None:
         *((each / "psfprep", dataset, out, *QUIET) for each in (BIN, setting.released)), outputs=[out]
     )
     ratio = Ratio.of(released, ours)
-    met = ratio.median >= 2 and ours.megabytes < 1000
-    row("The app on a 160×160×60 PSF scan of 160 steps", f"{ours}; 0.1.0 {released}: {ratio}", "≥ 2×, under 1 GB", met)
+    met = ours.megabytes < 1000
+    row("The app on a 160×160×60 PSF scan of 160 steps", f"{ours}; 0.2.0 {released}: {ratio}", "under 1 GB", met)
 
 
 def many(setting: Setting) -> None:
@@ -158,8 +185,8 @@ def many(setting: Setting) -> None:
     ]
     costs = alternate(*((folder / "psfprep", dataset, out, *QUIET) for folder, dataset in jobs), outputs=[out])
     ours, released, with_t1w = ((ten.cpu - single.cpu) / 9 for single, ten in zip(costs[::2], costs[1::2], strict=True))
-    figure = f"{ours:.2f} CPU seconds; 0.1.0 {released:.2f}; the check against a T1w adds {with_t1w - ours:.2f}"
-    row("Each further subject with one 48×64×16×3 run", figure, "no more than 0.1.0", ours <= released)
+    figure = f"{ours:.2f} CPU seconds; 0.2.0 {released:.2f}; the check against a T1w adds {with_t1w - ours:.2f}"
+    row("Each further subject with one 48×64×16×3 run", figure, "no more than 0.2.0", ours <= released)
     ratio = Ratio.of(costs[1], costs[0])
     row("Ten such subjects against one", str(ratio), "≤ 10×", ratio.median <= 10)
     datasets = [_large_run(setting, volumes) for volumes in (100, 1000)]
@@ -186,20 +213,30 @@ def starting(setting: Setting) -> None:
     app = BIN / "psfprep", _large_run(setting, 100), scratch / "out", "participant", "-w", scratch / "work"
     cold = measure(*app, repeats=1, NUMBA_CACHE_DIR=str(scratch / "cold"))
     row("The default app on 104×104×72×100, before anything is compiled", str(cold))
-    rerun = measure(*app)
-    row("A rerun with nothing to do", str(rerun), "under 5 s", rerun.seconds < 5)
 
 
 PARTS = {
     part.__name__: part
-    for part in (resampling, realigning, pair, deconvolution, psf, many, starting, dynamic.phase, dynamic.eddy)
+    for part in (
+        release,
+        chain,
+        resampling,
+        realigning,
+        pair,
+        deconvolution,
+        psf,
+        many,
+        starting,
+        dynamic.phase,
+        dynamic.eddy,
+    )
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peers", type=Path, help="the peers' virtual environment")
-    parser.add_argument("released", type=Path, help="that of release 0.1.0")
+    parser.add_argument("released", type=Path, help="that of release 0.2.0")
     parser.add_argument("data", type=Path, help="where the simulated data are kept between runs")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments = parser.parse_args()

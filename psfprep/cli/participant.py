@@ -12,10 +12,12 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psfprep
 from psfprep.cli import terminal
 from psfprep.cli.common import say
+from psfprep.cli.rerun import Finished, work_folder
 from psfprep.cli.validator import validation
 from psfprep.dataset.plan import Omission, Plan
 from psfprep.dataset.sidecars import Sidecars, read_patterns
@@ -31,6 +33,9 @@ from psfprep.report import writing as reporting
 from psfprep.runtime.machine import available_cores, memory_quota_gb
 from psfprep.runtime.threads import MOST_THREADS
 
+if TYPE_CHECKING:
+    from psfprep.workflows.execution import Machine
+
 Deliver = Callable[[], Path]  # takes the results elsewhere, and returns their report
 
 
@@ -44,7 +49,7 @@ class _Printable(logging.Formatter):
 @contextmanager
 def _logging_to(path: Path, verbose: int) -> Iterator[None]:
     """Nipype's chatter, and Python's warnings, go to the log."""
-    path.parent.mkdir(parents=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     handlers: list[logging.Handler] = [logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")]
     handlers += [logging.StreamHandler()] * bool(verbose)
     for handler in handlers:
@@ -112,6 +117,22 @@ def _conclude(
     return [name for name in plan.names if name in records and records[name].flags]
 
 
+def _machine(arguments: Namespace, scratch: Path) -> "Machine":
+    os.environ.setdefault("MPLCONFIGDIR", str(scratch))  # niworkflows loads Matplotlib, which would write to HOME
+    from psfprep.workflows import execution
+
+    processes = arguments.nprocs or available_cores()
+    plugin = execution.read_plugin(arguments.use_plugin) if arguments.use_plugin else ("MultiProc", {})
+    threads = min(arguments.omp_nthreads or MOST_THREADS, processes)
+    machine = execution.Machine(processes, threads, arguments.mem or memory_quota_gb(), *plugin)
+    if not machine.local and not arguments.work_dir:
+        cause = f"the {machine.plugin} plugin needs a work directory that all nodes can reach"
+        raise UsageError(cause, "Give one with -w.")
+    if not machine.local and machine.plugin != "SLURM":
+        execution.check_shell_safe(arguments.work_dir, machine.plugin)
+    return machine
+
+
 def run_plan(plan: Plan, arguments: Namespace, deliver: Deliver | None = None) -> int:
     output = arguments.output_dir
     subjects = sorted({subject_of(name) for name in (*plan.names, *(omission.name for omission in plan.omissions))})
@@ -125,20 +146,10 @@ def run_plan(plan: Plan, arguments: Namespace, deliver: Deliver | None = None) -
         stack.enter_context(locked(output / "logs" / ".lock", subjects, lambda: say(waiting)))
         scratch = stack.enter_context(_scratch(arguments.work_dir or output / "logs", output, subjects))
         findings = stack.enter_context(validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation))
-        os.environ.setdefault("MPLCONFIGDIR", str(scratch))  # niworkflows loads Matplotlib, which would write to HOME
-        from psfprep.workflows import execution
-
-        processes = arguments.nprocs or available_cores()
-        plugin = execution.read_plugin(arguments.use_plugin) if arguments.use_plugin else ("MultiProc", {})
-        threads = min(arguments.omp_nthreads or MOST_THREADS, processes)
-        machine = execution.Machine(processes, threads, arguments.mem or memory_quota_gb(), *plugin)
-        if not machine.local and not arguments.work_dir:
-            cause = f"the {machine.plugin} plugin needs a work directory that all nodes can reach"
-            raise UsageError(cause, "Give one with -w.")
-        if not machine.local and machine.plugin != "SLURM":
-            execution.check_shell_safe(arguments.work_dir, machine.plugin)
-        if processes == 1:
+        if (arguments.nprocs or available_cores()) == 1:
             findings()  # the validator must not run beside the work
+        finished = Finished(plan, work_folder(arguments.work_dir or scratch, plan, output), logs)
+        machine = None if plan.runs and finished.holds() else _machine(arguments, scratch)
         stack.enter_context(_logging_to(logs / "psfprep.log", arguments.verbose))
         for subject in subjects:
             for pattern in (
@@ -150,8 +161,13 @@ def run_plan(plan: Plan, arguments: Namespace, deliver: Deliver | None = None) -
                 remove_partials(output, pattern)
 
         omissions = list(plan.omissions)
-        if plan.runs:
+        if plan.runs and machine:
+            from psfprep.workflows.execution import execute
+
             with terminal.progress_display("Correcting") as progress:
-                omissions += execution.execute(plan, output, arguments.work_dir or scratch, logs, machine, progress)
+                failures, receipts = execute(plan, output, finished.folder, logs, machine, progress)
+            omissions += failures
+            if not failures:
+                finished.note(receipts)
         flagged = _conclude(plan, arguments, subjects, omissions, findings(), deliver)
     return terminal.exit_status(plan, omissions, flagged if arguments.strict else ())

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from psfprep.dataset.sidecars import Sidecars
 from psfprep.derivatives import provenance
@@ -56,7 +56,7 @@ def _export_field(
     field = recipe.shift / (readout.voxels_per_hz * (readout.lines - 1) / readout.lines)
     header = header_for(field.shape, affine)
     prefix = "_".join(folder.parts)
-    knots = ndimage.spline_filter(np.pad(field, KNOT_MARGIN, "edge"), 3, np.float32, "nearest")
+    knots = scipy.ndimage.spline_filter(np.pad(field, KNOT_MARGIN, "edge"), 3, np.float32, "nearest")
     knot_affine = affine @ geometry.translation(np.full(3, -KNOT_MARGIN))
     raw = copy.target / folder / "fmap" / f"{prefix}_acq-{identifier}"
     derived = derivatives / folder / "fmap" / f"{prefix}_fmapid-{identifier}"

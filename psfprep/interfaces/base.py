@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from psfprep.errors import PsfprepError, blame
 from psfprep.files.atomic import writing
-from psfprep.files.source import stamp_of
+from psfprep.files.receipts import vouched_for, write_receipt
 from psfprep.runtime.machine import give_back_memory
 from psfprep.runtime.progress import told_to
 
@@ -46,7 +46,7 @@ class Stage(SimpleInterface):
                 folder.mkdir(exist_ok=True)
                 written = self.compute(folder)
                 if in_node:
-                    (folder / RECEIPT).write_text(json.dumps({str(path): _size_and_time(path) for path in written}))
+                    write_receipt(folder / RECEIPT, written)
                     give_back_memory()  # an idle worker would keep this step's beside the next one's
         except PsfprepError as error:
             if in_node:
@@ -69,10 +69,6 @@ class _ProgressFile:
                 self.path.write_text(f"{what} {done + 1} of {total}")
 
 
-def _size_and_time(path: Path) -> list[int]:
-    return list(stamp_of(path)[:2])
-
-
 def _note_failure(folder: Path, error: PsfprepError) -> None:
     """Nipype hands the parent process only a traceback's text."""
     with suppress(OSError):
@@ -87,6 +83,10 @@ class StageNode(Node):
         super().__init__(interface, name, **settings)
         self.job = job
         self.step = step or name
+
+    @property
+    def receipt(self) -> Path:
+        return Path(self.output_dir()) / KEPT / RECEIPT
 
     def failure(self) -> tuple[str, int] | None:
         """The message and exit status, if the stage refused its input."""
@@ -104,9 +104,7 @@ class StageNode(Node):
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         folder = Path(self.output_dir())
         with suppress(OSError, ValueError):
-            receipt = json.loads((folder / KEPT / RECEIPT).read_text())
-            untouched = all(_size_and_time(Path(path)) == stamp for path, stamp in receipt.items())
-            if untouched and all(super().is_cached(rm_outdated)):
+            if vouched_for(self.receipt) is not None and all(super().is_cached(rm_outdated)):
                 return True, True
         # A cluster job that dies before it starts must not leave an old result to be taken for its own.
         for path in (folder / KEPT / RECEIPT, folder / KEPT / FAILURE, folder / f"result_{self.name}.pklz"):

@@ -1,20 +1,18 @@
 """What the interfaces' inputs share: images with sidecars, psfprep's options, and how both enter the cache key."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import fields
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, Directory, File, InputMultiObject, isdefined, traits
 
-import psfprep
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import PsfprepError
 from psfprep.files.source import Source
 from psfprep.offering import choices_of
 from psfprep.options import GRADIENT_HELP, Options
+from psfprep.runtime.fingerprint import fingerprint
 
 OptionSet = TypeVar("OptionSet")
 
@@ -111,13 +109,3 @@ class StageInputs(BaseInterfaceInputSpec):
 
 class GradientInputs(StageInputs):
     gradient_file = File(exists=True, desc=f"{GRADIENT_HELP}; give every step the same")
-
-
-@cache
-def _code_digest() -> str:
-    sources = sorted(Path(psfprep.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-def fingerprint(*parts: object) -> str:
-    return hashlib.sha256(ascii((psfprep.__version__, _code_digest(), parts)).encode()).hexdigest()

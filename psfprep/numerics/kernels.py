@@ -49,3 +49,16 @@ def sinc_matrix(position: Array, lines: int) -> Array:
     """(P, N): the periodic band-limited interpolation of N voxels at `position` (P,)."""
     waves = np.exp(1j * TURN * np.outer(position, np.fft.fftfreq(lines)))
     return np.fft.fft(waves, axis=1).real.astype(np.float32) / lines
+
+
+def through_knots(knots: Array, position: Array) -> Array:
+    """(P, K): reads the not-a-knot cubic spline through values at rising `knots` (K,), at `position` (P,).
+
+    SciPy's CubicSpline gives the same, but takes longer to import than a run takes to check.
+    """
+    degree = min(3, knots.size - 1)
+
+    def terms(x: Array) -> Array:
+        return np.hstack([np.vander(x, degree + 1), np.maximum(x[:, None] - knots[2:-2], 0) ** 3])
+
+    return np.asarray(terms(position) @ np.linalg.inv(terms(knots)))

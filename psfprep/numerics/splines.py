@@ -11,6 +11,7 @@ from psfprep.runtime.compiled import compiled, inlined
 from psfprep.runtime.lanes import load_four, summed
 
 MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines interpolate forgets the ends to 0.04%
+BLOCK_ROWS, LARGE_VOLUME = 16, 200_000
 EXTRA_KNOTS = 3  # more than intervals
 
 
@@ -152,9 +153,29 @@ def grid_bases(shape: Shape, knots: Shape) -> list[Array]:
     return [knot_basis(np.arange(length), length, count) for length, count in zip(shape, knots, strict=True)]
 
 
+def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
+    """Rows, with the columns outside which they are zero. A blur's matrix is mostly that."""
+    blocks = []
+    for start in range(0, len(matrix), BLOCK_ROWS):
+        used = np.flatnonzero(matrix[start : start + BLOCK_ROWS].any(0))
+        blocks.append((slice(start, start + BLOCK_ROWS), slice(used[0], used[-1] + 1) if used.size else slice(0)))
+    return blocks
+
+
+def _times(matrix: Array, values: Array, is_large: bool) -> Array:
+    """`matrix @ values`."""
+    if not is_large:
+        return np.asarray(matrix @ values)
+    out = np.empty((*values.shape[:-2], len(matrix), values.shape[-1]), np.result_type(matrix, values))
+    for rows, columns in _blocks(matrix):
+        np.matmul(matrix[rows, columns], values[..., columns, :], out=out[..., rows, :])
+    return out
+
+
 def along_axes(matrices: Sequence[Array], values: Array) -> Array:
     """One matrix applied to each axis of a volume."""
     first, second, third = matrices
     rows, columns, length = values.shape
-    result = (first @ values.reshape(rows, -1)).reshape(-1, length) @ third.T
-    return np.asarray(second @ result.reshape(len(first), columns, len(third)))
+    is_large = values.size > LARGE_VOLUME
+    result = _times(first, values.reshape(rows, -1), is_large).reshape(-1, length) @ third.T
+    return _times(second, result.reshape(len(first), columns, len(third)), is_large)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import scipy
 
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.kernels import through_knots
 from psfprep.register.patches import Patches
 from psfprep.register.search import Fit
 
@@ -77,5 +77,5 @@ def scale_curve(patches: Patches, first: Fit) -> Curve:
     fits = dict(sorted(fits.items()))
     fine = np.arange(min(fits), max(fits) + FINEST / 2, FINEST)
     sums = by_region(patches.regions, np.array([fit.score.detail for fit in fits.values()]))
-    between = scipy.interpolate.CubicSpline(list(fits), sums)(fine)
+    between = through_knots(np.array(list(fits), float), fine) @ sums
     return Curve(fits, float(fine[between.sum(1).argmax()]), deviation(fine[resampled(between).argmax(0)]))

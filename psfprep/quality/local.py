@@ -14,6 +14,7 @@ from psfprep.model.diffusion import Quadratics
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import TINY, Array, weighted_median
 from psfprep.numerics.grids import regrid, resized_affine
+from psfprep.numerics.kernels import through_knots
 from psfprep.register.patches import ENCODING, Patches
 
 
@@ -52,10 +53,10 @@ class Slides:
         step = np.eye(3)[ENCODING] / patches.sizes[ENCODING]
         scores = np.array([patches.scores(pose, step * each) for each in coarse])
         voxels = np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel))
-        self.likelihoods = voxels * scipy.interpolate.CubicSpline(coarse, scores)(self.slides)  # as logarithms
+        self.likelihoods = voxels * through_knots(coarse, self.slides) @ scores  # as logarithms
 
         centres = patches.world.mean(2)
-        self.distances = scipy.spatial.distance.cdist(centres.T, centres.T, "sqeuclidean").astype("f4") / radius**2
+        self.distances = sum((each[:, None] - each) ** 2 for each in centres.astype("f4")) / np.float32(radius**2)
         self.terms = Quadratics(patches.moves.centre, radius).at(centres)
         hertz = np.average(patches.field - patches.mean_field, 1, patches.weights + TINY)
         self.applied = hertz * patches.run.readout.voxels_per_hz * patches.sizes[ENCODING]

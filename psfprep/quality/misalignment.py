@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.kernels import through_knots
 from psfprep.register.patches import ENCODING, Patches
 
 SLIDES = np.array([-3, -2, -1.25, -0.6, 0, 0.6, 1.25, 2, 3])  # voxels
@@ -34,7 +35,7 @@ def misalignment(patches: Patches, pose: Array, axis: int = ENCODING) -> float:
     lattice[at_patches] = scores
     widths = (0, *[POOLING * patches.layout.region] * 3)
     scores = scipy.ndimage.gaussian_filter(lattice, widths, mode="reflect")[at_patches]
-    between = scipy.interpolate.CubicSpline(SLIDES, scores)(FINE)
+    between = through_knots(SLIDES, FINE) @ scores
     best = FINE[np.argmax(between * (1 - RELUCTANCE * FINE[:, None] ** 2), 0)]
     weights = patches.counts * patches.inwardness * np.minimum(scores.max(0) - np.median(scores, 0), SHARP)
     if axis == ENCODING:

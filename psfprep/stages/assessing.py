@@ -12,8 +12,7 @@ from psfprep.files.series import Series
 from psfprep.gradients.restating import Gradients
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import Distortion
-from psfprep.model.dynamics import Dynamics
-from psfprep.model.evidence import Against, Evidence, GradientCheck, LocalMisalignment, StepCheck, Witness
+from psfprep.model.evidence import Against, Evidence, GradientCheck, LocalMisalignment, Witness
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
@@ -23,7 +22,7 @@ from psfprep.quality.evidence import Compared, Correction, scale_alone
 from psfprep.quality.figures import imaged_object, with_shift_figures
 from psfprep.quality.findings import fits_well
 from psfprep.quality.steps import with_gradient_finding
-from psfprep.quality.verdict import judged, surest
+from psfprep.quality.verdict import surest
 from psfprep.register.alignment import BLURS, Registration, onto_grid
 from psfprep.stages.comparing import Checks, gather_evidence
 
@@ -37,8 +36,6 @@ class Result(NamedTuple):
     after: Array
     recipe: Recipe
     likewise: Callable[[Scan, Distortion], Array]  # corrects another scan in the same way, by a field on its grid
-    dynamics: Dynamics | None = None
-    steps: tuple[StepCheck, ...] = ()
 
 
 def _correct_other(
@@ -128,7 +125,7 @@ def assess(
 ) -> tuple[Assessment, Array | None]:
     """The alignment's figures, completed from the corrected run; and any map of the misalignment that is left.
 
-    `fieldmap` is aligned to the run.
+    `fieldmap` is aligned to the run. They are yet to be judged.
     """
     recipe = result.recipe
     corrected = replace(result.before, data=result.after)
@@ -147,8 +144,8 @@ def assess(
         figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
     figures, compared = _with_evidence(figures, run, result, fieldmap.distortion, reference, checks)
     local, left = _located(compared, corrected, mask)
-    figures = replace(figures, dynamic=result.dynamics, steps=result.steps, local=local)
+    figures = replace(figures, local=local)
     if run.gradients:
         check = _gradient_check(run.gradients, points_in(mask, corrected.affine))
         figures = replace(figures, gradients=with_gradient_finding(check, figures.evidence))
-    return judged(figures, fieldmap.distortion.estimation), left
+    return figures, left

@@ -31,6 +31,7 @@ from psfprep.methods import check_method, check_motion, choose_method
 from psfprep.methods.base import MethodInputs, Situation
 from psfprep.methods.quantities import with_unscaled
 from psfprep.methods.spaces import SECOND_STEP
+from psfprep.model.assessment import Assessment
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
 from psfprep.model.dynamics import Tracked
@@ -42,7 +43,9 @@ from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
 from psfprep.options import UnwarpOptions
+from psfprep.quality.verdict import judged
 from psfprep.register.brain import epi_brain
+from psfprep.runtime.threads import Beside
 from psfprep.stages.aligning import ALIGNABLE, read_aligned
 from psfprep.stages.assessing import Result, assess
 from psfprep.stages.comparing import Checks
@@ -121,6 +124,12 @@ def correct_run(
         own = method.recipe(MethodInputs(distortion, scan.readout, options, scan.data))
         return own.operator(threads).apply(scan.data[..., None])[..., 0]
 
+    def looked_at(example: Array) -> tuple[Array, Array, Assessment, Array | None]:
+        result = Result(first.example, _as_acquired(echoes[0], threads) if warp else example, recipe, likewise)
+        own = replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path), gradients=run.gradients)
+        mask = epi_brain(example if first.role in ALIGNABLE else fieldmap.distortion.image, image.affine)
+        return example, mask, *assess(run, result, fieldmap, placement, own)
+
     why = run.why if run.reference == origin.name else GIVEN
     further = [*origin.inputs, *(other.source.citation for other in others if dynamic.kind == "eddy")]
     lineage = Lineage(run.name, [*(source.citation for source in sources), *further])
@@ -128,19 +137,12 @@ def correct_run(
     with transaction(names.root) as files:
         watch = SeriesWatch(opened, [echo.recipe for echo in echoes], fieldmap.distortion.mask) if track else None
         writer = RunWriter(files, names, lineage, echoes, further, folder, threads)
-        example = writer.images(watch)
-        dynamics = tracked.dynamics if tracked else None
-        steps = watch.checks(dynamics) if watch else unchecked_steps(first)
-        assessment, left = assess(
-            run,
-            Result(
-                first.example, _as_acquired(echoes[0], threads) if warp else example, recipe, likewise, dynamics, steps
-            ),
-            fieldmap,
-            placement,
-            replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path), gradients=run.gradients),
-        )
-        mask = epi_brain(example if first.role in ALIGNABLE else fieldmap.distortion.image, image.affine)
+        with Beside(looked_at, threads > 1 and not recipe.dense) as looking:  # a dense operator needs the memory
+            writer.images(looking.start, watch)
+            dynamics = tracked.dynamics if tracked else None
+            steps = watch.checks(dynamics) if watch else unchecked_steps(first)
+            example, mask, assessment, left = looking.result()
+        assessment = judged(replace(assessment, dynamic=dynamics, steps=steps), fieldmap.distortion.estimation)
         placed = in_anatomy(assessment.evidence, checks.witnesses, mask, image.affine)
         placed = replace(placed, is_written=bool(run.spaces and placed.space))
         warnings += _space_warnings(situation.path, recipe, placed, bool(run.spaces))
@@ -193,7 +195,9 @@ def _hand_over(
         outputs["to_t1w"] = names.to_anatomy(source)
         if placed.is_written:
             moved = writer.in_space(ANATOMY, placed.space)
-            moved.handover(moved.images(), mask, coil, placed.source)
+            examples: list[Array] = []
+            moved.images(examples.append)
+            moved.handover(examples[0], mask, coil, placed.source)
             moved.sidecars(record, used)
             outputs["t1w_files"] = [path for parts in moved.paths for path in parts]
     return outputs

@@ -1,6 +1,6 @@
 """A run's images and all that goes with them, in its own space or in another."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -60,19 +60,20 @@ class RunWriter:
         echoes = [Echo(opened, into_space(recipe, space)) for opened, recipe in self.echoes]
         return replace(self, names=replace(self.names, space=name), echoes=echoes)
 
-    def images(self, watch: SeriesWatch | None = None) -> Array:
-        """With their operators. Returns the corrected magnitude of the volume that stands for the first echo."""
-        examples = [self._echo(echo, paths, watch) for echo, paths in zip(self.echoes, self.paths, strict=True)]
-        return examples[0]
+    def images(self, on_example: Callable[[Array], object], watch: SeriesWatch | None = None) -> None:
+        """With their operators. `on_example` gets the corrected magnitude that stands for the run, on any thread."""
+        for echo, paths in zip(self.echoes, self.paths, strict=True):
+            self._echo(echo, paths, on_example, watch)
 
-    def _echo(self, echo: Echo, paths: list[Path], series: SeriesWatch | None) -> Array:
+    def _echo(
+        self, echo: Echo, paths: list[Path], on_example: Callable[[Array], object], series: SeriesWatch | None
+    ) -> None:
         run, recipe = echo
         files, names, source, image = self.files, self.names, run.series.source, run.reader.image
-        example = []
 
         def watch(index: int, volume: Array) -> None:
-            if index == run.volumes.example:
-                example.append(np.abs(volume))
+            if index == run.volumes.example and echo is self.echoes[0]:
+                on_example(np.abs(volume))
             if series:
                 series.add(run, index, volume)
 
@@ -84,7 +85,6 @@ class RunWriter:
             if operator.dense:
                 path, gain = names.noise_gain(source), operator.noise_gain()
                 self.lineage.write_map(files, path, gain, image.header, NOISE_GAIN, Units="arbitrary")
-        return example[0]
 
     def sidecars(self, record: RunRecord, parameters: Sequence[Mapping[str, object]]) -> None:
         """`parameters` are each echo's."""

@@ -16,11 +16,11 @@ from psfprep.interfaces import AlignFieldmap, CombineRuns, ConcatenateRuns, Esti
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import estimator_of
 from psfprep.interfaces.publish import DrawRun, PublishFieldmap
-from psfprep.interfaces.specs import fingerprint
 from psfprep.methods.combinations import COMBINERS
 from psfprep.options import Options
 from psfprep.references.base import Reference
 from psfprep.report import methods
+from psfprep.runtime.fingerprint import fingerprint
 from psfprep.workflows import resources
 from psfprep.workflows.nodes import Files, Folder, into, ports_node, stage_for, stage_node, workflow_name
 from psfprep.workflows.resources import Needs

@@ -1,6 +1,5 @@
 """Running a plan's workflow, and finding out afterwards what became of each run."""
 
-import hashlib
 import logging
 import os
 import re
@@ -26,7 +25,7 @@ from psfprep.workflows.slurm import QuotingSlurm
 from psfprep.workflows.witnesses import jobs_for
 
 LOG = logging.getLogger("psfprep")
-LOCAL_POLL, CLUSTER_POLL = 0.03, 1  # seconds
+LOCAL_POLL, CLUSTER_POLL = 0.01, 1  # seconds
 JOB_MB_PER_GB, JOB_EXTRA_MB = 1500, 300  # a cluster kills a job that exceeds its request, so ask for half as much again
 QUIET = 30  # seconds without a line
 FULL_DISK = 2**20  # bytes left
@@ -83,16 +82,16 @@ def check_shell_safe(work: Path, plugin: str) -> None:
         raise UsageError(cause, "Give -w a folder whose path has only letters, digits and . _ -", work)
 
 
-def work_folder(work: Path, plan: Plan, output: Path) -> Path:
-    """Each dataset and output folder has its own part of a shared work directory."""
-    return work / f"psfprep-{hashlib.sha256(ascii((plan.root, output)).encode()).hexdigest()[:12]}"
+def execute(
+    plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, progress: Progress
+) -> tuple[list[Omission], list[Path]]:
+    """Returns the failures, and the receipts of the steps that are done.
 
-
-def execute(plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, progress: Progress) -> list[Omission]:
-    """Returns the failures. `progress` is told the steps done, their number, one that is running and one just done."""
+    `progress` is told the steps done, their number, one that is running and one just done.
+    """
     workflow = init_dataset_wf(plan, output, omp_nthreads=machine.threads)
     update_text(logs / "methods.txt", workflow.visit_desc().strip() + "\n")
-    workflow.base_dir = str(work_folder(work, plan, output))
+    workflow.base_dir = str(work)
     workflow.config["execution"].update(
         crashdump_dir=str(logs),
         crashfile_format="txt",
@@ -125,7 +124,8 @@ def execute(plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, 
     needs = {run.name: [run.reference.name, *jobs_for(run), run.name] for run in plan.runs}
     for joined in plan.of_several:
         needs[joined.name] = [*(job for run in joined.runs for job in needs[run.name]), joined.name]
-    return [Omission(name, *failure) for name, jobs in needs.items() if (failure := watcher.failure(jobs))]
+    failures = [Omission(name, *failure) for name, jobs in needs.items() if (failure := watcher.failure(jobs))]
+    return failures, watcher.receipts
 
 
 def stage_nodes(workflow: Any) -> list[StageNode]:
@@ -144,6 +144,7 @@ class _Watcher:
         self.started: set[tuple[str, str]] = set()
         self.running: dict[tuple[str, str], StageNode] = {}
         self.last_line = time.monotonic()
+        self.receipts: list[Path] = []
         self.errors: dict[str, tuple[str, int]] = {}
 
     def show(self, note: str = "") -> None:
@@ -166,6 +167,7 @@ class _Watcher:
             self.show()
         elif status == "end":
             self.waiting[node.job] -= 1
+            self.receipts.append(node.receipt)
             self.show(f"{node.step} {node.job}" if (node.job, node.step) in self.started else "")
         else:
             self.errors[node.job] = node.failure() or self._unexplained(node)

@@ -22,7 +22,7 @@ from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 from psfprep.runtime.compiled import start_compiler
 
 # SciPy loads these on first use. Loaded before the workers are forked, they are loaded once.
-PRELOADED = ("scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.sparse.csgraph")
+PRELOADED = ("scipy.fft", "scipy.ndimage", "scipy.sparse.csgraph")
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # forked workers start with the libraries loaded
 
 
