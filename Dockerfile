@@ -8,12 +8,13 @@ COPY requirements-image.txt ./
 RUN python3 -m venv /opt/psfprep && /opt/psfprep/bin/pip install --only-binary :all: --no-binary docopt -r requirements-image.txt
 COPY setup.cfg pyproject.toml README.md LICENSE ./
 COPY psfprep psfprep
-RUN /opt/psfprep/bin/pip install --no-deps . && /opt/psfprep/bin/pip check
+RUN /opt/psfprep/bin/pip install --no-deps . && /opt/psfprep/bin/pip check \
+    && /opt/psfprep/bin/python -P -m psfprep.runtime.precompile --ship
 
 FROM ${BASE_IMAGE}
 LABEL org.opencontainers.image.title="psfprep" \
       org.opencontainers.image.description="Distortion correction for echo-planar MRI" \
-      org.opencontainers.image.version="0.2.0" \
+      org.opencontainers.image.version="0.3.0" \
       org.opencontainers.image.licenses="MIT"
 COPY --from=build /opt/psfprep /opt/psfprep
 # Apptainer mounts the user's home, whose Python packages must not shadow these.

@@ -24,7 +24,7 @@ from psfprep.files.writer import header_for, write_image
 from psfprep.numerics.arrays import TURN
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.masks import phase_mask
-from psfprep.numerics.sampling import sample_with_gradient
+from psfprep.numerics.sampling import sample, sample_with_gradient
 from psfprep.numerics.unwrap import unwrap
 from psfprep.report import figures
 from psfprep.report.mosaic import Mosaic
@@ -75,8 +75,14 @@ def resampling() -> Iterator[Row]:
     points = np.indices(SHAPE, np.float32)
     points[1] += shift
     operator = resampling_operator(shift, 1)
-    theirs = time_of(lambda: ndimage.map_coordinates(volume, points, mode="grid-wrap"))
-    yield "Resampling a 104×104×72 volume", time_of(lambda: operator.apply(volume[..., None])), "SciPy", theirs
+    along_columns = time_of(lambda: operator.apply(volume[..., None]))
+    # SciPy reads along one axis alone if the columns are laid end to end.
+    columns = np.moveaxis(volume, 1, -1).ravel()
+    places = np.arange(columns.size) + np.moveaxis(shift, 1, -1).ravel()
+    theirs = time_of(lambda: ndimage.map_coordinates(columns, [places], mode="grid-wrap"))
+    yield "A 104×104×72 volume by cubic splines along one axis", along_columns, "SciPy", theirs
+    theirs = time_of(lambda: ndimage.map_coordinates(volume, points, mode="nearest"))
+    yield "The same along three", time_of(lambda: sample(volume, points, "cubic")), "SciPy", theirs
     theirs = time_of(lambda: [ndimage.map_coordinates(v, points, order=1) for v in (volume, *np.gradient(volume))])
     yield (
         "Its values and gradients at moved points",

@@ -39,13 +39,13 @@ def _lengthened(dataset: Path, target: Path, volumes: int, cycle: bool = False) 
     return target
 
 
-def _large_run(setting: Setting, volumes: int) -> Path:
+def large_run(data: Path, volumes: int) -> Path:
     options = "--shape", 104, 104, 72, "--markers", "--direction", "j", "--spin-echo"
-    return _lengthened(simulated(setting.data / "resampling", *options), setting.data / f"still-{volumes}", volumes)
+    return _lengthened(simulated(data / "resampling", *options), data / f"still-{volumes}", volumes)
 
 
 def resampling(setting: Setting) -> None:
-    dataset, scratch = _large_run(setting, 100), setting.scratch
+    dataset, scratch = large_run(setting.data, 100), setting.scratch
     run, hertz = dataset / RUN, dataset / TRUTH.format("fieldmap")
     field = nib.load(hertz)
     nib.Nifti1Image(field.get_fdata(dtype="f4") * 2 * np.pi, field.affine).to_filename(scratch / "rads.nii.gz")
@@ -86,7 +86,7 @@ def _beside_release(setting: Setting, job: str, factor: float, *words: object) -
 
 
 def release(setting: Setting) -> None:
-    still, moving = ((each, "OUT", "participant") for each in (_large_run(setting, 100), _moving_runs(setting)[1]))
+    still, moving = ((each, "OUT", "participant") for each in (large_run(setting.data, 100), _moving_runs(setting)[1]))
     _beside_release(setting, "The default app on 104×104×72×100", 1.5, *still)
     _beside_release(setting, "A rerun with nothing to do", 2, *still, "-w", "WORK")
     _beside_release(setting, "The app with `--motion realign`", 1.5, *moving, "--motion", "realign")
@@ -189,7 +189,7 @@ def many(setting: Setting) -> None:
     row("Each further subject with one 48×64×16×3 run", figure, "no more than 0.2.0", ours <= released)
     ratio = Ratio.of(costs[1], costs[0])
     row("Ten such subjects against one", str(ratio), "≤ 10×", ratio.median <= 10)
-    datasets = [_large_run(setting, volumes) for volumes in (100, 1000)]
+    datasets = [large_run(setting.data, volumes) for volumes in (100, 1000)]
     usual, long = alternate(*((BIN / "psfprep", each, out, "participant") for each in datasets), outputs=[out])
     ratio = Ratio.of(long, usual)
     met = ratio.median <= 10 and long.megabytes < 1.2 * usual.megabytes
@@ -210,7 +210,7 @@ def starting(setting: Setting) -> None:
         "within 2×",
         Ratio.of(large, small).median < 2,
     )
-    app = BIN / "psfprep", _large_run(setting, 100), scratch / "out", "participant", "-w", scratch / "work"
+    app = BIN / "psfprep", large_run(setting.data, 100), scratch / "out", "participant", "-w", scratch / "work"
     cold = measure(*app, repeats=1, NUMBA_CACHE_DIR=str(scratch / "cold"))
     row("The default app on 104×104×72×100, before anything is compiled", str(cold))
 

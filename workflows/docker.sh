@@ -15,7 +15,7 @@ user=$(id -u):$(id -g)
 run() {
     docker run --rm --network none --user "$user" -v "$bids:/data:ro" -v "$output:/out" \
         -e "PSFPREP_HOST_BIDS_DIR=$bids" -e "PSFPREP_HOST_OUTPUT_DIR=$output" \
-        "${IMAGE:-psfprep:0.2.0}" /data /out "$@"
+        "${IMAGE:-psfprep:0.3.0}" /data /out "$@"
 }
 
 status=0

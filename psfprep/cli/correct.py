@@ -18,6 +18,7 @@ from psfprep.dataset.selection import Selection
 from psfprep.derivatives.names import Names
 from psfprep.errors import UsageError
 from psfprep.files.atomic import writing
+from psfprep.files.text import encoding_warnings
 from psfprep.loose.delivering import Delivery
 from psfprep.loose.naming import Naming, rewording
 from psfprep.loose.request import LooseFiles
@@ -79,6 +80,7 @@ def correct(arguments: Namespace) -> int:
         _check_spares_inputs(request, naming, target)
         with reworded(rewording(naming.words(with_folders=True))):
             plan = _plan(dataset, options, arguments.correct_again)
+        plan.warnings += encoding_warnings(request.metadata)
         delivery = Delivery(request, naming, plan, Names(work / "out"), target)
         with reworded(rewording(delivery.words(with_folders=True))):
             terminal.show_plan(plan)

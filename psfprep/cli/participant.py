@@ -145,10 +145,14 @@ def run_plan(plan: Plan, arguments: Namespace, deliver: Deliver | None = None) -
         waiting = "Waiting for another psfprep that works on the same subject."
         stack.enter_context(locked(output / "logs" / ".lock", subjects, lambda: say(waiting)))
         scratch = stack.enter_context(_scratch(arguments.work_dir or output / "logs", output, subjects))
-        findings = stack.enter_context(validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation))
+        work = work_folder(arguments.work_dir or scratch, plan, output)
+        kept = work if arguments.work_dir else None
+        findings = stack.enter_context(
+            validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation, kept)
+        )
         if (arguments.nprocs or available_cores()) == 1:
             findings()  # the validator must not run beside the work
-        finished = Finished(plan, work_folder(arguments.work_dir or scratch, plan, output), logs)
+        finished = Finished(plan, work, logs)
         machine = None if plan.runs and finished.holds() else _machine(arguments, scratch)
         stack.enter_context(_logging_to(logs / "psfprep.log", arguments.verbose))
         for subject in subjects:

@@ -8,8 +8,14 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
+from psfprep.files.atomic import update_text
+from psfprep.files.source import stamp_of
+from psfprep.runtime.fingerprint import fingerprint
+
+NOT_VALIDATED = ("derivatives", "sourcedata", "code", ".git", ".datalad")
 NAME = "bids-validator-deno"
 PATIENCE = 120  # seconds to wait once the work is done
 
@@ -33,6 +39,16 @@ def _view(root: Path, subjects: list[str], folder: Path) -> Path:
     return folder
 
 
+def _state(root: Path, subjects: list[str], program: str) -> str:
+    """Changes with any file that the validator looks at."""
+    paths = [Path(program)]
+    for entry in sorted(root.iterdir()):
+        if entry.name not in NOT_VALIDATED and (entry.name[4:] in subjects or not entry.name.startswith("sub-")):
+            walked = os.walk(entry, followlinks=True)
+            paths += [entry, *sorted(Path(folder, name) for folder, _, names in walked for name in names)]
+    return fingerprint([(path, stamp_of(path)) for path in paths])[:32]
+
+
 def _findings(report: Path, root: Path) -> list[str]:
     try:
         issues = json.loads(report.read_text())["issues"]["issues"]
@@ -50,11 +66,17 @@ def _findings(report: Path, root: Path) -> list[str]:
 
 
 @contextmanager
-def validation(root: Path, subjects: list[str], scratch: Path, skip: bool) -> Iterator[Callable[[], list[str]]]:
-    """Yields a function that waits for the findings. `scratch` is an empty folder."""
+def validation(
+    root: Path, subjects: list[str], scratch: Path, skip: bool, kept: Path | None
+) -> Iterator[Callable[[], list[str]]]:
+    """Yields a function that waits for the findings. `scratch` is an empty folder, and `kept` one that lasts."""
     program = shutil.which(NAME, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]))
     if skip or not program:
         yield list
+        return
+    earlier = kept / f"validator-{_state(root, subjects, program)}.json" if kept else None
+    if earlier and earlier.exists():
+        yield partial(_findings, earlier, root)
         return
     report = scratch / "validator.json"
     environment = os.environ | {"DENO_DIR": str(scratch / "deno"), "DENO_NO_UPDATE_CHECK": "1", "HOME": str(scratch)}
@@ -72,6 +94,8 @@ def validation(root: Path, subjects: list[str], scratch: Path, skip: bool) -> It
     def wait() -> list[str]:
         with suppress(subprocess.TimeoutExpired):
             process.wait(PATIENCE)
+            if earlier and report.read_bytes().rstrip().endswith(b"}"):
+                update_text(earlier, report.read_text(errors="replace"))
         return _findings(report, root)
 
     try:

@@ -8,6 +8,7 @@ from psfprep.dataset.sidecars import LINK_KEYS, Sidecars
 from psfprep.files.group import Group
 from psfprep.files.keys.readouts import READOUT_KEYS
 from psfprep.files.keys.slices import SLICE_KEYS
+from psfprep.files.text import encoding_warnings
 from psfprep.references import all_references
 
 CLOSE_KEY = 0.8  # difflib's ratio, from which a key counts as misspelt
@@ -51,4 +52,5 @@ def supply_warnings(sidecars: Sidecars, used: dict[str, set[str]], subjects: lis
                 found.append(f"{key!r} has no effect on the correction. {hint}")
             elif read and key not in read:
                 found.append(f"{key!r} has no effect on the files that {pattern!r} matches. Check the pattern.")
-    return [f"{sidecars.metadata_file}: {text}" for text in dict.fromkeys(found)]
+    own = [f"{sidecars.metadata_file}: {text}" for text in dict.fromkeys(found)]
+    return [*encoding_warnings(sidecars.metadata_file), *own]

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from psfprep.errors import BadData, MissingInput
+from psfprep.errors import BadData, MissingInput, message
 from psfprep.files import limits
 from psfprep.numerics.arrays import Array
 
@@ -25,6 +25,8 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+GUESSED = "its encoding is not UTF-8 and cannot be told; read as Windows-1252"
+AS_UTF8 = "Save the file as UTF-8."
 WINDOWS_BYTES = "psfprep-cp1252"
 JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
@@ -80,7 +82,7 @@ def decoded(raw: bytes, path: Path) -> str:
     try:
         text = raw.decode(encoding, WINDOWS_BYTES if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
-        raise BadData(f"byte {error.start} is not valid {encoding.upper()}", "Save the file as UTF-8.", path) from error
+        raise BadData(f"byte {error.start} is not valid {encoding.upper()}", AS_UTF8, path) from error
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 
@@ -119,10 +121,24 @@ def read_json(path: Path, defer_conflicts: bool = False) -> dict[str, Any]:
     try:
         content = json.loads(text, object_pairs_hook=merged, parse_constant=str, parse_float=_finite)
     except ValueError as error:
+        if is_guessed(path):  # in cp932, a letter's second byte may be a backslash
+            raise BadData(f"{GUESSED}, it is not valid JSON ({error})", AS_UTF8, path) from error
         raise BadData(f"not valid JSON ({error})", "Mend the file at that place.", path) from error
     if not isinstance(content, dict):
         raise BadData("the JSON is not an object", 'It should read {"Key": value, ...}.', path)
     return content
+
+
+def is_guessed(path: Path) -> bool:
+    """Whether some of a text file's letters were taken for those of Western Windows."""
+    raw = read_bytes(path, limits.TEXT_BYTES)
+    is_wide = raw.startswith(tuple(mark for mark, name in MARKS if "8" not in name)) or b"\0" in raw[:2]
+    return not is_wide and raw.decode("utf-8", "ignore").encode() != raw
+
+
+def encoding_warnings(path: Path | None) -> list[str]:
+    is_doubtful = path and is_guessed(path)
+    return [message(f"{GUESSED}, its patterns and values may be garbled", AS_UTF8, path)] if is_doubtful else []
 
 
 def is_plain_utf8(path: Path) -> bool:

@@ -11,10 +11,14 @@ from functools import partial
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
+from psfprep.runtime import shipped
 from psfprep.runtime.door import Declared, check_arrays
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 SETTINGS: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
+
+
+LOOPS: list["Deferred"] = []  # of the modules imported so far
 
 
 class Deferred:
@@ -26,21 +30,22 @@ class Deferred:
         self._make = make
         self._made: Any = None
 
-    def _function(self) -> Any:
+    def function(self) -> Any:
         if self._made is None:
             with self._lock:
+                shipped.is_used()
                 self._made = self._made or self._make()
         return self._made
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._function()(*arguments)
+        return self.function()(*arguments)
 
     @property
     def _numba_type_(self) -> Any:
         from numba.core.registry import cpu_target
 
         context = cpu_target.typing_context
-        function = self._function()
+        function = self.function()
         context.refresh()
         return context.resolve_value_type(function)
 
@@ -52,6 +57,7 @@ class _Loop(Deferred):
         super().__init__(self._compile)
         self._source = function
         self._declared = {name: Declared.parse(text) for name, text in arrays.items()}
+        LOOPS.append(self)
 
     def _type(self, name: str) -> Any:
         from numba import typeof, types
@@ -70,6 +76,8 @@ class _Loop(Deferred):
         variant = ascii((cpu_target.target_context.codegen().magic_tuple(), self._declared))
         function = FunctionType(self._source.__code__, self._source.__globals__)
         function.__qualname__ += "_" + hashlib.sha256(variant.encode()).hexdigest()[:12]
+        if shipped.is_used():
+            return shipped.load(numba.njit(nogil=True, **SETTINGS)(function), signature)
         try:
             return numba.njit(signature, cache=True, nogil=True, **SETTINGS)(function)
         except RuntimeError:  # no folder can hold the cache: a read-only image with no HOME
@@ -78,7 +86,7 @@ class _Loop(Deferred):
     def bound(self, *arguments: Any) -> Callable[..., Any]:
         arrays = list(arguments[: len(self._declared)])
         check_arrays(self._source.__name__, tuple(self._declared.values()), arrays)
-        return partial(self._function(), *arguments)
+        return partial(self.function(), *arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.bound(*arguments)()

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import CORRECTED, REPOSITORY, app, data, difference
+from benchmarks.measure import Ratio, alternate
+from benchmarks.speed import large_run
+from tests.helpers import BIN, CORRECTED, REPOSITORY, app, data, difference
 
 pytestmark = pytest.mark.slow
 
@@ -21,6 +23,19 @@ def pip_settings():
         line.strip().partition(", exists: True")[0] for line in listed.splitlines() if line.endswith("exists: True")
     ]
     return [*(f"--volume={name}:/etc/pip.conf:ro" for name in files[-1:]), "--volume=/etc/ssl/certs:/etc/ssl/certs:ro"]
+
+
+def print_times(run, folder, environment):
+    """Of the container that `run` starts, beside this checkout with all compiled."""
+    bids, out = large_run(folder, 100), folder / "out/large"
+    inside = "buildah", *run[:2], f"--volume={bids}:/data:ro", *run[3:], "psfprep", "/data", "/out/large", "participant"
+    outside = BIN / "psfprep", bids, out, "participant"
+    alternate(outside, repeats=1)
+    fresh, warm, empty = alternate(inside, outside, ("buildah", *run, "true"), outputs=[out], **environment)
+    fresh = fresh._replace(runs=tuple(seconds - empty.seconds for seconds in fresh.runs))
+    print(
+        f"A fresh container, less the {empty.seconds:.1f} s of an empty one: {fresh}; a warm run: {warm}; {Ratio.of(fresh, warm)}"
+    )
 
 
 def test_the_image_corrects_the_example_as_any_user(tmp_path):
@@ -88,6 +103,11 @@ def test_the_image_corrects_the_example_as_any_user(tmp_path):
         assert buildah(*run, "sh", "-c", 'test -w "$HOME" || command -v bids-validator-deno')
         text = buildah(*run, "sh", "-c", '"$@" 2>&1', "-", *config["Entrypoint"], "/data", "/out", "participant")
         assert "1 corrected" in text and "warning" not in text.lower(), text
+        cached = buildah(*run, "env", "NUMBA_DEBUG_CACHE=1", "psfprep", "/data", "/out", "participant")
+        assert "data loaded from '/opt/psfprep" in cached
+        afresh = buildah(*run, "env", "NUMBA_CPU_NAME=generic", "psfprep", "/data", "/out/generic", "participant")
+        assert "1 confirmed" in afresh and difference(data(out / "generic" / CORRECTED), data(out / CORRECTED)) < 1e-3
+        print_times(run, folder, environment)
         app(example, tmp_path)
         assert (
             difference(data(out / CORRECTED), data(tmp_path / CORRECTED)) < 1e-4

@@ -12,10 +12,12 @@ import numpy as np
 
 from psfprep.errors import BadData
 from psfprep.numerics.arrays import Array
+from psfprep.runtime.compiled import start_compiler
 
 
 @cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:
+    start_compiler()  # which chooses the processor, and must come first
     from numba.extending import get_cython_function_address
 
     library = "lapack" if name.endswith("potrf") else "blas"
