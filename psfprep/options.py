@@ -103,7 +103,7 @@ class CombineOptions(UnwarpOptions, AlignOptions):
 class Options(CombineOptions, FitOptions):
     """The options of a correction.
 
-    Each keyword is the command-line option of the same name, with the same default: see docs/usage.md.
+    Each keyword is the command-line option of the same name, with the same default: see `psfprep --help`.
     `jacobian=False` is `--no-jacobian`.
 
     Raises

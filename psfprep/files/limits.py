@@ -1,4 +1,4 @@
-"""The most that an input file may hold or declare. Each is far above real data; docs/inputs.md lists them."""
+"""The most that an input file may hold or declare. Each is far above real data; docs/inputs.md names the main ones."""
 
 from os import PathLike
 

@@ -1,4 +1,4 @@
-"""The flags that a run's evidence and its reference's figures raise. docs/outputs.md states these rules."""
+"""The flags that a run's evidence and its reference's figures raise. docs/troubleshooting.md lists their causes."""
 
 from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation

@@ -33,9 +33,8 @@ def print_times(run, folder, environment):
     alternate(outside, repeats=1)
     fresh, warm, empty = alternate(inside, outside, ("buildah", *run, "true"), outputs=[out], **environment)
     fresh = fresh._replace(runs=tuple(seconds - empty.seconds for seconds in fresh.runs))
-    print(
-        f"A fresh container, less the {empty.seconds:.1f} s of an empty one: {fresh}; a warm run: {warm}; {Ratio.of(fresh, warm)}"
-    )
+    print(f"A fresh container, less the {empty.seconds:.1f} s of an empty one: {fresh}")
+    print(f"A warm run: {warm}; {Ratio.of(fresh, warm)}")
 
 
 def test_the_image_corrects_the_example_as_any_user(tmp_path):
