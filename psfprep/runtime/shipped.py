@@ -58,7 +58,7 @@ def _cache_type() -> Any:
     from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
     class Files(CompileResultCacheImpl):
-        _locator_classes = [_Locator]  # noqa: RUF012  # as numba declares it
+        _locator_classes: Any = (_Locator,)
 
     class Cache(FunctionCache):
         _impl_class = Files
