@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import shutil
 import signal as signals
 import subprocess
 import sys
@@ -21,7 +22,7 @@ from psfprep.acquisition.sequence.writing import hardest_shots
 from psfprep.errors import BadData, PsfprepError
 from tests import spins
 from tests.acquisition.test_sequence import gradient_file
-from tests.helpers import data, one
+from tests.helpers import data, one, tools
 from tests.spins import SIEMENS_XML, bring_in, described
 from tests.twix import write_twix
 
@@ -272,3 +273,31 @@ def test_the_files_of_a_command_that_is_still_writing_are_spared(raw, tmp_path):
         files.text(bids / "sub-02/func/sub-02_bold.json", "{}")
         bring_in(raw("epi"), bids)
     assert (bids / "sub-02/func/sub-02_bold.json").exists()
+
+
+@pytest.mark.parametrize("last", ["", "aflGCAcousticResonanceBandwidth[1] = 2"], ids=["a line", "a digit"])
+def test_a_gradient_file_that_is_cut_among_its_resonances_passes_no_readout(tmp_path, last):
+    path = gradient_file(tmp_path / "a.asc", 30.0, 600)
+    start = f"{path.read_text()}\naflGCAcousticResonanceFrequency[1] = 1140\n"
+    path.write_text(f"{start}aflGCAcousticResonanceBandwidth[1] = 220\n")
+    assert read_coil(path).forbidden == ((500, 700), (1030, 1250))
+    path.write_text(start + last)
+    with pytest.raises(BadData, match="cut off") as refusal:
+        read_coil(path)
+    assert refusal.value.path == path
+
+
+def test_a_folders_scans_of_one_kind_do_not_replace_each_other(raw, tmp_path):
+    raw("epi")
+    for ending in ("h5", "seq"):
+        shutil.copy(tmp_path / f"epi.{ending}", tmp_path / f"other.{ending}")
+    text = tools("reconstruct", tmp_path, tmp_path / "bids", "--subject", "01", "--overwrite", status=2)
+    assert "other.h5" in text and "epi.h5 would get the same name" in text and not (tmp_path / "bids").exists()
+
+
+def test_a_header_that_gives_another_field_of_view_than_the_sequence_is_warned_of(played, raw, tmp_path):
+    settings = described(played("epi")[2])
+    assert "224" in settings["xml"]
+    for fov, is_warned in (("224", False), ("240", True)):
+        path = raw("epi", **settings | {"xml": settings["xml"].replace("224", fov)})
+        assert ("field of view" in tools("reconstruct", path, tmp_path / fov, "--subject", "01")) == is_warned

@@ -186,3 +186,14 @@ def test_without_the_extra_the_commands_say_what_to_install(tmp_path):
     ):
         result = command(sys.executable, "-c", script, *words)
         assert result.status == 1 and "psfprep[raw]" in result.text
+
+
+def test_a_run_that_the_gradients_cannot_match_is_named_with_a_remedy_that_works(tmp_path):
+    run = tmp_path / "bold.nii"
+    nib.Nifti1Image(np.zeros((128, 128, 4), np.int8), np.diag([1.5, 1.5, 1.5, 1])).to_filename(run)
+    run.with_suffix(".json").write_text(json.dumps({"PhaseEncodingDirection": "j-", "EffectiveEchoSpacing": 1.8e-4}))
+    with pytest.raises(UsageError, match=r"effective echo spacing of 0\.18 ms") as refusal:
+        options_like(run, {}, [])
+    assert refusal.value.path == run and "--matrix" in refusal.value.remedy
+    protocol = Protocol(**options_like(run, {"matrix": 64}, []))
+    assert protocol.line_count == 128 and design_lobe(protocol).spacing / protocol.acceleration == pytest.approx(1.8e-4)

@@ -10,7 +10,7 @@ from psfprep.numerics.arrays import Array
 
 WRONG_FILE = "Give the .seq file that the scanner played with --seq."
 OR_CUT_OFF = f"{WRONG_FILE} If that is it, the raw data are cut off."
-SAME_DWELL = SAME_DURATION = 0.01
+SAME_DWELL = SAME_DURATION = SAME_FOV = 0.01
 SAMPLED_SLICES, SAMPLED_VOLUMES = 3, 32
 CLEAR_ECHO = 10  # the strongest line's energy over the median line's; real phantoms give over 100, and noise about 1
 # The field moves an echo by a few lines, and stretches what a step adds to that.
@@ -98,6 +98,13 @@ def check_belongs(raw: RawData, schedule: Schedule, timeline: Timeline, warnings
         raise _not_made_by(timeline, "its lines are counted as for the opposite polarity")
     if _echoes_lie_elsewhere(raw, schedule):
         raise _not_made_by(timeline, "its echoes lie where other steps, or the opposite polarity, would put them")
+    # Converters may fill the header from another protocol, so it cannot refuse the file.
+    if (stated := raw.description.fov) and not np.allclose(stated, schedule.fov, rtol=SAME_FOV):
+        ours, theirs = (f"{width:g} x {height:g} mm" for width, height in (stated, schedule.fov))
+        warnings.append(
+            f"its header gives a field of view of {ours}, and {timeline.path.name} one of {theirs}, which was used. "
+            "If that is not the file that was played, the image has the wrong size."
+        )
     if schedule.steps is None and not raw.readouts["is_reversed"].any():
         warnings.append(
             f"it holds neither a signature nor labels, so nothing shows that {timeline.path.name} has its polarity. "

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import tempfile
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,12 +49,13 @@ class SequenceFile:
 @contextmanager
 def refusing_damage(path: Path) -> Iterator[None]:
     """For code that calls pypulseq on a file's content."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
+        try:
             yield
-    except DAMAGE as error:
-        cause = f"it is cut off, or cannot be read as a Pulseq file ({type(error).__name__}: {str(error)[:200]})"
-        raise BadData(cause, REMEDY, path) from error
+        except DAMAGE as error:
+            traceback.clear_frames(error.__traceback__)  # pypulseq leaves its file open, which would warn later
+            detail = str(error)[:200] or type(error).__name__
+            raise BadData(f"it is cut off, or cannot be read as a Pulseq file ({detail})", REMEDY, path) from error
 
 
 def _numbers(stated: dict[str, Any], key: str, count: int | None = 1) -> Array | None:

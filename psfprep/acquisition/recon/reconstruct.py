@@ -113,6 +113,17 @@ def _stem(request: Reconstruction, is_psf: bool) -> Path:
     return request.bids_dir / folder_of(entities) / ("fmap" if is_psf else "func") / join_name(entities)
 
 
+def _check_names_differ(paths: Sequence[Path]) -> None:
+    """A folder's files all get the same labels, so only the kind of scan tells them apart."""
+    by_kind: dict[bool, Path] = {}
+    for path in paths if paths[1:] else ():
+        with blame(path), _open(path) as raw:
+            is_psf = _schedule(raw, _sequence_of(path), []).steps is not None
+        if (other := by_kind.setdefault(is_psf, path)) != path:
+            cause = f"it and {other.name} would get the same name"
+            raise UsageError(cause, "Reconstruct the files one by one, each with its --task, --acq or --run.", path)
+
+
 def raw_files(request: Reconstruction) -> list[Path]:
     """The one that is named, or those in the folder that is."""
     if not request.raw.is_dir():
@@ -121,6 +132,7 @@ def raw_files(request: Reconstruction) -> list[Path]:
     if not found or request.seq or request.ghost_reference:
         cause = "--seq and --ghost-reference are for one raw file" if found else "this folder has no raw data"
         raise UsageError(cause, "Name the file, which ends in .h5, .mrd or .dat.", request.raw)
+    _check_names_differ(found)
     return found
 
 

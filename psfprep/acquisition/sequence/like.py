@@ -23,12 +23,18 @@ def _is_possible(options: dict[str, Any]) -> bool:
     return False
 
 
-def _with_spacing(options: dict[str, Any], effective: float, acceleration: int, warnings: list[str]) -> dict[str, Any]:
+def _with_spacing(
+    path: Path, options: dict[str, Any], effective: float, acceleration: int, warnings: list[str]
+) -> dict[str, Any]:
     """Only the `effective` echo spacing has to be the run's: gradients too slow for it can skip more lines instead."""
     is_free = not options.keys() & {"acceleration", "echo_spacing"}
     factors = range(acceleration, MOST_ACCELERATION + 1) if is_free else [options.get("acceleration", acceleration)]
     choices = [{"acceleration": factor, "echo_spacing": effective * factor} | options for factor in factors]
     chosen = next(filter(_is_possible, choices), choices[0])
+    if "echo_spacing" not in options and not _is_possible(chosen) and _is_possible(chosen | {"echo_spacing": None}):
+        cause = f"--max-gradient and --max-slew forbid its effective echo spacing of {1e3 * effective:.3g} ms"
+        remedy = "Give the scanner's own limits, or a smaller --matrix: a PSF scan may be coarser along the readout."
+        raise UsageError(cause, remedy, path)
     if chosen is not choices[0]:
         warnings.append(
             f"--max-gradient and --max-slew forbid the run's own readout, so --acceleration {chosen['acceleration']} "
@@ -71,4 +77,4 @@ def options_like(path: Path, given: dict[str, Any], warnings: list[str]) -> dict
             "since it has the same geometry and effective echo spacing; epi.seq does not replace it."
         )
     acceleration = min(max(stated, 1), MOST_ACCELERATION)
-    return _with_spacing(copied | given, readout.echo_spacing, acceleration, warnings)
+    return _with_spacing(path, copied | given, readout.echo_spacing, acceleration, warnings)

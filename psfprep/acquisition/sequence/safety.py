@@ -1,6 +1,7 @@
 """What a Siemens gradient file (.asc) says of nerve stimulation and of the coil's resonances."""
 
 import io
+import re
 import tempfile
 from contextlib import redirect_stdout
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from pypulseq.utils.safe_pns_prediction import safe_hw_check
-from pypulseq.utils.siemens.asc_to_hw import asc_to_acoustic_resonances, asc_to_hw
+from pypulseq.utils.siemens.asc_to_hw import asc_to_hw
 from pypulseq.utils.siemens.readasc import readasc
 
 from psfprep.errors import BadData
@@ -53,7 +54,12 @@ def _nerve_model(content: dict[str, Any]) -> Any:
 
 
 def _forbidden(content: dict[str, Any]) -> tuple[tuple[float, float], ...]:
-    bands = [(each["frequency"], each["bandwidth"]) for each in asc_to_acoustic_resonances(content)]
+    """pypulseq's own reader drops a resonance whose width is missing."""
+    prefix = "aflGCAcousticResonance"
+    if f"{prefix}Frequency" not in content:
+        content, prefix = content["asGPAParameters"][0]["sGCParameters"], "aflAcousticResonance"
+    middles, widths = content[f"{prefix}Frequency"], content[f"{prefix}Bandwidth"]
+    bands = [(middle, widths[number]) for number, middle in middles.items() if middle]
     _check_range([hertz for band in bands for hertz in band], HERTZ, "resonances")
     return tuple((middle - width / 2, middle + width / 2) for middle, width in bands)
 
@@ -64,6 +70,10 @@ def read_coil(path: Path) -> Coil:
     has_model, has_resonances = "flGSWDTau" in text, "AcousticResonanceFrequency" in text
     if not (has_model or has_resonances):
         raise BadData("it has neither a model of nerve stimulation nor acoustic resonances", REMEDY, path)
+    # Any other number is the safer for losing a digit, or becomes impossible.
+    if "AcousticResonance" in re.split(r"[\r\n]", text)[-1]:
+        remedy = f"If it is whole, end its last line. {REMEDY}"
+        raise BadData("it ends within the line of a resonance, so it may be cut off", remedy, path)
     try:
         with tempfile.NamedTemporaryFile() as plain:  # pypulseq takes only a name, and no byte order mark
             plain.write(text.encode("ascii", "replace"))
@@ -71,6 +81,6 @@ def read_coil(path: Path) -> Coil:
             content = readasc(plain.name)[0]
         return Coil(_nerve_model(content) if has_model else None, _forbidden(content) if has_resonances else None)
     except KeyError as error:
-        raise BadData(f"it lacks the entry {error}, so it is cut off or damaged", REMEDY, path) from error
+        raise BadData(f"it is cut off or damaged: the entry or index {error} is missing", REMEDY, path) from error
     except (AttributeError, RuntimeError, TypeError, ValueError, IndexError, OverflowError) as error:
         raise BadData(f"it cannot be read as a gradient file ({str(error)[:200]})", REMEDY, path) from error

@@ -188,5 +188,6 @@ def write_sequences(protocol: Protocol, folder: Path, asc: Path | None = None, o
     if stimulation is not None:
         summary.append(f"Nerve stimulation: {stimulation:.0%} of the limit, for unrotated axes")
     if coil.forbidden is not None:
-        summary.append(f"Forbidden frequencies: the readout's {1 / (2 * shots.lobe.spacing):.0f} Hz lies in none")
+        bands = ", ".join(f"{low:g} to {high:g} Hz" for low, high in coil.forbidden) or "no band"
+        summary.append(f"Forbidden frequencies: the readout's {1 / (2 * shots.lobe.spacing):.0f} Hz avoids {bands}")
     return Written(paths, [*summary, INTERPRETERS], _warnings(shots, coil, stimulation))
