@@ -64,6 +64,8 @@ def unwarp(
     if not np.abs(shift).max() < LARGEST_SHIFT:
         cause = f"the field is not finite everywhere, or shifts by over {LARGEST_SHIFT} voxels"
         raise BadData(cause, "Give it in Hz, and fill its gaps and what is masked.")
+    if not data.size:  # a series of no volumes
+        return data
     recipe = Resampling(readout=readout, affine=np.eye(4), shift=shift, interpolation=interpolation, jacobian=jacobian)
     return recipe.operator().apply(data if data.ndim == 4 else data[..., None]).reshape(data.shape)
 

@@ -14,10 +14,13 @@ LARGEST_VALUE = 1e30  # sums of larger ones would overflow single precision
 
 def numbers(values: ArrayLike, name: str, dimensions: tuple[int, ...], allow_complex: bool = False) -> Array:
     """A float32 or complex64 copy, with NaN wherever a value is masked or not finite."""
-    array = np.asanyarray(values)
+    remedy = f"Give {'' if allow_complex else 'real '}numbers along {' or '.join(map(str, dimensions))} axes."
+    try:
+        array = np.asanyarray(values)
+    except ValueError as error:
+        raise BadData(f"{name} has rows of unequal length", remedy) from error
     if array.dtype.kind not in "biuf" + "c" * allow_complex or array.ndim not in dimensions or 0 in array.shape[:3]:
-        wanted = f"{'' if allow_complex else 'real '}numbers along {' or '.join(map(str, dimensions))} axes"
-        raise BadData(f"{name} is {array.dtype} of the shape {array.shape}", f"Give {wanted}.")
+        raise BadData(f"{name} is {array.dtype} of the shape {array.shape}", remedy)
     known = np.isfinite(np.ma.getdata(array)) & ~np.ma.getmaskarray(array)
     with np.errstate(over="ignore", invalid="ignore"):
         result = np.array(np.ma.getdata(array), np.complex64 if array.dtype.kind == "c" else np.float32)

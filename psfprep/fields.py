@@ -1,6 +1,7 @@
 """The public functions that estimate a field from arrays, with no BIDS tree and no Nipype."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -165,7 +166,7 @@ def field_from_psf(scan: Array, steps: Sequence[int], center: float, readout: Re
     affine = checked_affine(affine)
     scan = signal(scan, "the scan", (4,), allow_complex=True)
     check_readout(readout, scan.shape)
-    if not np.iscomplexobj(scan) or not 0 <= center < readout.lines:
+    if not np.iscomplexobj(scan) or not isinstance(center, Real) or not 0 <= center < readout.lines:
         cause = f"the scan is {scan.dtype}, centred at {center}"
         raise BadData(cause, "Give complex values, and one of their indices.")
     listed = numbers(steps, "steps", (1,))

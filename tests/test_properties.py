@@ -155,6 +155,7 @@ OPPOSITE = [READOUT, replace(READOUT, polarity=-1)]
         (psfprep.unwarp, (VOLUME.astype(str), VOLUME, READOUT), "numbers"),
         (psfprep.unwarp, (VOLUME, 1j * VOLUME, READOUT), "real numbers"),
         (psfprep.unwarp, (VOLUME[:0], VOLUME[:0], READOUT), "shape"),
+        (psfprep.unwarp, ([[1, 2], [3]], VOLUME, READOUT), "unequal length"),
         (psfprep.unwarp, (VOLUME, VOLUME, "j"), "from_direction"),
         (psfprep.unwarp, (VOLUME, VOLUME, replace(READOUT, polarity=0)), "from_direction"),
         (psfprep.field_from_pair, ([VOLUME], [READOUT], AFFINE), "from 2 to 6"),
@@ -166,8 +167,13 @@ OPPOSITE = [READOUT, replace(READOUT, polarity=-1)]
         (psfprep.field_from_phasediff, (VOLUME, VOLUME, (0.006, 0.004), AFFINE), "earlier first"),
         (psfprep.field_from_psf, (VOLUME[..., None], [0], 6, READOUT, AFFINE), "complex"),
         (psfprep.field_from_psf, (1j * VOLUME[..., None].repeat(2, -1), [0, 0.5], 6, READOUT, AFFINE), "integers"),
+        (psfprep.field_from_psf, (1j * VOLUME[..., None].repeat(2, -1), [0, 1], None, READOUT, AFFINE), "indices"),
     ],
 )
 def test_arguments_that_cannot_be_meant_are_refused_with_the_remedy(function, arguments, words):
     with pytest.raises(PsfprepError, match=words):
         function(*arguments)
+
+
+def test_a_series_of_no_volumes_stays_one():
+    assert psfprep.unwarp(np.ones((*VOLUME.shape, 0)), VOLUME, READOUT).shape == (*VOLUME.shape, 0)
