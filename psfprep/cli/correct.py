@@ -82,6 +82,8 @@ def correct(arguments: Namespace) -> int:
             plan = _plan(dataset, options, arguments.correct_again)
         plan.warnings += encoding_warnings(request.metadata)
         delivery = Delivery(request, naming, plan, Names(work / "out"), target)
+        if not arguments.overwrite:
+            delivery.check_owner()
         with reworded(rewording(delivery.words(with_folders=True))):
             terminal.show_plan(plan)
             if arguments.dry_run:
@@ -103,7 +105,7 @@ def _run(plan: Plan, delivery: Delivery, arguments: Namespace, work: Path) -> in
     }
     as_app |= {"export": [], "overwrite": False, "skip_bids_validation": True}
 
-    def deliver() -> Path:
+    def deliver() -> tuple[Path, list[str]]:
         return delivery.deliver(arguments.concatenate, arguments.nprocs or default_threads())
 
     try:

@@ -36,7 +36,7 @@ from psfprep.runtime.threads import MOST_THREADS
 if TYPE_CHECKING:
     from psfprep.workflows.execution import Machine
 
-Deliver = Callable[[], Path]  # takes the results elsewhere, and returns their report
+Deliver = Callable[[], tuple[Path, list[str]]]  # takes the results elsewhere; returns their report, and warnings
 
 
 class _Printable(logging.Formatter):
@@ -108,7 +108,9 @@ def _conclude(
     records = {record.run: record for subject in subjects for record in read_records(names, subject)}
     warnings += [text for name in plan.names if name in records for text in records[name].warnings]
     try:
-        reports = [deliver()] if deliver else reports
+        if deliver:
+            report, of_delivery = deliver()
+            reports, warnings = [report], warnings + of_delivery
         warnings += [text for subject in subjects for text in _export(plan, arguments, subject)]
     finally:
         shown = set(terminal.planned_warnings(plan))

@@ -16,6 +16,7 @@ from psfprep.derivatives.provenance import activity_id
 from psfprep.files.atomic import Transaction
 from psfprep.files.keys.gradients import coded_values, read_gradients
 from psfprep.files.keys.image_type import straightened_keys
+from psfprep.files.keys.slices import ORDER_KEY
 from psfprep.files.nifti import Image
 from psfprep.files.source import RAW_URI, Citation, Source, sidecar_of, subject_of
 from psfprep.files.text import Twice, number_rows, read_bvals, read_bvecs, read_text
@@ -28,7 +29,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.options import UnwarpOptions
 
 OF_THE_GRID = (
-    "PhaseEncodingDirection", "PhaseEncodingAxis", "SliceEncodingDirection", "SliceTiming",
+    "PhaseEncodingDirection", "PhaseEncodingAxis", "SliceEncodingDirection", "SliceTiming", ORDER_KEY,
     "ImageOrientationPatientDICOM", "InPlanePhaseEncodingDirectionDICOM",
 )  # fmt: skip
 

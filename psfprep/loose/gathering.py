@@ -9,7 +9,7 @@ import numpy as np
 from psfprep.dataset.sidecars import Patterns
 from psfprep.errors import BadData, UsageError
 from psfprep.files.keys.readouts import read_slice_axis
-from psfprep.files.source import as_number
+from psfprep.files.keys.slices import ORDER_KEY
 from psfprep.files.text import read_bvals, read_bvecs
 from psfprep.loose.fsl import Row, read_acqparams, read_index, read_slspec
 from psfprep.loose.request import LooseFiles
@@ -71,10 +71,8 @@ def _slice_keys(request: LooseFiles, scan: LooseScan) -> LooseScan:
         if stated.shape != excitations.shape or np.any(np.diff(stated[np.lexsort((stated, excitations))]) < 0):
             cause = f"its order contradicts SliceTiming in {scan.source.origins.get('SliceTiming')}"
             raise BadData(cause, "Leave out the wrong one.", request.slspec)
-        if "SliceTiming" not in scan.keys:  # only their order is used
-            duration = as_number(scan.keys.get("RepetitionTime")) or 1
-            times = (duration * excitations / (excitations.max() + 1)).round(5).tolist()
-            keys |= {"SliceTiming": times, "SliceEncodingDirection": "k"}
+        if "SliceTiming" not in scan.keys:
+            keys |= {ORDER_KEY: excitations.tolist(), "SliceEncodingDirection": "k"}
     return scan.overridden(keys)
 
 
@@ -95,6 +93,17 @@ def _rows_of_runs(request: LooseFiles, leads: Sequence[LooseScan]) -> list[list[
     return [rows[end - count : end] for count, end in zip(counts, np.cumsum(counts), strict=True)]
 
 
+def _with_shared_gradients(files: Files, values: Array | None, vectors: Array | None) -> LooseScan:
+    """The first of a run's files. Only their names have said that they are one run."""
+    lead = files[0].with_gradients(values, vectors)
+    for other in (each.with_gradients(values, vectors) for each in files[1:]):
+        tables = (lead.values, other.values), (lead.vectors, other.vectors)
+        if any(own is not None and (first is None or not np.array_equal(first, own)) for first, own in tables):
+            cause = f"by its name it is an echo or a part of {lead.given}, but its b-values or b-vectors differ"
+            raise BadData(cause, "If it is a run of its own, rename it, or correct it by itself.", other.given)
+    return lead
+
+
 def gather_runs(request: LooseFiles, patterns: Patterns) -> list[Files]:
     """A file whose volumes have several readouts, as eddy takes it, gives a run for each."""
     if request.readout_time is not None and request.echo_spacing is not None:
@@ -110,12 +119,15 @@ def gather_runs(request: LooseFiles, patterns: Patterns) -> list[Files]:
     tables = zip(_tables(request.bval, read_bvals, leads), _tables(request.bvec, read_bvecs, leads), strict=True)
     runs: list[Files] = []
     for files, table, rows in zip(acquisitions, tables, _rows_of_runs(request, leads), strict=True):
-        lead = files[0].with_gradients(*table)
+        lead = _with_shared_gradients(files, *table)
         scans = [replace(scan, values=lead.values, vectors=lead.vectors).overridden(keys) for scan in files]
         parts = [scan.split_by(rows, request.acqparams) if rows and request.acqparams else [scan] for scan in scans]
         if parts[0][1:] and (lead.suffix != "dwi" or files[1:]):
             cause = f"it gives several readouts to {lead.given}, which is no diffusion series in one file"
             raise BadData(cause, "Give its b-values with --bval, or a file for each readout.", request.index)
+        if parts[0][1:] and lead.vectors is None:
+            cause = "it holds several readouts, and has no b-vectors to turn as they are joined"
+            raise BadData(cause, "Give --bvec.", lead.given)
         for first, *later in zip(*parts, strict=True):
             first = _with_direction(first, "--pe-dir, or --acqparams with --index")
             runs.append([_slice_keys(request, first), *later])

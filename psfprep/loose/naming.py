@@ -73,5 +73,8 @@ class Naming:
             for staged, own in (beside | {sidecar_of(each.path): sidecar, each.path: given}).items():
                 relative = staged.relative_to(root).as_posix()
                 shown = str(own) if with_folders else own.name
-                found |= {str(staged): shown, relative: shown, RAW_URI + relative: shown, staged.name: own.name}
+                # Volumes are counted within a readout, so a message must not seem to speak of the whole file.
+                is_part = staged == each.path and each in self.files and not each.scan.is_whole
+                told = f"{shown} ({self.stem(each).rpartition('_')[2]})" if is_part else shown
+                found |= {str(staged): told, relative: told, RAW_URI + relative: shown, staged.name: own.name}
         return found

@@ -135,7 +135,8 @@ def _check_fits(image: Image, recipe: Recipe, warnings: list[str]) -> None:
     readout = recipe.readout
     if recipe.track and len(recipe.track.poses) != image.count:
         cause = f"it has {image.count} volumes, and the series operator is for {len(recipe.track.poses)}"
-        raise BadData(cause, "Give a series of the run's shape, or use the run's static operator.", image.path)
+        remedy = "Give a series of the run's shape; or, for volumes of the run's polarity, its static operator."
+        raise BadData(cause, remedy, image.path)
     source = lone_source(image.path)
     direction = source.metadata.get("PhaseEncodingDirection")
     if direction not in (None, readout.direction):

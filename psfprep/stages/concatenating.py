@@ -156,6 +156,17 @@ def _checked(record: RunRecord, lead: _Run, runs: Sequence[_Run], examples: Sequ
     return record
 
 
+def _dropouts(runs: Sequence[_Run]) -> dict[str, Any]:
+    """The sidecar's keys, with the volumes counted through all the runs."""
+    starts = np.cumsum([0, *(run.opened.reader.image.count for run in runs)]).tolist()
+    fits = [(start, run.record.dynamic) for start, run in zip(starts, runs, strict=False) if run.record.dynamic]
+    slices = {
+        str(start + int(index)): list(own) for start, fit in fits for index, own in (fit.dropout_slices or {}).items()
+    }
+    replaced = any(fit.dropouts_replaced for _, fit in fits)
+    return {"Dynamic": {"DropoutSlices": slices, "DropoutsReplaced": replaced}} if fits else {}
+
+
 def _scaled(corrected: Callable[[], Array], gain: float) -> Array:
     volume = corrected()
     return np.float32(gain) * (np.abs(volume) if np.iscomplexobj(volume) else volume)
@@ -196,6 +207,7 @@ class _Series:
             }
             for source, table, gain, space in zip(sources, tables, self.gains, spaces, strict=True)
         ]
+        about |= _dropouts(self.runs)
         first, *later = (carried_over(source, bool(self.record.gradients), anatomy) for source in sources)
         shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in later)}
         write_volumes(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from psfprep.loose.fsl import Row, read_acqparams
-from tests.helpers import app, correct_in_process, data, difference, edit, one, read, stamps, tools
+from tests.helpers import app, correct_in_process, data, difference, edit, one, read, rewrite, stamps, tools
 
 BOTH = {"shape": (40, 52, 24), "directions": 12, "half_sphere": True, "eddy": 40.0, "motion": 1.5, "both_ways": True}
 SMALL = {"directions": 6, "references": ("pepolar",)}
@@ -63,6 +63,7 @@ def test_eddys_merged_file_of_both_polarities_comes_back_whole_and_in_its_order(
     stems = [bids / f"sub-01/dwi/sub-01_dir-{way}_dwi" for way in ("forward", "reverse")]
     for stem in stems:
         edit(stem, B0FieldIdentifier="a", B0FieldSource="a")
+    rewrite(stems[1], lambda values: values * np.where((np.arange(24) == 11)[:, None] & (np.arange(13) == 3), 0.3, 1))
     app(bids, out, "--motion", "realign", "--dynamic", "eddy", "--concatenate")
     order = np.arange(26).reshape(2, -1).T.ravel()  # the polarities take turns
     both = nib.concat_images([f"{stem}.nii.gz" for stem in stems], axis=3)
@@ -74,11 +75,16 @@ def test_eddys_merged_file_of_both_polarities_comes_back_whole_and_in_its_order(
     (tmp_path / "index").write_text("1\n2\n" * 13)
     files = [word for name in ("bval", "bvec", "index") for word in (f"--{name}", tmp_path / name)]
     options = "--acqparams", tmp_path / "acq", "--motion", "realign", "--dynamic", "eddy"
-    tools("correct", tmp_path / "all.nii", "-o", tmp_path / "loose", *files, *options)
+    text = tools("correct", tmp_path / "all.nii", "-o", tmp_path / "loose", *files, *options)
     ours, theirs = tmp_path / "loose/all_desc-preproc", out / "sub-01/dwi/sub-01_desc-concatenated_dwi"
     assert difference(data(f"{ours}.nii.gz"), data(f"{theirs}.nii.gz")[..., order]) < 1e-3
     assert np.allclose(np.loadtxt(f"{ours}.bvec"), np.loadtxt(f"{theirs}.bvec")[:, order], atol=1e-3)
     assert [path.name for path in tmp_path.glob("loose/*.bval")] == ["all_desc-preproc.bval"]
+    assert np.array_equal(*(data(tmp_path / f"loose/all{own}_desc-brain_mask.nii.gz") for own in ("", "_readout1")))
+    about = read(f"{ours}.json")["DistortionCorrection"]
+    assert about["Runs"][1]["VolumesOfSource"] == list(range(1, 26, 2))
+    assert about["Dynamic"]["DropoutSlices"] == {"7": [11]} and "all.nii (readout2): slices with signal" in text
+    assert "--bvec" in tools("correct", tmp_path / "all.nii", "-o", out, *files[:2], *files[4:], *options, status=65)
 
 
 @pytest.mark.parametrize(
@@ -161,7 +167,10 @@ def test_eddys_slspec_gives_the_order_of_the_slices(simulations, tmp_path):
     words = "correct", one(bids, "*dwi.nii.gz"), "-o", tmp_path / "out", "--phasediff", one(bids, "*diff.nii.gz")
     words += "--motion", "slices", "--dry-run"
     assert "SliceTiming is missing" in tools(*words, "--metadata", tmp_path / "keys", status=65)
-    tools(*words, "--metadata", tmp_path / "keys", "--slspec", tmp_path / "spec")
+    tools(*words[:-1], "--metadata", tmp_path / "keys", "--slspec", tmp_path / "spec")
+    written = read(one(tmp_path / "out", "*_desc-preproc.json"))
+    order = np.unique(keys["SliceTiming"], return_inverse=True)[1]
+    assert "SliceTiming" not in written and written["SliceExcitation"] == order.tolist()
     tools(*words, "--slspec", tmp_path / "spec")
     np.savetxt(tmp_path / "spec", np.arange(12), "%d")
     assert "contradicts SliceTiming" in tools(*words, "--slspec", tmp_path / "spec", status=65)
@@ -179,3 +188,26 @@ def test_a_row_along_x_means_one_direction_in_the_head_for_either_handedness_and
     las, ras, lps = (np.diag([*signs, 1]) for signs in ((-1, 1, 1), (1, 1, 1), (-1, -1, 1)))
     assert [Row(0, 1, 0.05).direction(each) for each in (las, ras, lps)] == ["i", "i-", "i-"]
     assert {Row(1, -1, 0.05).direction(each) for each in (las, ras, lps)} == {"j-"}
+
+
+def test_another_subjects_run_of_the_same_name_does_not_replace_the_results_unasked(lab, tmp_path):
+    correct(lab, "--concatenate")
+    other = shutil.copytree(lab, tmp_path / "other", ignore=shutil.ignore_patterns("out"))
+    for name in ("data", "b0s"):
+        rewrite(other / name, lambda values: values + 1)
+    before = stamps(lab / "out")
+    assert "another scan" in correct(other, "-o", lab / "out", status=73) and stamps(lab / "out") == before
+    correct(other, "-o", lab / "out", "--overwrite")
+    assert not list(lab.glob("out/*oncatenated*"))
+    rewrite(other / "data", lambda values: values + 1)  # as if denoised in its place
+    correct(other, "-o", lab / "out", "--dry-run")
+
+
+def test_files_that_are_named_as_echoes_must_share_their_gradients(lab):
+    for number, sign in ((1, 1), (2, -1)):
+        shutil.copy(lab / "data.nii.gz", lab / f"dti_e{number}.nii.gz")
+        shutil.copy(lab / "bvals", lab / f"dti_e{number}.bval")
+        np.savetxt(lab / f"dti_e{number}.bvec", np.loadtxt(lab / "bvecs") * [[sign], [1], [1]])
+    words = "-o", lab / "out", "--pepolar", lab / "b0s.nii.gz", "--acqparams", lab / "acq.txt", "--pe-dir", "j-"
+    text = tools("correct", *sorted(lab.glob("dti*.nii.gz")), *words, status=65)
+    assert "dti_e1.nii.gz" in text and "dti_e2.nii.gz" in text and "b-vectors differ" in text

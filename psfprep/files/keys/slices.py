@@ -6,13 +6,17 @@ from psfprep.errors import BadData
 from psfprep.files.source import Source, as_number
 from psfprep.model.diffusion import Excitations
 
-SLICE_KEYS = ("SliceEncodingDirection", "SliceTiming", "MultibandAccelerationFactor")
+ORDER_KEY = "SliceExcitation"  # ours, where only the order is known: the number of each slice's excitation
+SLICE_KEYS = ("SliceEncodingDirection", "SliceTiming", ORDER_KEY, "MultibandAccelerationFactor")
 SAME_MOMENT = 0.1  # of the time from one slice to the next, if each had its own: converters round the times
-REMEDY = "Give SliceTiming, one time for each slice, in the sidecar or with --metadata; or use --motion realign."
+REMEDY = (
+    "Give SliceTiming, one time for each slice, in the sidecar or with --metadata, or for loose files --slspec; or "
+    "use --motion realign."
+)
 
 
 def _by_timing(source: Source, slices: int) -> Excitations:
-    timing = source.value("SliceTiming")
+    timing = source.value("SliceTiming" if "SliceTiming" in source.metadata else ORDER_KEY)
     if timing is None:
         raise source.fault("SliceTiming", "the order of its slices is not known: SliceTiming is missing", REMEDY)
     times = np.array([as_number(each) for each in timing] if isinstance(timing, list) else [], float)
