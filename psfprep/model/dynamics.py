@@ -20,6 +20,7 @@ class Dynamics:
     dropout_slices: dict[str, tuple[int, ...]] | None = None  # by volume; both count from 0
     dropouts_replaced: bool | None = None
     moves_within_volumes: dict[str, float] | None = None  # mm RMS over the slices, of the volumes with such a move
+    follows_vectors: bool | None = None  # whether the b-vectors explain the eddy fields
     other_polarity: str | None = None  # the run that was fitted along with it
     other_runs: tuple[str, ...] | None = None  # further such runs
 

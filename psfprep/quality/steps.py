@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Evidence, Finding, GradientCheck, Head, Step, StepCheck
 from psfprep.model.track import HEAD_RADIUS, Track
 from psfprep.numerics.arrays import Array
@@ -66,15 +67,24 @@ def _of_motion(apart: Apart, track: Track, labels: Sequence[int], scale: float) 
     return check
 
 
-def step_checks(apart: Apart | None, track: Track, dynamic: Step | None, labels: Sequence[int]) -> list[StepCheck]:
-    """Of motion, and of any `dynamic` step. `labels` are an ASL run's labelled volumes."""
-    further = [dynamic] if dynamic else []
+def _of_field(apart: Apart, dynamics: Dynamics, scale: float) -> StepCheck:
+    check = _by_images(Step(dynamics.kind), apart, scale)
+    if check.finding is Finding.AGREES and dynamics.follows_vectors is False:
+        reason = "the b-vectors do not explain how the volumes were warped, so the bvec file may be wrong"
+        return replace(check, finding=Finding.CANNOT_TELL, reason=reason)
+    return check
+
+
+def step_checks(apart: Apart | None, track: Track, dynamics: Dynamics | None, labels: Sequence[int]) -> list[StepCheck]:
+    """Of motion, and of any field for each volume. `labels` are an ASL run's labelled volumes."""
+    further = [Step(dynamics.kind)] if dynamics else []
     if apart is None:
         measured = f"{np.sum(track.measured)} of {len(track.poses)} volumes have a measured pose"
         reason = f"too little can be compared: {measured}"
         return [StepCheck(step=step, finding=Finding.CANNOT_TELL, reason=reason) for step in (Step.MOTION, *further)]
     scale = min(apart.radius / FULL_SIZE, 1)
-    return [_of_motion(apart, track, labels, scale), *(_by_images(step, apart, scale) for step in further)]
+    of_motion = _of_motion(apart, track, labels, scale)
+    return [of_motion, _of_field(apart, dynamics, scale)] if dynamics else [of_motion]
 
 
 def with_gradient_finding(check: GradientCheck, evidence: Sequence[Evidence]) -> GradientCheck:

@@ -202,6 +202,7 @@ def with_eddy_currents(
         dropout_slices={str(index): slices for index, slices in dropped.items()},
         dropouts_replaced=options.replace_dropouts,
         moves_within_volumes=_moves_within(track, runs[own]),
+        follows_vectors=fitted.stray <= STRAY,
     )
     warnings = tuple(_warnings(path, dropped, fitted.stray, options))
     return Tracked(track, dynamics, warnings, result.predictions(field, options.replace_dropouts, new_store))

@@ -52,7 +52,7 @@ class SeriesWatch:
         unweighted = indices_of(roles, Role.SIGNAL) if Role.WEIGHTED in roles else ()
         apart = how_far_apart(self.sample, run.slice_axis, unweighted)
         labels = declared_labels(run.series.source, len(roles))
-        done = step_checks(apart, self.sample.track, Step(dynamics.kind) if dynamics else None, labels)
+        done = step_checks(apart, self.sample.track, dynamics, labels)
         return (*done, *unchecked_steps(run)[len(done) :])
 
     def write_tables(self, files: Transaction, names: Names) -> None:

@@ -79,11 +79,12 @@ def test_a_blank_volume_and_a_trace_image_are_passed_over(simulate, out):
     assert np.flatnonzero(measured == 0).tolist() == [4, 12] and np.isfinite(data(one(out, OUTPUT))).all()
 
 
-def test_b_vectors_in_the_wrong_order_are_warned_of_and_noise_is_refused(simulate, out):
+def test_b_vectors_in_the_wrong_order_are_never_confirmed_and_noise_is_refused(simulate, out):
     bids = simulate(**EDDIES)
     np.savetxt(bids / f"{DWI}.bvec", np.loadtxt(bids / f"{DWI}.bvec")[:, [0, *range(12, 0, -1)]])
     correct_in_process(bids, out, **DYNAMIC)
     assert "b-vectors do not explain" in " ".join(quality(out)["Warnings"])
+    assert quality(out)["Steps"][1]["Finding"] != "agrees" and quality(out)["Verdict"] != "confirmed"
     noise = np.random.default_rng(0).rayleigh(30, (*SMALL["shape"], 12))
     rewrite(bids / DWI, lambda values: np.concatenate([values[..., :1], noise], -1))
     with pytest.raises(BadData, match="weighted volumes show the head"):
