@@ -48,7 +48,7 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
         if run.lead.suffix == "dwi":
             copy.warnings.append(FOR_QSIPREP)
         for source in sources:
-            keys = {CORRECTED_BY: "psfprep", **flag_keys(record), **motion}
+            keys = flag_keys(record) | motion | ({} if "unsettled" in record.flags else {CORRECTED_BY: "psfprep"})
             keys |= straightened_keys(source) if record.gradients else {}
             if source.part == "phase":
                 keys["Units"] = "rad"

@@ -8,12 +8,13 @@ from psfprep.dataset.groups import gather
 from psfprep.dataset.leftovers import lies_beside_runs
 from psfprep.derivatives.exported import settle
 from psfprep.derivatives.names import Names
+from psfprep.derivatives.provenance import changed_input
 from psfprep.derivatives.records import RunRecord, read_outcomes, read_records
 from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.files.group import Group
 from psfprep.files.keys.image_type import straightened_keys
 from psfprep.files.series import sources_of
-from psfprep.files.source import B1_MAPS, Source
+from psfprep.files.source import B1_MAPS, Source, stem_of
 
 # From a corrected run to what replaces each of its files, by their paths in the dataset.
 Replacements = Callable[[Group, RunRecord], dict[str, Entry]]
@@ -34,6 +35,12 @@ def _diffusion_group(source: Source, entry: Entry) -> dict[str, str]:
         direction = entry.keys.get("PhaseEncodingDirection") or source.metadata.get("PhaseEncodingDirection")
         group += f"_psfprep-{direction}"
     return {"MultipartID": group}
+
+
+def _is_straightened(names: Names, anatomy: Source) -> bool:
+    """As it is now."""
+    path = names.straightened(anatomy)
+    return path.exists() and not changed_input(names.root, stem_of(path.name), anatomy.root)
 
 
 def export_subject(
@@ -72,7 +79,7 @@ def export_subject(
     def choose(source: Source) -> Entry | None:
         if source.relative in of_runs:
             return entries.get(source.relative)
-        if keep_maps and checksums and source.datatype == "anat" and names.straightened(source).exists():
+        if keep_maps and checksums and source.datatype == "anat" and _is_straightened(names, source):
             return Entry(names.straightened(source), straightened_keys(source))  # or it would not fit the runs
         if lies_beside_runs(source):
             copy.warnings.append(f"{source.path}: {UNCORRECTED}")

@@ -9,7 +9,7 @@ from psfprep.derivatives.names import Destination
 from psfprep.derivatives.sidecars import Lineage, carried_over
 from psfprep.derivatives.witnesses import WitnessNote, write_note
 from psfprep.errors import BadData, MissingInput
-from psfprep.files.atomic import transaction
+from psfprep.files.atomic import remove, transaction
 from psfprep.files.keys.image_type import straightness_of
 from psfprep.files.nifti import open_image
 from psfprep.files.source import Source, shortened, sidecar_of, stem_of
@@ -53,6 +53,8 @@ def prepare_anatomy(
     except (BadData, MissingInput) as error:
         problem = shortened(error.cause, source.root)
         return [write_note(WitnessNote(Against.ANATOMY, source.uri, problem=problem), folder, name)]
+    if keep and destination and not published:  # an earlier call's would pass for this anatomy's
+        remove(provenance.recorded_outputs(destination.names, stem_of(destination.names.straightened(source).name)))
     brain = find_brain(load_template(), values, affine, is_t1w)[0]
     tissues = tissue_maps(values, affine, brain, is_t1w)
     paths = [folder / f"{name}_desc-{what}.nii.gz" for what in ("prepared", "tissues")]

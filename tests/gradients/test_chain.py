@@ -110,7 +110,10 @@ def test_the_app_reaches_the_t1w_says_what_it_did_and_keeps_the_coefficients_to_
     )
     assert difference(theirs.get_fdata()[inner(bids)], data(tmp_path / "plain.nii")[inner(bids), 0]) < 0.01
 
-    app(bids, out, "-w", tmp_path / "work")
+    edit(bids / "sub-01/anat/sub-01_T1w", ImageType=["DIS3D"])
+    app(bids, out, "--gradient-file", path, "-w", tmp_path / "work")
+    exported, own_t1w = (root / "sub-01/anat/sub-01_T1w.nii.gz" for root in (out / "export/raw", bids))
+    assert not anatomy.exists() and exported.read_bytes() == own_t1w.read_bytes()
     assert not list(out.glob("sub-01/func/*space-T1w*"))
 
 

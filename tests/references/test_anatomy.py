@@ -113,8 +113,9 @@ def test_a_run_that_the_anatomy_does_not_show_is_left_as_it_came(head, out, faul
         rewrite(head / T1W, lambda values: values[::-1])
     else:
         rewrite(head / BOLD, lambda values: (values > 100) * np.random.default_rng(0).normal(500, 50, values.shape))
-    correct_in_process(head, out, reference="anatomy")
+    app(head, out, "--reference", "anatomy", "--export", "raw")
     assert set(quality(out)["Flags"]) == flags and not data(one(out, "*_shiftmap.nii.gz")).any()
+    assert "B0DistortionCorrectedBy" not in read(out / f"export/raw/{BOLD}.json")
 
 
 def test_the_function_gives_a_small_animal_a_shims_terms_alone(simulations):
