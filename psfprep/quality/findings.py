@@ -75,8 +75,10 @@ def _finding(evidence: Evidence) -> tuple[Finding, str]:
     left = FIELD_LEFT if evidence.against is Against.SECOND_FIELD else 1
     # The anatomy's scale passes over a smooth misalignment, which must therefore be small in itself.
     most = (evidence.tolerance or 0) if evidence.head else math.inf
-    if (evidence.misalignment_after or 0) >= min(left * (evidence.misalignment_before or 0), most):
-        return Finding.CANNOT_TELL, f"{scale}, but too much misalignment is left"
+    before, after = evidence.misalignment_before or 0, evidence.misalignment_after or 0
+    if after >= min(left * before, most):
+        how = "too much misalignment is left" if after >= most else "the misalignment has not clearly fallen"
+        return Finding.CANNOT_TELL, f"{scale}, but {how} ({before:.1f} mm before, and {after:.1f} mm after)"
     return Finding.AGREES, scale
 
 

@@ -96,7 +96,10 @@ def _warnings(found: Match, typical: float | None, tesla: float | None) -> Itera
     if not tesla:
         yield NO_TESLA
     if LEAST_KEPT <= found.kept < MUCH_KEPT:
-        yield f"the images settle its field only in part, so it was shrunk to {found.kept:.0%}. Distortion is left."
+        yield (
+            f"the images settle its field only in part, so it was shrunk to {found.kept:.0%}. Distortion is left. "
+            "A wrong axis in PhaseEncodingDirection does that too: check it."
+        )
 
 
 def estimate_from_anatomy(run: Scan, images: Sequence[Structural], tesla: float | None, threads: int) -> Distortion:
