@@ -6,17 +6,19 @@ import re
 from psfprep.dataset.groups import reference_type_of
 from psfprep.dataset.sidecars import LINK_KEYS, Sidecars
 from psfprep.files.group import Group
-from psfprep.files.keys.readouts import READOUT_KEYS
+from psfprep.files.keys.image_type import STRAIGHTNESS_KEYS
+from psfprep.files.keys.readouts import READOUT_KEYS, SEQUENCE_KEYS
 from psfprep.files.keys.slices import SLICE_KEYS
+from psfprep.files.source import Source
 from psfprep.files.text import encoding_warnings
 from psfprep.references import all_references
 
 CLOSE_KEY = 0.8  # difflib's ratio, from which a key counts as misspelt
 # Of any run or reference, for linking them and telling whether they belong together.
-COMMON_KEYS = (*LINK_KEYS, "AcquisitionTime", "ShimSetting", "ImagingFrequency", "Units")
+COMMON_KEYS = (*LINK_KEYS, "AcquisitionTime", "ShimSetting", "ImagingFrequency", "Units", *STRAIGHTNESS_KEYS)
+ANATOMY_KEYS = (*STRAIGHTNESS_KEYS, *SEQUENCE_KEYS, "ScanningSequence", "EffectiveEchoSpacing")
 RUN_KEYS = (
     *READOUT_KEYS,
-    "ImageType",
     "BackgroundSuppression",
     "M0Type",
     "PhaseSign",
@@ -24,9 +26,9 @@ RUN_KEYS = (
 )
 
 
-def keys_used(groups: list[Group]) -> dict[str, set[str]]:
-    """The keys that are read for each file of these acquisitions, by its path."""
-    used: dict[str, set[str]] = {}
+def keys_used(groups: list[Group], anatomy: list[Source]) -> dict[str, set[str]]:
+    """The keys that are read for each file of these acquisitions and structural scans, by its path."""
+    used = {source.relative: set(ANATOMY_KEYS) for source in anatomy}
     for group in groups:
         reference = reference_type_of(group.lead)
         keys = {*COMMON_KEYS, *(reference.keys if reference else RUN_KEYS)}

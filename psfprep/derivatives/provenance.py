@@ -36,7 +36,7 @@ NOT_YET_BIDS = (
     "*_xfm.*", "*_operator.npz", "*_quality.json", "*_shiftmap.*", "*_noisegain.*", "*_misalignment.*",
     "*_timeseries.*", "*_map.*", "*_aslcontext.tsv", "*_reference.*", "*_fmapid-*",
     "*_boldref.*", "*_dwiref.*", "*_aslref.*", "*_graddev.*", "**/perf/*_mask.*",
-    "*.bval", "*.bvec", "*_noRF.*",  # the validator knows them, but refuses their names when they have desc-
+    "*.bval", "*.bvec", "*_noRF.*", "*Norf_mask.*",  # the validator refuses their names when they have desc-
 )  # fmt: skip
 
 _version = cache(metadata.version)

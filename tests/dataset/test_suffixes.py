@@ -133,7 +133,7 @@ def test_metadata_that_nothing_uses_is_warned_of(simulate, tmp_path):
     bids = simulate(subjects=2)
     duplicate(bids, BOLD, "sub-01/anat/sub-01_T1w")
     patterns = {
-        "*_T1w": {"TotalReadoutTime": 0.05},
+        "*_T1w": {"TotalReadoutTime": 0.05, "ImageType": ["ND"], "NonlinearGradientCorrection": False},
         "*_phasediff": {"PhaseEncodingDirection": "j", "EchoTime1": 0.004},
         "*_bold": {"ReadoutDuration": 0.05, "PhaseEncodingDirection": "j-"},
         "sub-02_*": {"PhaseEncodingDirection": "j-"},
@@ -141,7 +141,7 @@ def test_metadata_that_nothing_uses_is_warned_of(simulate, tmp_path):
     (tmp_path / "m.json").write_text(json.dumps(patterns))
     plan = psfprep.plan_dataset(bids, selection=psfprep.Selection(participants="01"), metadata_file=tmp_path / "m.json")
     expected = [
-        "matches no run or reference",
+        "'TotalReadoutTime' has no effect on the files",
         "'PhaseEncodingDirection' has no effect on the files",
         "'ReadoutDuration'",
     ]

@@ -14,6 +14,7 @@ from psfprep.model.warp import ImageType, Straightness
 
 TYPE_KEYS = ("ImageType", "ImageTypeText")
 CORRECTED, ORIENTATION = "NonlinearGradientCorrection", "ImageOrientationPatientDICOM"
+STRAIGHTNESS_KEYS = (*TYPE_KEYS, CORRECTED, ORIENTATION, "MRAcquisitionType", "SliceEncodingDirection")
 ASK = (
     "Look it up in the protocol, and give ImageType with ND (not corrected), DIS2D (within the slices) or DIS3D "
     "(wholly), in the sidecar or with --metadata."
