@@ -118,7 +118,7 @@ def _plan_subject(
     sources = [sidecars.source(path) for path in images]
     groups = gather(sources)
     others = leftovers.ungrouped(sources, groups)
-    used |= keys_used(groups)
+    used |= keys_used(groups, list(filter(is_anatomy, sources)))
     groups = [group for group in groups if group.is_run or index.allows_reference(subject, group)]
     links = Links(f"sub-{subject}", groups, names)
     runs = [group for group in groups if group.is_run]
@@ -147,12 +147,23 @@ def _plan_subject(
             plan.runs.append(outcome)
         else:
             plan.omissions.append(outcome)
+    if plan.options.output_spaces:
+        plan.warnings += _space_warnings([run for run in plan.runs if subject_of(run.name) == f"sub-{subject}"])
     beside_runs = [source for source in others if leftovers.lies_beside_runs(source)]
     if any(subject_of(name) == f"sub-{subject}" for name in plan.names):
         plan.omissions += [leftovers.not_corrected(source) for source in beside_runs if index.has_labels(source)]
     plan.warnings += leftovers.link_warnings(others, links, sources)
     plan.warnings += links.warnings + [_unlinked(group) for group in links.unlinked()]
     return len(runs)
+
+
+def _space_warnings(runs: Sequence[Run]) -> list[str]:
+    """For one subject's."""
+    spaces = sorted({each.path for run in runs for each in run.anatomy if each.suffix != "T2w"})
+    if len(spaces) < 2:
+        return []
+    cause = f"some runs go to its space, and others to that of {spaces[1].name}, though all are named space-T1w"
+    return [message(cause, "To analyse them together, choose one with --anatomy.", spaces[0])]
 
 
 def _wants_anatomy(run: Group, offered: list[Candidate], links: Links, options: Options) -> bool:

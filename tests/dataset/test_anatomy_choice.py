@@ -1,3 +1,5 @@
+import shutil
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -37,13 +39,29 @@ def test_an_epi_is_taken_only_if_it_is_named_and_the_choice_is_recorded(bids, ou
     assert "not sub-01_acq-epi_T1w.nii.gz, read out by EPI" in quality(out)["Parameters"]["anatomy"]
 
 
-def test_the_nearest_session_comes_first(bids):
-    session = bids / "sub-01/ses-9"
-    session.mkdir()
+def as_sessions(bids, *labels):
+    for name in (f"ses-{label}" for label in labels):
+        session = bids / "sub-01" / name
+        for folder in ("func", "fmap"):
+            for path in list(shutil.copytree(bids / "sub-01" / folder, session / folder).iterdir()):
+                path.rename(path.with_name(path.name.replace("sub-01_", f"sub-01_{name}_")))
+        edit(session / f"fmap/sub-01_{name}_phasediff", IntendedFor=f"{name}/func/sub-01_{name}_task-rest_bold.nii.gz")
     for folder in ("func", "fmap"):
-        for path in (bids / "sub-01" / folder).rename(session / folder).iterdir():
-            path.rename(path.with_name(path.name.replace("sub-01_", "sub-01_ses-9_")))
-    edit(session / "fmap/sub-01_ses-9_phasediff", IntendedFor="ses-9/func/sub-01_ses-9_task-rest_bold.nii.gz")
+        shutil.rmtree(bids / "sub-01" / folder)
+
+
+def test_sessions_that_would_go_to_two_spaces_of_one_name_are_warned_of(bids):
+    as_sessions(bids, 1, 2)
+    for label in (1, 2):
+        add(bids, f"ses-{label}_T1w")
+    options = psfprep.Options(output_spaces="T1w")
+    (warning,) = psfprep.plan_dataset(bids, options).warnings
+    assert "ses-1_T1w" in warning and "ses-2_T1w" in warning and "--anatomy" in warning
+    assert not psfprep.plan_dataset(bids, options, psfprep.Selection(anatomy="ses-1")).warnings
+
+
+def test_the_nearest_session_comes_first(bids):
+    as_sessions(bids, 9)
     for label in ("1", "10", "6"):
         add(bids, f"ses-{label}_T1w")
     assert chosen(bids) == ["ses-10_T1w"]
