@@ -20,7 +20,7 @@ class Run:
     method: str
     why: str
     opposite: EpiSeries | None = None  # a scan of the other polarity that is no part of the reference
-    stand_in: Series | None = None  # aligned in its place, if it has no signal of its own
+    stand_in: Series | None = None  # aligned in its place, if it has too little signal of its own
     warnings: tuple[str, ...] = ()
     anatomy: tuple[Source, ...] = ()  # the T1w and T2w that it is checked against
     anatomy_note: str = ""  # how they were chosen

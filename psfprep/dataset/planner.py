@@ -217,6 +217,7 @@ def _plan_run(
     if isinstance(reference, PsfReference) and chosen.link.by_source:
         cause = "its B0FieldSource names a PSF scan, which fMRIPrep and QSIPrep cannot use"
         warnings.append(message(cause, "Link PSF scans by IntendedFor.", group.lead.path))
+    may_be_faint = group.lead.is_suppressed or not headers.has_signal(group.lead)
     rest = [candidate for candidate in offered if candidate is not chosen]
     return Run(
         group.name,
@@ -225,7 +226,7 @@ def _plan_run(
         method.name,
         why,
         opposite=witnesses.opposite_scan(group, echoes[0], reference, offered, links.groups, headers),
-        stand_in=None if headers.has_signal(group.lead) else _stand_in(group, links, other_runs, headers),
+        stand_in=_stand_in(group, links, other_runs, headers) if may_be_faint else None,
         warnings=tuple(dict.fromkeys(warnings)),
         anatomy=anatomy.sources,
         anatomy_note=anatomy.why,
@@ -239,7 +240,7 @@ def _plan_run(
 
 
 def _stand_in(run: Group, links: Links, other_runs: Sequence[Series], headers: Headers) -> Series | None:
-    """For a run with no signal to align by: a DWI that it is fitted with, an M0 scan, an sbref or its series."""
+    """For a run too faint to align by: a DWI that it is fitted with, an M0 scan, an sbref or its series."""
     if other_runs and headers.has_signal(other_runs[0].source):
         return other_runs[0]
     for group in (*links.m0_scans(run), links.series_of(run), links.sibling(run, ("sbref",))):

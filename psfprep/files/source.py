@@ -121,6 +121,11 @@ class Source:
         return self.path.parent.name
 
     @property
+    def is_suppressed(self) -> bool:
+        """Of ASL: whether all its volumes have background suppression."""
+        return self.metadata.get("BackgroundSuppression") is True and self.metadata.get("M0Type") != "Included"
+
+    @property
     def part(self) -> str:
         return "phase" if self.suffix == OLD_PHASE and self.datatype == "func" else self.entities.get("part", "mag")
 

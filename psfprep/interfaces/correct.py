@@ -64,7 +64,7 @@ class AlignInputs(RunInputs, WitnessInputs, AlignOptionInputs):
     fieldmap = image("a field in Hz, from an Estimate interface or another tool", mandatory=True)
     magnitude = image("the field map's undistorted image; by default the one that its sidecar names")
     opposite = images("a scan of the other polarity, which Unwarp checks the run against; it is surveyed here")
-    stand_in = images("a scan to align in the place of a run that has no signal, such as a perfusion image's M0")
+    stand_in = images("a scan to align in the place of a run with too little signal, such as a perfusion image's M0")
 
 
 class AlignFieldmap(FieldmapStage):

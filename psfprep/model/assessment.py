@@ -45,7 +45,7 @@ class Assessment:
 
     alignment: Alignment
     refinement: Refinement | None = None
-    stand_in: str | None = None  # the scan that was aligned and judged in the place of a run with no signal
+    stand_in: str | None = None  # the scan that was aligned and judged in the place of a run with too little signal
     in_reference: bool = False  # whether the run is one of the scans that the field was estimated from
     reference_coverage: float
     agreement_before: float | None = None

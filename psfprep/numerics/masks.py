@@ -8,6 +8,9 @@ from psfprep.numerics.filters import gaussian, neighbourhood
 
 # Intensities are shares of tissue's.
 OBJECT_LEVEL, BRIGHT_LEVEL, DIM_LEVEL = 0.25, 0.3, 0.1
+# Where the signal is weak, as under background suppression, the noise's own magnitude would pass for the object.
+# That begins at a noise of a twelfth of tissue; real scans of ordinary contrast had up to a twentieth.
+ABOVE_NOISE, NOISE_SLICES = 3.0, 4
 OBJECT_BLUR = 0.5  # voxels
 SMOOTH, NOT_NOISE = 0.5, 0.15  # values of `phase_smoothness`
 MEDIAN_DEVIATION = 0.6745  # of the absolute value of a unit normal variable
@@ -21,9 +24,24 @@ def drop_specks(mask: Array, share: float = 0.002) -> Array:
     return (sizes >= max(share * sizes.sum(), 1))[labels]
 
 
+def _central_noise(image: Array) -> float:
+    """Of a few slices in the middle, which is quick."""
+    slices = np.moveaxis(image, int(np.argmin(image.shape)), 0)
+    middle = slices[max(len(slices) - NOISE_SLICES, 0) // 2 :][:NOISE_SLICES]
+    return noise_level(middle, np.ones(middle.shape, bool))
+
+
+def is_noisy(image: Array) -> bool:
+    """Whether a magnitude volume's noise hides the outline of its dimmer tissue."""
+    return ABOVE_NOISE * _central_noise(image) > OBJECT_LEVEL * bright_level(image)
+
+
 def object_mask(image: Array) -> Array:
     """Where a magnitude volume shows the object. No brain extraction: scalp and phantoms count."""
-    return drop_specks(gaussian(np.abs(image), OBJECT_BLUR) > OBJECT_LEVEL * bright_level(image))
+    image = np.abs(image)
+    tissue = bright_level(image)
+    level = np.clip(ABOVE_NOISE * _central_noise(image), OBJECT_LEVEL * tissue, tissue)
+    return drop_specks(gaussian(image, OBJECT_BLUR) > level)
 
 
 def phase_curvature(phase: Array, axis: int) -> Array:

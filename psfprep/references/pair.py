@@ -133,13 +133,9 @@ class Pair(Reference):
         return sentences
 
 
-def _is_suppressed(source: Source) -> bool:
-    return source.metadata.get("BackgroundSuppression") is True and source.metadata.get("M0Type") != "Included"
-
-
 def _contrast_warnings(members: Sequence[EpiSeries], first: EpiSeries, second: EpiSeries) -> list[str]:
     """`first` and `second` are the two `members` that are most nearly opposite."""
-    if any(_is_suppressed(member.source) for member in members) and first.source.suffix != second.source.suffix:
+    if any(member.source.is_suppressed for member in members) and first.source.suffix != second.source.suffix:
         cause = "it is paired with an ASL series that has background suppression, and so another contrast"
         return [message(cause, "Add an M0 scan of the series' own polarity.", first.source.path)]
     return []

@@ -24,6 +24,7 @@ from psfprep.model.content import Role
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import overlap
+from psfprep.numerics.masks import is_noisy
 from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
 from psfprep.register.alignment import Registration, onto_grid, register
@@ -33,6 +34,11 @@ from psfprep.stages.refining import refine
 
 ALIGNABLE = (Role.SIGNAL, Role.WEIGHTED)
 STALE_TURN = 2  # degrees: a nod of this size doubles the error that a perfect map leaves
+
+
+def is_faint(run: Opened) -> bool:
+    """Whether it has no volume with signal, or only under so much noise that it hardly shows the head."""
+    return run.role is not Role.SIGNAL or is_noisy(run.example.data)
 
 
 def align_fieldmap(
@@ -49,7 +55,7 @@ def align_fieldmap(
     """Written into `folder`.
 
     `opposite` is a scan of the other polarity, which is surveyed here for the later check. `stand_in` is aligned in the
-    place of a run that has no signal, such as a perfusion image. The field may be refined against the `witnesses`.
+    place of a run that `is_faint`, such as a perfusion image. The field may be refined against the `witnesses`.
     """
     fieldmap = read_fieldmap(path, magnitude, run.raw)
     restated = _restated(run, fieldmap, path, folder)
@@ -63,8 +69,11 @@ def align_fieldmap(
     if overlap(grid.shape, grid.affine, distortion.field.shape, distortion.affine) < LEAST_OVERLAP:
         cause = f"the field map does not cover {echo.source.path.name}"
         raise BadData(cause, "Give a map of the same head, or mend the headers.", path)
-    judged = replace(run, echoes=[stand_in]).checked(origin, [])[0] if stand_in else echo
-    opened = [Opened.of(each) for each in ([judged, *echoes] if stand_in else echoes)]
+    opened = [Opened.of(each) for each in echoes]
+    stand_in = stand_in if is_faint(opened[0]) else None
+    if stand_in:
+        opened.insert(0, Opened.of(replace(run, echoes=[stand_in]).checked(origin, [])[0]))
+    judged = opened[0].series
     scan, role = opened[0].example, opened[0].role
     build = Registration if options.coregister == "header" else register
     registration = build(distortion, scan) if distortion.has_image and role in ALIGNABLE else None

@@ -131,6 +131,7 @@ def assess(
     corrected = replace(result.before, data=result.after)
     mask = imaged_object(corrected.data, fieldmap.distortion.mask)
     figures = with_shift_figures(placement.assessment, recipe.shift, mask, corrected)
+    checks = checks if figures.stand_in else replace(checks, stand_in=None)
     corrects_another = bool(checks.stand_in or checks.partner)
     reference = read_fieldmap(placement.unaligned, placement.magnitude, run.raw, with_psf=corrects_another)
     if figures.agreement_before is not None and not figures.stand_in:

@@ -25,7 +25,7 @@ from psfprep.files.headers import Headers
 from psfprep.files.nifti import Image
 from psfprep.files.series import sources_of
 from psfprep.files.source import Source, shortened
-from psfprep.files.volumes import indices_of
+from psfprep.files.volumes import Opened, indices_of
 from psfprep.gradients.coil import Coil
 from psfprep.methods import check_method, check_motion, choose_method
 from psfprep.methods.base import MethodInputs, Situation
@@ -42,6 +42,7 @@ from psfprep.model.track import Track
 from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
+from psfprep.numerics.masks import is_noisy
 from psfprep.options import UnwarpOptions
 from psfprep.quality.verdict import judged
 from psfprep.register.brain import epi_brain
@@ -127,7 +128,7 @@ def correct_run(
     def looked_at(example: Array) -> tuple[Array, Array, Assessment, Array | None]:
         result = Result(first.example, _as_acquired(echoes[0], threads) if warp else example, recipe, likewise)
         own = replace(checks, threads=threads, open=partial(reopen, aligned=fieldmap_path), gradients=run.gradients)
-        mask = epi_brain(example if first.role in ALIGNABLE else fieldmap.distortion.image, image.affine)
+        mask = epi_brain(_showing_outline(first, example, fieldmap.distortion), image.affine)
         return example, mask, *assess(run, result, fieldmap, placement, own)
 
     why = run.why if run.reference == origin.name else GIVEN
@@ -242,7 +243,7 @@ def _warnings(path: Path, asked: str, recipe: Recipe, roles: Sequence[Role]) -> 
         cause = f"its grid, pose or readout differs from the PSF scan's, so the {asked} does not fit"
         warnings.append(message(cause, f"It was corrected by --method {recipe.method}, through the field in Hz.", path))
     if recipe.track and (unmeasured := int(np.sum(~recipe.track.measured))):
-        which, advice = "volumes with no image of the head", ""
+        which, advice = "volumes that could not be registered", ""
         if Role.WEIGHTED in roles and not recipe.track.changes:
             which = "diffusion-weighted or other volumes"
             advice = " --dynamic auto measures it there, with the eddy currents."
@@ -257,6 +258,12 @@ def _with_warp(track: Track | None, warp: Warp | None, aligned: Distortion) -> T
     if not (track and warp):
         return track
     return replace(track, poses=warp.true_poses(track.poses, points_in(aligned.mask, aligned.affine)))
+
+
+def _showing_outline(run: Opened, corrected: Array, aligned: Distortion) -> Array:
+    """The corrected example, or the reference's image in place of one with too little signal."""
+    is_weak = run.role not in ALIGNABLE or (aligned.has_image and is_noisy(run.example.data))
+    return aligned.image if is_weak else corrected
 
 
 def _as_acquired(echo: Echo, threads: int) -> Array:

@@ -196,3 +196,22 @@ def test_a_context_that_does_not_fit_is_refused(included, text):
     (bids / f"{ASL}context.tsv").write_text(text)
     (omission,) = psfprep.plan_dataset(bids).omissions
     assert omission.status == 65 and "aslcontext.tsv" in omission.message
+
+
+@pytest.mark.parametrize(("level", "is_faint"), [(0.05, True), (0.5, False)])
+def test_a_series_that_suppression_leaves_too_faint_is_aligned_by_its_m0(simulate, out, level, is_faint):
+    bids = simulate(phantom="realistic", shape=(44, 56, 20), volumes=1)
+    as_asl(bids, ["control", "label"], m0_type="Separate")
+    duplicate(bids, BOLD, M0)
+    remove(bids, BOLD)
+    noise = np.random.default_rng(0).normal(0, 20, (2, 44, 56, 20, 2))
+    rewrite(bids / ASL, lambda values: np.hypot(level * values + noise[0], noise[1]))
+    edit(bids / ASL, BackgroundSuppression=True)
+    edit(bids / M0, **KEYS, IntendedFor=uris(ASL))
+    edit(bids / PHASEDIFF, IntendedFor=uris(ASL))
+    correct_in_process(bids, out)
+    found = read(one(out, "*asl_quality.json"))
+    assert ("StandIn" in found) == is_faint and not found["Flags"]
+    assert shift_error(bids, out, "*asl_shiftmap.nii.gz") < 0.15
+    ours, true = data(one(out, "*brain_mask.nii.gz")) > 0, truth(bids, "mask") > 0
+    assert 2 * np.sum(ours & true) / (ours.sum() + true.sum()) > 0.8

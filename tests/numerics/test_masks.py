@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+from psfprep.numerics.masks import is_noisy, object_mask
+
+BALL = np.linalg.norm(np.indices((36, 36, 30)).T - (18, 18, 15), axis=-1).T < 14
+
+
+@pytest.mark.parametrize("snr", [3, 6, 50])
+def test_the_magnitude_of_noise_is_no_object(snr):
+    noise = np.random.default_rng(0).normal(size=(2, *BALL.shape))
+    image = np.hypot(snr * BALL + noise[0], noise[1]).astype("f4")
+    mask = object_mask(image)
+    assert 2 * np.sum(mask & BALL) / (mask.sum() + BALL.sum()) > 0.9 and is_noisy(image) == (snr < 10)
+
+
+def test_a_view_that_holds_only_tissue_is_all_object():
+    assert object_mask(np.random.default_rng(0).normal(100, 15, (20, 20, 8))).all()
