@@ -4,6 +4,8 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
+import psfprep
+
 PACKAGE = Path(__file__).parents[1]
 
 
@@ -13,5 +15,5 @@ def _code_digest() -> str:
 
 
 def fingerprint(*parts: object) -> str:
-    """Of the `parts` as they print, and of psfprep's code."""
-    return hashlib.sha256(ascii((_code_digest(), parts)).encode()).hexdigest()
+    """Of the `parts` as they print, and of psfprep's version and code."""
+    return hashlib.sha256(ascii((psfprep.__version__, _code_digest(), parts)).encode()).hexdigest()
