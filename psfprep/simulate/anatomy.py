@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from psfprep.runtime.compiled import compiled
-from psfprep.simulate.objects import Tissue, Values, cavity_field, ellipsoid
+from psfprep.simulate.objects import Tissue, Values, cavity_field, ellipsoid, moved
 
 STEP = 2.0  # mm, of the grid on which the head is built
 SHAPE = (112, 128, 128)  # with room for the field to die away before it wraps
@@ -113,9 +113,9 @@ def _dipole_field(seed: int, variety: float, b0: tuple[float, ...]) -> Values:
     )
 
 
-def _shim_terms(points: Values) -> Values:
+def _shim_terms(points: Values) -> list[Values]:
     x, y, z = points / 100
-    return np.stack([np.ones_like(x), x, y, z, x * y, x * z, y * z, x * x - y * y, 2 * z * z - x * x - y * y], -1)
+    return [np.ones_like(x), x, y, z, x * y, x * z, y * z, x * x - y * y, 2 * z * z - x * x - y * y]
 
 
 @lru_cache(2)
@@ -125,7 +125,7 @@ def _shim(seed: int, variety: float) -> Values:
     points = _grid_points()[:, ::2, ::2, ::2][:, inside] - ISOCENTRE[:, None]
     field = _dipole_field(seed, variety, (0.0, 0.0, 1.0))[::2, ::2, ::2][inside]
     error = SHIM_ERROR * max(variety - 1, 0) * np.append(0, np.random.default_rng([seed, 3]).normal(size=8))
-    return np.asarray(np.linalg.lstsq(_shim_terms(points), field)[0] + error, np.float32)
+    return np.asarray(np.linalg.lstsq(np.transpose(_shim_terms(points)), field)[0] + error, np.float32)
 
 
 @compiled(volume="float32[i + 2, j + 2, k + 2]", index="positions float32[3, m]", out="out float32[m]")
@@ -136,10 +136,11 @@ def _blend_corners(volume: Values, index: Values, out: Values) -> None:
         z = min(max(float(index[2, point]), 0.0), volume.shape[2] - 1.0)
         i, j, k = min(int(x), volume.shape[0] - 2), min(int(y), volume.shape[1] - 2), min(int(z), volume.shape[2] - 2)
         total = 0.0
-        for a in range(i, i + 2):
-            for b in range(j, j + 2):
-                along_z = (k + 1 - z) * volume[a, b, k] + (z - k) * volume[a, b, k + 1]
-                total += (1 - abs(x - a)) * (1 - abs(y - b)) * along_z
+        for a in range(2):
+            for b in range(2):
+                row = volume[np.uint32(i + a), np.uint32(j + b)]  # unsigned, so that none is tested for counting back
+                along_z = (k + 1 - z) * row[np.uint32(k)] + (z - k) * row[np.uint32(k + 1)]
+                total += (1 - abs(x - i - a)) * (1 - abs(y - j - b)) * along_z
         out[point] = total
 
 
@@ -179,9 +180,9 @@ class RealisticHead:
         head = _build(self.seed, self.variety)
         index = self._index(points)
         brain = _read(head.brain, index)
-        phases = np.random.default_rng([self.seed, 2]).uniform(0, 7, 3).astype(np.float32)
+        phases = np.random.default_rng([self.seed, 2]).uniform(0, 7, (3, *[1] * brain.ndim)).astype(np.float32)
         # Only inside the brain, whose outline must stay where the field was computed for.
-        warped = index + WARP_MM / STEP * brain * np.sin(np.roll(index, 1, 0).T / 5 + phases).T
+        warped = index + WARP_MM / STEP * brain * np.sin(np.roll(index, 1, 0) / 5 + phases)
         shares = np.stack([_read(share, warped) for share in head.shares], -1)
         if self.lesion:
             cavity = (brain * ellipsoid(self._scaled(points), self._place(LESION), LESION_RADII))[..., None]
@@ -201,5 +202,5 @@ class RealisticHead:
         own = _read(_dipole_field(self.seed, self.variety, tuple(pose[2, :3].round(6).tolist())), self._index(points))
         if self.metal:
             own = own + METAL_STRENGTH * cavity_field(self._scaled(points), tuple(self._place(METAL)), METAL_RADIUS)
-        in_scanner = (points.T @ pose[:3, :3].T + pose[:3, 3]).T
-        return np.asarray(own - _shim_terms(self._scaled(in_scanner)) @ _shim(self.seed, self.variety))
+        terms = zip(_shim(self.seed, self.variety), _shim_terms(self._scaled(moved(pose, points))), strict=True)
+        return np.asarray(own - sum(weight * term for weight, term in terms))

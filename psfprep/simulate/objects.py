@@ -38,6 +38,12 @@ class Magnetised(Protocol):
         """At `points` of its own frame, while it lies in the `pose` (4, 4)."""
 
 
+def moved(matrix: Values, points: Values) -> Values:
+    """Points (3, ...) carried through a (4, 4) matrix, in single precision."""
+    rows = matrix[:3, :3] @ points.reshape(3, -1) + matrix[:3, 3:]
+    return np.asarray(rows.reshape(points.shape), np.float32)
+
+
 def ellipsoid(points: Values, centre: Sequence[float], radii: Sequence[float], edge: float = 1.0) -> Values:
     """1 inside and 0 outside, over about `edge` millimetres."""
     distance = np.sqrt(sum(((p - c) / r) ** 2 for p, c, r in zip(points, centre, radii, strict=True)))

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from psfprep.simulate.objects import HZ_PER_PPM_PER_TESLA, Magnetised, Subject, Tissue, Values
+from psfprep.simulate.objects import HZ_PER_PPM_PER_TESLA, Magnetised, Subject, Tissue, Values, moved
 
 SPINS = 5  # a voxel, along phase encoding
 FULL_SCALE = 1000.0
 FAT_PPM = -3.4
+NEAR_ZERO = 1e-12
 TURN = np.float32(2 * np.pi)
 # From the spins' true index (S,), position in the head (3, X, S) and tissue to factors (X, S, V).
 Modulation = Callable[[Values, Values, Tissue], Values]
@@ -65,6 +66,13 @@ def head_pose(translation: Sequence[float] = (0, 0, 0), degrees: Sequence[float]
     return pose
 
 
+def _sinc(seconds: Values, hertz: Values) -> Values:
+    """(X, times, S), of `seconds` (times, 1) times `hertz` (X, S). NumPy's own takes several times as long."""
+    own, others = (np.maximum(np.abs(each), NEAR_ZERO).astype(np.float32) for each in (np.pi * seconds, hertz))
+    angles = own * others[:, None]
+    return np.divide(np.sin(angles), angles, out=angles)
+
+
 @dataclass(frozen=True)
 class Flaws:
     """What a real scanner adds to an image."""
@@ -86,19 +94,17 @@ class Scanner:
     passing: ScannerField | None = None  # what breathing or eddy currents add to the field in this shot
 
     def _in_head(self, grid: Grid, index: Values) -> Values:
-        matrix = np.linalg.inv(self.pose) @ grid.affine
-        points = np.tensordot(index, matrix[:3, :3], (0, 1)) + matrix[:3, 3]
-        return np.moveaxis(points, -1, 0).astype(np.float32)
+        return moved(np.linalg.inv(self.pose) @ grid.affine, index)
 
     def _hertz(self, points: Values) -> Values:
         subject = self.subject
         ppm = subject.ppm_in_pose(points, self.pose) if isinstance(subject, Magnetised) else subject.ppm(points)
         hertz = ppm * HZ_PER_PPM_PER_TESLA * self.tesla + self.offset
-        return hertz + self.passing((points.T @ self.pose[:3, :3].T + self.pose[:3, 3]).T) if self.passing else hertz
+        return hertz + self.passing(moved(self.pose, points)) if self.passing else hertz
 
     def _sensitivity(self, grid: Grid, index: Values) -> Values:
         """A helmet of coils, which stays with the scanner: brightest behind and near its elements."""
-        x, y, z = ((index.T @ grid.affine[:3, :3].T + grid.affine[:3, 3]) / np.abs(grid.affine[:3, 3]).max()).T
+        x, y, z = moved(grid.affine, index) / float(np.abs(grid.affine[:3, 3]).max())
         return np.asarray(np.exp(self.flaws.shading * (np.minimum(x * x + y * y + z * z, 1) - 0.5 * y + 0.2 * x - 0.4)))
 
     def _species(self, tissue: Tissue, protocol: Protocol) -> list[tuple[Values, float]]:
@@ -165,13 +171,16 @@ class Scanner:
             if self.flaws.shading:
                 factors = factors * self._sensitivity(grid, index)[..., None]
             hertz = self._hertz(points)[:, None, :].astype(np.float32)
-            turns = seconds * hertz + (encoding if protocol.echo_spacing else 0)
-            cosine, sine = np.cos(turns * TURN), np.sin(turns * TURN)  # (X, times, S)
+            angles = seconds * hertz
+            angles += encoding if protocol.echo_spacing else 0
+            angles *= TURN
+            cosine, sine = np.cos(angles), np.sin(angles, out=angles)  # (X, times, S)
             if self.flaws.slice_loss and seconds.any():
                 half = np.eye(3)[through, :, None, None] / 2
                 spread = self._hertz(self._in_head(grid, index + half)) - self._hertz(self._in_head(grid, index - half))
-                kept = np.sinc(seconds * spread[:, None, :].astype(np.float32))
-                cosine, sine = cosine * kept, sine * kept
+                kept = _sinc(seconds, spread)
+                cosine *= kept
+                sine *= kept
             kspace: Values = np.zeros(1, np.complex64)
             for signal, offset in self._species(tissue, protocol):
                 spins = (signal[..., None] * factors).astype(np.complex64)
