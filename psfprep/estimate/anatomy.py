@@ -5,8 +5,8 @@ shows the fluid round the brain and a T1w image does not, so how much further ou
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -39,7 +39,8 @@ START = 0.5  # of the typical field
 SHADING_DEGREE = 3
 
 
-class Anatomy(NamedTuple):
+@dataclass(frozen=True)
+class Anatomy:
     """A structural image at its pose in the run."""
 
     witness: Witness
@@ -54,6 +55,7 @@ class Anatomy(NamedTuple):
         index = 2 * np.argwhere(self.brain[::2, ::2, ::2]).T
         return geometry.transform(self.witness.pose @ self.witness.affine, index)
 
+    @cached_property
     def depth(self) -> Array:
         """Below the brain's surface, and negative outside."""
         size = min(float(np.sqrt(self.points.var(1).sum())) / HUMAN_RADIUS / SMALL, 1)
@@ -62,7 +64,8 @@ class Anatomy(NamedTuple):
         return np.asarray(inwards - outwards, np.float32)
 
 
-def _structure(run: Scan, anatomy: Anatomy, depth: Array) -> Target:
+def _structure(run: Scan, anatomy: Anatomy) -> Target:
+    depth = anatomy.depth
     trust = np.clip((depth - RIM) / RIM_FADE, 0, 1)
     return Target(replace(anatomy.witness, trust=trust), anatomy.on_grid(depth, run) > RIM, STRUCTURE, STRUCTURE_BELIEF)
 
@@ -79,8 +82,8 @@ def _edge_depth(run: Scan, depth: Array) -> float | None:
     return float(np.interp((rising[0] + rising[-1]) / 2, rising, DEPTHS[skull:]))
 
 
-def _outline(run: Scan, anatomy: Anatomy, depth: Array) -> list[Target]:
-    depth = blur(depth, anatomy.witness.affine, SMOOTHING)
+def _outline(run: Scan, anatomy: Anatomy) -> list[Target]:
+    depth = blur(anatomy.depth, anatomy.witness.affine, SMOOTHING)
     in_run = anatomy.on_grid(depth, run)
     if (edge := _edge_depth(run, in_run)) is None:
         return []
@@ -92,11 +95,10 @@ def _outline(run: Scan, anatomy: Anatomy, depth: Array) -> list[Target]:
 
 def targets_of(run: Scan, anatomies: Sequence[Anatomy], with_outline: bool) -> tuple[list[Target], Array]:
     """For a standard `run`. Also returns the depth in the first one's brain, on the run's grid."""
-    depths = [each.depth() for each in anatomies]
-    targets = [_structure(run, each, depth) for each, depth in zip(anatomies, depths, strict=True)]
+    targets = [_structure(run, each) for each in anatomies]
     if with_outline:
-        targets += _outline(run, anatomies[0], depths[0])
-    return targets, anatomies[0].on_grid(depths[0], run)
+        targets += _outline(run, anatomies[0])
+    return targets, anatomies[0].on_grid(anatomies[0].depth, run)
 
 
 def from_anatomy(run: Scan, anatomies: Sequence[Anatomy], terms: Terms, threads: int) -> tuple[Array, Array, Match]:

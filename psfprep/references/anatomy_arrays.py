@@ -111,8 +111,10 @@ def estimate_from_anatomy(run: Scan, images: Sequence[Structural], tesla: float 
         anatomy, placement = placed_anatomy(nothing, structural, threads)
         if not anatomy.points.size:
             return None
-        terms = _terms(anatomy, placement, tesla or USUAL_TESLA)
-        return (anatomy, terms) if _is_same_head(scan, anatomy, terms) else None
+        with ThreadPoolExecutor(threads) as pool:
+            pool.submit(lambda: anatomy.depth)  # kept for the fit
+            terms = pool.submit(_terms, anatomy, placement, tesla or USUAL_TESLA).result()
+            return (anatomy, terms) if _is_same_head(scan, anatomy, terms) else None
 
     distortion = Distortion(nothing.field, scan.affine, scan.data, object_mask(scan.data))
     if not (placed := [each for each in map(usable, images) if each]):
