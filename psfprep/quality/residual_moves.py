@@ -1,6 +1,6 @@
 """How far the corrected volumes of a run still lie from each other.
 
-The measure is none that a fit has used: the direction of each edge, whichever side is the brighter (Haber and
+The measure is not the tracker's: the direction of each edge, whichever side is the brighter (Haber and
 Modersitzki 2006). Each volume is compared with the mean of the others, and not with the one that it was fitted to.
 """
 
