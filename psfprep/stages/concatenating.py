@@ -28,14 +28,16 @@ from psfprep.files.writer import float_header, header_in
 from psfprep.methods import recipe_types
 from psfprep.methods.shift import by_resampling
 from psfprep.methods.spaces import SECOND_STEP, into_space, whole_chain
+from psfprep.model.assessment import Outcome
 from psfprep.model.content import Role
 from psfprep.model.diffusion import shells_of
 from psfprep.model.evidence import Verdict
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
 from psfprep.model.space import Space
-from psfprep.numerics.arrays import Array
-from psfprep.numerics.geometry import points_in, same_grid, typical_voxel
+from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.geometry import grid_points, points_in, same_grid, typical_voxel
+from psfprep.numerics.grids import within
 from psfprep.numerics.masks import object_mask
 from psfprep.quality.displacement import displacement
 from psfprep.register.alignment import register, undistorted
@@ -84,23 +86,29 @@ class _Run:
         operator = replace(by_resampling(self.recipe), track=None, space=space).operator()
         return operator.apply(self.opened.example.data[..., None])[..., 0]
 
-    def shell_means(self, wanted: Array) -> float:
-        """The mean signal of the volumes at `wanted`, which no distortion changes."""
-        return float(np.mean([each.mean() for _, each in self.opened.reader.magnitudes(wanted.tolist())]))
+    def shell_mean(self, wanted: Array, other: "_Run") -> float:
+        """The mean signal of the volumes at `wanted`, which no distortion changes, in the view that both runs have."""
+        own, theirs = self.recipe, other.recipe
+        shared = within(grid_points(own.shape, np.linalg.solve(theirs.affine, own.affine)), theirs.shape)
+        return float(np.mean([each[shared].mean() for _, each in self.opened.reader.magnitudes(wanted.tolist())]))
 
 
-def _pose(lead: _Run, run: _Run, runs: Sequence[_Run]) -> Array:
+def _pose(lead: _Run, run: _Run, runs: Sequence[_Run], doubts: list[str]) -> Array:
     """From the lead's head at rest to the run's."""
     if run is lead:
         return np.eye(4)
     if stand_in := next((each for each in runs if each.opened.series.source.uri == run.record.stand_in), None):
-        return _pose(lead, stand_in, runs)
+        return _pose(lead, stand_in, runs, doubts)
     first, scan = lead.opened.example, run.opened.example
     if run.has_b0 and (found := Tracker(first, lead.field).find(scan.standard())):
         warp, points = lead.recipe.warp, points_in(object_mask(first.data), first.affine)
         return warp.true_poses(found[0].pose[None], points)[0] if warp else found[0].pose
     reference = undistorted(lead.example_in(Space(first.data.shape, first.affine, np.eye(4))), first.affine)
-    return register(replace(reference, field=lead.field), scan).align()[0]
+    pose, outcome = register(replace(reference, field=lead.field), scan).align()
+    if outcome in (Outcome.OUT_OF_BOUNDS, Outcome.NO_OVERLAP):
+        cause = f"it could not be aligned to {lead.record.run}, and was placed by its header"
+        doubts.append(message(cause, "Check that both show one head.", run.record.run))
+    return pose
 
 
 def _gain_by_shell(run: _Run, other: _Run) -> float | None:
@@ -110,24 +118,25 @@ def _gain_by_shell(run: _Run, other: _Run) -> float | None:
     if not (shared := np.intersect1d(shells[0], shells[1])).size:
         return None
     ours, others = (np.flatnonzero(each == shared[0]) for each in shells)
-    return other.shell_means(others) / run.shell_means(ours)
+    return other.shell_mean(others, run) / run.shell_mean(ours, other)
 
 
-def _gains(lead: _Run, runs: Sequence[_Run], examples: Sequence[Array], warnings: list[str]) -> list[float]:
+def _gains(lead: _Run, runs: Sequence[_Run], examples: Sequence[Array], doubts: list[str]) -> list[float]:
     """By b = 0 where a run has one."""
     target = examples[runs.index(lead)]
     gains: dict[int, float] = {runs.index(lead): 1.0}
     for number, (run, example) in enumerate(zip(runs, examples, strict=True)):
         if run.has_b0 and (both := object_mask(target) & object_mask(example)).any():
-            gains[number] = float(target[both].sum() / example[both].sum())
+            ratios = target[both] / np.maximum(example[both], TINY)
+            gains[number] = float(np.median(ratios))  # either may have dark slices
     for number, run in enumerate(runs):
         if number not in gains:
-            ratios = ((gains[other], _gain_by_shell(run, runs[other])) for other in list(gains))
-            if found := next((gain * ratio for gain, ratio in ratios if ratio), None):
+            by_shell = ((gains[other], _gain_by_shell(run, runs[other])) for other in list(gains))
+            if found := next((gain * ratio for gain, ratio in by_shell if ratio), None):
                 gains[number] = found
             else:
                 cause = "it has no b = 0 and no shell in common with the other runs, so its gain was left as it is"
-                warnings.append(message(cause, "Check that the scanner kept one gain.", run.record.run))
+                doubts.append(message(cause, "Check that the scanner kept one gain.", run.record.run))
     return [gains.get(number, 1.0) for number in range(len(runs))]
 
 
@@ -144,15 +153,18 @@ def _warnings(lead: _Run, runs: Sequence[_Run]) -> list[str]:
     return warnings
 
 
-def _checked(record: RunRecord, lead: _Run, runs: Sequence[_Run], examples: Sequence[Array]) -> RunRecord:
-    """With how far the runs' b = 0 lie apart."""
+def _checked(
+    record: RunRecord, lead: _Run, runs: Sequence[_Run], examples: Sequence[Array], doubts: list[str]
+) -> RunRecord:
+    """With how far the runs' b = 0 lie apart. `doubts` are what could not be found of a run's pose or gain."""
     target, grid = examples[runs.index(lead)], lead.recipe
     others = (each for run, each in zip(runs, examples, strict=True) if run.has_b0 and run is not lead)
     distances = [displacement(target, each, grid.affine, grid.readout.axis) for each in others]
     record = replace(record, disagreement=round(max(distances), 3) if distances else None)
-    if max(distances, default=0) > APART * typical_voxel(grid.affine) and record.verdict is not Verdict.FLAGGED:
-        reason = f"Once corrected, its runs still lie {record.disagreement:.1f} mm apart. Try --refine."
-        return replace(record, verdict=Verdict.UNCONFIRMED, verdict_reason=reason)
+    if max(distances, default=0) > APART * typical_voxel(grid.affine):
+        doubts = [f"Once corrected, its runs still lie {record.disagreement:.1f} mm apart. Try --refine.", *doubts]
+    if doubts and record.verdict is not Verdict.FLAGGED:
+        return replace(record, verdict=Verdict.UNCONFIRMED, verdict_reason=doubts[0])
     return record
 
 
@@ -224,15 +236,16 @@ def concatenate_runs(members: Sequence[Member], destination: Destination, folder
     runs = [_Run.of(member, folder) for member in members]
     lead = next((run for run in runs if run.has_b0), runs[0])
     grid = lead.opened.reader.image
-    spaces = [Space(grid.shape, grid.affine, _pose(lead, run, runs)) for run in runs]
+    doubts: list[str] = []
+    spaces = [Space(grid.shape, grid.affine, _pose(lead, run, runs, doubts)) for run in runs]
     examples = [run.example_in(space) for run, space in zip(runs, spaces, strict=True)]
-    warnings = _warnings(lead, runs)
-    gains = _gains(lead, runs, examples, warnings)
+    gains = _gains(lead, runs, examples, doubts)
+    warnings = (*_warnings(lead, runs), *doubts)
     sources = [run.opened.series.source for run in runs]
     paths = destination.names.concatenated(sources)
     record = of_several(paths.name, [run.record for run in runs], "joins")
     parameters = record.parameters | {"concatenate": True}
-    record = _checked(replace(record, parameters=parameters, warnings=tuple(warnings)), lead, runs, examples)
+    record = _checked(replace(record, parameters=parameters, warnings=warnings), lead, runs, examples, doubts)
     lineage = Lineage(record.run, [part.citation for part in sources_of(run.opened.series for run in runs)])
     series = _Series(runs, gains, record, lineage, folder, threads)
     images = [paths.image]

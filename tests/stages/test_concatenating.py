@@ -1,12 +1,26 @@
 """--concatenate, and schemes that are split over files or coded in their vectors."""
 
+import shutil
+
 import nibabel as nib
 import numpy as np
 import pytest
 
 import psfprep
 from benchmarks.wobble import Truth
-from tests.helpers import app, correct_in_process, data, difference, edit, one, read, rewrite, truth, validator_errors
+from tests.helpers import (
+    PHASEDIFF,
+    app,
+    correct_in_process,
+    data,
+    difference,
+    edit,
+    one,
+    read,
+    rewrite,
+    truth,
+    validator_errors,
+)
 
 STUDY = {"shape": (40, 52, 24), "directions": 14, "shells": (700.0, 2000.0), "eddy": 30.0, "motion": 2.0, "nod": 3.0}
 DWI = "sub-01/dwi/sub-01_dwi"
@@ -87,3 +101,33 @@ def test_shells_that_are_coded_in_the_vectors_length_come_out_as_b_values(simula
     (run,) = correct_in_process(bids, out).runs
     assert np.array_equal(np.loadtxt(one(out, "*.bval")), values) and "code the shells" in run.warnings[0]
     assert np.allclose(np.loadtxt(one(out, "*.bvec")), vectors, atol=1e-5)
+
+
+def joined(bids, out):
+    app(bids, out, "--concatenate")
+    about = read(one(out, f"{JOINED}.json"))["DistortionCorrection"]
+    return about["Runs"][1]["Gain"], about
+
+
+def test_a_gain_is_biased_by_neither_dark_slices_nor_a_wider_view(simulate, tmp_path):
+    bids = simulate(directions=6)
+    shutil.copytree(bids, wider := tmp_path / "wider")
+    for ending in ("nii.gz", "json", "bval", "bvec"):
+        shutil.copy(bids / f"{DWI}.{ending}", bids / f"sub-01/dwi/sub-01_run-2_dwi.{ending}")
+    edit(bids / PHASEDIFF, IntendedFor=[f"dwi/sub-01{run}_dwi.nii.gz" for run in ("", "_run-2")])
+    rewrite(bids / "sub-01/dwi/sub-01_run-2_dwi", lambda values: values * np.where(np.arange(12) == 5, 0.3, 1)[:, None])
+    assert joined(bids, tmp_path / "dark")[0] == pytest.approx(1, abs=0.01)
+
+    shutil.copytree(wider, same := tmp_path / "same")
+    split(same, 4)
+    split(wider, 4, lambda image: nib.Nifti1Image(np.pad(image.get_fdata(), [(0, 12), *[(0, 0)] * 3]), image.affine))
+    assert joined(wider, tmp_path / "a")[0] == pytest.approx(joined(same, tmp_path / "b")[0], rel=0.01)
+
+
+def test_a_file_of_only_short_vectors_has_a_lower_shell_whose_unknown_gain_confirms_nothing(simulate, out):
+    bids = simulate(directions=6)
+    np.savetxt(bids / f"{DWI}.bvec", np.loadtxt(bids / f"{DWI}.bvec") * np.where(np.arange(7) < 4, 1, 0.5))
+    split(bids, 4)
+    gain, about = joined(bids, out)
+    assert np.loadtxt(one(out, f"{JOINED}.bval")).tolist() == [0, *[1000] * 3, *[250] * 3] and gain == 1
+    assert about["Verdict"] == "unconfirmed" and "gain was left as it is" in about["VerdictReason"]

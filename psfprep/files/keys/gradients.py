@@ -18,7 +18,7 @@ def _coded(values: Array, lengths: Array) -> Array | None:
     if not is_weighted.any() or shells_of(values[is_weighted]).any():
         return None
     own = lengths[is_weighted]
-    if abs(own.max() - 1) > UNIT_LENGTH or own.min() > 1 - UNIT_LENGTH:
+    if own.max() > 1 + UNIT_LENGTH or own.min() > 1 - UNIT_LENGTH:  # a scheme's longest may be in another file
         return None
     # Beside b = 0 volumes of their own, a b-value with no vector is a trace image.
     is_scaled = is_weighted | (values >= LOW_B).all()
