@@ -15,7 +15,7 @@ from psfprep.files.atomic import Transaction, remove, transaction
 from psfprep.files.source import sidecar_of
 from psfprep.loose.merged import Concatenated
 from psfprep.loose.naming import Naming, Wording, rewording
-from psfprep.loose.record import check_same_scan, recorded_outputs, write_record
+from psfprep.loose.record import ENDING, check_same_scan, recorded_outputs, write_record
 from psfprep.loose.request import LooseFiles
 from psfprep.loose.staging import SUBJECT
 
@@ -39,7 +39,7 @@ class Delivery:
 
     def __init__(self, request: LooseFiles, naming: Naming, plan: Plan, names: Names, target: Path) -> None:
         self.request, self.naming, self.plan, self.names, self.target = request, naming, plan, names, target
-        self.record = target / f"{naming.first}_provenance.json"
+        self.record = target / (naming.first + ENDING)
         self.page = target / f"{naming.first}.html"
 
     def words(self, with_folders: bool) -> dict[str, str]:
@@ -50,8 +50,9 @@ class Delivery:
         return found
 
     def check_owner(self) -> None:
-        run, *others = (each.scan.source.path for each in (*self.naming.files, *self.naming.dataset.others))
-        check_same_scan(self.record, run, others)
+        others = [each.scan.source.path for each in self.naming.dataset.others]
+        for run, stem in self.naming.stems.items():
+            check_same_scan(self.target / f"{stem}_desc-preproc.nii.gz", run, others)
 
     def _reworded(self, path: Path, wording: Wording) -> str:
         return wording(ACTIVITY.sub(lambda _: _as_json(self.record.name), path.read_text()))
@@ -103,7 +104,7 @@ class Delivery:
         staged = (*self.naming.files, *self.naming.dataset.others)
         sources = (each.scan.source.citation.files.values() for each in staged)
         inputs = {path.absolute() for path in self.request.paths} | {path for own in sources for path in own}
-        page = (self.names.root / f"{SUBJECT}.html").read_text().replace("prov/ has", f"{SUBJECT}_provenance.json has")
+        page = (self.names.root / f"{SUBJECT}.html").read_text().replace("prov/ has", f"{SUBJECT}{ENDING} has")
         with transaction(self.target) as files:
             self._deliver_results(files, rewording(words, _as_json), wants_concatenation, threads)
             has_results = bool(files.paths)

@@ -7,7 +7,21 @@ import numpy as np
 import pytest
 
 from psfprep.loose.fsl import Row, read_acqparams
-from tests.helpers import app, correct_in_process, data, difference, edit, one, read, rewrite, stamps, tools
+from tests.helpers import (
+    BOLD,
+    PHASEDIFF,
+    app,
+    correct_in_process,
+    data,
+    difference,
+    duplicate,
+    edit,
+    one,
+    read,
+    rewrite,
+    stamps,
+    tools,
+)
 
 BOTH = {"shape": (40, 52, 24), "directions": 12, "half_sphere": True, "eddy": 40.0, "motion": 1.5, "both_ways": True}
 SMALL = {"directions": 6, "references": ("pepolar",)}
@@ -211,3 +225,13 @@ def test_files_that_are_named_as_echoes_must_share_their_gradients(lab):
     words = "-o", lab / "out", "--pepolar", lab / "b0s.nii.gz", "--acqparams", lab / "acq.txt", "--pe-dir", "j-"
     text = tools("correct", *sorted(lab.glob("dti*.nii.gz")), *words, status=65)
     assert "dti_e1.nii.gz" in text and "dti_e2.nii.gz" in text and "b-vectors differ" in text
+
+
+def test_a_call_removes_nothing_that_a_later_one_has_written(simulations, tmp_path, out):
+    bids = simulations()
+    for name in "ab":
+        duplicate(tmp_path, bids / BOLD, name)
+    first, second = tmp_path / "a.nii.gz", tmp_path / "b.nii.gz"
+    for runs in ((first, second), (second,), (first,)):
+        text = tools("correct", *runs, "-o", out, "--phasediff", bids / f"{PHASEDIFF}.nii.gz")
+    assert (out / "b_desc-brain_mask.nii.gz").exists() and "earlier call" not in text
