@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from psfprep.dataset.plan import Plan
@@ -28,8 +29,9 @@ class Finished:
     folder: Path
     logs: Path
 
-    @property
+    @cached_property
     def _receipt(self) -> Path:
+        """Named before the work, during which a file may change."""
         coil = self.plan.options.gradient_file
         return self.folder / f"finished-{fingerprint(self.plan, coil and stamp_of(Path(coil)))[:32]}.json"
 

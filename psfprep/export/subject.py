@@ -14,7 +14,8 @@ from psfprep.export.copy import DatasetCopy, Entry
 from psfprep.files.group import Group
 from psfprep.files.keys.image_type import straightened_keys
 from psfprep.files.series import sources_of
-from psfprep.files.source import B1_MAPS, Source, stem_of
+from psfprep.files.source import B1_MAPS, Source, sidecar_of, stem_of
+from psfprep.files.text import read_json
 
 # From a corrected run to what replaces each of its files, by their paths in the dataset.
 Replacements = Callable[[Group, RunRecord], dict[str, Entry]]
@@ -37,10 +38,11 @@ def _diffusion_group(source: Source, entry: Entry) -> dict[str, str]:
     return {"MultipartID": group}
 
 
-def _is_straightened(names: Names, anatomy: Source) -> bool:
-    """As it is now."""
+def _is_straightened(names: Names, anatomy: Source, checksums: set[str]) -> bool:
+    """As it is now, and by one of the gradient files with these `checksums`."""
     path = names.straightened(anatomy)
-    return path.exists() and not changed_input(names.root, stem_of(path.name), anatomy.root)
+    is_by_ours = path.exists() and read_json(sidecar_of(path)).get("GradientFile") in checksums
+    return is_by_ours and not changed_input(names.root, stem_of(path.name), anatomy.root)
 
 
 def export_subject(
@@ -79,7 +81,7 @@ def export_subject(
     def choose(source: Source) -> Entry | None:
         if source.relative in of_runs:
             return entries.get(source.relative)
-        if keep_maps and checksums and source.datatype == "anat" and _is_straightened(names, source):
+        if keep_maps and source.datatype == "anat" and _is_straightened(names, source, checksums):
             return Entry(names.straightened(source), straightened_keys(source))  # or it would not fit the runs
         if lies_beside_runs(source):
             copy.warnings.append(f"{source.path}: {UNCORRECTED}")
