@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from psfprep.derivatives.names import Names
-from psfprep.derivatives.records import InAnatomy
 from psfprep.derivatives.sidecars import Lineage
 from psfprep.files.atomic import Transaction
 from psfprep.files.formats.itk import affine_text
@@ -44,11 +43,12 @@ def write_reference_and_mask(
     files.json(sidecar_of(path), lineage.sidecar(MASK, Type="Brain", **keys))
 
 
-def write_transform(files: Transaction, names: Names, lineage: Lineage, source: Source, placed: InAnatomy) -> None:
-    if placed.space:
-        path = names.to_anatomy(source)
-        files.text(path, affine_text(placed.space.pose))
-        files.json(path.with_suffix(".json"), lineage.sidecar(TRANSFORM, SpatialReference=placed.source))
+def write_transform(
+    files: Transaction, names: Names, lineage: Lineage, source: Source, pose: Array, anatomy: str
+) -> None:
+    path = names.to_anatomy(source)
+    files.text(path, affine_text(pose))
+    files.json(path.with_suffix(".json"), lineage.sidecar(TRANSFORM, SpatialReference=anatomy))
 
 
 def write_deviation(

@@ -147,6 +147,9 @@ def correct_run(
         placed = in_anatomy(assessment.evidence, checks.witnesses, mask, image.affine)
         placed = replace(placed, is_written=bool(run.spaces and placed.space))
         warnings += _space_warnings(situation.path, recipe, placed, bool(run.spaces))
+        if placed.is_written and assessment.stand_in and options.dynamic != "eddy":
+            cause = f"it was placed in the T1w by {assessment.stand_in.rpartition('/')[2]}, which stands in for it"
+            warnings.append(message(cause, "Check that the head did not move between the two.", situation.path))
         used = [parameters(echo.recipe, options, run.recorded) for echo in echoes]
         record = RunRecord(
             **vars(assessment),
@@ -192,7 +195,7 @@ def _hand_over(
         "out_mask": names.brain_mask(source),
     }
     if placed and placed.space:
-        write_transform(writer.files, names, writer.lineage, source, placed)
+        write_transform(writer.files, names, writer.lineage, source, placed.space.pose, placed.source)
         outputs["to_t1w"] = names.to_anatomy(source)
         if placed.is_written:
             moved = writer.in_space(ANATOMY, placed.space)
