@@ -373,8 +373,13 @@ def test_a_real_head_that_lies_far_from_its_t1w_is_not_taken_for_its_mirror_imag
     assert not quality(out)["Flags"] and quality(out)["T1w"]["IsWritten"]
 
 
-def test_the_stranger_who_fits_most_sharply_is_not_taken_for_the_same_head(tmp_path, out):
-    bids = write_trial(SHARED, Trial("bold_t1w_allineate", anatomy="siemens_fmap_pepolar"), tmp_path)
+@pytest.mark.parametrize(
+    ("head", "stranger"),
+    [("bold_t1w_allineate", "siemens_fmap_pepolar"), ("siemens_fmap_pepolar", "bold_t1w_allineate")],
+    ids=["fits most sharply", "beats the mirror image"],
+)
+def test_the_likeliest_strangers_are_not_taken_for_the_same_head(tmp_path, out, head, stranger):
+    bids = write_trial(SHARED, Trial(head, anatomy=stranger), tmp_path)
     for path in bids.glob("sub-01/func/*"):
         if "sound" not in path.name:
             path.unlink()

@@ -20,6 +20,8 @@ CLEARLY, SURE = 1.35, 3.0  # times the other's score, and deviations: real stran
 # The share of its score that a slide takes. Real strangers reached 0.76, and own heads at least 0.87, with voxels up to
 # the share of the radius. Less will do for a mirror image that also fits clearly better.
 SHARP, SHARP_MIRROR, LARGEST_VOXEL = 0.82, 0.76, 0.075
+# A stranger beats a mirror image whose search has stuck. Such a one had 0.5, and own heads with coarse voxels 0.74.
+LEAST_SHARP = 0.65
 
 
 class Identity(NamedTuple):
@@ -42,7 +44,8 @@ def _is_better(first: Array, second: Array, places: Array) -> bool:
 
 def identity(own: Patches, fit: Fit, mirrored: Patches | None) -> Identity:
     """`own` are at their best scale, where they have this `fit`. `mirrored` are the same against the mirror image."""
-    is_sharp = own.voxel < LARGEST_VOXEL * own.moves.radius and _sharpness(own, fit) > SHARP
+    sharpness = _sharpness(own, fit)
+    is_sharp = own.voxel < LARGEST_VOXEL * own.moves.radius and sharpness > SHARP
     if mirrored is None:
         return Identity(Head.SAME if is_sharp else Head.UNKNOWN, own.agreement(fit), 0.0)
     scale, other = min(((each, mirrored.fit(each)) for each in {own.scale, 1.0}), key=lambda pair: pair[1].score.cost)
@@ -53,5 +56,6 @@ def identity(own: Patches, fit: Fit, mirrored: Patches | None) -> Identity:
     if _is_better(scores[1], scores[0], own.places):
         head = Head.MIRRORED if _sharpness(mirrored, other) > SHARP_MIRROR else Head.UNKNOWN
     else:
-        head = Head.SAME if is_sharp or _is_better(scores[0], scores[1], own.places) else Head.UNKNOWN
+        beats_mirror = sharpness > LEAST_SHARP and _is_better(scores[0], scores[1], own.places)
+        head = Head.SAME if is_sharp or beats_mirror else Head.UNKNOWN
     return Identity(head, own.agreement(fit), mirrored.agreement(other))
