@@ -109,6 +109,17 @@ def test_both_polarities_in_one_file_are_refused(simulate, out, order, tesla):
         correct_in_process(bids, out)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_second_polarity_does_not_pass_for_a_volume_with_dark_slices(simulate, out, order):
+    bids = simulate(**PAIR)
+    own, other = (data(bids / f"{stem}.nii.gz") for stem in (REVERSE, FORWARD))
+    darkened = [own, other][::order]
+    darkened[0] = darkened[0] * np.where(np.arange(12) == 5, 0.5, 1)
+    rewrite(bids / REVERSE, lambda _: np.stack(darkened[::order], -1))
+    with pytest.raises(BadData, match="both polarities"):
+        correct_in_process(bids, out)
+
+
 @pytest.mark.parametrize(("tesla", "nod"), [(3.0, 2.0), (3.0, -5.0), (7.0, 4.0)])
 def test_a_nod_that_changes_the_field_is_not_taken_for_both_polarities(simulations, out, tesla, nod):
     choices = {

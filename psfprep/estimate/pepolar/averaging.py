@@ -160,9 +160,14 @@ def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan], slice
     fewest = min(np.sum(each < 1) for each in kept.values())
     dark = tuple(index for index, each in kept.items() if np.sum(each < 1) > fewest)
     found = _of_alike(scan, {index: each for index, each in volumes.items() if index not in dark}, others)
+    if not dark:
+        return found
+    across = tuple(axis for axis in range(3) if axis != slice_axis)
+    shares = {index: np.maximum(each, FULL_SLICE).astype(np.float32) for index, each in kept.items()}
+    levelled = {index: each / np.expand_dims(shares[index], across) for index, each in volumes.items()}
+    # The other polarity can darken a slice too, and must not pass for a dropout.
+    is_doubtful = found.is_doubtful or _of_alike(scan, levelled, others).is_doubtful
     if (first := next(iter(volumes))) in dark:  # a run is corrected in the pose of its first volume all the same
-        across = tuple(axis for axis in range(3) if axis != slice_axis)
-        levelled = volumes[first] / np.expand_dims(np.maximum(kept[first], FULL_SLICE).astype(np.float32), across)
-        moved = _aligned(_tracker(scan, levelled), found.scan.data)
+        moved = _aligned(_tracker(scan, levelled[first]), found.scan.data)
         found = found._replace(scan=replace(scan, data=moved.volume))
-    return found._replace(dark=dark)
+    return found._replace(dark=dark, is_doubtful=is_doubtful)
