@@ -81,7 +81,9 @@ def local(simulations, tmp_path_factory):
 
 def assert_same_images(output, local):
     images = sorted(path.relative_to(local) for path in local.glob("sub-*/*/*.nii.gz"))
-    assert len(images) > 9 and all(np.array_equal(data(output / path), data(local / path)) for path in images)
+    assert len(images) > 9
+    for path in images:  # the map of misalignment holds NaN where nothing can be judged
+        np.testing.assert_array_equal(data(output / path), data(local / path), err_msg=str(path))
 
 
 def through_plugin(bids, out, folder, cluster, *options, status=0):
