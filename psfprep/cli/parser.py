@@ -22,6 +22,22 @@ FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 DIR: dict[str, Any] = {"type": Path, "metavar": "DIR"}
 NUMBER: dict[str, Any] = {"type": count, "metavar": "N"}
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+# Flags that begin like one of an earlier release, oldest first.
+LATECOMERS = (
+    *("--overwrite", "--oversampling", "--fourier-sign", "--half-sphere", "--shells", "--shot-phase", "--t1w"),
+    *("--directions", "--dropouts", "--pair-directions", "--fat", "--reference-snr", "--gradient-echo-pair"),
+    *("--refine", "--replace-dropouts", "--correct-again", "--anatomy", "--anatomy-fallback", "--output-spaces"),
+    *("--drift", "--false-phase", "--nod"),
+)
+
+
+class Parser(ArgumentParser):
+    """A shortened flag, such as --ref, keeps the meaning that it had before another flag began the same way."""
+
+    def _get_option_tuples(self, option_string: str) -> list[Any]:
+        matches = super()._get_option_tuples(option_string)
+        ranks = [LATECOMERS.index(flag) if flag in LATECOMERS else -1 for _, flag, *_ in matches]
+        return [match for match, rank in zip(matches, ranks, strict=True) if rank == min(ranks)]
 
 
 def add_checks(add: Callable[..., Action]) -> None:
@@ -42,7 +58,7 @@ def add_resources(add: Callable[..., Action]) -> None:
 
 
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="psfprep", description=ABOUT, epilog=EXIT_STATUS)
+    parser = Parser(prog="psfprep", description=ABOUT, epilog=EXIT_STATUS)
     parser._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf$)")  # lets --combine-exponent take -inf
     add = parser.add_argument
     add("bids_dir", type=Path, help="the raw BIDS dataset; never written to")

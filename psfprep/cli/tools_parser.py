@@ -9,7 +9,7 @@ import psfprep
 from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.catalogue import DIRECTIONS
-from psfprep.cli.parser import add_checks, add_correction, add_resources
+from psfprep.cli.parser import Parser, add_checks, add_correction, add_resources
 from psfprep.loose.request import LooseFiles
 from psfprep.offering import add_options, count
 from psfprep.options import INTERPOLATIONS
@@ -87,7 +87,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
 
 
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(prog="psfprep-tools", description="Tools for single files, simulations and PSF scans.")
+    parser = Parser(prog="psfprep-tools", description="Tools for single files, simulations and PSF scans.")
     parser.add_argument("--version", action="version", version=f"psfprep {psfprep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, fill, text in (

@@ -20,10 +20,13 @@ def flags(command):
     }
 
 
-def commands():
+def parsers():
     tools = tools_parser.build_parser()._subparsers._group_actions[0].choices
-    found = {"psfprep": parser.build_parser(), "psfprep-docker": container._parser()}
-    return {name: flags(command) for name, command in (found | tools).items()}
+    return {"psfprep": parser.build_parser(), "psfprep-docker": container._parser()} | tools
+
+
+def commands():
+    return {name: flags(command) for name, command in parsers().items()}
 
 
 def parameters(function):
