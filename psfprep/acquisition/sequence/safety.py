@@ -70,7 +70,7 @@ def read_coil(path: Path) -> Coil:
     has_model, has_resonances = "flGSWDTau" in text, "AcousticResonanceFrequency" in text
     if not (has_model or has_resonances):
         raise BadData("it has neither a model of nerve stimulation nor acoustic resonances", REMEDY, path)
-    # Any other number is the safer for losing a digit, or becomes impossible.
+    # A cut resonance would still read as a frequency. Any other cut number errs on the safe side, or is refused.
     if "AcousticResonance" in re.split(r"[\r\n]", text)[-1]:
         remedy = f"If it is whole, end its last line. {REMEDY}"
         raise BadData("it ends within the line of a resonance, so it may be cut off", remedy, path)
