@@ -15,6 +15,7 @@ from psfprep.model.diffusion import ORDERS
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.register.probe import Probe
+from psfprep.runtime.threads import thread_map
 from psfprep.track.eddy.gaussian_process import GaussianProcess, completed, levelled, predicted
 from psfprep.track.eddy.prior import EddyPrior
 from psfprep.track.eddy.scans import Kept
@@ -25,6 +26,7 @@ POSE_TERMS = 6
 UNKNOWNS = POSE_TERMS + ORDERS.size
 MOST_MISSING = 0.5  # of the volumes, at a point that is used
 CHUNK = 2000  # points
+BAND = 256  # equations that a thread sums at once: fixed, so that the rounding does not depend on the threads
 DAMPING = 2e-5  # keeps the equations positive, whatever single precision has rounded
 PINNED = 100  # times the usual curvature, on a step that would warp all volumes alike
 
@@ -93,11 +95,22 @@ def improve_tilting(estimates: Estimates, compared: Compared, weight: float) -> 
     estimates.tilting.improve(compared.probe, changes, residual * root_weight, compared.precision)
 
 
+def _add_products(products: Array, rows: Array, threads: int) -> None:
+    """Adds those of `rows` (N, M) with each other to the lower triangle of `products` (N, N)."""
+
+    def add_band(start: int) -> None:
+        own = np.s_[start : start + BAND]
+        products[own, :start] += rows[own] @ rows[:start].T
+        products[own, own] += rows[own] @ rows[own].T
+
+    list(thread_map(add_band, range(0, len(rows), BAND)[::-1], threads))
+
+
 def _normal_equations(estimates: Estimates, compared: Compared) -> tuple[Array, Array]:
     """The curvature (T, UNKNOWNS, T, UNKNOWNS), of which the lower triangle holds, and the slope (T, UNKNOWNS)."""
     count, points = compared.values.shape
     residual, root_weight, values, gradient = _linearised(compared)
-    products = np.zeros((count * (UNKNOWNS + 1),) * 2, np.float32, order="F")
+    products = np.zeros((count * (UNKNOWNS + 1),) * 2, np.float32)
     slope = np.zeros((count, UNKNOWNS + 1))
     for start in range(0, points, CHUNK):
         own = np.s_[..., start : start + CHUNK]
@@ -105,10 +118,9 @@ def _normal_equations(estimates: Estimates, compared: Compared) -> tuple[Array, 
         design = np.concatenate([design, values[own][:, None]], 1)  # and the volume's brightness
         design *= (compared.known[own] * root_weight[own])[:, None]
         slope += np.einsum("tnm,tm->tn", design, residual[own] * root_weight[own])
-        flat = design.reshape(len(products), -1)
-        products = scipy.linalg.blas.ssyrk(1, flat.T, 1, products, trans=1, overwrite_c=True)
+        _add_products(products, design.reshape(len(products), -1), estimates.threads)
     # In place and in single precision: for 600 volumes it takes 400 MB.
-    curvature = products.T.reshape(count, UNKNOWNS + 1, count, UNKNOWNS + 1)
+    curvature = products.reshape(count, UNKNOWNS + 1, count, UNKNOWNS + 1)
     curvature *= compared.precision.astype(np.float32)[:, None, :, None]
     return curvature, slope
 
