@@ -1,17 +1,27 @@
 """What a result hangs on, as a key."""
 
 import hashlib
+import os
 from functools import cache
-from pathlib import Path
+from glob import glob
 
 import psfprep
 
-PACKAGE = Path(__file__).parents[1]
+PACKAGE = os.path.dirname(psfprep.__file__)
+
+
+def sources() -> dict[str, bytes]:
+    """psfprep's own code, by the name of each module."""
+    found = {}
+    for name in sorted(glob("**/*.py", root_dir=PACKAGE, recursive=True)):
+        with open(os.path.join(PACKAGE, name), "rb") as file:
+            found["psfprep." + name.removesuffix(".py").replace(os.sep, ".")] = file.read()
+    return found
 
 
 @cache
 def _code_digest() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(PACKAGE.rglob("*.py")))).hexdigest()
+    return hashlib.sha256(b"".join(sources().values())).hexdigest()
 
 
 def fingerprint(*parts: object) -> str:

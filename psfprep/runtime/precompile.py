@@ -4,15 +4,16 @@ With --ship the code goes into the installed package, for any processor with AVX
 """
 
 import multiprocessing
+import os
 import sys
 from importlib import import_module
 
 from psfprep.runtime import shipped
 from psfprep.runtime.compiled import LOOPS
-from psfprep.runtime.fingerprint import PACKAGE
+from psfprep.runtime.fingerprint import sources
 from psfprep.runtime.threads import default_threads
 
-DECLARES_A_LOOP = "compiled("
+DECLARES_A_LOOP = b"compiled("
 
 
 def _compile(number: int) -> None:
@@ -21,11 +22,11 @@ def _compile(number: int) -> None:
 
 def precompile(ship: bool) -> None:
     if ship:
-        shipped.FOLDER.mkdir(exist_ok=True)
+        os.makedirs(shipped.FOLDER, exist_ok=True)
     shipped.is_used()
-    for path in sorted(PACKAGE.rglob("*.py")):
-        if DECLARES_A_LOOP in path.read_text("utf-8") and path.parent.name != "runtime":
-            import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
+    for module, code in sources().items():
+        if DECLARES_A_LOOP in code and not module.startswith("psfprep.runtime."):
+            import_module(module)
     with multiprocessing.get_context("fork").Pool(default_threads()) as pool:
         pool.map(_compile, range(len(LOOPS)), 1)
 

@@ -7,12 +7,11 @@ of our own, through some of its private classes. `python -m psfprep.runtime.prec
 import os
 import sys
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-from psfprep.runtime.fingerprint import fingerprint
+from psfprep.runtime.fingerprint import PACKAGE, fingerprint
 
-FOLDER = Path(__file__).with_name("machine-code")
+FOLDER = os.path.join(PACKAGE, "runtime", "machine-code")
 PROCESSOR = "x86-64-v3"
 FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")  # that it stands for
 
@@ -29,7 +28,7 @@ def host_features() -> dict[str, bool]:
 @cache
 def is_used() -> bool:
     """Call it before numba is imported. On another processor, or if the user has chosen one, all is compiled afresh."""
-    if not FOLDER.is_dir() or "numba" in sys.modules or not all(map(host_features().get, FEATURES)):
+    if not os.path.isdir(FOLDER) or "numba" in sys.modules or not all(map(host_features().get, FEATURES)):
         return False
     chosen = os.environ.setdefault("NUMBA_CPU_NAME", PROCESSOR)
     return chosen == PROCESSOR and os.environ.setdefault("NUMBA_CPU_FEATURES", "") == ""
@@ -44,7 +43,7 @@ class _Locator:
         """It is there."""
 
     def get_cache_path(self) -> str:
-        return str(FOLDER)
+        return FOLDER
 
     def get_source_stamp(self) -> str:
         return fingerprint()

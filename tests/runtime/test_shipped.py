@@ -8,11 +8,11 @@ from psfprep.runtime import shipped
 from tests.helpers import command
 
 SCRIPT = """
-import os, pathlib, sys
+import os, sys
 import numpy as np
 from psfprep.runtime import shipped
 from psfprep.numerics import sampling
-shipped.FOLDER = pathlib.Path(sys.argv[1])
+shipped.FOLDER = sys.argv[1]
 if "read-only" in sys.argv:
     os.access = lambda *_: False
 if "old" in sys.argv:
