@@ -1,7 +1,7 @@
 """The loop of a sparse operator, written for LLVM directly.
 
-It is all the compiled code that resampling needs. Built this way it is ready in a few hundredths of a second, with no
-cache, while starting numba would double the time of `psfprep-tools apply`. In Python it would read:
+It is all the compiled code that resampling needs. Built this way it is ready in a few hundredths of a second, so
+`psfprep-tools apply` never waits for numba, even on its first call. In Python it would read:
 
     for each column, and each voxel in it:
         blocks = range(first[voxel], first[voxel + 1])
@@ -9,7 +9,6 @@ cache, while starting numba would double the time of `psfprep-tools apply`. In P
 """
 
 import ctypes
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,9 +16,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from psfprep.numerics.arrays import Array
+from psfprep.runtime import machine_code
 from psfprep.runtime.door import Declared, check_arrays
 from psfprep.runtime.vectors import sum_of_lanes
 
@@ -30,7 +30,6 @@ SIZES = 6  # the volume's shape and strides
 # Of source, out, the line that is being read, first, starts, rows, weights and gains.
 TYPES = ["float32", "float32", "float32", "uint32", "uint16", "uint32", "float32", "float32"]
 ELEMENTS = [FLOAT if name == "float32" else ir.IntType(8 * np.dtype(name).itemsize) for name in TYPES]
-_BUILDING = threading.Lock()
 
 
 @contextmanager
@@ -91,18 +90,9 @@ def _module(one_each: bool) -> Any:
 
 
 @cache
-def _compiled(one_each: bool) -> tuple[Any, Any]:
-    """The function, and the engine that owns its code."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), jit=True
-    )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(_module(one_each))), machine)
-    engine.finalize_object()
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ELEMENTS), *[ctypes.c_int64] * SIZES)
-    return signature(engine.get_function_address("block_sums")), engine
+def _compiled(one_each: bool) -> Any:
+    arguments = [*[ctypes.c_void_p] * len(ELEMENTS), *[ctypes.c_int64] * SIZES]
+    return machine_code.loaded(machine_code.assembled(str(_module(one_each))), "block_sums", None, *arguments)
 
 
 def _steps(volume: Array) -> list[int]:
@@ -141,7 +131,7 @@ class Blocks:
         is_alike = source.shape == out.shape == self.gains.shape and _steps(source) == _steps(out)
         if not is_alike or source.dtype != np.float32 or out.dtype != np.float32:
             raise ValueError("the arrays do not fit this operator")
-        with _BUILDING:
-            function = _compiled(self.first.size == 0)[0]
+        with machine_code.LOCK:
+            function = _compiled(self.first.size == 0)
         line = np.empty(out.shape[-1] + BLOCK, np.float32)
         function(*(each.ctypes.data for each in (source, out, line, *vars(self).values())), *out.shape, *_steps(out))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psfprep.numerics.arrays import Array
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import SCRATCH, compiled
 
 TAPS = 4
 CHUNK = 2**16  # points
@@ -22,12 +22,14 @@ ABSENT = 1e9  # the distance of a slice that is not there
     moves="positions float32[s + 1, 3, 4]",
     places="out float32[3, 4, m]",
     distances="out float32[4, m]",
+    numbers="scratch int64[4]",
 )
-def _nearest_slices(points: Array, moves: Array, places: Array, distances: Array, axis: int, reach: int) -> None:
+def _nearest_slices(
+    points: Array, moves: Array, places: Array, distances: Array, axis: int, reach: int, numbers: Array = SCRATCH
+) -> None:
     """The two slices below each point and the two above, in order: its place in each, and their distance from it."""
     last = len(moves) - 1
     across = min(max(axis, 0), 2)
-    numbers = np.empty(TAPS, np.int64)
     for m in range(points.shape[1]):
         x, y, z = points[0, m], points[1, m], points[2, m]
         middle = min(max(int(points[across, m]), 0), last)

@@ -11,7 +11,7 @@ import scipy
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.kernels import KEYS
 from psfprep.numerics.splines import MARGIN, Spline, padded
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import SCRATCH, compiled
 from psfprep.runtime.lanes import load_four, summed
 
 TAPS = 4
@@ -22,12 +22,12 @@ TAPS = 4
     points="positions float32[3, m]",
     cubic="float32[4, 4]",
     out="out float32[4, m]",
+    wrapped="scratch float32[2, 2, 4]",
 )
-def _with_gradient(volume: Array, points: Array, cubic: Array, out: Array) -> None:
+def _with_gradient(volume: Array, points: Array, cubic: Array, out: Array, wrapped: Array = SCRATCH) -> None:
     rows, cols, lines = volume.shape
     f = np.float32  # single precision throughout
     constant, linear, square, cube = load_four(cubic, 0), load_four(cubic, 4), load_four(cubic, 8), load_four(cubic, 12)
-    wrapped = np.empty((2, 2, TAPS), np.float32)
     for m in range(points.shape[1]):
         p, q = min(max(points[0, m], f(0)), f(rows - 1)), min(max(points[1, m], f(0)), f(cols - 1))
         i, j, k = int(p), int(q), int(np.floor(points[2, m]))

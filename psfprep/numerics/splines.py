@@ -7,11 +7,12 @@ import numpy as np
 
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.kernels import POLE, b_spline
-from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.lanes import load_four, summed
 
 MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines interpolate forgets the ends to 0.04%
 BLOCK_ROWS, LARGE_VOLUME = 16, 200_000
+CHUNK = 256  # points whose weights are found together
 EXTRA_KNOTS = 3  # more than intervals
 
 
@@ -79,18 +80,29 @@ def _across_rows(values: Array, at: int, stride: int, weights: tuple[float, ...]
     return near + load_four(values, at + 2 * stride) * weights[2] + load_four(values, at + 3 * stride) * weights[3]
 
 
-@compiled(coefficients="float32[k + 13, j + 13, i + 13]", points="positions float32[3, m]", out="out float32[m]")
-def _read(coefficients: Array, points: Array, out: Array, periodic: int) -> None:
+@compiled(
+    coefficients="float32[k + 13, j + 13, i + 13]",
+    points="positions float32[3, m]",
+    out="out float32[m]",
+    starts=f"scratch int32[{CHUNK}]",
+    weights=f"scratch float32[3, 4, {CHUNK}]",
+    along_i=f"scratch float32[{CHUNK}, 4]",
+)
+def _read(
+    coefficients: Array,
+    points: Array,
+    out: Array,
+    periodic: int,
+    starts: Array = SCRATCH,
+    weights: Array = SCRATCH,
+    along_i: Array = SCRATCH,
+) -> None:
     """`coefficients` has a MARGIN round at least one voxel, and `points` are in the order i, j, k."""
     planes, rows, length = coefficients.shape
     strides = (1, length, length * rows)
     lengths = (length - 2 * MARGIN, rows - 2 * MARGIN, planes - 2 * MARGIN)
-    chunk = 256
-    starts = np.empty(chunk, np.int32)
-    weights = np.empty((3, 4, chunk), np.float32)
-    along_i = np.empty((chunk, 4), np.float32)
-    for first in range(0, out.size, chunk):
-        count = min(chunk, out.size - first)
+    for first in range(0, out.size, CHUNK):
+        count = min(CHUNK, out.size - first)
         for m in range(count):
             starts[m] = 0
         for axis in range(3):

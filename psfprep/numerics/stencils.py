@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from psfprep.numerics.arrays import Array
-from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.door import PADDING
 from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
 
@@ -73,8 +73,18 @@ def multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) 
     return energy
 
 
-@compiled(x=IN, bending=IN, harmonic=IN, scales="float32[3]", out=OUT)
-def add_local(x: Array, bending: Array, harmonic: Array, scales: Array, out: Array) -> float:
+@compiled(
+    x=IN,
+    bending=IN,
+    harmonic=IN,
+    scales="float32[3]",
+    out=OUT,
+    bends="scratch float32[9 * j * k + 288 * j + 18 * k + 576]",
+    inner="scratch float32[k + 32]",
+)
+def add_local(
+    x: Array, bending: Array, harmonic: Array, scales: Array, out: Array, bends: Array = SCRATCH, inner: Array = SCRATCH
+) -> float:
     """out += P x, where x . P x sums `bending` x squared second differences and `harmonic` x the squared Laplacian.
 
     Voxels on the faces of the grid lack a second difference, and must have no `harmonic` weight. Returns x . P x.
@@ -83,8 +93,8 @@ def add_local(x: Array, bending: Array, harmonic: Array, scales: Array, out: Arr
     width = n + 2 * WIDE
     plane = (cols + 2) * width
     # The weighted second differences along each axis, of the last three planes, with zeros all round.
-    bends = np.zeros(9 * plane, np.float32)
-    inner = np.zeros(width, np.float32)
+    bends[:] = 0
+    inner[:] = 0
     for k in range(1, n - 1):
         inner[k] = scales[2]
     energy = 0.0

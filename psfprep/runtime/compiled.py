@@ -1,121 +1,145 @@
-"""The one place that knows how hot loops are compiled.
+"""Hot loops, written in Python and run as machine code.
 
-Numba takes longer to start than a run takes to resample, so it is imported only when a compiled function is first used.
+Numba takes longer to start than a run takes to resample, so it is imported only to compile a loop for the first time.
 """
 
+import ctypes
 import hashlib
 import inspect
-import threading
-from collections.abc import Callable
-from functools import partial
-from types import FunctionType
+import struct
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property, partial
+from importlib import import_module
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
-from psfprep.runtime import shipped
-from psfprep.runtime.door import Declared, check_arrays
+from psfprep.runtime import machine_code
+from psfprep.runtime.door import Declared, check_arrays, scratch_for
+from psfprep.runtime.fingerprint import sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-SETTINGS: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
-
-
-LOOPS: list["Deferred"] = []  # of the modules imported so far
+ENTRY = "psfprep_loop"
+SCRATCH: Any = None  # the default of an array that is declared as scratch, which no caller gives
+NUMBERS: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
+LOOPS: list["Loop"] = []  # of the modules imported so far
 
 
 class Deferred:
-    """Stands for a numba function, which `make` gives on first use: from Python, or from other compiled code."""
+    """Stands for something of numba's that loops call, which `make` gives when the first of them is compiled."""
 
-    _lock = threading.RLock()
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
-        self._made: Any = None
-
-    def function(self) -> Any:
-        if self._made is None:
-            with self._lock:
-                shipped.is_used()
-                self._made = self._made or self._make()
-        return self._made
+    def __init__(self, make: Callable[[], Any], source: Any = None) -> None:
+        self.made = cache(make)
+        self.source = source
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function()(*arguments)
+        return self.made()(*arguments)
 
     @property
     def _numba_type_(self) -> Any:
         from numba.core.registry import cpu_target
 
         context = cpu_target.typing_context
-        function = self.function()
+        function = self.made()
         context.refresh()
         return context.resolve_value_type(function)
 
 
-class _Loop(Deferred):
+def _ingredients(function: Any) -> Iterator[object]:
+    """A function's code, with that of its helpers and the values of its constants."""
+    code = function.__code__
+    yield code.co_code, code.co_consts, code.co_names
+    named = map(function.__globals__.get, code.co_names)
+    scopes = [function.__globals__, *(vars(each) for each in named if isinstance(each, ModuleType))]
+    for value in (scope.get(name) for name in code.co_names for scope in scopes):
+        if isinstance(value, Deferred) and value.source:
+            yield from _ingredients(value.source)
+        elif isinstance(value, int | float | tuple):
+            yield value
+
+
+@cache
+def _compiler_digest() -> bytes:
+    return hashlib.sha256(b"".join(sources("runtime").values())).digest()
+
+
+def _words(arrays: list[Any]) -> list[int]:
+    """Numba's form of arrays. The first two words would say who owns each."""
+    words: list[int] = []
+    for each in arrays:
+        words += 0, 0, each.size, each.itemsize, each.ctypes.data, *each.shape, *each.strides
+    return words
+
+
+def _layout_of(kind: Declared | type) -> str:
+    """An argument's words, as `struct` names them."""
+    return "PPnnP" + "nn" * len(kind.axes) if isinstance(kind, Declared) else NUMBERS[kind]._type_
+
+
+class Loop:
     """Compiled for exactly the arrays that it declares, and numbers as they are annotated."""
 
     def __init__(self, function: Any, arrays: dict[str, str]) -> None:
-        super().__init__(self._compile)
-        self._source = function
-        self._declared = {name: Declared.parse(text) for name, text in arrays.items()}
+        self.source = function
+        parameters = inspect.signature(function).parameters.items()
+        self._kinds = [Declared.parse(arrays[name]) if name in arrays else each.annotation for name, each in parameters]
+        declared = [kind for kind in self._kinds if isinstance(kind, Declared)]
+        self._given = tuple(each for each in declared if not each.is_scratch)
+        self._scratch = tuple(each for each in declared if each.is_scratch)
+        self._layout = "".join(map(_layout_of, self._kinds))
+        self._result = NUMBERS.get(function.__annotations__.get("return"), ctypes.c_void_p)
         LOOPS.append(self)
 
-    def _type(self, name: str) -> Any:
-        from numba import typeof, types
+    def code(self) -> bytes:
+        made_of = ascii((self._kinds, list(_ingredients(self.source)))).encode() + _compiler_digest()
+        name = f"{self.source.__name__.strip('_')}-{hashlib.sha256(made_of).hexdigest()[:16]}"
+        with machine_code.LOCK:
+            if (code := machine_code.stored(name)) is None:
+                code = _compiler().object_file(self.source, self._kinds, len(self._layout), ENTRY)
+                machine_code.store(name, code)
+        return code
 
-        if not (array := self._declared.get(name)):
-            return typeof(self._source.__annotations__[name]())
-        return types.Array(getattr(types, array.dtype), len(array.axes), "C", readonly="out" not in array.marks)
-
-    def _compile(self) -> Any:
-        import numba
-        from numba.core.registry import cpu_target
-
-        signature = tuple(map(self._type, inspect.signature(self._source).parameters))
-        # Numba numbers the files of one name by an index that it does not lock. Jobs that compiled for unlike
-        # processors at once would load each other's code, so each processor and signature has a name of its own.
-        variant = ascii((cpu_target.target_context.codegen().magic_tuple(), self._declared))
-        function = FunctionType(self._source.__code__, self._source.__globals__)
-        function.__qualname__ += "_" + hashlib.sha256(variant.encode()).hexdigest()[:12]
-        if shipped.is_used():
-            return shipped.load(numba.njit(nogil=True, **SETTINGS)(function), signature)
-        try:
-            return numba.njit(signature, cache=True, nogil=True, **SETTINGS)(function)
-        except RuntimeError:  # no folder can hold the cache: a read-only image with no HOME
-            return numba.njit(signature, nogil=True, **SETTINGS)(function)
+    @cached_property
+    def _function(self) -> Any:
+        return machine_code.loaded(self.code(), ENTRY, ctypes.c_int32, *[ctypes.c_void_p] * 3)
 
     def bound(self, *arguments: Any) -> Callable[..., Any]:
-        arrays = list(arguments[: len(self._declared)])
-        check_arrays(self._source.__name__, tuple(self._declared.values()), arrays)
-        return partial(self.function(), *arguments)
+        given, first_numbers = list(arguments[: len(self._given)]), arguments[len(self._given) :]
+        check_arrays(self.source.__name__, self._given, given)
+        scratch = scratch_for(self._given, given, self._scratch)
+        before, after = _words(given), _words(scratch)
+        function, layout = self._function, self._layout + "0q"
+
+        def call(*numbers: float, held: object = (given, scratch)) -> Any:
+            result, error = self._result(), ctypes.c_void_p()
+            words = struct.pack(layout, *before, *first_numbers, *numbers, *after)
+            if function(ctypes.byref(result), ctypes.byref(error), words) > 0:
+                raise ValueError(f"{self.source.__name__} was stopped by a fault")
+            return result.value
+
+        return call
 
     def __call__(self, *arguments: Any) -> Any:
         return self.bound(*arguments)()
 
 
-def compiled(**arrays: str) -> Callable[[Function], Function]:
-    """Compile on first use, without the GIL, so that plain threads run it in parallel.
+def _compiler() -> Any:
+    return import_module("psfprep.runtime.compiler")
 
-    The function takes its `arrays` first and in this order. Each is declared as `door` describes.
+
+def compiled(**arrays: str) -> Callable[[Function], Function]:
+    """Compile on first use. The code runs without the GIL, so that plain threads run it in parallel.
+
+    The function takes its `arrays` first and in this order, then numbers, then the arrays that are its scratch. Each is
+    declared as `door` describes. It allocates nothing, and returns a number at most.
     """
-    return cast(Any, partial(_Loop, arrays=arrays))
+    return cast(Any, partial(Loop, arrays=arrays))
 
 
 def bound(loop: Callable[..., Any], *arrays: Any) -> Callable[..., Any]:
     """A compiled loop with its arrays checked once, to be called many times with its numbers alone."""
-    return cast(_Loop, loop).bound(*arrays)
+    return cast(Loop, loop).bound(*arrays)
 
 
 def inlined(function: Function) -> Function:
     """For a helper of compiled functions, which becomes part of each."""
-
-    def make() -> Any:
-        import numba
-
-        return numba.njit(forceinline=True, **SETTINGS)(function)
-
-    return cast(Function, Deferred(make))
-
-
-@compiled()
-def start_compiler() -> None:
-    """Called before workers are forked, it saves each of them numba's start."""
+    return cast(Function, Deferred(lambda: _compiler().helper(function), function))

@@ -5,6 +5,7 @@ for one length in all of a call's arrays, and the first axis that holds it sets 
 Before the type may stand:
 
     out        the loop writes it
+    scratch    the loop's own room, which is made for each call and holds anything at first
     positions  the loop makes indices of its values, which must fit an integer
     indices    its values lie from 0 to the length of its own last axis
     padded     it lies in a block of memory that is PADDING values longer
@@ -21,6 +22,7 @@ from psfprep.errors import BadData
 
 FURTHEST = 2.0**30  # voxels
 PADDING = 48
+Shapes = tuple[tuple[int, ...], ...]
 
 
 class Declared(NamedTuple):
@@ -34,6 +36,14 @@ class Declared(NamedTuple):
         *marks, dtype = words.split()
         return cls(tuple(marks), dtype, tuple(axes.split(", ")))
 
+    @property
+    def is_scratch(self) -> bool:
+        return "scratch" in self.marks
+
+    @property
+    def is_written(self) -> bool:
+        return self.is_scratch or "out" in self.marks
+
 
 def _length(axis: str, lengths: dict[str, int]) -> int:
     products = (term.split(" * ") for term in axis.split(" + "))
@@ -41,17 +51,30 @@ def _length(axis: str, lengths: dict[str, int]) -> int:
 
 
 @lru_cache(1024)
-def _shapes_fit(declared: tuple[Declared, ...], shapes: tuple[tuple[int, ...], ...]) -> bool:
+def _lengths(declared: tuple[Declared, ...], shapes: Shapes) -> dict[str, int] | None:
+    """What each name stands for; None if the shapes do not fit."""
     lengths: dict[str, int] = {}
     for array, shape in zip(declared, shapes, strict=True):
         if len(array.axes) != len(shape):
-            return False
+            return None
         for axis, length in zip(array.axes, shape, strict=True):
             for name in set(re.findall("[a-z]+", axis)) - set(lengths):
                 lengths[name] = max(length - _length(axis, lengths), 0)
             if _length(axis, lengths) != length:
-                return False
-    return True
+                return None
+    return lengths
+
+
+@lru_cache(1024)
+def _scratch_shapes(declared: tuple[Declared, ...], shapes: Shapes, scratch: tuple[Declared, ...]) -> Shapes:
+    lengths = _lengths(declared, shapes) or {}
+    return tuple(tuple(_length(axis, lengths) for axis in each.axes) for each in scratch)
+
+
+def scratch_for(declared: tuple[Declared, ...], arrays: list[Any], scratch: tuple[Declared, ...]) -> list[Any]:
+    """The `scratch` of a loop whose `arrays` have been checked."""
+    shapes = _scratch_shapes(declared, tuple(array.shape for array in arrays), scratch) if scratch else ()
+    return [np.empty(shape, each.dtype) for shape, each in zip(shapes, scratch, strict=True)]
 
 
 def check_positions(positions: Any) -> None:
@@ -65,11 +88,13 @@ def check_positions(positions: Any) -> None:
 
 def check_arrays(loop: str, declared: tuple[Declared, ...], arrays: list[Any]) -> None:
     shapes = tuple(array.shape for array in arrays)
-    if not _shapes_fit(declared, shapes):
+    if _lengths(declared, shapes) is None:
         raise ValueError(f"arrays of the shapes {shapes} do not fit {loop}")
     for wanted, array in zip(declared, arrays, strict=True):
         if array.dtype != wanted.dtype or not array.flags.c_contiguous:
             raise TypeError(f"{loop} takes contiguous {wanted.dtype}, and was given {array.dtype} at {array.strides}")
+        if wanted.is_written and not array.flags.writeable:
+            raise TypeError(f"{loop} would write a read-only array")
         if "positions" in wanted.marks:
             check_positions(array)
         if "indices" in wanted.marks and not 0 <= array.min() <= array.max() <= array.shape[-1]:

@@ -10,10 +10,10 @@ import psfprep
 PACKAGE = os.path.dirname(psfprep.__file__)
 
 
-def sources() -> dict[str, bytes]:
+def sources(folder: str = "**") -> dict[str, bytes]:
     """psfprep's own code, by the name of each module."""
     found = {}
-    for name in sorted(glob("**/*.py", root_dir=PACKAGE, recursive=True)):
+    for name in sorted(glob(f"{folder}/*.py", root_dir=PACKAGE, recursive=True)):
         with open(os.path.join(PACKAGE, name), "rb") as file:
             found["psfprep." + name.removesuffix(".py").replace(os.sep, ".")] = file.read()
     return found

@@ -19,8 +19,6 @@ from typing import Any
 
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
-from psfprep.runtime.compiled import start_compiler
-
 # SciPy loads these on first use. Loaded before the workers are forked, they are loaded once.
 PRELOADED = ("scipy.fft", "scipy.ndimage", "scipy.sparse.csgraph")
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # forked workers start with the libraries loaded
@@ -50,7 +48,6 @@ class SturdyMultiProc(MultiProcPlugin):
         super().__init__(plugin_args={"raise_insufficient": False} | plugin_args)
         for name in PRELOADED:
             import_module(name)
-        start_compiler()
         self._renew_pool()
         gc.freeze()  # the plugin collects garbage at every poll, which would keep a core busy
 

@@ -1,6 +1,4 @@
-"""What a compiled loop refuses at its door, and its cache."""
-
-import sys
+"""What a compiled loop refuses at its door, and what it gives back."""
 
 import numpy as np
 import pytest
@@ -8,8 +6,7 @@ import pytest
 from psfprep.errors import BadData
 from psfprep.numerics import stencils
 from psfprep.numerics.sampling import sample, sample_with_gradient
-from psfprep.runtime.compiled import compiled
-from tests.helpers import command
+from psfprep.runtime.compiled import SCRATCH, compiled
 
 TABLE, PLACES, OUT = np.arange(6, dtype="f4"), np.array([0, 2], "f4"), np.zeros(4, "f4")
 
@@ -57,14 +54,13 @@ def test_a_loop_that_reads_beyond_its_rows_wants_the_margins():
         stencils.advance(volume, volume, volume, volume, volume, 1.0, 1.0)
 
 
-def test_unlike_processors_share_a_cache_folder_but_no_file(tmp_path):
-    script = "import numpy as np; from psfprep.numerics.phasors import from_polar; print(from_polar(2.0, np.zeros(9)))"
+@compiled(values="float32[n]", sums="scratch float64[n + 1]")
+def mean_from(values, first: int, negated: bool, sums=SCRATCH) -> float:
+    sums[0] = 0
+    for n in range(values.size):
+        sums[n + 1] = sums[n] + values[n]
+    return np.float32((sums[-1] - sums[first]) / (values.size - first) * (1 - 2 * negated))
 
-    def cached_after(**processor):
-        result = command(sys.executable, "-c", script, env={"NUMBA_CACHE_DIR": str(tmp_path)} | processor)
-        assert result.status == 0 and "2.+0.j" in result.text
-        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")}
 
-    host, both = cached_after(), cached_after(NUMBA_CPU_NAME="generic")
-    assert len(both) == 2 * len(host) > 0 and host.items() < both.items()
-    assert cached_after() == both
+def test_numbers_go_in_and_out_beside_a_loops_own_scratch():
+    assert (mean_from(TABLE, 2, False), mean_from(TABLE, np.int32(4), np.True_)) == (3.5, -4.5)

@@ -102,8 +102,8 @@ def test_the_image_corrects_the_example_as_any_user(tmp_path):
         assert buildah(*run, "sh", "-c", 'test -w "$HOME" || command -v bids-validator-deno')
         text = buildah(*run, "sh", "-c", '"$@" 2>&1', "-", *config["Entrypoint"], "/data", "/out", "participant")
         assert "1 corrected" in text and "warning" not in text.lower(), text
-        cached = buildah(*run, "env", "NUMBA_DEBUG_CACHE=1", "psfprep", "/data", "/out", "participant")
-        assert "data loaded from '/opt/psfprep" in cached
+        imported = buildah(*run, "sh", "-c", "PYTHONPROFILEIMPORTTIME=1 psfprep /data /out participant 2>&1")
+        assert "llvmlite" in imported and "numba" not in imported
         afresh = buildah(*run, "env", "NUMBA_CPU_NAME=generic", "psfprep", "/data", "/out/generic", "participant")
         assert "1 confirmed" in afresh and difference(data(out / "generic" / CORRECTED), data(out / CORRECTED)) < 1e-3
         print_times(run, folder, environment)

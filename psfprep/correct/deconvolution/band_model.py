@@ -11,7 +11,8 @@ import numpy as np
 from psfprep.model.psf import decay
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import TINY, TURN, Array
-from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.compiled import SCRATCH, compiled, inlined
+from psfprep.runtime.door import check_positions
 from psfprep.runtime.lanes import WIDE, load_wide, store, zeros
 
 SPINS = 3  # a voxel
@@ -22,6 +23,7 @@ FREQUENCIES = 301
 FAINT = 0.001  # of a unit signal, under which the ends of an image are cut off; 0.006 misplaces a tenth more
 # What the run's values are of each image.
 COMPLEX, REAL_PART, MAGNITUDE = range(3)
+MARGIN = SPINS * OBJECT_REACH - 1  # spins to each side of a voxel's centre
 ROW = 3 * WIDE  # a spin's taps, between zeros
 
 
@@ -46,19 +48,17 @@ def psf_table(readout: Readout, rates: Sequence[float], phase_sign: int) -> Arra
 
 def voxel_weights() -> Array:
     """Of the spins round the centre of one voxel of the object."""
-    half = SPINS * OBJECT_REACH - 1
-    return _kernel(np.arange(-half, half + 1) / SPINS, OBJECT_REACH).real.astype(np.float32)
+    return _kernel(np.arange(-MARGIN, MARGIN + 1) / SPINS, OBJECT_REACH).real.astype(np.float32)
 
 
 @inlined
-def _spin_images(arrivals: Array, amplitudes: Array, table: Array, margin: int) -> tuple[Array, Array]:
-    """Where each spin's image starts, and its values (spins, 2, ROW); with a `margin` of spins that wrap round."""
+def _spin_images(arrivals: Array, amplitudes: Array, table: Array, starts: Array, rows: Array) -> None:
+    """Where each spin's image `starts`, and its `rows` of values (spins, 2, ROW); with a MARGIN that wraps round."""
     spins = arrivals.size
-    starts = np.empty(spins + 2 * margin, np.int64)
-    rows = np.zeros((starts.size, 2, ROW), np.float32)
+    rows[:] = 0
     for place in range(starts.size):
-        turns = int(place - margin >= spins) - int(place < margin)
-        spin = place - margin - turns * spins
+        turns = int(place - MARGIN >= spins) - int(place < MARGIN)
+        spin = place - MARGIN - turns * spins
         whole = int(np.floor(arrivals[spin]))
         fraction = int((arrivals[spin] - whole) * FRACTIONS + 0.5)
         starts[place] = whole + turns * (spins // SPINS) + 1 - PSF_REACH
@@ -66,14 +66,14 @@ def _spin_images(arrivals: Array, amplitudes: Array, table: Array, margin: int) 
         a, b = amplitudes[spin].real, amplitudes[spin].imag
         store(rows, 2 * ROW * place + WIDE, x * a - y * b)
         store(rows, 2 * ROW * place + ROW + WIDE, y * a + x * b)
-    return starts, rows
 
 
 @inlined
-def _without_uniform_phase(starts: Array, rows: Array, margin: int, lines: int) -> None:
+def _without_uniform_phase(starts: Array, rows: Array, uniform: Array) -> None:
     """Taking the magnitude removes the phase that a uniform object would show."""
-    uniform = np.zeros((2, lines + WIDE), np.float32)
-    for place in range(margin, starts.size - margin):
+    lines = uniform.shape[1] - WIDE
+    uniform[:] = 0
+    for place in range(MARGIN, starts.size - MARGIN):
         for plane in range(2):
             at = plane * (lines + WIDE) + starts[place] % lines
             store(uniform, at, load_wide(uniform, at) + load_wide(rows, (2 * place + plane) * ROW + WIDE))
@@ -91,32 +91,43 @@ def _without_uniform_phase(starts: Array, rows: Array, margin: int, lines: int) 
 
 
 @compiled(
-    arrivals=f"positions float32[n + {SPINS * WIDE}]",
-    amplitudes=f"complex64[n + {SPINS * WIDE}]",
+    starts=f"out int32[n + {WIDE}]",
+    widths=f"out int32[n + {WIDE}]",
+    result=f"out float32[2, n + {WIDE}, n + {WIDE}]",
+    total=f"out float32[2, t + {2 * WIDE}]",
+    arrivals=f"positions float32[{SPINS} * n + {SPINS * WIDE}]",
+    amplitudes=f"complex64[{SPINS} * n + {SPINS * WIDE}]",
     table=f"float32[{FRACTIONS + 1}, 2, {WIDE}]",
-    voxel=f"float32[{2 * SPINS * OBJECT_REACH - 1}]",
+    voxel=f"float32[{2 * MARGIN + 1}]",
+    lowest=f"scratch int64[{SPINS} * n + {SPINS * WIDE + 2 * MARGIN}]",
+    rows=f"scratch float32[{SPINS} * n + {SPINS * WIDE + 2 * MARGIN}, 2, {ROW}]",
+    uniform=f"scratch float32[2, n + {2 * WIDE}]",
 )
-def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, values: int) -> tuple[Array, Array, Array]:
-    """Each object voxel's image: where it starts (N,), its width (N,), and its values (2, N, N) from there on.
-
-    `arrivals` (SPINS x N,) are where the spins appear, and `values` is COMPLEX, REAL_PART or MAGNITUDE.
-    """
-    lines = arrivals.size // SPINS
-    lowest, rows = _spin_images(arrivals, amplitudes, table, voxel.size // 2)
+def _voxel_images(
+    starts: Array,
+    widths: Array,
+    result: Array,
+    total: Array,
+    arrivals: Array,
+    amplitudes: Array,
+    table: Array,
+    voxel: Array,
+    values: int,
+    lowest: Array = SCRATCH,
+    rows: Array = SCRATCH,
+    uniform: Array = SCRATCH,
+) -> None:
+    """`total` is room for the longest image, before it is wrapped."""
+    lines = starts.size
+    _spin_images(arrivals, amplitudes, table, lowest, rows)
     if values == MAGNITUDE:
-        _without_uniform_phase(lowest, rows, voxel.size // 2, lines)
-    starts, widths = np.empty(lines, np.int32), np.empty(lines, np.int32)
-    result = np.empty((2, lines, lines), np.float32)
-    spread = 0
-    for start in lowest:
-        spread = max(spread, abs(start - lowest[0]))
-    total = np.empty((2, 2 * (spread + WIDE)), np.float32)
+        _without_uniform_phase(lowest, rows, uniform)
     for line in range(lines):
         first = SPINS * line + SPINS // 2
         start = end = lowest[first]
         for number in range(voxel.size):
             start, end = min(start, lowest[first + number]), max(end, lowest[first + number])
-        low, high = 0, end + WIDE - start
+        low, high = 0, min(end + WIDE - start, total.shape[1] - WIDE)
         for block in range(0, high, WIDE):
             real = imag = zeros()
             for number in range(voxel.size):
@@ -135,4 +146,17 @@ def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, value
                 result[plane, line, n] = total[plane, low + n]
             for n in range(lines, high - low):
                 result[plane, line, n % lines] += total[plane, low + n]
+
+
+def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, values: int) -> tuple[Array, Array, Array]:
+    """Each object voxel's image: where it starts (N,), its width (N,), and its values (2, N, N) from there on.
+
+    `arrivals` (SPINS x N,) are where the spins appear, and `values` is COMPLEX, REAL_PART or MAGNITUDE.
+    """
+    check_positions(arrivals)
+    lines = arrivals.size // SPINS
+    starts, widths = np.empty((2, lines), np.int32)
+    result = np.empty((2, lines, lines), np.float32)
+    total = np.empty((2, int(np.ptp(arrivals)) + 2 * lines + 3 * WIDE), np.float32)
+    _voxel_images(starts, widths, result, total, arrivals, amplitudes, table, voxel, values)
     return starts, widths, result

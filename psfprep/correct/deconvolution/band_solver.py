@@ -8,22 +8,29 @@ from psfprep.correct.deconvolution import skyline
 from psfprep.correct.dense import CHUNK_VALUES, Chunk, ChunkedOperator, Solved, by_matrices
 from psfprep.model.operator import Store
 from psfprep.numerics.arrays import Array, columns
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import SCRATCH, compiled
 from psfprep.runtime.lanes import WIDE, load_wide, summed
 
 BAND_COLUMNS = 32  # in one chunk
 
 
-@compiled(factors="float32[f]", source="complex64[v, c, n]", result="out complex64[v, c, n]", gain="out float32[c, n]")
-def _solve_columns(factors: Array, source: Array, result: Array, gain: Array, with_gain: bool) -> None:
+@compiled(
+    factors="float32[f]",
+    source="complex64[v, c, n]",
+    result="out complex64[v, c, n]",
+    gain="out float32[c, n]",
+    lanes=f"scratch float32[3, n, 2, {WIDE}]",
+)
+def _solve_columns(
+    factors: Array, source: Array, result: Array, gain: Array, with_gain: bool, lanes: Array = SCRATCH
+) -> None:
     """`source` and `result` are complex (volumes, C, N). `factors` holds the C columns' sizes, and then them.
 
     For the `gain` (C, N): impulses WIDE voxels apart hardly meet, so WIDE volumes give each row.
     """
     volumes, count, lines = source.shape
-    data = np.zeros((lines, 2, WIDE), np.float32)
-    out = np.zeros((lines, 2, WIDE), np.float32)
-    combs = np.zeros((lines, 2, WIDE), np.float32)
+    lanes[:] = 0
+    data, out, combs = lanes[0], lanes[1], lanes[2]
     for line in range(lines):
         combs[line, 0, line % WIDE] = 1
     end = count

@@ -9,19 +9,18 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import scipy
 
 from psfprep.errors import BadData
 from psfprep.numerics.arrays import Array
-from psfprep.runtime.compiled import start_compiler
 
 
 @cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:
-    start_compiler()  # which chooses the processor, and must come first
-    from numba.extending import get_cython_function_address
-
-    library = "lapack" if name.endswith("potrf") else "blas"
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    library = scipy.linalg.cython_lapack if name.endswith("potrf") else scipy.linalg.cython_blas
+    routine = scipy.LowLevelCallable.from_cython(library, name)
+    pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = pointer_in(("PyCapsule_GetPointer", ctypes.pythonapi))(routine.function, routine.signature.encode())
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from psfprep.numerics.arrays import Array
-from psfprep.runtime.compiled import compiled, inlined
+from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
 
 # A factored column is one float32 array: these four rows of N whole numbers, then the two planes of its values.
@@ -31,10 +31,10 @@ def _dot(values: Array, plane: int, a: int, b: int, count: int) -> tuple[Any, An
 
 
 @inlined
-def _skyline(starts: Array, widths: Array) -> Array:
-    """For each voxel, the first whose image overlaps its own. The penalty couples neighbours, and the two ends."""
+def _skyline(starts: Array, widths: Array, first: Array) -> None:
+    """For each voxel, the `first` whose image overlaps its own. The penalty couples neighbours, and the two ends."""
     lines = starts.size
-    first = np.zeros(lines, np.int64)
+    first[:] = 0
     for row in range(1, lines - 1):
         found = np.int32(row - 1)
         for other in range(row):
@@ -43,19 +43,23 @@ def _skyline(starts: Array, widths: Array) -> Array:
             overlaps = (gap < widths[other]) | (np.int32(lines - gap) < widths[row])
             found = min(found, np.int32(other) if overlaps else found)
         first[row] = found
-    return first
 
 
-@compiled(starts="indices int32[n]", widths="indices int32[n]", images="float32[2, n, n]")
-def factored(starts: Array, widths: Array, images: Array, diagonal: float, neighbour: float) -> Array:
-    """The imaging matrix A, and the Cholesky factor of A^H A + a periodic tridiagonal penalty. Empty if there is none.
-
-    The image of voxel s begins at `starts[s]`, from 0 to N - 1, and is `images[:, s, : widths[s]]`, at most N long.
-    """
+@compiled(
+    starts="indices int32[n]",
+    widths="indices int32[n]",
+    images="float32[2, n, n]",
+    column=f"out float32[3 * n * n + 5 * n + {2 * WIDE}]",
+    rows="scratch int64[4, n]",
+)
+def _factor(
+    starts: Array, widths: Array, images: Array, column: Array, diagonal: float, neighbour: float, rows: Array = SCRATCH
+) -> int:
+    """Returns how much of `column` it has filled."""
     lines = starts.size
-    first = _skyline(starts, widths)
-    # Where each image begins in a plane, and where entry 0 of each of the factor's rows would lie.
-    begins, origins = np.empty(lines, np.int64), np.empty(lines, np.int64)
+    # The second and third are where each image begins in a plane, and where entry 0 of each factor's row would lie.
+    first, begins, origins, active = rows[0], rows[1], rows[2], rows[3]
+    _skyline(starts, widths, first)
     used = 0
     for row in range(lines):
         begins[row] = used
@@ -64,16 +68,15 @@ def factored(starts: Array, widths: Array, images: Array, diagonal: float, neigh
         origins[row] = used - first[row]
         used += row - first[row] + 1
     plane = used + WIDE
-    column = np.zeros(HEADER_ROWS * lines + 2 * plane, np.float32)
-    header = column[: HEADER_ROWS * lines].reshape(HEADER_ROWS, lines)
+    size = HEADER_ROWS * lines + 2 * plane
+    column[:size] = 0
     values = column[HEADER_ROWS * lines :]
     for row in range(lines):
-        header[START, row], header[IMAGE_END, row] = starts[row], begins[row] + widths[row]
-        header[FIRST, row], header[ORIGIN, row] = first[row], origins[row]
+        column[START * lines + row], column[IMAGE_END * lines + row] = starts[row], begins[row] + widths[row]
+        column[FIRST * lines + row], column[ORIGIN * lines + row] = first[row], origins[row]
         for n in range(widths[row]):
             values[begins[row] + n], values[plane + begins[row] + n] = images[0, row, n], images[1, row, n]
     # Column by column: the rows that reach a column do not wait for each other, so the processor overlaps them.
-    active = np.empty(lines, np.int64)
     for other in range(lines):
         count = 0
         for row in range(other, lines):
@@ -91,13 +94,24 @@ def factored(starts: Array, widths: Array, images: Array, diagonal: float, neigh
             at = origins[row] + other
             if row == other:
                 if real + diagonal <= 0:
-                    return column[:0]
+                    return 0
                 values[at] = 1 / np.sqrt(real + diagonal)  # kept as its inverse
             else:
                 real += np.float32(neighbour if row - other == 1 or row - other == lines - 1 else 0)
                 scale = values[origins[other] + other] * np.float32(abs(real) + abs(imag) > NEGLIGIBLE)
                 values[at], values[plane + at] = real * scale, imag * scale
-    return column
+    return size
+
+
+def factored(starts: Array, widths: Array, images: Array, diagonal: float, neighbour: float) -> Array:
+    """The imaging matrix A, and the Cholesky factor of A^H A + a periodic tridiagonal penalty. Empty if there is none.
+
+    The image of voxel s begins at `starts[s]`, from 0 to N - 1, and is `images[:, s, : widths[s]]`, at most N long.
+    """
+    lines = starts.size
+    fullest = lines * lines + lines * (lines + 1) // 2 + WIDE  # of a plane
+    column = np.empty(HEADER_ROWS * lines + 2 * fullest, np.float32)
+    return column[: _factor(starts, widths, images, column, diagonal, neighbour)].copy()
 
 
 @inlined
@@ -111,28 +125,27 @@ def _times(a: float, b: float, data: Array, line: int) -> tuple[Any, Any]:
 def solve(column: Array, data: Array, out: Array) -> None:
     """out = (A^H A + penalty)^-1 A^H data, for a `factored` column. Both are (N, 2, WIDE): that many volumes."""
     lines = len(data)
-    header = column[: HEADER_ROWS * lines].reshape(HEADER_ROWS, lines)
     values = column[HEADER_ROWS * lines :]
     plane = values.size // 2
     for row in range(lines):
         real = imag = zeros() + np.float32(NEGLIGIBLE**2)
-        line = int(header[START, row])
-        for at in range(int(header[IMAGE_END, row - 1]) if row else 0, int(header[IMAGE_END, row])):
+        line = int(column[START * lines + row])
+        for at in range(int(column[IMAGE_END * lines + row - 1]) if row else 0, int(column[IMAGE_END * lines + row])):
             x, y = _times(values[at], -values[plane + at], data, line)
             real, imag = real + x, imag + y
             line = line + 1 if line + 1 < lines else 0
-        origin = int(header[ORIGIN, row])
-        for other in range(int(header[FIRST, row]), row):
+        origin = int(column[ORIGIN * lines + row])
+        for other in range(int(column[FIRST * lines + row]), row):
             x, y = _times(values[origin + other], values[plane + origin + other], out, other)
             real, imag = real - x, imag - y
         store(out, LINE * row, real * values[origin + row])
         store(out, LINE * row + WIDE, imag * values[origin + row])
     for row in range(lines - 1, -1, -1):
-        origin = int(header[ORIGIN, row])
+        origin = int(column[ORIGIN * lines + row])
         real, imag = _times(values[origin + row], values[plane + origin + row], out, row)  # the diagonal is real
         store(out, LINE * row, real)
         store(out, LINE * row + WIDE, imag)
-        for other in range(int(header[FIRST, row]), row):
+        for other in range(int(column[FIRST * lines + row]), row):
             a, b = values[origin + other], values[plane + origin + other]
             store(out, LINE * other, load_wide(out, LINE * other) - real * a - imag * b)
             store(out, LINE * other + WIDE, load_wide(out, LINE * other + WIDE) - imag * a + real * b)

@@ -4,18 +4,17 @@ import numpy as np
 
 from psfprep.numerics.arrays import TURN, Array
 from psfprep.numerics.phasors import cos_and_sin
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import SCRATCH, compiled
 
 
-@compiled(prior="float32[k + 1]", spectra="float32[m, 2 * k + 2]", out="out intp[m]")
-def strongest(prior: Array, spectra: Array, out: Array) -> None:
+@compiled(prior="float32[k + 1]", spectra="float32[m, 2 * k + 2]", out="out intp[m]", bits="scratch int32[k + 1]")
+def strongest(prior: Array, spectra: Array, out: Array, bits: Array = SCRATCH) -> None:
     """For each row of complex `spectra` (M, K), the index at which its power times the `prior` (K,) is largest."""
-    power = np.empty(prior.size, np.float32)
-    bits = power.view(np.int32)  # positive floats are ordered as these are, and only a maximum of integers vectorises
     for m in range(out.size):
         row = spectra[m]
         for k in range(prior.size):
-            power[k] = (row[2 * k] * row[2 * k] + row[2 * k + 1] * row[2 * k + 1]) * prior[k]
+            power = np.float32((row[2 * k] * row[2 * k] + row[2 * k + 1] * row[2 * k + 1]) * prior[k])
+            bits[k] = power.view(np.int32)  # ordered as the floats are, and only a maximum of integers vectorises
         top = np.int32(0)
         for k in range(prior.size):
             top = max(top, bits[k])
@@ -59,8 +58,14 @@ def refine_peaks(
             measures[0, m], measures[1, m] = np.sqrt(x0 * x0 + y0 * y0), power
 
 
-@compiled(spectra="float32[x, n, 2 * n]", shift="float32[x, n]", ramp="float32[2, n]", sums="out float32[4, x, n]")
-def lag_sums(spectra: Array, shift: Array, ramp: Array, sums: Array, reach: float) -> None:
+@compiled(
+    spectra="float32[x, n, 2 * n]",
+    shift="float32[x, n]",
+    ramp="float32[2, n]",
+    sums="out float32[4, x, n]",
+    psf="scratch float32[n, 2, n]",
+)
+def lag_sums(spectra: Array, shift: Array, ramp: Array, sums: Array, reach: float, psf: Array = SCRATCH) -> None:
     """For each true position s, sums over y of the PSF's power, as `sums` (4, X, N).
 
     They are its power under a Hann taper along k_y, that times the two rows of `ramp` (2, N), and its plain power.
@@ -69,7 +74,6 @@ def lag_sums(spectra: Array, shift: Array, ramp: Array, sums: Array, reach: floa
     """
     count, lines = shift.shape
     f = np.float32
-    psf = np.empty((lines, 2, lines), np.float32)
     for x in range(count):
         for y in range(lines):
             row = spectra[x, y]

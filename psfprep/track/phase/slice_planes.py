@@ -5,7 +5,7 @@ import scipy
 
 from psfprep.model.changes import PLANE_TERMS, in_plane_axes
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.runtime.compiled import compiled
+from psfprep.runtime.compiled import SCRATCH, compiled
 
 RIDGE = np.array([0.01, 0.001, 0.001])  # on each term, in the weight of the fullest slice
 SMOOTH_OVER = 5  # slices
@@ -18,11 +18,13 @@ SMOOTH_OVER = 5  # slices
     values="float32[m]",
     normal="out float64[6, n + 6]",
     moments="out float64[n + 6]",
+    row="scratch float64[6]",
 )
-def _accumulate(slices: Array, across: Array, weights: Array, values: Array, normal: Array, moments: Array) -> None:
+def _accumulate(
+    slices: Array, across: Array, weights: Array, values: Array, normal: Array, moments: Array, row: Array = SCRATCH
+) -> None:
     """`across` (2, M) is the position within the slice. A point counts for the two slices that it lies between."""
     last = len(moments) // PLANE_TERMS - 2
-    row = np.empty(2 * PLANE_TERMS)
     for m in range(values.size):
         position = min(max(slices[m], 0.0), last)
         below = int(position)
