@@ -5,10 +5,9 @@ import scipy
 
 from psfprep.numerics.arrays import TURN, Array, bright_level, weighted_median, wrap
 from psfprep.numerics.masks import phase_curvature
+from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 
 CURVATURE_SCALE = 6  # radians of summed second differences that count as much as a dark voxel
-LEAST_COST = 1e-3  # a sparse matrix would drop an edge that costs nothing
-PROHIBITIVE = 100
 
 
 def unwrap(phase: Array, magnitude: Array, mask: Array, spacing: Array) -> Array:
@@ -29,37 +28,68 @@ def unwrap(phase: Array, magnitude: Array, mask: Array, spacing: Array) -> Array
     return result
 
 
+@inlined
+def _root(parents: Array, turns: Array, voxel: int) -> tuple[int, int]:
+    """A voxel's root, and its turns against that. `turns` are against each one's parent; the path is halved."""
+    total = 0
+    while parents[voxel] != voxel:
+        parent = parents[voxel]
+        turns[voxel] += turns[parent]
+        parents[voxel] = parents[parent]
+        total += turns[voxel]
+        voxel = parents[voxel]
+    return voxel, total
+
+
+@compiled(
+    phase="positions float32[v + 1]",
+    edges="uint32[e, 2]",
+    roots="out int32[v + 1]",
+    turns="out int32[v + 1]",
+    sizes="scratch int32[v + 1]",
+)
+def _join(phase: Array, edges: Array, roots: Array, turns: Array, sizes: Array = SCRATCH) -> None:
+    """Joins voxels by the `edges` in turn, but for those that would close a loop (Kruskal 1956)."""
+    last = phase.size - 1
+    for voxel in range(phase.size):
+        roots[voxel], turns[voxel], sizes[voxel] = voxel, 0, 1
+    for number in range(len(edges)):
+        a, b = min(edges[number, 0], last), min(edges[number, 1], last)
+        (first, of_a), (second, of_b) = _root(roots, turns, a), _root(roots, turns, b)
+        if first != second:
+            step = of_a - of_b + int(np.rint((phase[a] - phase[b]) / TURN))
+            if sizes[first] < sizes[second]:
+                first, second, step = second, first, -step
+            roots[second], turns[second] = first, step
+            sizes[first] += sizes[second]
+    for voxel in range(phase.size):
+        roots[voxel], turns[voxel] = _root(roots, turns, voxel)
+
+
+def _rising(costs: Array) -> Array:
+    """Their order. Positive floats are ordered as their bits are, and sorting is quicker than `argsort`."""
+    keys = costs.astype(np.float32).view(np.uint32).astype(np.uint64) << 32 | np.arange(costs.size, dtype=np.uint64)
+    return np.sort(keys).astype(np.uint32)
+
+
 def _follow_tree(phase: Array, magnitude: Array, mask: Array) -> tuple[Array, Array]:
     """Turns and piece number of each masked voxel, summed along the most reliable spanning tree."""
+    phase, magnitude, mask = map(np.ascontiguousarray, (phase, magnitude, mask))
     count = int(mask.sum())
-    index = np.full(phase.shape, -1, np.int32)
+    index = np.zeros(phase.shape, np.uint32)
     index[mask] = np.arange(count)
     dimness = 1 - np.minimum(magnitude / bright_level(magnitude), 1)
     unreliability = sum(np.abs(phase_curvature(phase, axis)) for axis in range(3)) / CURVATURE_SCALE + dimness**2
-    starts = []
-    ends = []
-    costs = []
+    edges, costs = [], []
     for axis in range(3):
-        i, p, d = (np.moveaxis(array, axis, 0) for array in (index, phase, unreliability))
-        linked = (i[:-1] >= 0) & (i[1:] >= 0)
-        starts.append(i[:-1][linked])
-        ends.append(i[1:][linked])
-        costs.append((np.abs(wrap(p[1:] - p[:-1])) + (d[1:] + d[:-1]) / 2)[linked] + LEAST_COST)
-    # An extra node joins all pieces at a prohibitive cost, so one search reaches them all.
-    starts.append(np.arange(count, dtype=np.int32))
-    ends.append(np.full(count, count, np.int32))
-    costs.append(PROHIBITIVE + unreliability[mask])
-    edges = np.concatenate(starts), np.concatenate(ends)
-    graph = scipy.sparse.coo_array((np.concatenate(costs), edges), (count + 1,) * 2)
-    tree = scipy.sparse.csgraph.minimum_spanning_tree(graph)
-    parent = scipy.sparse.csgraph.breadth_first_order(tree, count, directed=False)[1][:count]
-    parent = np.where(parent == count, np.arange(count), parent)
-    values = phase[mask]
-    turns = np.round((values[parent] - values) / TURN)
-    while np.any(parent[parent] != parent):
-        turns = turns + turns[parent]
-        parent = parent[parent]
-    return turns, np.unique(parent, return_inverse=True)[1]
+        lower, upper = ((slice(None),) * axis + (side,) for side in (slice(None, -1), slice(1, None)))
+        linked = mask[lower] & mask[upper]
+        edges.append(np.column_stack([index[lower][linked], index[upper][linked]]))
+        jumps = np.abs(wrap(phase[upper] - phase[lower]))
+        costs.append((jumps + (unreliability[lower] + unreliability[upper]) / 2)[linked])
+    roots, turns = np.empty((2, count), np.int32)
+    _join(phase[mask].astype(np.float32), np.concatenate(edges).take(_rising(np.concatenate(costs)), 0), roots, turns)
+    return turns, np.cumsum(roots == np.arange(count))[roots] - 1
 
 
 def _join_pieces(phase: Array, labels: Array, settled: Array, magnitude: Array, spacing: Array) -> None:

@@ -20,7 +20,7 @@ from typing import Any
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
 # SciPy loads these on first use. Loaded before the workers are forked, they are loaded once.
-PRELOADED = ("scipy.fft", "scipy.ndimage", "scipy.sparse.csgraph")
+PRELOADED = ("scipy.fft", "scipy.linalg", "scipy.ndimage")
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # forked workers start with the libraries loaded
 
 
