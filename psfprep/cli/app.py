@@ -2,14 +2,45 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from psfprep.cli.common import guarded, say
+from psfprep.cli.loading import while_loading
 from psfprep.cli.parser import build_parser, options_from
 from psfprep.cli.places import check_places
+from psfprep.runtime.machine import available_cores
+
+if TYPE_CHECKING:
+    from psfprep.dataset.plan import Plan
+
+
+def _plan(arguments: Namespace) -> "Plan":
+    from psfprep.dataset.planner import plan_dataset
+    from psfprep.dataset.selection import Selection
+
+    selection = Selection(
+        participants=tuple(arguments.participant_label),
+        sessions=tuple(arguments.session_label),
+        tasks=tuple(arguments.task_id),
+        filter_file=arguments.bids_filter_file,
+        database_dir=arguments.bids_database_dir,
+        anatomy=tuple(arguments.anatomy),
+        correct_again=arguments.correct_again,
+    )
+    options = options_from(arguments)
+    return plan_dataset(
+        arguments.bids_dir, options, selection, metadata_file=arguments.metadata, dry_run=arguments.dry_run
+    )
+
+
+def _may_load_ahead(arguments: Namespace) -> bool:
+    """Not with a single core, and not if there may be nothing to compute."""
+    may_be_done = arguments.work_dir and any(arguments.work_dir.glob("*/finished-*.json"))
+    return (arguments.nprocs or available_cores()) > 1 and not (arguments.dry_run or may_be_done)
 
 
 def _run(arguments: Namespace) -> int:
-    options = options_from(arguments)
+    options_from(arguments)  # refuses what is not allowed, before anything is loaded
     check_places(arguments)
     if not arguments.overwrite and (arguments.output_dir / "dataset_description.json").exists():
         from psfprep.derivatives.ownership import check_owner
@@ -25,22 +56,10 @@ def _run(arguments: Namespace) -> int:
             say(f"Group report: {page}")
         return 0
 
-    from psfprep.cli import terminal
-    from psfprep.dataset.planner import plan_dataset
-    from psfprep.dataset.selection import Selection
+    plan = while_loading(lambda: _plan(arguments)) if _may_load_ahead(arguments) else _plan(arguments)
 
-    selection = Selection(
-        participants=tuple(arguments.participant_label),
-        sessions=tuple(arguments.session_label),
-        tasks=tuple(arguments.task_id),
-        filter_file=arguments.bids_filter_file,
-        database_dir=arguments.bids_database_dir,
-        anatomy=tuple(arguments.anatomy),
-        correct_again=arguments.correct_again,
-    )
-    plan = plan_dataset(
-        arguments.bids_dir, options, selection, metadata_file=arguments.metadata, dry_run=arguments.dry_run
-    )
+    from psfprep.cli import terminal
+
     terminal.show_plan(plan)
     if arguments.dry_run:
         return terminal.exit_status(plan, plan.omissions)
