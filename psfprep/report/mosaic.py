@@ -38,6 +38,12 @@ def _cuts(weight: Array, axis: int, count: int, through: Array) -> list[int]:
     return sorted(set(found))
 
 
+def _within(shares: Array) -> slice:
+    """Of steadily rising or falling ones, those from 0 to 1."""
+    found = np.flatnonzero((shares >= 0) & (shares < 1))
+    return slice(found[0], found[-1] + 1) if found.size else slice(0)
+
+
 class Mosaic:
     """Upright, in true proportion, and cropped to the object. A slice goes through each of `places` (3, any) in RAS."""
 
@@ -62,6 +68,7 @@ class Mosaic:
         self._per_voxel = float(orientation[scan.readout.axis, 1] * sizes[self._encoding] * HEIGHT / extent.max())
         self.tiles: list[Tile] = []
         self.width = 0
+        self._pixels: dict[float, tuple[Array, Array]] = {}
         for turn, (axis, count) in enumerate(counts.items()):
             pixels = np.round(np.delete(extent, axis) * HEIGHT / extent.max())
             width, height = np.maximum(pixels, 2).astype(int).tolist()
@@ -74,32 +81,30 @@ class Mosaic:
         first, other = self.tiles[0], copy(self)
         numbers = np.rint(np.linspace(self.low[first.axis], self.high[first.axis], count + 2)[1:-1]).astype(int)
         other.tiles = [first._replace(number=int(each), left=n * first.width) for n, each in enumerate(numbers)]
-        other.width = count * first.width
+        other.width, other._pixels = count * first.width, {}
         return other
 
-    def _index(self, zoom: float) -> Array:
-        """(3, rows, columns): each pixel's place in the run, stored as RAS; NaN between the tiles."""
+    def _index(self, zoom: float) -> tuple[Array, Array]:
+        """Each pixel's place (3, rows, columns) in the run, stored as RAS; and whether it lies in a tile."""
         x, y = ((np.arange(round(n * zoom)) + 0.5) * n / round(n * zoom) for n in (self.width, HEIGHT))
-        index = np.full((3, y.size, x.size), np.nan, np.float32)
+        index, shown = np.zeros((3, y.size, x.size), np.float32), np.zeros((y.size, x.size), bool)
         for tile in self.tiles:
             across, up = (axis for axis in range(3) if axis != tile.axis)
             right, upward = (x - tile.left) / tile.width, 0.5 + (HEIGHT / 2 - y) / tile.height
-            rows, columns = (np.flatnonzero((share >= 0) & (share < 1)) for share in (upward, right))
-            here = np.ix_(rows, columns)
+            here = rows, columns = _within(upward), _within(right)
+            shown[here] = True
             size = self.high - self.low
             index[tile.axis][here] = tile.number
             index[across][here] = self.low[across] + right[columns] * size[across]
             index[up][here] = self.low[up] + upward[rows, None] * size[up]
-        return index
+        return index, shown
 
     def __call__(self, volume: Array, affine: Array, zoom: float = 1.0) -> Array:
         """A volume on any grid as one picture, with `zoom` pixels to the page's unit. Zero beyond the run."""
-        index = self._index(zoom)
-        shown = ~np.isnan(index[0])
-        points = geometry.transform(np.linalg.solve(affine, self.affine), index[:, shown])
-        picture = np.zeros(shown.shape, np.float32)
-        picture[shown] = sample(volume, points)
-        return picture
+        if zoom not in self._pixels:
+            self._pixels[zoom] = self._index(zoom)
+        index, shown = self._pixels[zoom]
+        return np.asarray(sample(volume, geometry.transform(np.linalg.solve(affine, self.affine), index)) * shown)
 
     def step(self, x: int) -> tuple[float, float]:
         """How a shift of one voxel along the run's phase-encoding axis looks on the page, in the tile at `x`."""
