@@ -5,11 +5,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from psfprep.runtime.compiled import compiled
+
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 TURN = 2 * np.pi
 TINY = 1e-9  # stands in for a weight of zero that is divided by
 DROPPED_BITS = 17  # of a float32, which leaves bins under 2% wide
+BINS = 2 ** (31 - DROPPED_BITS)
 RAMP_LAGS = (1, 8)  # voxels: the short one cannot wrap, and the long one is precise
 SPIKE_QUANTILE = 0.999  # brighter voxels than this say nothing of tissue
 
@@ -60,19 +63,35 @@ def steepness(volume: Array) -> Array:
     return np.sqrt(sum(slope(volume, axis) ** 2 for axis in range(3)))
 
 
+@compiled(values="float32[m]", counts=f"out int64[{BINS}]", sums=f"out float64[{BINS}]")
+def _into_bins(values: Array, counts: Array, sums: Array) -> None:
+    for m in range(values.size):
+        number = np.float32(values[m]).view(np.uint32) >> DROPPED_BITS & BINS - 1
+        counts[number] += 1
+        sums[number] += values[m]
+
+
 def bright_level(image: Array) -> float:
     """The intensity of typical tissue, however much of the image is background."""
     # The median by signal, without sorting all: the leading bits of positive floats order them into narrow bins.
     values = np.abs(image).astype(np.float32, copy=False).ravel("K")
-    bins = (values.view(np.uint32) >> DROPPED_BITS).astype(np.intp)
-    counts = np.bincount(bins)
-    means = np.bincount(bins, values) / np.maximum(counts, 1)
+    counts, sums = np.zeros(BINS, np.int64), np.zeros(BINS)
+    _into_bins(values, counts, sums)
+    bins = np.flatnonzero(counts)
+    counts = counts[bins]
+    means = sums[bins] / counts
     ceiling = means[np.searchsorted(np.cumsum(counts), int(SPIKE_QUANTILE * (values.size - 1)) + 1)] or means[-1]
     totals = np.cumsum(counts * np.minimum(means, ceiling))
-    middle = int(np.searchsorted(totals, totals[-1] / 2))
-    own = np.sort(values[bins == middle]).astype(np.float64)
-    running = (totals[middle - 1] if middle else 0) + np.cumsum(np.minimum(own, ceiling))
+    half = int(np.searchsorted(totals, totals[-1] / 2))
+    own = np.sort(values[values.view(np.uint32) >> DROPPED_BITS == int(bins[half])]).astype(np.float64)
+    running = (totals[half - 1] if half else 0) + np.cumsum(np.minimum(own, ceiling))
     return float(own[min(int(np.searchsorted(running, totals[-1] / 2)), own.size - 1)]) if own.size else 0.0
+
+
+def middle(values: Array) -> float:
+    """The median of a few thousand values (M,), several times as fast as NumPy's."""
+    ordered = np.sort(values)
+    return float(ordered[ordered.size // 2] + ordered[(ordered.size - 1) // 2]) / 2 if ordered.size else 0.0
 
 
 def weighted_median(values: Array, weights: Array) -> float:

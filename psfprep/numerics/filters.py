@@ -33,6 +33,7 @@ def blur(volume: Array, affine: Array, millimetres: float) -> Array:
     return gaussian(volume, millimetres / voxel_sizes(affine), "nearest", truncate=3)
 
 
+@lru_cache(64)
 def blur_matrix(length: int, width: float, count: int | None = None) -> Array:
     """(count, length): a Gaussian of `width` voxels' deviation, read at `count` places that span the same extent."""
     count = count or length

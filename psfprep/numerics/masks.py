@@ -18,10 +18,12 @@ MEDIAN_DEVIATION = 0.6745  # of the absolute value of a unit normal variable
 
 def drop_specks(mask: Array, share: float = 0.002) -> Array:
     """The mask without the pieces that hold less than `share` of it."""
-    labels, _ = scipy.ndimage.label(mask)
-    sizes = np.bincount(labels.ravel())
-    sizes[0] = 0
-    return (sizes >= max(share * sizes.sum(), 1))[labels]
+    if np.isfortran(mask):  # each step is quickest in the order of the memory
+        return drop_specks(mask.T, share).T
+    labels = scipy.ndimage.label(mask)[0][mask]
+    kept = mask.copy()
+    kept[mask] = (np.bincount(labels) >= share * labels.size).take(labels)
+    return kept
 
 
 def _central_noise(image: Array) -> float:

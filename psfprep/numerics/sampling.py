@@ -15,16 +15,18 @@ from psfprep.runtime.compiled import SCRATCH, compiled
 from psfprep.runtime.lanes import load_four, summed
 
 TAPS = 4
+WITH_GRADIENT = 4  # rows of the result
 
 
 @compiled(
     volume="float32[i + 1, j + 1, k + 1]",
     points="positions float32[3, m]",
     cubic="float32[4, 4]",
-    out="out float32[4, m]",
+    out="out float32[r + 1, m]",
     wrapped="scratch float32[2, 2, 4]",
 )
-def _with_gradient(volume: Array, points: Array, cubic: Array, out: Array, wrapped: Array = SCRATCH) -> None:
+def _read_scan(volume: Array, points: Array, cubic: Array, out: Array, wrapped: Array = SCRATCH) -> None:
+    """The values, and their gradient if `out` has the rows for it."""
     rows, cols, lines = volume.shape
     f = np.float32  # single precision throughout
     constant, linear, square, cube = load_four(cubic, 0), load_four(cubic, 4), load_four(cubic, 8), load_four(cubic, 12)
@@ -49,20 +51,32 @@ def _with_gradient(volume: Array, points: Array, cubic: Array, out: Array, wrapp
         taps = near + (far - near) * u
         weights = constant + (linear + (square + cube * t) * t) * t
         out[0, m] = summed(taps * weights)
+        if len(out) < WITH_GRADIENT:
+            continue
         out[1, m] = summed((far - near) * weights) if points[0, m] >= 0 else f(0)
         out[2, m] = summed(((b - a) * (f(1) - u) + (d - c) * u) * weights) if points[1, m] >= 0 else f(0)
         out[3, m] = summed(taps * (linear + (square * f(2) + cube * (f(3) * t)) * t))
 
 
-def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
-    """Values (...) and gradients per voxel (3, ...) at index points (3, ...).
+def _scan_rows(volume: Array, points: Array, rows: int) -> Array:
+    out = np.empty((rows, *points.shape[1:]), np.float32)
+    flat = np.ascontiguousarray(points.reshape(3, -1), np.float32)
+    _read_scan(np.ascontiguousarray(volume, np.float32), flat, KEYS, out.reshape(rows, -1))
+    return out
+
+
+def sample_scan(volume: Array, points: Array) -> Array:
+    """Values (...) at index points (3, ...).
 
     Cubic and periodic along the last axis, which is taken to be phase encoding; linear and clamped across it.
     """
-    out = np.empty((4, points[0].size), np.float32)
-    flat = np.ascontiguousarray(points.reshape(3, -1), np.float32)
-    _with_gradient(np.ascontiguousarray(volume, np.float32), flat, KEYS, out)
-    return out[0].reshape(points.shape[1:]), out[1:].reshape(points.shape)
+    return _scan_rows(volume, points, 1)[0]
+
+
+def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
+    """Those of `sample_scan`, and their gradients per voxel (3, ...)."""
+    rows = _scan_rows(volume, points, WITH_GRADIENT)
+    return rows[0], rows[1:]
 
 
 def _trilinear(volume: Array, xs: Array, ys: Array, zs: Array, out: Array) -> None:

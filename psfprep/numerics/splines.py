@@ -184,10 +184,18 @@ def _times(matrix: Array, values: Array, is_large: bool) -> Array:
     return out
 
 
+def _along_last(matrix: Array, values: Array) -> Array:
+    out = np.empty((len(values), len(matrix)), np.result_type(matrix, values))
+    for rows, columns in _blocks(matrix):
+        np.matmul(values[:, columns], matrix[rows, columns].T, out=out[:, rows])
+    return out
+
+
 def along_axes(matrices: Sequence[Array], values: Array) -> Array:
     """One matrix applied to each axis of a volume."""
     first, second, third = matrices
     rows, columns, length = values.shape
     is_large = values.size > LARGE_VOLUME
-    result = _times(first, values.reshape(rows, -1), is_large).reshape(-1, length) @ third.T
+    result = _times(first, values.reshape(rows, -1), is_large).reshape(-1, length)
+    result = _along_last(third, result) if is_large else result @ third.T
     return _times(second, result.reshape(len(first), columns, len(third)), is_large)

@@ -7,7 +7,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.filters import blur
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import sample_with_gradient
+from psfprep.numerics.sampling import sample_scan, sample_with_gradient
 from psfprep.register.probe import Probe
 
 BLUR = 1.2  # voxels
@@ -27,7 +27,7 @@ def displacement(first: Array, second: Array, affine: Array, axis: int) -> float
     probe = probe.subset(np.arange(0, probe.field.size, EVERY))
     terms = Quadratics(probe.centre, probe.radius).at(probe.world)
     bases = [terms if each == axis else terms[ORDERS < 2] for each in range(3)]
-    target = sample_with_gradient(first, probe.index)[0]
+    target = sample_scan(first, probe.index)
     warp = np.zeros_like(probe.index)
     for _ in range(STEPS):
         values, gradient = sample_with_gradient(

@@ -84,10 +84,13 @@ class Slides:
         for width in WINDOWS:
             seen, noise = self._near(estimate, width * self.radius, model.independent)
             noise += ((OWN + doubt) * self.radius) ** 2 + ((seen - estimate) / OUTLIER) ** 2
-            factor = scipy.linalg.cholesky(prior + np.diag(noise), lower=True)
-            pull = scipy.linalg.cho_solve((factor, True), seen)
+            covariance = prior.copy()
+            covariance[np.diag_indices_from(prior)] += noise
+            factor = scipy.linalg.cho_factor(covariance.T, lower=True, overwrite_a=True, check_finite=False)[0]
+            pull = scipy.linalg.cho_solve((factor, True), seen, check_finite=False)
             estimate = prior @ pull
-        explained = scipy.linalg.solve_triangular(factor, np.column_stack([prior, with_scale]), lower=True)
+        wanted = np.vstack([prior, with_scale]).T
+        explained = scipy.linalg.solve_triangular(factor, wanted, lower=True, overwrite_b=True, check_finite=False)
         deviations = np.sqrt(np.maximum(np.append(np.diag(prior), SCALE_DEVIATION**2) - np.sum(explained**2, 0), 0))
         return _Fit(estimate, deviations[:-1], float(with_scale @ pull), float(deviations[-1]))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.arrays import TINY, Array, middle
 from psfprep.runtime.compiled import compiled
 
 LEAST_SIDE, LEAST_POINTS = 4, 100  # of a cell: voxels, and points
@@ -26,26 +26,30 @@ FOR_MEDIAN = 2000  # points are enough
 )
 def _take_off(starts: Array, terms: Array, weights: Array, rows: Array, gains: Array, share: float) -> None:
     """A `share` of each row's fit, cell by cell, by a constant and the `terms`. `gains` are the first term's."""
+    f = np.float32  # single precision vectorises twice as wide
     for cell in range(starts.size - 1):
-        span = range(max(starts[cell], 0), min(starts[cell + 1], weights.size))
-        total, mean_a, mean_b, aa, ab, bb = 1e-9, 0.0, 0.0, RIDGE, 0.0, RIDGE
-        for m in span:
-            weight, a, b = weights[m], terms[0, m], terms[1, m]
-            total, mean_a, mean_b = total + weight, mean_a + weight * a, mean_b + weight * b
-            aa, ab, bb = aa + weight * a * a, ab + weight * a * b, bb + weight * b * b
+        start, end = starts[cell], starts[cell + 1]
+        own, a, b = weights[start:end], terms[0, start:end], terms[1, start:end]
+        total, mean_a, mean_b = f(TINY), f(0), f(0)
+        for m in range(own.size):
+            total, mean_a, mean_b = total + own[m], mean_a + own[m] * a[m], mean_b + own[m] * b[m]
         mean_a, mean_b = mean_a / total, mean_b / total
-        aa, ab, bb = aa - total * mean_a**2, ab - total * mean_a * mean_b, bb - total * mean_b**2
-        for row in range(len(rows)):
-            mean, by_a, by_b = 0.0, 0.0, 0.0
-            for m in span:
-                value = weights[m] * rows[row, m]
-                mean, by_a, by_b = mean + value, by_a + value * terms[0, m], by_b + value * terms[1, m]
-            by_a, by_b, mean = by_a - mean * mean_a, by_b - mean * mean_b, mean / total
-            of_a, of_b = (bb * by_a - ab * by_b) / (aa * bb - ab**2), (aa * by_b - ab * by_a) / (aa * bb - ab**2)
-            gains[row, cell] = of_a
-            constant = mean - of_a * mean_a - of_b * mean_b
-            for m in span:
-                rows[row, m] -= share * (constant + of_a * terms[0, m] + of_b * terms[1, m])
+        aa, ab, bb = f(RIDGE), f(0), f(RIDGE)
+        for m in range(own.size):
+            x, y = a[m] - mean_a, b[m] - mean_b
+            aa, ab, bb = aa + own[m] * x * x, ab + own[m] * x * y, bb + own[m] * y * y
+        determinant = aa * bb - ab * ab
+        for number in range(len(rows)):
+            row = rows[number, start:end]
+            mean, by_a, by_b = f(0), f(0), f(0)
+            for m in range(own.size):
+                value = own[m] * row[m]
+                mean, by_a, by_b = mean + value, by_a + value * (a[m] - mean_a), by_b + value * (b[m] - mean_b)
+            of_a, of_b = (bb * by_a - ab * by_b) / determinant, (aa * by_b - ab * by_a) / determinant
+            gains[number, cell] = of_a
+            constant = mean / total - of_a * mean_a - of_b * mean_b
+            for m in range(own.size):
+                row[m] -= f(share) * (constant + of_a * a[m] + of_b * b[m])
 
 
 def into_cells(index: Array, voxels: float) -> tuple[Array, Array]:
@@ -74,7 +78,7 @@ class LocalContrast:
         self.counts = np.diff(starts)
         self.target = target
         self.terms = np.array([target, laplacian], np.float32)
-        self.nuisances = np.vstack([nuisances, target])
+        self.nuisances = np.vstack([nuisances, target], dtype=np.float32)
 
     def beyond(self, rows: Array, weights: Array, freedom: float) -> tuple[Array, Array]:
         """What no contrast explains of the `rows` (R, M); and by how much (cells,) the first holds the target."""
@@ -95,7 +99,7 @@ class LocalContrast:
         sums, counts = (np.add.reduceat(each, self.starts[:-1]) for each in (squares, seen))
         of_cells = np.repeat(sums / np.maximum(counts, 1), self.counts)
         sampled = np.flatnonzero(seen[:: (step := seen.size // FOR_MEDIAN + 1)]) * step
-        usual_cell, usual_point = np.median([of_cells[sampled], squares[sampled]], axis=1) + np.float32(TINY**2)
+        usual_cell, usual_point = (middle(each[sampled]) + TINY**2 for each in (of_cells, squares))
         return np.asarray(seen / (1 + of_cells / usual_cell + squares / (OUTLIER**2 * usual_point)))
 
     def unexplained(self, values: Array, seen: Array, freedom: float) -> Unexplained:

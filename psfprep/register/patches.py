@@ -18,7 +18,7 @@ from psfprep.numerics.arrays import TINY, Array, bright_level, slope
 from psfprep.numerics.filters import blur, gaussian
 from psfprep.numerics.grids import resize, within
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import sample, sample_with_gradient
+from psfprep.numerics.sampling import sample, sample_scan, sample_with_gradient
 from psfprep.register.information import LEAST_BLUR
 from psfprep.register.probe import JITTER
 from psfprep.register.search import Effort, Fit, Moves, Score, search
@@ -93,7 +93,7 @@ class Patches:
         self.set_scale(1.0)
         if witness.against is Against.ANATOMY:
             # Inside the brain the contrast is everywhere the same, or the reverse. That halves the chance fits.
-            fitted, total = self._regress(self._sample(np.eye(4))[0])[1:]
+            fitted, total = self._regress(self._values(np.eye(4)))[1:]
             self.contrast = np.ones_like(fitted) * float(np.sign(self.counts @ (fitted[:, 0] / np.sqrt(total)) ** 3))
         elif witness.readout:
             self.contrast = np.ones((len(self.places), 1), np.float32)
@@ -101,7 +101,7 @@ class Patches:
     def hold_contrast(self, pose: Array) -> None:
         """Keep each patch's contrast as it is at this pose, so that the brain's edge cannot slide onto the scalp's."""
         if self.contrast is None:
-            fitted = self._regress(self._sample(pose)[0])[1]
+            fitted = self._regress(self._values(pose))[1]
             self.contrast = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + np.float32(TINY))
 
     def _lay_out(self, region: Array) -> Array:
@@ -180,7 +180,7 @@ class Patches:
         if witness.readout:
             scan = Scan(self._witness_data, witness.pose @ witness.affine, witness.readout)
             index, factor = self._distorted(self.in_witness, scan, scale)
-            self.features = self._basis([sample_with_gradient(scan.data, index)[0] * factor])
+            self.features = self._basis([sample_scan(scan.data, index) * factor])
         elif np.isnan(self.scale):
             values = sample(self._witness_data, self.in_witness)
             # The square lets an outline and an inner contrast of the other sign share a patch.
@@ -212,13 +212,15 @@ class Patches:
         hertz = np.sqrt(np.average((self.field - self.mean_field) ** 2, weights=self.weights))
         return float(hertz * abs(self.run.readout.voxels_per_hz))
 
-    def _sample(self, pose: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
+    def _in_run(self, pose: Array, offset: Array | float = 0.0) -> Array:
         to_run = np.linalg.solve(self.run.affine, pose)
         to_run[:3, 3] += offset
         index = geometry.transform(to_run, self.world)
         index[ENCODING] += self.shift
-        values, gradient = sample_with_gradient(self.data, index)
-        return values * self.factor, gradient
+        return index
+
+    def _values(self, pose: Array, offset: Array | float = 0.0) -> Array:
+        return sample_scan(self.data, self._in_run(pose, offset)) * self.factor
 
     def _regress(self, values: Array) -> tuple[Array, Array, Array]:
         """The run without its trends, its coefficients (patches, features), and its sum of squares."""
@@ -230,11 +232,12 @@ class Patches:
 
     def scores(self, pose: Array, offset: Array | float = 0.0) -> Array:
         """(patches,), with the run moved by a `pose`, and by an `offset` (3,) in its voxels."""
-        _, fitted, total = self._regress(self._sample(pose, offset)[0])
+        _, fitted, total = self._regress(self._values(pose, offset))
         return np.asarray(-self.counts * np.log1p(-(1 - self.layout.unexplained) * np.sum(fitted**2, 1) / total) / 2)
 
     def linearised(self, pose: Array) -> Linearised:
-        raw, gradient = self._sample(pose)
+        raw, gradient = sample_with_gradient(self.data, self._in_run(pose))
+        raw *= self.factor
         values, fitted, total = self._regress(raw)
         explained = (1 - self.layout.unexplained) * np.sum(fitted**2, 1)
         left = total - explained

@@ -9,7 +9,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.filters import neighbourhood
 from psfprep.numerics.grids import within
-from psfprep.numerics.sampling import sample, sample_with_gradient
+from psfprep.numerics.sampling import sample, sample_scan, sample_with_gradient
 
 POINTS = 40_000
 POINTS_PER_VOXEL = 4
@@ -66,18 +66,20 @@ class Probe:
         step = (along * scan.readout.voxels_per_hz * scale).astype(np.float32)
         return 1 + step @ self.field_gradient
 
-    def _sampled(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array, Array]:
+    def _in_scan(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array]:
+        """Where their signal lies (3, M), and the gain that undoes its piling up."""
         points = geometry.transform(np.linalg.solve(scan.affine, pose), self.world)
         points[2] += scan.readout.shift(self.field * scale)
         stretch = np.abs(self.stretch(scan, pose, scale))
-        return *sample_with_gradient(scan.data, points), stretch**scan.readout.stretch_power
+        return points, stretch**scan.readout.stretch_power
 
     def values(self, scan: Scan, pose: Array) -> Array:
         """Corrected values (M,) in a standard scan."""
-        values, _, gain = self._sampled(scan, pose, 1.0)
-        return values * gain
+        points, gain = self._in_scan(scan, pose, 1.0)
+        return sample_scan(scan.data, points) * gain
 
     def corrected(self, scan: Scan, pose: Array, scale: float = 1.0) -> tuple[Array, Array]:
         """Corrected values (M,) and their world gradients (3, M) in a standard scan, with the field times `scale`."""
-        values, gradient, gain = self._sampled(scan, pose, scale)
+        points, gain = self._in_scan(scan, pose, scale)
+        values, gradient = sample_with_gradient(scan.data, points)
         return values * gain, np.linalg.inv(scan.affine[:3, :3]).T.astype(np.float32) @ gradient * gain

@@ -15,7 +15,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape, slope
 from psfprep.numerics.filters import gaussian
 from psfprep.numerics.grids import coarser_shape, resize, resized_affine, within
-from psfprep.numerics.sampling import sample_with_gradient
+from psfprep.numerics.sampling import sample_scan, sample_with_gradient
 
 OBLIQUE = 0.3  # sine of the angle to the grid's last axis, beyond which the stretch across it counts
 
@@ -134,7 +134,7 @@ class Level:
         if moving:
             # The interpolant's own gradient shares its noise with the residual, and would pull the pose off the grid.
             for axis in (0, 1):
-                gradient[axis] = sample_with_gradient(slope(image, axis), points)[0]
+                gradient[axis] = sample_scan(slope(image, axis), points)
         scale = 1 + member.jacobian_share * (stretch - 1)
         by_middle = gradient[2] * scale * (rate / len(self.corners))
         by_corner = [by_middle + raw * (share * member.jacobian_share) for share in shares]

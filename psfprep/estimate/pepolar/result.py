@@ -12,7 +12,7 @@ from psfprep.model.readout import PARALLEL
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation, slope
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import sample_with_gradient
+from psfprep.numerics.sampling import sample_scan
 
 
 def _covered(members: Sequence[Member], seen: Sequence[Array]) -> Array:
@@ -34,11 +34,9 @@ def pair_distortion(
         step = np.linalg.solve((pose @ affine)[:3, :3], member.velocity).astype(np.float32)
         stretches.append(np.abs(1 + gradient @ step))
         seen.append(member.sees(points))
-        raw.append(sample_with_gradient(scan.data, points)[0])
+        raw.append(sample_scan(scan.data, points))
         points[2] += scan.readout.shift(field)
-        images.append(
-            sample_with_gradient(scan.data, points)[0] * np.abs(1 + member.jacobian_share * (stretches[-1] - 1))
-        )
+        images.append(sample_scan(scan.data, points) * np.abs(1 + member.jacobian_share * (stretches[-1] - 1)))
     # Each member counts most where it was stretched, which is where it resolves most.
     shares = np.multiply(stretches, seen)
     image = np.sum(shares * smooth_gains(images, seen, measure) * images, 0) / np.maximum(shares.sum(0), 1e-6)

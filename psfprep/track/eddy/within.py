@@ -15,7 +15,7 @@ from psfprep.numerics.arrays import TINY, Array, slope
 from psfprep.numerics.filters import gaussian, neighbourhood
 from psfprep.numerics.grids import within
 from psfprep.numerics.masks import MEDIAN_DEVIATION
-from psfprep.numerics.sampling import sample, sample_with_gradient, sampler
+from psfprep.numerics.sampling import sample, sample_scan, sampler
 from psfprep.register.tracker import LARGEST_STRETCH
 from psfprep.track.eddy.head import Head
 from psfprep.track.eddy.volumes import Estimates
@@ -108,7 +108,7 @@ class _Slices:
         places = self.index.copy()
         places[2] += self.scan.readout.shift(sample(self.field, at_rest) + self.eddy)
         seen = within(at_rest, self.frame.near.shape)
-        measured = sample_with_gradient(self.scan.data, places)[0] * self.stretch
+        measured = sample_scan(self.scan.data, places) * self.stretch
         return measured * seen, self.predict(at_rest) * seen, world
 
     def residual(self, measured: Array, expected: Array) -> Array:
