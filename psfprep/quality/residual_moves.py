@@ -14,8 +14,9 @@ from psfprep.numerics.filters import gaussian
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.sampling import sample
 
-BLURS = (1.5, 0.35)  # voxels, coarse to fine: the sharper an edge, the less a change of contrast moves it
-STEPS = (3, 4)
+COARSE, FINE = 1.5, 0.35  # voxels of blur: the sharper an edge, the less a change of contrast moves it
+COARSE_STEPS, FINE_STEPS = 3, 4
+MOST_ROUNDS, SETTLED = 4, 0.15  # at the coarse level; and voxels RMS, by which a round then moves no volume
 FAINT = 0.6  # of the median gradient: weaker edges count less and less
 PAIRS = np.triu_indices(3)
 RIDGE = 1e-3
@@ -36,11 +37,45 @@ def _edges(volume: Array, blur: float, spacing: Array, points: Array) -> Array:
     return np.asarray(gradient[PAIRS[0]] * gradient[PAIRS[1]])
 
 
-def _solved(rows: Array, residual: Array) -> Array:
+def _solver(rows: Array) -> Array:
+    """(P, M): from a residual to the amounts of the `rows` that explain it."""
     normal = rows @ rows.T
-    return np.asarray(
-        np.linalg.solve(normal + (RIDGE * np.diag(normal).mean() + TINY) * np.eye(len(rows)), rows @ residual)
-    )
+    return np.asarray(np.linalg.inv(normal + (RIDGE * np.diag(normal).mean() + TINY) * np.eye(len(rows))), "f4") @ rows
+
+
+def _read(channels: Array, places: Array) -> Array:
+    return np.array([sample(each, places) for each in channels])
+
+
+def _mean_slope(edges: Sequence[Array], places: Sequence[Array], axis: int) -> Array:
+    """(6, M) per voxel, over all volumes."""
+    return np.mean([_read(slope(own, 1 + axis), each) for own, each in zip(edges, places, strict=True)], 0)
+
+
+def _round(edges: Sequence[Array], points: Array, ways: Sequence[Array], start: Array, steps: int) -> Moves:
+    """Fits each volume to the mean of the others, which lie where the amounts at the `start` (T, P) put them.
+
+    Left as they came, volumes in two poses would make a double image, in which each would find itself.
+    """
+    count = len(edges)
+    places = [points + np.tensordot(each, own, 1) for each, own in zip(start, ways, strict=True)]
+    seen = [_read(*each) for each in zip(edges, places, strict=True)]
+    total = np.sum(seen, 0)
+    rise = np.array([_mean_slope(edges, places, axis) for axis in range(3)])
+    is_first_half = np.tile(np.sum(points // BLOCK, 0) % 2 == 0, len(PAIRS[0]))
+    amounts, halves = start.copy(), np.zeros_like(start)
+    for number, own in enumerate(edges):
+        others = (total - seen[number]) / (count - 1)
+        rows = np.einsum("acm,pam->pcm", rise, ways[number]).reshape(start.shape[1], -1)
+        solver, values = _solver(rows), seen[number]
+        for step in range(steps):
+            values = _read(own, points + np.tensordot(amounts[number], ways[number], 1)) if step else values
+            residual = (others - values).ravel()
+            amounts[number] += solver @ residual
+        first, second = (_solver(rows[:, half]) @ residual[half] for half in (is_first_half, ~is_first_half))
+        halves[number] = (first - second) / 2
+    about_their_mean = (count - 1) / count
+    return Moves(start + (amounts - start) * about_their_mean, halves * about_their_mean)
 
 
 def residual_moves(volumes: Sequence[Array], affine: Array, points: Array, modes: Sequence[Array]) -> Moves:
@@ -48,24 +83,13 @@ def residual_moves(volumes: Sequence[Array], affine: Array, points: Array, modes
 
     Each volume has `modes` (P, 3, M): the ways in which it may be displaced, in mm.
     """
-    count, spacing = len(volumes), voxel_sizes(affine)
-    to_voxels = np.linalg.inv(affine[:3, :3]).astype(np.float32)
-    amounts, halves = np.zeros((2, count, len(modes[0])), np.float32)
-    at = (slice(None), *points)
-    is_first_half = np.tile(np.sum(points // BLOCK, 0) % 2 == 0, len(PAIRS[0]))
-    for blur, steps in zip(BLURS, STEPS, strict=True):
-        edges = [_edges(volume, blur, spacing, points) for volume in volumes]
-        total = np.sum(edges, 0)
-        rise = np.array([slope(total, 1 + axis)[at] for axis in range(3)]) / count
-        for number, own in enumerate(edges):
-            others = (total[at] - own[at]) / (count - 1)
-            ways = to_voxels @ modes[number]
-            rows = np.einsum("acm,pam->pcm", rise, ways).reshape(len(ways), -1)
-            for _ in range(steps):
-                moved = points + np.tensordot(amounts[number], ways, 1)
-                residual = (others - [sample(each, moved) for each in own]).ravel()
-                amounts[number] += _solved(rows, residual)
-            first, second = (_solved(rows[:, half], residual[half]) for half in (is_first_half, ~is_first_half))
-            halves[number] = (first - second) / 2
-    about_their_mean = (count - 1) / count
-    return Moves(amounts * about_their_mean, halves * about_their_mean)
+    spacing, to_voxels = voxel_sizes(affine), np.linalg.inv(affine[:3, :3]).astype(np.float32)
+    ways = [to_voxels @ each for each in modes]
+    amounts = np.zeros((len(volumes), len(modes[0])), np.float32)
+    edges = [_edges(volume, COARSE, spacing, points) for volume in volumes]
+    for _ in range(MOST_ROUNDS):
+        last, amounts = amounts, _round(edges, points, ways, amounts, COARSE_STEPS).amounts
+        moves = (np.tensordot(each, own, 1) for each, own in zip(amounts - last, ways, strict=True))
+        if max(np.sum(each**2, 0).mean() for each in moves) < SETTLED**2:
+            break
+    return _round([_edges(volume, FINE, spacing, points) for volume in volumes], points, ways, amounts, FINE_STEPS)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from benchmarks.series_alarms import WRONG_FIELDS, WRONG_POSES
+from psfprep.quality.residual_moves import residual_moves
 from psfprep.simulate.scanner import head_pose
 from psfprep.stages import correcting
 from tests.helpers import app, correct_in_process, quality
@@ -81,3 +83,13 @@ def test_control_and_label_may_not_differ_in_pose_even_by_a_little(simulations, 
 def test_a_field_that_changed_with_a_nod_and_was_left_is_not_confirmed(simulations, out):
     correct_in_process(simulations(**NODDING, tesla=7.0), out, motion="realign")
     assert quality(out)["Verdict"] == "unconfirmed" and "as the head turned" in quality(out)["VerdictReason"]
+
+
+@pytest.mark.parametrize("voxels", [0.2, 3.0])
+def test_a_jump_is_measured_in_full_however_far_it_goes(voxels):
+    head = ndimage.gaussian_filter(np.random.default_rng(0).random((30, 30, 30)), 2.5).astype("f4")
+    volumes = [ndimage.shift(head, (0, voxels * (number > 2), 0), mode="nearest") for number in range(6)]
+    points = np.indices((16, 16, 16)).reshape(3, -1) + 7
+    moves = np.broadcast_to(np.eye(3, dtype="f4")[..., None], (3, 3, points.shape[1]))
+    found = residual_moves(volumes, np.eye(4), points, [moves] * 6).amounts
+    assert found[3:].mean(0) - found[:3].mean(0) == pytest.approx((0, voxels, 0), abs=0.15 * voxels)
