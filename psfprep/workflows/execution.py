@@ -25,7 +25,7 @@ from psfprep.workflows.slurm import QuotingSlurm
 from psfprep.workflows.witnesses import jobs_for
 
 LOG = logging.getLogger("psfprep")
-LOCAL_POLL, CLUSTER_POLL = 0.01, 1  # seconds
+LOCAL_POLL, CLUSTER_POLL = 0.001, 1  # seconds
 JOB_MB_PER_GB, JOB_EXTRA_MB = 1500, 300  # a cluster kills a job that exceeds its request, so ask for half as much again
 QUIET = 30  # seconds without a line
 FULL_DISK = 2**20  # bytes left

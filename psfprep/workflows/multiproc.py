@@ -11,7 +11,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from importlib import import_module
 from pathlib import Path
@@ -21,6 +21,7 @@ from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
 # SciPy loads these on first use. Loaded before the workers are forked, they are loaded once.
 PRELOADED = ("scipy.fft", "scipy.linalg", "scipy.ndimage")
+HEARTBEAT = 0.25  # seconds
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # forked workers start with the libraries loaded
 
 
@@ -64,6 +65,13 @@ class SturdyMultiProc(MultiProcPlugin):
             return super().run(*arguments, **keywords)
         finally:  # the stock plugin leaves its workers waiting when it fails itself, as on a full disk
             self.pool.shutdown(cancel_futures=True)
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """With nothing to start, it sleeps until a job ends. Polling would take a sixth of a core from the work."""
+        started = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash=updatehash, graph=graph)
+        if self.proc_done.sum() == started:
+            wait(self._task_obj.values(), HEARTBEAT, FIRST_COMPLETED)
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> Any:
         try:
