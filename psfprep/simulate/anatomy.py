@@ -51,8 +51,9 @@ class _Head(NamedTuple):
     susceptibility: Values  # ppm above air
 
 
+@cache
 def _grid_points() -> Values:
-    return (np.indices(SHAPE, np.float32).T * STEP + CORNER).T.astype(np.float32)
+    return np.asarray(np.indices(SHAPE) * STEP + CORNER[:, None, None, None], np.float32)
 
 
 @cache
@@ -73,15 +74,20 @@ def _layer(distance: Values, start: float, end: float) -> Values:
     return np.asarray(np.clip((distance - start) / STEP + 0.5, 0, 1) * np.clip((end - distance) / STEP + 0.5, 0, 1))
 
 
+@cache
+def _brain() -> tuple[Values, Values]:
+    """Its share of each voxel, and the millimetres to it."""
+    solid = scipy.ndimage.binary_fill_holes(scipy.ndimage.gaussian_filter(1.0 * (_template("t1") > 0), 1.5) > 0.5)
+    distance = scipy.ndimage.distance_transform_edt(~solid, STEP).astype(np.float32)
+    return scipy.ndimage.gaussian_filter(solid.astype(np.float32), 0.5), distance
+
+
 @lru_cache(4)
 def _build(seed: int, variety: float) -> _Head:
     random = np.random.default_rng(seed)
     points = _grid_points()
     white, grey = _template("wm"), _template("gm")
-    solid = scipy.ndimage.binary_fill_holes(scipy.ndimage.gaussian_filter(1.0 * (_template("t1") > 0), 1.5) > 0.5)
-    distance = scipy.ndimage.distance_transform_edt(~solid, STEP).astype(np.float32)
-    brain = scipy.ndimage.gaussian_filter(solid.astype(np.float32), 0.5)
-
+    brain, distance = _brain()
     air = np.zeros(SHAPE, np.float32)
     for centre, radii in CAVITIES:
         sizes = np.multiply(radii, 1 + variety * random.uniform(-0.15, 0.15, 3))
