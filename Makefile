@@ -12,6 +12,7 @@ demo: $(VENV)/installed
 	$(BIN)/psfprep bids_examples/psf demo/psf-out participant
 
 test: $(VENV)/test-installed
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m psfprep.runtime.precompile
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/test-installed

@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import hashlib
 import os
 import shutil
@@ -8,12 +9,18 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import pytest
 from hypothesis import settings
 
+from psfprep.cli.common import tune_process
 from psfprep.simulate.dataset import write_dataset
 from psfprep.simulate.study import Study
 from tests.helpers import CORRECTED, correct_in_process, data
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    tune_process()
+    gc.freeze()  # or each collection, of which a stage asks for one, would search all the tests' modules
 
 
 @pytest.fixture(scope="session")

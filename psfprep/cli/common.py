@@ -53,7 +53,7 @@ def gigabytes(text: str) -> float:
     return float(match[1]) * 1024.0 ** ("KMGT".index(match[2] or "M") - 2)
 
 
-def _tune_process() -> None:
+def tune_process() -> None:
     """Settings that suit a command, and that a library must not force on its host."""
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"  # psfprep threads by itself; a library's threads would exceed --nprocs
@@ -69,7 +69,7 @@ def _tune_process() -> None:
 
 def guarded(action: Callable[[], int], verbose: bool = False) -> int:
     """Run a command, and turn whatever goes wrong into a message and an exit status."""
-    _tune_process()
+    tune_process()
     try:
         return action()
     except PsfprepError as error:
