@@ -1,5 +1,7 @@
 """Resampling: read each true position where its signal went, and scale by the stretch."""
 
+from functools import cache
+
 import numpy as np
 
 from psfprep.correct.block_sums import BLOCK, Blocks
@@ -14,6 +16,7 @@ TAPS_BEFORE = BLOCK // 2 - 1
 KERNELS = {"linear": kernels.linear, "cubic": kernels.cubic_spline, "sinc": kernels.lanczos}
 
 
+@cache
 def interpolation_table(name: str) -> Array:
     """Weights (TABLE_STEPS + 1, BLOCK) of the inputs round each fractional position."""
     fractions = np.linspace(0, 1, TABLE_STEPS + 1)

@@ -15,7 +15,7 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import regrid
-from psfprep.numerics.masks import object_mask
+from psfprep.numerics.masks import filled_in, object_mask
 from psfprep.register.patches import Layout
 
 LAYOUTS = (Layout(4, 1500, 64, 1, 0),) * 2  # the second pass starts with the curvature anew
@@ -38,7 +38,7 @@ class Adjustment(NamedTuple):
 
 def inner_target(run: Scan, corrected: Array, witness: Witness) -> Target:
     """For an undistorted image of any contrast, within the object of the `corrected` run."""
-    inside = scipy.ndimage.binary_fill_holes(object_mask(corrected))
+    inside = filled_in(object_mask(corrected))
     sizes = geometry.voxel_sizes(run.affine)
     radius = np.sqrt(np.sum(np.var(np.argwhere(inside) * sizes, 0))) if inside.any() else 1
     depth = scipy.ndimage.distance_transform_edt(inside, sizes) / radius

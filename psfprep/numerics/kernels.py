@@ -25,7 +25,8 @@ def keys(distance: Array) -> Array:
 
 def b_spline(distance: Array) -> Array:
     """Cubic. It smooths, unless the values are filtered first."""
-    return (np.maximum(2 - distance, 0) ** 3 - 4 * linear(distance) ** 3) / 6
+    outer, inner = np.maximum(2 - distance, 0), linear(distance)
+    return (outer * outer * outer - 4 * inner * inner * inner) / 6
 
 
 def cubic_spline(distance: Array) -> Array:

@@ -26,6 +26,12 @@ def drop_specks(mask: Array, share: float = 0.002) -> Array:
     return kept
 
 
+def filled_in(mask: Array) -> Array:
+    """With its holes. SciPy's own grows the outside voxel by voxel, which takes several times as long."""
+    pieces = scipy.ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
+    return np.asarray(pieces[1:-1, 1:-1, 1:-1] != pieces[0, 0, 0])
+
+
 def _central_noise(image: Array) -> float:
     """Of a few slices in the middle, which is quick."""
     slices = np.moveaxis(image, int(np.argmin(image.shape)), 0)

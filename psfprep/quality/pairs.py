@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Witness
@@ -12,6 +11,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.filters import blur
 from psfprep.numerics.grids import regrid, within
+from psfprep.numerics.masks import filled_in
 from psfprep.quality.evidence import Correction
 
 WHITE_PERCENTILE = 98
@@ -42,7 +42,7 @@ def _roughness(shift: Array, mask: Array, affine: Array) -> float | None:
     """
     radius = float(np.sqrt(np.sum(geometry.transform(affine, np.argwhere(mask).T).var(1))))
     width = SMOOTH_WIDTH * radius
-    core = blur(scipy.ndimage.binary_fill_holes(mask).astype(np.float32), affine, width) > CORE
+    core = blur(filled_in(mask).astype(np.float32), affine, width) > CORE
     if not core.any():
         return None
     return round(float(np.median(np.abs(shift - blur(shift, affine, width))[core])) / radius, 5)

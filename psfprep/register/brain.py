@@ -8,7 +8,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import blur
 from psfprep.numerics.gain import without_shading
 from psfprep.numerics.grids import coarser_shape, resize, resized_affine
-from psfprep.numerics.masks import object_mask, solid_part
+from psfprep.numerics.masks import filled_in, object_mask, solid_part
 
 CROWN_DEPTH = 0.75  # of the head's width: the part of it that holds the brain
 SURELY, POSSIBLY = 0.95, 0.12  # values of the guess
@@ -53,7 +53,7 @@ def brain_mask(
     sizes = np.bincount(pieces[sure], minlength=count + 1)
     sizes[0] = 0
     brain = changed((sizes > sizes.max() / 2)[pieces], GROWING) & tissue
-    return np.asarray(brain | changed(scipy.ndimage.binary_fill_holes(changed(brain, SWELLING)), SHRINKING))
+    return np.asarray(brain | changed(filled_in(changed(brain, SWELLING)), SHRINKING))
 
 
 def epi_brain(image: Array, affine: Array) -> Array:

@@ -15,9 +15,9 @@ from psfprep.model.evidence import Against, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, bright_level, slope
-from psfprep.numerics.filters import blur, gaussian
+from psfprep.numerics.filters import blur, gaussian, neighbourhood
 from psfprep.numerics.grids import resize, within
-from psfprep.numerics.masks import object_mask
+from psfprep.numerics.masks import filled_in, object_mask
 from psfprep.numerics.sampling import sample, sample_scan, sample_with_gradient
 from psfprep.register.information import LEAST_BLUR
 from psfprep.register.probe import JITTER
@@ -29,7 +29,7 @@ BLUR = 0.3  # voxels. More would bias the scale, since blur and distortion do no
 UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs the rest
 # Variances, as shares of tissue's squared intensity, under which a patch is flat.
 FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
-MASK_RIM = 5  # voxels of the window by which a masked image's cut edge is left out
+MASK_RIM = (2, 2, 2)  # voxels by which a masked image's cut edge is left out
 SURFACE = (0.1, 0.2)  # depths, as shares of the object's radius
 MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
@@ -72,7 +72,7 @@ class Patches:
         self.voxel = max(map(geometry.typical_voxel, (run.affine, witness.affine)))
         self.layout = layout
         inside = object_mask(corrected)
-        within_patch = self._lay_out(scipy.ndimage.maximum_filter(inside, 3) | (not inside.any()))
+        within_patch = self._lay_out(neighbourhood(np.maximum, inside, (1, 1, 1)) | (not inside.any()))
         self.world = geometry.transform(run.affine, self.index)
         self.in_witness = geometry.transform(np.linalg.solve(witness.pose @ witness.affine, run.affine), self.index)
         self.weights = self._weights(inside)
@@ -125,12 +125,12 @@ class Patches:
         weights = within(self.in_witness, image.shape, 0.25).astype(np.float32)
         if self.witness.trust is not None:
             return weights * sample(self.witness.trust, self.in_witness)
-        masked = scipy.ndimage.minimum_filter(image == 0, 3, mode="nearest")
+        masked = neighbourhood(np.minimum, image == 0, (1, 1, 1))
         if masked.any():
-            weights *= sample(scipy.ndimage.maximum_filter(masked, MASK_RIM), self.in_witness) == 0
+            weights *= sample(neighbourhood(np.maximum, masked, MASK_RIM), self.in_witness) == 0
         if self.witness.against is Against.ANATOMY:
             # At the brain's surface EPI shows the fluid and a T1w does not, which would look like a shift.
-            filled = blur(scipy.ndimage.binary_fill_holes(inside).astype(np.float32), self.run.affine, self.voxel)
+            filled = blur(filled_in(inside).astype(np.float32), self.run.affine, self.voxel)
             weights *= np.maximum(sample(filled, self.index) - self.layout.inner, 0) / (1 - self.layout.inner)
         return weights
 
@@ -139,7 +139,7 @@ class Patches:
         """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat slide onto the anatomy's other layers."""
         if self.witness.against is not Against.ANATOMY:
             return np.ones(len(self.places))
-        depth = scipy.ndimage.distance_transform_edt(scipy.ndimage.binary_fill_holes(self._inside), self.sizes)
+        depth = scipy.ndimage.distance_transform_edt(filled_in(self._inside), self.sizes)
         return np.interp(sample(depth.astype(np.float32), self.index).mean(1) / self.moves.radius, SURFACE, (0, 1))
 
     def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:

@@ -30,7 +30,7 @@ class Probe:
         voxels = np.argwhere(neighbourhood(np.maximum, mask, (2, 2, 2))).T
         count = np.arange(min(POINTS, POINTS_PER_VOXEL * voxels.shape[1]))
         index = voxels[:, count * voxels.shape[1] // count.size] + (JITTER * count) % 1 - 0.5
-        index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32)
+        index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32, order="C")
         gradient = np.linalg.inv(affine[:3, :3]).T @ [sample(slope(field, axis), index) for axis in range(3)]
         return cls(index, geometry.transform(affine, index), sample(field, index), gradient.astype(np.float32))
 
@@ -50,7 +50,7 @@ class Probe:
         return float(np.sqrt(np.sum(self.world.var(1))))
 
     def subset(self, keep: Array) -> "Probe":
-        return Probe(self.index[:, keep], self.world[:, keep], self.field[keep], self.field_gradient[:, keep])
+        return Probe(*(np.ascontiguousarray(each[..., keep]) for each in vars(self).values()))
 
     def read(self, volume: Array) -> Array:
         """Values (M,) of a volume on the reference's grid."""

@@ -56,7 +56,7 @@ class Moves:
     def slope(self, pose: Array, world: Array, gradient: Array) -> Array:
         """(P,): the sum of the `derivatives`, found without them."""
         force = pose[:3, :3].T @ gradient.sum(1)
-        moments = pose[:3, :3].T @ (gradient @ world.T) - np.outer(force, self.centre)
+        moments = pose[:3, :3].T @ np.vecdot(gradient[:, None], world) - np.outer(force, self.centre)
         torque = (moments.T - moments)[(1, 2, 0), (2, 0, 1)]
         return self.basis.T @ np.append(force, torque)
 
