@@ -1,6 +1,7 @@
 """Cubic B-splines: a volume read between its voxels (Unser 1999), and a smooth field on a coarse lattice of knots."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -161,8 +162,13 @@ def knot_basis(positions: Array, length: int, knots: int) -> Array:
     return b_spline(np.abs(in_knots[:, None] - np.arange(knots))).astype(np.float32)
 
 
+@lru_cache(64)
+def _axis_basis(length: int, knots: int) -> Array:
+    return knot_basis(np.arange(length), length, knots)
+
+
 def grid_bases(shape: Shape, knots: Shape) -> list[Array]:
-    return [knot_basis(np.arange(length), length, count) for length, count in zip(shape, knots, strict=True)]
+    return [_axis_basis(*each) for each in zip(shape, knots, strict=True)]
 
 
 def _blocks(matrix: Array) -> list[tuple[slice, slice]]:

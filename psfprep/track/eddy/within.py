@@ -18,6 +18,7 @@ from psfprep.numerics.masks import MEDIAN_DEVIATION
 from psfprep.numerics.sampling import sample, sample_scan, sampler
 from psfprep.register.tracker import LARGEST_STRETCH
 from psfprep.track.eddy.head import Head
+from psfprep.track.eddy.step import POSE_TERMS
 from psfprep.track.eddy.volumes import Estimates
 
 BLUR = 0.7  # voxels, within the slices alone
@@ -134,14 +135,18 @@ class _Slices:
 
 def _shortest_path(curvatures: Array, slopes: Array, path: Array) -> Array:
     """The path (excitations, 6) that balances the linearised misfit against its length."""
-    count = len(path)
-    steps = np.diff(np.eye(count), axis=0)
-    data = np.einsum("gh,gab->gahb", np.eye(count), curvatures).reshape(6 * count, -1)
-    target = data @ path.ravel() - slopes.ravel()
+    target = (np.einsum("gab,gb->ga", curvatures, path) - slopes).ravel()
+    # The equations are a band, stored by its lower diagonals. The last couples each excitation with the next.
+    data = np.zeros((POSE_TERMS + 1, *path.shape))
+    for below in range(POSE_TERMS):
+        data[below, :, : POSE_TERMS - below] = np.diagonal(curvatures, -below, 1, 2)
     lengths = np.maximum(np.linalg.norm(np.diff(path, axis=0), axis=1), STEP)
     for _ in range(REWEIGHTINGS):
-        prior = steps.T @ (steps / (STEP * lengths[:, None])) + np.eye(count)
-        path = scipy.linalg.solve(data + np.kron(prior, np.eye(6)), target, assume_a="pos").reshape(-1, 6)
+        pulls = np.concatenate([[0], 1 / (STEP * lengths), [0]])[:, None]
+        band = data.copy()
+        band[0] += 1 + pulls[:-1] + pulls[1:]
+        band[-1] = -pulls[1:]
+        path = scipy.linalg.solveh_banded(band.reshape(len(band), -1), target, lower=True).reshape(path.shape)
         lengths = np.maximum(np.linalg.norm(np.diff(path, axis=0), axis=1), LEAST_STEP)
     return path
 
