@@ -15,7 +15,7 @@ from psfprep.model.content import is_blank
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import same_grid
-from psfprep.numerics.phasors import from_polar
+from psfprep.numerics.phasors import angle_of, from_polar
 
 Raw = tuple[bytes, ...]
 
@@ -131,4 +131,4 @@ class SeriesReader:
         """A volume split as the source's files split it; phase in radians."""
         if len(self.images) == 1:
             return (volume,)
-        return (volume.real, volume.imag) if self.cartesian else (np.abs(volume), np.angle(volume))
+        return (volume.real, volume.imag) if self.cartesian else (np.abs(volume), angle_of(volume))

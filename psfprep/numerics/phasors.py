@@ -1,4 +1,4 @@
-"""Sines and cosines in bulk. NumPy's, and calls to the C library, are several times slower."""
+"""Sines, cosines and angles in bulk. NumPy's, and calls to the C library, are several times slower."""
 
 from typing import Literal
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from psfprep.numerics.arrays import TURN, Array
 from psfprep.runtime.compiled import compiled, inlined
+
+TAN_SIXTEENTH = 2**0.5 - 1  # of a turn
 
 
 @inlined
@@ -32,4 +34,30 @@ def from_polar(magnitude: Array | float, radians: Array) -> Array:
     out = np.empty(radians.shape, np.complex64, order)
     lengths, angles = (np.asarray(each, np.float32).ravel(order) for each in np.broadcast_arrays(magnitude, radians))
     _from_polar(lengths, angles, out.ravel(order).view(np.float32))
+    return out
+
+
+@compiled(out="out float32[m]", values="float32[2 * m]")
+def _angles(out: Array, values: Array) -> None:
+    """Folded into the first sixteenth of a turn either way, where six terms of the arc tangent's series will do."""
+    f = np.float32
+    for m in range(out.size):
+        x, y = values[2 * m], values[2 * m + 1]
+        small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
+        is_near_diagonal = small > f(TAN_SIXTEENTH) * large
+        above, below = (small - large, small + large) if is_near_diagonal else (small, large)
+        t = above / below if below > 0 else f(0)
+        q = t * t
+        angle = t * (f(1) - q * (f(1 / 3) - q * (f(1 / 5) - q * (f(1 / 7) - q * (f(1 / 9) - q * f(1 / 11))))))
+        angle += f(TURN / 8) if is_near_diagonal else f(0)
+        angle = f(TURN / 4) - angle if abs(y) > abs(x) else angle
+        angle = f(TURN / 2) - angle if x < 0 else angle
+        out[m] = -angle if y < 0 else angle
+
+
+def angle_of(values: Array) -> Array:
+    """As `np.angle`, to a microradian. Float32, stored in the order of the values."""
+    order: Literal["C", "F"] = "F" if values.flags.f_contiguous else "C"
+    out = np.empty(values.shape, np.float32, order)
+    _angles(out.ravel(order), np.asarray(values, np.complex64).ravel(order).view(np.float32))
     return out

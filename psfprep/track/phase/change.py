@@ -17,6 +17,7 @@ from psfprep.numerics.columnwise import jacobian
 from psfprep.numerics.grids import within
 from psfprep.numerics.lattice import LatticeFit, Samples
 from psfprep.numerics.masks import object_mask
+from psfprep.numerics.phasors import angle_of
 from psfprep.numerics.sampling import sample
 from psfprep.numerics.splines import along_axes, knot_basis, knot_counts
 from psfprep.register.probe import Probe
@@ -144,7 +145,7 @@ class PhaseTracker:
         volume = self._on_samples(difference)
         turns = [first * second.conj() for first, second in (_neighbours(volume, axis) for axis in self.sloping)]
         # Where a point is out of view, the mean slope is a better guess than none.
-        smooth = self.from_slopes(*(np.angle(np.where(turn == 0, turn.sum(), turn)) for turn in turns))
+        smooth = self.from_slopes(*(angle_of(np.where(turn == 0, turn.sum(), turn)) for turn in turns))
         smooth += np.angle(np.sum(self.weights * volume * phasor(-along_axes(self.bases, smooth))))
         return smooth / np.float32(TURN * self.time)
 
@@ -153,7 +154,7 @@ class PhaseTracker:
         in_head = along_axes(self.bases, smooth)[self.inside]
         in_scanner = planes_at(planes, self.slice_axis, points)
         difference = self._difference(signal, points, in_head + in_scanner)
-        misfit = np.angle(difference)
+        misfit = angle_of(difference)
         trust = np.abs(difference) / (1 + (misfit / OUTLIER) ** 2)
         measured = in_head + in_scanner + trust * misfit / np.float32(TURN * self.time)
         smooth = self.from_values(self._on_samples(measured - in_scanner))
