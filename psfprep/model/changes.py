@@ -1,6 +1,7 @@
 """How the field differs in each volume from the run's static one."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,9 +48,14 @@ def planes_at(terms: Array, slice_axis: int, points: Array) -> Array:
     return out
 
 
+@lru_cache(16)
+def _fitting(shape: Shape, knots: Shape) -> list[Array]:
+    return [np.linalg.pinv(basis) for basis in grid_bases(shape, knots)]
+
+
 def onto_lattice(field: Array, knots: Shape) -> Array:
     """The B-spline coefficients that fit a smooth volume best."""
-    return along_axes([np.linalg.pinv(basis) for basis in grid_bases(field.shape, knots)], field)
+    return along_axes(_fitting(field.shape, tuple(knots)), field)
 
 
 @dataclass(frozen=True)

@@ -86,10 +86,11 @@ class _Slices:
         to_head = frame.to_index @ np.linalg.solve(self.pose, scan.affine)
         at_rest = geometry.transform(to_head, index)
         near = sample(frame.near, at_rest) > 0.5
-        slopes = np.array([sample(each, at_rest[:, near]) for each in frame.field_slopes])
+        index, at_rest = index.compress(near, 1), at_rest.compress(near, 1)
+        slopes = np.array([sample(each, at_rest) for each in frame.field_slopes])
         stretch = 1 + scan.readout.shift(to_head[:3, 2].astype(np.float32) @ slopes)
         calm = np.abs(stretch - 1) < LARGEST_STRETCH
-        return index[:, near][:, calm], stretch[calm]
+        return index.compress(calm, 1), stretch[calm]
 
     def poses(self, path: Array) -> Array:
         """(slices, 4, 4), for each excitation's further move (excitations, 6) in the head's frame."""

@@ -82,7 +82,7 @@ class PhaseTracker:
         weights /= 1 + (TURN * time * steepness(field)[sampled] / STEEP) ** 6
         self.inside = weights > 0
         self.weights = weights.astype(np.float32)
-        self.points = points[:, self.inside]
+        self.points = np.ascontiguousarray(points[:, self.inside])
         self.field = field[sampled][self.inside]
         self.signal = signal[self.inside]
         magnitude = grid.data / (bright_level(grid.data) or 1)
