@@ -7,8 +7,11 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.jerks import course_of
 from benchmarks.measure import BIN, Cost, Ratio, Setting, alternate, row, simulated
 from benchmarks.wobble import Truth, Wobble
+from psfprep.simulate.dataset import write_dataset
+from psfprep.simulate.study import Study
 
 HEAD = ("--phantom", "realistic", "--shape", 60, 72, 32)
 ECHO_READOUT = 0.03  # seconds
@@ -16,9 +19,9 @@ TWO_ECHOES = (
     *HEAD, "--references", "epi-echoes", "--echoes", 2, "--partial-fourier", 0.75, "--readout-time", ECHO_READOUT,
     "--volumes", 100, "--motion", 2, "--breathing", 1.5, "--seed", 40,
 )  # fmt: skip
-DIFFUSION = (
-    *HEAD, "--references", "pepolar", "--directions", 95, "--shells", 1000, 2000, "--eddy", 35, "--motion", 1.5,
-    "--snr", 35, "--multiband", 2, "--dropouts", 10, "--jerks", 5, "--seed", 41,
+DIFFUSION = Study(
+    phantom="realistic", shape=(60, 72, 32), references=("pepolar",), directions=95, shells=(1000.0, 2000.0), eddy=35.0,
+    motion=1.5, snr=35.0, multiband=2, dropouts=10, jerks=5, seed=41,
 )  # fmt: skip
 OPTIONS = ("participant", "--motion", "realign", "--dynamic", "auto", "--skip-bids-validation")
 
@@ -74,8 +77,12 @@ def phase(setting: Setting) -> None:
 
 
 def eddy(setting: Setting) -> None:
-    dataset = simulated(setting.data / "diffusion", *DIFFUSION)
-    truth = Truth(dataset)
+    dataset = setting.data / "diffusion"
+    if not dataset.exists():
+        write_dataset(dataset, DIFFUSION)
+    truth, course = Truth(dataset), course_of(DIFFUSION)
+    # The truth has one pose for each volume, and a replaced slice is read from nowhere.
+    truth.scored = np.delete(np.arange(course.volumes), [*course.jerks, *(each[0] for each in course.dropouts)])
     out = setting.scratch / "ours"
     files = (dataset / f"sub-01/dwi/sub-01_dwi.{ending}" for ending in ("nii.gz", "bval", "bvec"))
     matrices = setting.scratch / "matrices.npy"

@@ -45,6 +45,7 @@ class Truth:
         inner = ((positions > margin) & (positions < np.subtract(shape, 1) - margin)).all((1, 2))
         self.voxels = self.voxels[inner]
         self.positions = positions[inner]
+        self.scored = np.arange(len(self.moves))  # the volumes
 
     def moved_by(self, moves: Array) -> Array:
         """For matrices (volumes, 4, 4) from index to index."""
@@ -82,7 +83,7 @@ class Truth:
         return np.stack(found, -1)
 
     def score(self, positions: Array) -> Wobble:
-        miss = (positions - self.positions) * self.fields.header.get_zooms()[:3]
+        miss = (positions - self.positions)[:, self.scored] * self.fields.header.get_zooms()[:3]
         return Wobble(float(np.sqrt(miss.var(1).sum(-1).mean())), float(np.linalg.norm(miss, axis=-1).mean()))
 
     def score_output(self, output: Path, pattern: str = "*") -> Wobble:
