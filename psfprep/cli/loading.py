@@ -1,5 +1,6 @@
 """Planning needs PyBIDS and correcting needs Nipype, and each takes a second to load. So a child process plans."""
 
+import gc
 import multiprocessing
 import sys
 from collections.abc import Callable
@@ -22,6 +23,7 @@ def _answer(work: Callable[[], object], receiving: Any, sending: Any) -> None:
             sending.send(work())
         except PsfprepError as error:
             sending.send(error)
+    gc.collect()  # a child ends without Python's clean-up, which would leave its temporary files
 
 
 def while_loading(work: Callable[[], Result]) -> Result:

@@ -1,6 +1,7 @@
 """Work that a child process does while the libraries load."""
 
 import os
+import tempfile
 
 import pytest
 
@@ -32,3 +33,12 @@ def test_a_refusal_keeps_its_file_and_its_status():
 def test_after_any_other_fault_the_caller_works_for_itself(fail):
     caller = os.getpid()
     assert loading.while_loading(lambda: "done" if os.getpid() == caller else fail()) == "done"
+
+
+def test_the_child_leaves_no_temporary_folder(tmp_path):
+    def work():
+        cycle = [tempfile.TemporaryDirectory(dir=tmp_path)]
+        cycle.append(cycle)
+        return len(os.listdir(tmp_path))
+
+    assert loading.while_loading(work) == 1 and not os.listdir(tmp_path)
