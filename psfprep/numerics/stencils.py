@@ -79,8 +79,8 @@ def multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) 
     harmonic=IN,
     scales="float32[3]",
     out=OUT,
-    bends="scratch float32[9 * j * k + 288 * j + 18 * k + 576]",
-    inner="scratch float32[k + 32]",
+    bends=f"scratch float32[9, j + 2, k + {2 * WIDE}]",
+    inner=f"scratch float32[k + {2 * WIDE}]",
 )
 def add_local(
     x: Array, bending: Array, harmonic: Array, scales: Array, out: Array, bends: Array = SCRATCH, inner: Array = SCRATCH
