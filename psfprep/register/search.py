@@ -13,6 +13,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, Shape
 
 RIDGE = 0.01  # of the mean curvature: steadies a move that the images hardly show
+NEARLY_THERE = 10  # times the tolerance
 SETBACK = 0.01  # share of the cost. A smaller rise is let pass, since no measure is smooth at that scale
 
 
@@ -125,6 +126,9 @@ def search(measure: Measure, moves: Steps, start: Array | Fit, effort: Effort) -
         if trial.cost > best.score.cost + SETBACK * abs(best.score.cost):
             longest = length / 2
             continue
+        is_no_better = trial.cost >= score.cost and np.linalg.norm(trial.slope) >= np.linalg.norm(score.slope)
+        if is_no_better and length < NEARLY_THERE * effort.tolerance:
+            longest = length / 2  # or it would wander in the measure's noise until its steps ran out
         pose, score = moved, trial
         if score.cost < best.score.cost:
             best = Fit(pose, score, inverse)
