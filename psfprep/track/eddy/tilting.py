@@ -56,8 +56,9 @@ class Tilting:
         count = self.coefficients[0].size
 
         def sparse(values: Array, columns: Array) -> Any:
-            starts = np.arange(0, values.size + 1, values[0].size)
-            return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), count + ORDERS.size))
+            starts = np.arange(0, values.size + 1, values[0].size, np.int32)
+            rows = values.astype(np.float32).ravel(), columns.astype(np.int32).ravel(), starts
+            return scipy.sparse.csr_array(rows, (len(values), count + ORDERS.size))
 
         def products(along: Array) -> Array:
             return np.einsum(
@@ -90,17 +91,17 @@ class Tilting:
         prior = np.repeat([DEVIATION, GAIN_DEVIATION], (count, ORDERS.size)) ** -2
 
         def to_points(unknowns: Array) -> Array:
-            return np.asarray(design @ unknowns.reshape(2, -1).T).reshape(3, -1, 2).swapaxes(1, 2)
+            return np.stack([(design @ own).reshape(3, -1) for own in unknowns.astype(np.float32).reshape(2, -1)], 1)
 
         def to_unknowns(values: Array, matrix: Any = design) -> Array:
-            return np.asarray(matrix.T @ values.swapaxes(1, 2).reshape(-1, 2)).T
+            return np.array([matrix.T @ values[:, tilt].astype(np.float32).ravel() for tilt in range(2)])
 
         def curvature(step: Array) -> Array:
             mixed = np.einsum("prqsm,qsm->prm", products, to_points(step))
             return np.ravel(to_unknowns(mixed) + prior * step.reshape(2, -1))
 
         slope = to_unknowns(np.einsum("prtm,tm->prm", changes, residual)) + prior * self._unknowns
-        diagonal = to_unknowns(np.einsum("prprm->prm", products), design * design) + prior
+        diagonal = to_unknowns(np.einsum("prprm->prm", products), design.power(2)) + prior
         system = scipy.sparse.linalg.LinearOperator((slope.size,) * 2, curvature, dtype=np.float32)
         scaling = scipy.sparse.diags_array(1 / diagonal.ravel())
         step = scipy.sparse.linalg.cg(system, slope.ravel(), maxiter=ITERATIONS, M=scaling)[0]
