@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from bids import BIDSLayout, BIDSLayoutIndexer
+from bids.config import get_option
 from sqlalchemy.exc import SQLAlchemyError
 
 from psfprep.dataset.sidecars import DESCRIPTION
@@ -24,6 +25,7 @@ DATABASE, LOCK = "layout_index.sqlite", ".lock"
 HIDDEN = re.compile(r"/\.")
 # Other tools would take a PSF scan's links for those of a field map that they can use.
 NOT_SHARED = [HIDDEN, re.compile(r"^/(code|derivatives|models|sourcedata|stimuli)"), re.compile(r"_psf\.[^/]*$")]
+PLAIN_ENTITIES = ("subject", "datatype", "suffix", "extension")  # all that is asked for without a filter file
 FILES_COMPARED = 200  # to tell a dataset under another path from another dataset
 
 
@@ -47,22 +49,29 @@ def _check_description(root: Path) -> None:
                 raise BadData("the JSON is not an object", 'It should read {"Name": ..., "BIDSVersion": ...}.', path)
 
 
-def _index(root: Path, ignore: list[re.Pattern[str]], folder: Path | None = None) -> Any:
+def _index(root: Path, ignore: list[re.Pattern[str]], folder: Path | None = None, config: Any = None) -> Any:
     """With a `folder` the index goes there, and has the sidecars' keys."""
     _check_description(root)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=folder is not None)
-        return BIDSLayout(root, validate=False, indexer=indexer, database_path=folder)
+        return BIDSLayout(root, validate=False, indexer=indexer, database_path=folder, config=config)
 
 
-def in_memory(root: Path, subjects: list[str], warning: str = "") -> Layout:
+def _plain_config() -> dict[str, Any]:
+    """PyBIDS' own, with only the PLAIN_ENTITIES. It takes longer over the others than over a subject's files."""
+    config = json.loads(Path(get_option("config_paths")["bids"]).read_text())
+    return {"name": "bids", "entities": [each for each in config["entities"] if each["name"] in PLAIN_ENTITIES]}
+
+
+def in_memory(root: Path, subjects: list[str], warning: str = "", is_filtered: bool = True) -> Layout:
     """Only these subjects, so that the size of the rest does not matter.
 
     Without the sidecars' keys: PyBIDS stops at the first sidecar that it cannot decode, whoever's it is.
     """
     wanted = "|".join(re.escape(subject) for subject in subjects)
-    return Layout(_index(root, [re.compile(rf"^/(?!sub-({wanted})(/|$))[^/]"), HIDDEN]), root, warning=warning)
+    ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))[^/]"), HIDDEN]
+    return Layout(_index(root, ignore, config=None if is_filtered else [_plain_config()]), root, warning=warning)
 
 
 def from_database(root: Path, subjects: list[str], folder: Path, read_only: bool) -> Layout:

@@ -38,7 +38,7 @@ class Index:
         if selection.database_dir:
             self.layout = database.from_database(root, subjects, selection.database_dir, read_only)
         else:
-            self.layout = database.in_memory(root, subjects)
+            self.layout = database.in_memory(root, subjects, is_filtered=bool(self.filters))
 
     def _query(self, subject: str, terms: Terms) -> set[Path]:
         everything = {"subject": subject, "datatype": list(DATATYPES), "extension": list(EXTENSIONS)}
