@@ -53,18 +53,18 @@ def _by_images(step: Step, apart: Apart, scale: float) -> StepCheck:
 
 def _of_motion(apart: Apart, track: Track, labels: Sequence[int], scale: float) -> StepCheck:
     check = _by_images(Step.MOTION, apart, scale)
+    is_stretched = apart.stretch > DISAGREES * scale
+    by_turning = f"the field changed as the head turned, which still warps the volumes by {apart.stretch:.1f} mm"
     if check.finding is Finding.DISAGREES:
-        return check
+        is_cause = is_stretched and apart.stretch > apart.after
+        return replace(check, reason=f"{check.reason}; {by_turning}") if is_cause else check
     if (gap := _alternation(track, labels, apart.centre)) > ALTERNATION:
         reason = f"control and label differ in pose by {gap:.2f} mm throughout, which no head does"
         return replace(check, finding=Finding.DISAGREES, reason=reason)
     if (unmeasured := int(np.sum(~track.measured))) > MOST_UNMEASURED * len(track.poses):
         reason = f"the poses of {unmeasured} of {len(track.poses)} volumes are interpolated, and were not checked"
         return replace(check, finding=Finding.CANNOT_TELL, reason=reason)
-    if apart.stretch > DISAGREES * scale:
-        reason = f"the field changed as the head turned, which still warps the volumes by {apart.stretch:.1f} mm"
-        return replace(check, finding=Finding.CANNOT_TELL, reason=reason)
-    return check
+    return replace(check, finding=Finding.CANNOT_TELL, reason=by_turning) if is_stretched else check
 
 
 def _of_field(apart: Apart, dynamics: Dynamics, scale: float) -> StepCheck:

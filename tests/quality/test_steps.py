@@ -1,5 +1,6 @@
 """The verdict on what was done to each volume."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.series_alarms import WRONG_FIELDS, WRONG_POSES
+from benchmarks.wobble import Truth
 from psfprep.quality.residual_moves import residual_moves
 from psfprep.simulate.scanner import head_pose
 from psfprep.stages import correcting
@@ -81,8 +83,14 @@ def test_control_and_label_may_not_differ_in_pose_even_by_a_little(simulations, 
 
 
 def test_a_field_that_changed_with_a_nod_and_was_left_is_not_confirmed(simulations, out):
-    correct_in_process(simulations(**NODDING, tesla=7.0), out, motion="realign")
-    assert quality(out)["Verdict"] == "unconfirmed" and "as the head turned" in quality(out)["VerdictReason"]
+    bids = simulations(**NODDING, tesla=7.0)
+    correct_in_process(bids, out, motion="realign")
+    (check,) = quality(out)["Steps"]
+    assert quality(out)["Verdict"] != "confirmed" and "as the head turned" in quality(out)["VerdictReason"]
+    stretch = float(re.search(r"warps the volumes by ([\d.]+)", check["Reason"])[1])
+    assert np.hypot(stretch, check["MisalignmentAfter"]) == pytest.approx(
+        Truth(bids).score_output(out).wobble, rel=0.35
+    )
 
 
 @pytest.mark.parametrize("voxels", [0.2, 3.0])
