@@ -88,9 +88,10 @@ $(VENV)/installed: setup.cfg
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/test-installed: $(VENV)/installed
-	$(BIN)/pip install --quiet --editable '.[test]'
-	touch $@
+$(VENV)/test-installed: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet $(PIP_OPTIONS) --editable '.[test]'
+	touch $(VENV)/installed $@
 
 # The peers, some under the GPL, live apart from psfprep and are only ever run as programs.
 $(PEERS)/installed:

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
@@ -107,6 +108,15 @@ def correct_in_process(bids, output, metadata_file=None, **options):
             tracking = correcting.Tracking(others=Others(run.other_polarity, run.other_runs))
             correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, tracking, checks=checks)
     return plan
+
+
+def without_evidence():
+    """For the repeats of a test that compares only images. Judging a small run takes as long as all the rest."""
+    from psfprep.model.evidence import Against, Evidence
+    from psfprep.quality.evidence import Compared
+
+    none = Compared(Evidence(against=Against.ANATOMY, reason="it was not looked at"))
+    return mock.patch("psfprep.stages.assessing.gather_evidence", return_value=[none])
 
 
 def data(path):

@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
@@ -11,13 +12,25 @@ from hypothesis import strategies as st
 
 import psfprep
 from psfprep.simulate.scanner import head_pose
-from tests.helpers import BOLD, CORRECTED, correct_in_process, data, difference, edit, read, score, truth
+from tests.helpers import (
+    BOLD,
+    CORRECTED,
+    correct_in_process,
+    data,
+    difference,
+    edit,
+    read,
+    score,
+    truth,
+    without_evidence,
+)
 
 ORIENTATIONS = [
     np.column_stack([order, flips])
     for order in itertools.permutations(range(3))
     for flips in itertools.product((1, -1), repeat=3)
 ]
+JUDGED = 7  # every n-th order
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 
 
@@ -49,7 +62,8 @@ def results_in_orders(source, folder, orientations, tilt, **options):
         for path in source.glob("sub-01/fmap/*.nii.gz"):
             stem = str(path.relative_to(source)).removesuffix(".nii.gz")
             restore(source / stem, bids / stem, ORIENTATIONS[(7 * number + 11) % 48], tilt)
-        correct_in_process(bids, folder / "out", **options)
+        with without_evidence() if number % JUDGED else nullcontext():
+            correct_in_process(bids, folder / "out", **options)
         result = nib.load(folder / "out" / CORRECTED)
         assert np.allclose(result.affine, nib.load(bids / f"{BOLD}.nii.gz").affine)
         yield result.as_reoriented(

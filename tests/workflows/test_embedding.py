@@ -54,7 +54,7 @@ def test_the_methods_text_tells_the_fit_the_realignment_and_the_combination(simu
 
 def test_nipype_still_has_the_private_parts_that_the_plugin_overrides():
     overridden = [name for name in vars(SturdyMultiProc) if name[0] == "_" != name[1] and name != "_renew_pool"]
-    assert len(overridden) == 3
+    assert len(overridden) == 4
     for name in overridden:
         ours, theirs = (
             inspect.signature(getattr(each, name)).parameters for each in (SturdyMultiProc, MultiProcPlugin)
