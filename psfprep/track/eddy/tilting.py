@@ -56,7 +56,7 @@ class Tilting:
         count = self.coefficients[0].size
 
         def sparse(values: Array, columns: Array) -> Any:
-            starts = np.arange(0, values.size + 1, values[0].size, np.int32)
+            starts = np.arange(0, values.size + 1, values[0].size, dtype=np.int32)
             rows = values.astype(np.float32).ravel(), columns.astype(np.int32).ravel(), starts
             return scipy.sparse.csr_array(rows, (len(values), count + ORDERS.size))
 
