@@ -9,11 +9,13 @@ import numpy as np
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.kernels import POLE, b_spline
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
-from psfprep.runtime.lanes import load_four, summed
+from psfprep.runtime.lanes import four, load_eight, load_four, rising, store, summed
 
 MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines interpolate forgets the ends to 0.04%
 BLOCK_ROWS, LARGE_VOLUME = 16, 200_000
 CHUNK = 256  # points whose weights are found together
+SPAN = CHUNK + 8  # with room to read eight from the last
+LEAST_ABREAST = 3  # points: fewer are quicker one by one
 EXTRA_KNOTS = 3  # more than intervals
 
 
@@ -81,13 +83,57 @@ def _across_rows(values: Array, at: int, stride: int, weights: tuple[float, ...]
     return near + load_four(values, at + 2 * stride) * weights[2] + load_four(values, at + 3 * stride) * weights[3]
 
 
+@inlined
+def _at_one(values: Array, at: int, strides: Shape, weights: Array, m: int) -> Any:
+    """The value at point `m`, whose first tap is `at`."""
+    along_j = weights[1, 0, m], weights[1, 1, m], weights[1, 2, m], weights[1, 3, m]
+    row = _across_rows(values, at, strides[1], along_j) * weights[2, 0, m]
+    for k in range(1, 4):
+        row = row + _across_rows(values, at + k * strides[2], strides[1], along_j) * weights[2, k, m]
+    return summed(row * four(weights[0, 0, m], weights[0, 1, m], weights[0, 2, m], weights[0, 3, m]))
+
+
+@inlined
+def _taps(weights: Array, axis: int, m: int) -> Any:
+    """The four weights along an axis, each for eight points from `m` on."""
+    at = axis * 4 * SPAN + m
+    return (
+        load_eight(weights, at),
+        load_eight(weights, at + SPAN),
+        load_eight(weights, at + 2 * SPAN),
+        load_eight(weights, at + 3 * SPAN),
+    )
+
+
+@inlined
+def _along_row(values: Array, at: int, i: Any) -> Any:
+    near = load_eight(values, at) * i[0] + load_eight(values, at + 1) * i[1]
+    return near + load_eight(values, at + 2) * i[2] + load_eight(values, at + 3) * i[3]
+
+
+@inlined
+def _in_plane(values: Array, at: int, stride: int, i: Any, j: Any) -> Any:
+    near = _along_row(values, at, i) * j[0] + _along_row(values, at + stride, i) * j[1]
+    return near + _along_row(values, at + 2 * stride, i) * j[2] + _along_row(values, at + 3 * stride, i) * j[3]
+
+
+@inlined
+def _at_eight(values: Array, at: int, strides: Shape, weights: Array, m: int) -> Any:
+    """The values at eight points from `m` on, as far as each lies one voxel along i from the last."""
+    i, j, k = _taps(weights, 0, m), _taps(weights, 1, m), _taps(weights, 2, m)
+    total = _in_plane(values, at, strides[1], i, j) * k[0]
+    for tap in range(1, 4):
+        total = total + _in_plane(values, at + tap * strides[2], strides[1], i, j) * k[tap]
+    return total
+
+
 @compiled(
     coefficients="float32[k + 13, j + 13, i + 13]",
     points="positions float32[3, m]",
     out="out float32[m]",
-    starts=f"scratch int32[{CHUNK}]",
-    weights=f"scratch float32[3, 4, {CHUNK}]",
-    along_i=f"scratch float32[{CHUNK}, 4]",
+    starts=f"scratch int32[{SPAN}]",
+    weights=f"scratch float32[3, 4, {SPAN}]",
+    found=f"scratch float32[{SPAN}]",
 )
 def _read(
     coefficients: Array,
@@ -96,28 +142,34 @@ def _read(
     periodic: int,
     starts: Array = SCRATCH,
     weights: Array = SCRATCH,
-    along_i: Array = SCRATCH,
+    found: Array = SCRATCH,
 ) -> None:
-    """`coefficients` has a MARGIN round at least one voxel, and `points` are in the order i, j, k."""
+    """`coefficients` has a MARGIN round at least one voxel, and `points` are in the order i, j, k.
+
+    The points of a grid that has hardly turned follow each other voxel by voxel, and are then read side by side.
+    """
     planes, rows, length = coefficients.shape
     strides = (1, length, length * rows)
     lengths = (length - 2 * MARGIN, rows - 2 * MARGIN, planes - 2 * MARGIN)
+    weights[:] = 0
     for first in range(0, out.size, CHUNK):
         count = min(CHUNK, out.size - first)
-        for m in range(count):
+        for m in range(SPAN):
             starts[m] = 0
         for axis in range(3):
             own = points[axis, first : first + count]
             _weights(own, lengths[axis], axis == periodic, strides[axis], starts, weights[axis])
-        for tap in range(4):
-            for m in range(count):
-                along_i[m, tap] = weights[0, tap, m]
+        m = 0
+        while m < count:
+            at, abreast = int(starts[m]), rising(starts, m)
+            if abreast < LEAST_ABREAST:
+                found[m], abreast = _at_one(coefficients, at, strides, weights, m), 1
+            else:
+                store(found, m, _at_eight(coefficients, at, strides, weights, m))  # the rest is overwritten
+            m += abreast
+        result = out[first : first + count]
         for m in range(count):
-            along_j = weights[1, 0, m], weights[1, 1, m], weights[1, 2, m], weights[1, 3, m]
-            row = _across_rows(coefficients, int(starts[m]), length, along_j) * weights[2, 0, m]
-            for k in range(1, 4):
-                row = row + _across_rows(coefficients, starts[m] + k * strides[2], length, along_j) * weights[2, k, m]
-            out[first + m] = summed(row * load_four(along_i, 4 * m))
+            result[m] = found[m]
 
 
 def padded(volume: Array, periodic: int | None) -> Array:

@@ -18,8 +18,11 @@ def _instruction(name: str) -> Callable[..., Any]:
 
 
 load_four = _instruction("load_four")  # (array, at): four values from a flat index on
+load_eight = _instruction("load_eight")
 load_wide = _instruction("load_wide")  # the same for WIDE values
+four = _instruction("four")  # (a, b, c, d): these side by side
 zeros = _instruction("zeros")  # (): WIDE of them
 store = _instruction("store")  # (array, at, lanes)
 leading = _instruction("leading")  # (lanes, count): that many, and zeros in the rest
 summed = _instruction("summed")  # (lanes)
+rising = _instruction("rising")  # (int32 array, at): how many of eight values from there count up by one

@@ -49,7 +49,34 @@ def _loader(lanes: Lanes) -> Any:
     return load
 
 
-load_four, load_wide = _loader(Lanes(4)), _loader(Lanes(WIDE))
+load_four, load_eight, load_wide = (_loader(Lanes(width)) for width in (4, 8, WIDE))
+
+
+@intrinsic
+def four(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    lanes = Lanes(4)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(lanes.vector, ir.Undefined)
+        for place, value in enumerate(arguments):
+            vector = builder.insert_element(vector, value, LANE(place))
+        return vector
+
+    return lanes(*[types.float32] * 4), emit
+
+
+@intrinsic
+def rising(typing: Any, array: Any, at: Any) -> Any:
+    eight, bits = ir.VectorType(LANE, 8), ir.IntType(8)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        values = builder.load(builder.bitcast(first, eight.as_pointer()), align=4)
+        counting = builder.add(_spread(builder, builder.load(first), 8), ir.Constant(eight, list(range(8))))
+        astray = builder.bitcast(builder.icmp_signed("!=", values, counting), bits)
+        return builder.zext(builder.cttz(astray, ir.IntType(1)(0)), ir.IntType(64))
+
+    return types.int64(array, types.int64), emit
 
 
 @intrinsic

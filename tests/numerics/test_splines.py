@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from psfprep.model.changes import FieldChanges, onto_lattice, planes_at
+from psfprep.numerics import geometry
 from psfprep.numerics.splines import Spline
 
 
@@ -38,3 +39,14 @@ def test_each_slice_has_its_own_plane():
     terms = np.array([[1, 0.5, 0], [3, 0, -1]])
     points = np.array([[0, 2, 7], [1, 2, 7], [0.5, 2, 7], [9, 2, 7]]).T
     assert planes_at(terms, 0, points).tolist() == [2, -4, -1, -4]
+
+
+@pytest.mark.parametrize("turn", [0.0, 0.03, 0.3])
+def test_a_turned_grid_is_read_as_its_points_are_one_by_one(turn):
+    random = np.random.default_rng(3)
+    volume = random.random((37, 11, 6), np.float32)
+    move = geometry.rigid(np.array([0.3, -1.6, 0.2, turn, -turn, turn]), np.array([18.0, 5, 3]))
+    in_rows = geometry.grid_points(volume.shape, move).transpose(0, 3, 2, 1).reshape(3, -1)
+    shuffled = random.permutation(volume.size)
+    spline = Spline(volume, 1)
+    assert spline.at(in_rows)[shuffled] == pytest.approx(spline.at(in_rows[:, shuffled]), abs=2e-6)
