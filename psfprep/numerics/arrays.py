@@ -88,22 +88,22 @@ def bright_level(image: Array) -> float:
     return float(own[min(int(np.searchsorted(running, totals[-1] / 2)), own.size - 1)]) if own.size else 0.0
 
 
-def middle(values: Array) -> float:
-    """The median of a few thousand values (M,), several times as fast as NumPy's."""
-    ordered = np.sort(values)
-    return float(ordered[ordered.size // 2] + ordered[(ordered.size - 1) // 2]) / 2 if ordered.size else 0.0
-
-
 def weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values, axis=None)
     total = np.cumsum(weights.ravel()[order], dtype=np.float64)
     return float(values.ravel()[order[np.searchsorted(total, total[-1] / 2)]])
 
 
+@compiled(first="float64[m + 1]", second="float64[m + 1]")
+def _correlation(first: Array, second: Array) -> float:
+    a, b, aa, ab, bb = 0.0, 0.0, 0.0, 0.0, 0.0
+    for m in range(first.size):
+        x, y = first[m] - first[0], second[m] - second[0]  # so that a constant gives exactly zero
+        a, b, aa, ab, bb = a + x, b + y, aa + x * x, ab + x * y, bb + y * y
+    spread = (aa - a * a / first.size) * (bb - b * b / first.size)
+    return float((ab - a * b / first.size) / np.sqrt(spread)) if spread > 0 else 0.0
+
+
 def correlation(first: Array, second: Array) -> float:
     """Pearson's r; zero when either side is constant or empty."""
-    if first.size < 2:
-        return 0.0
-    a = first - first.mean(dtype=np.float64)
-    b = second - second.mean(dtype=np.float64)
-    return float(np.sum(a * b) / (np.sqrt(np.sum(a * a) * np.sum(b * b)) or 1))
+    return _correlation(*(np.ascontiguousarray(each, float).ravel() for each in (first, second))) if first.size else 0.0

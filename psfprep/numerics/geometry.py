@@ -1,5 +1,7 @@
 """Grids and rigid poses. Affines map voxel indices to RAS millimetres."""
 
+import math
+
 import numpy as np
 from nibabel import affines, orientations
 
@@ -85,8 +87,9 @@ def rigid_parameters(pose: Array, centre: Array) -> Array:
 
 def pose_size(pose: Array, centre: Array) -> tuple[float, float]:
     """Millimetres that `centre` moves, and degrees of rotation."""
-    angle = np.arccos(np.clip((np.trace(pose[:3, :3]) - 1) / 2, -1, 1))
-    return float(np.linalg.norm(rigid_parameters(pose, centre)[:3])), float(np.degrees(angle))
+    turn = pose[:3, :3]
+    cosine = min(max((turn.trace() - 1) / 2, -1), 1)
+    return math.dist(turn @ centre + pose[:3, 3], centre), math.degrees(math.acos(cosine))
 
 
 def rigid_derivatives(offsets: Array, gradient: Array) -> Array:

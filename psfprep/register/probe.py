@@ -10,11 +10,41 @@ from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.filters import neighbourhood
 from psfprep.numerics.grids import within
 from psfprep.numerics.sampling import sample, sample_scan, sample_with_gradient
+from psfprep.runtime.compiled import compiled
 
 POINTS = 40_000
 POINTS_PER_VOXEL = 4
 # Steps of a low-discrepancy sequence. Points on the grid itself would favour poses that line two grids up.
 JITTER = np.array([[0.8191725134], [0.6710436067], [0.5497004779]])
+
+
+@compiled(
+    world="float32[3, m]",
+    field="float32[m]",
+    field_gradient="float32[3, m]",
+    matrix="float32[4, 4]",
+    step="float32[3]",
+    out="out float32[4, m]",
+)
+def _arrivals(
+    world: Array, field: Array, field_gradient: Array, matrix: Array, step: Array, out: Array, per_hz: float, root: bool
+) -> None:
+    """Three rows of indices, and one of the stretch over a `step` or its `root`."""
+    for axis in range(3):
+        x, y, z, origin = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2], matrix[axis, 3]
+        by_field = np.float32(per_hz if axis == 2 else 0)
+        for m in range(field.size):
+            out[axis, m] = origin + x * world[0, m] + y * world[1, m] + z * world[2, m] + by_field * field[m]
+    x, y, z = step[0], step[1], step[2]
+    for m in range(field.size):
+        stretch = abs(np.float32(1) + x * field_gradient[0, m] + y * field_gradient[1, m] + z * field_gradient[2, m])
+        out[3, m] = np.sqrt(stretch) if root else stretch
+
+
+def _step(scan: Scan, pose: Array, scale: float) -> Array:
+    """(3,): from a field's gradient to the stretch. The field turns with the head, and phase encoding does not."""
+    along = pose[:3, :3].T @ scan.affine[:3, scan.readout.axis]
+    return np.asarray(along * scan.readout.voxels_per_hz * scale, np.float32)
 
 
 @dataclass(frozen=True)
@@ -61,17 +91,18 @@ class Probe:
         return within(geometry.transform(np.linalg.solve(scan.affine, pose), self.world), scan.data.shape, margin)
 
     def stretch(self, scan: Scan, pose: Array, scale: float = 1.0) -> Array:
-        """dy/ds (M,): the field turns with the head, and the phase-encoding axis does not."""
-        along = pose[:3, :3].T @ scan.affine[:3, scan.readout.axis]
-        step = (along * scan.readout.voxels_per_hz * scale).astype(np.float32)
-        return 1 + step @ self.field_gradient
+        """dy/ds (M,)."""
+        return np.asarray(1 + _step(scan, pose, scale) @ self.field_gradient)
 
     def _in_scan(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array]:
         """Where their signal lies (3, M), and the gain that undoes its piling up."""
-        points = geometry.transform(np.linalg.solve(scan.affine, pose), self.world)
-        points[2] += scan.readout.shift(self.field * scale)
-        stretch = np.abs(self.stretch(scan, pose, scale))
-        return points, stretch**scan.readout.stretch_power
+        own = (np.ascontiguousarray(each, np.float32) for each in (self.world, self.field, self.field_gradient))
+        to_index = np.linalg.solve(scan.affine, pose).astype(np.float32)
+        out, readout = np.empty((4, self.field.size), np.float32), scan.readout
+        _arrivals(
+            *own, to_index, _step(scan, pose, scale), out, readout.voxels_per_hz * scale, readout.stretch_power < 1
+        )
+        return out[:3], out[3]
 
     def values(self, scan: Scan, pose: Array) -> Array:
         """Corrected values (M,) in a standard scan."""

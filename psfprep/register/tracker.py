@@ -12,7 +12,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, bright_level, correlation
 from psfprep.numerics.filters import blur_matrix
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.splines import along_axes
+from psfprep.numerics.separable import along_axes
 from psfprep.register.local_contrast import LocalContrast, into_cells
 from psfprep.register.probe import Probe
 from psfprep.register.search import Effort, Moves, Score, search
@@ -32,7 +32,6 @@ THIN_SLAB = 8  # slices, under which points at the faces cannot be spared
 # The mean difference at the coarse level that a move alone leaves: at none, and from so many voxels on. At twice that,
 # a volume has a contrast of its own.
 ALIKE, FAR = (0.004, 0.019), 0.4
-LEAST_POINTS = 20
 SPARSE = 16  # every n-th point is enough to compare two starts
 CONTRAST_POINTS = 600
 SAME_VIEW = 0.1  # voxels: after a smaller move, the same points are taken to be in view
@@ -78,18 +77,15 @@ class Level:
 
     def score(self, values: Array, seen: Array, freedom: float = 0.0) -> Score:
         """The measure: differences from the target, up to a local contrast. Its detail is `values` and `seen`."""
-        target = self.target * seen
-        if seen.sum() < LEAST_POINTS or not (overlap := float(values @ target)) > 0:
+        left = self.contrast.unexplained(values, seen, freedom)
+        if left is None:
             return Score(np.inf, np.zeros(len(self.derivatives)), lambda: np.eye(len(self.derivatives)))
-        values = values * (float(target @ target) / overlap)
-        residual, weights = self.contrast.unexplained(values, seen, freedom)
-        cost = float(np.abs(residual).sum() / seen.sum())
 
         def curvature() -> Array:
-            visible = self.contrast.beyond(self.derivatives, weights, freedom)[0]
-            return np.asarray((visible * weights) @ self.derivatives.T)
+            visible = self.contrast.beyond(self.derivatives, left.weights, freedom)
+            return np.asarray((visible * left.weights) @ self.derivatives.T)
 
-        return Score(cost, self.derivatives @ (weights * residual), curvature, (values, seen))
+        return Score(left.size, self.derivatives @ left.weighted, curvature, (values, seen))
 
 
 class Tracker:
@@ -105,6 +101,7 @@ class Tracker:
         self.reference = reference
         self.knows_changes = knows_changes
         self.gains = None if slice_axis is None else SliceGains(reference.data, slice_axis)
+        self.to_standard = reference.to_standard
         self.standard = scan = reference.standard()
         field = replace(reference, data=field).standard().data
         probe = Probe.around(mask := object_mask(scan.data), field, scan.affine)
@@ -152,7 +149,9 @@ class Tracker:
     def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
         """`readout` is the volume's, if it is not the reference's."""
         volume = self.gains.levelled(volume) if self.gains else volume
-        return Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
+        if readout:
+            return Scan(volume, self.reference.affine, readout).standard()
+        return replace(self.standard, data=np.ascontiguousarray(geometry.reorient(volume, self.to_standard), "f4"))
 
     def fit(self, level: Level, scan: Scan, start: Array, freedom: float, probe: Probe | None = None) -> Match | None:
         """On a `scan` at the level's blur. `probe` is the level's with another field."""

@@ -45,5 +45,5 @@ def test_each_cell_may_have_any_gain_offset_and_sharpness():
     gain, offset, sharpness = np.repeat(random.normal(size=(3, starts.size - 1)), np.diff(starts), 1)
     rows = np.array([gain * target + offset + sharpness * laplacian + 3 * nuisance, other])
     measure = LocalContrast(starts, target, laplacian, nuisance[None])
-    free, fixed = (measure.beyond(rows, np.ones_like(target), freedom)[0].std(1) for freedom in (1, 0))
+    free, fixed = (measure.beyond(rows, np.ones_like(target), freedom).std(1) for freedom in (1, 0))
     assert free[0] < 0.01 and free[1] > 0.95 and fixed[0] > 3
