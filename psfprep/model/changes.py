@@ -8,7 +8,8 @@ import numpy as np
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape, slope
 from psfprep.numerics.sampling import sample
-from psfprep.numerics.splines import along_axes, grid_bases, knot_basis
+from psfprep.numerics.separable import along_axes
+from psfprep.numerics.splines import grid_bases, knot_basis
 from psfprep.runtime.compiled import compiled
 
 PLANE_TERMS = 3  # an offset and two gradients

@@ -9,7 +9,8 @@ import numpy as np
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.kernels import interpolation_matrix
-from psfprep.numerics.splines import Spline, along_axes
+from psfprep.numerics.separable import along_axes
+from psfprep.numerics.splines import Spline
 
 NODE_SPACING = 12.0  # mm: a warp is so smooth that cubics between such nodes err by micrometres
 MOST_GAIN = 10.0

@@ -8,7 +8,7 @@ import scipy
 
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.geometry import voxel_sizes
-from psfprep.numerics.splines import along_axes
+from psfprep.numerics.separable import along_axes
 
 BLUR_REACH = 4  # deviations
 

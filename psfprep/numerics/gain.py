@@ -6,7 +6,7 @@ import numpy as np
 
 from psfprep.numerics.arrays import TINY, Array, Shape
 from psfprep.numerics.grids import resize
-from psfprep.numerics.splines import along_axes
+from psfprep.numerics.separable import along_axes
 
 SAMPLES = 20  # along each axis, at which it is fitted
 RIDGE = 1e-4

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.splines import along_axes
+from psfprep.numerics.separable import along_axes
 
 REACH = 3  # knots, within which two cubic B-splines overlap
 OFFSETS = range(-REACH, REACH + 1)

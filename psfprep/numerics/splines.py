@@ -1,6 +1,5 @@
 """Cubic B-splines: a volume read between its voxels (Unser 1999), and a smooth field on a coarse lattice of knots."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +11,6 @@ from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.lanes import four, load_eight, load_four, rising, store, summed
 
 MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines interpolate forgets the ends to 0.04%
-BLOCK_ROWS, LARGE_VOLUME = 16, 200_000
 CHUNK = 256  # points whose weights are found together
 SPAN = CHUNK + 8  # with room to read eight from the last
 LEAST_ABREAST = 3  # points: fewer are quicker one by one
@@ -221,39 +219,3 @@ def _axis_basis(length: int, knots: int) -> Array:
 
 def grid_bases(shape: Shape, knots: Shape) -> list[Array]:
     return [_axis_basis(*each) for each in zip(shape, knots, strict=True)]
-
-
-def _blocks(matrix: Array) -> list[tuple[slice, slice]]:
-    """Rows, with the columns outside which they are zero. A blur's matrix is mostly that."""
-    blocks = []
-    for start in range(0, len(matrix), BLOCK_ROWS):
-        used = np.flatnonzero(matrix[start : start + BLOCK_ROWS].any(0))
-        blocks.append((slice(start, start + BLOCK_ROWS), slice(used[0], used[-1] + 1) if used.size else slice(0)))
-    return blocks
-
-
-def _times(matrix: Array, values: Array, is_large: bool) -> Array:
-    """`matrix @ values`."""
-    if not is_large:
-        return np.asarray(matrix @ values)
-    out = np.empty((*values.shape[:-2], len(matrix), values.shape[-1]), np.result_type(matrix, values))
-    for rows, columns in _blocks(matrix):
-        np.matmul(matrix[rows, columns], values[..., columns, :], out=out[..., rows, :])
-    return out
-
-
-def _along_last(matrix: Array, values: Array) -> Array:
-    out = np.empty((len(values), len(matrix)), np.result_type(matrix, values))
-    for rows, columns in _blocks(matrix):
-        np.matmul(values[:, columns], matrix[rows, columns].T, out=out[:, rows])
-    return out
-
-
-def along_axes(matrices: Sequence[Array], values: Array) -> Array:
-    """One matrix applied to each axis of a volume."""
-    first, second, third = matrices
-    rows, columns, length = values.shape
-    is_large = values.size > LARGE_VOLUME
-    result = _times(first, values.reshape(rows, -1), is_large).reshape(-1, length)
-    result = _along_last(third, result) if is_large else result @ third.T
-    return _times(second, result.reshape(len(first), columns, len(third)), is_large)

@@ -17,7 +17,7 @@ from psfprep.numerics.filters import blur_matrix
 from psfprep.numerics.grids import within
 from psfprep.numerics.kernels import interpolation_matrix, linear
 from psfprep.numerics.sampling import sample_with_gradient
-from psfprep.numerics.splines import along_axes
+from psfprep.numerics.separable import along_axes
 from psfprep.register.probe import Probe
 from psfprep.runtime.threads import thread_map
 from psfprep.track.eddy.scans import Kept, keep

@@ -19,7 +19,8 @@ from psfprep.numerics.lattice import LatticeFit, Samples
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.phasors import angle_of
 from psfprep.numerics.sampling import sample
-from psfprep.numerics.splines import along_axes, knot_basis, knot_counts
+from psfprep.numerics.separable import along_axes
+from psfprep.numerics.splines import knot_basis, knot_counts
 from psfprep.register.probe import Probe
 from psfprep.register.tracker import Match, Tracker
 from psfprep.track.phase.false_phase import SliceShifts
