@@ -17,6 +17,7 @@ from psfprep.model.track import Track
 from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array, slope
 from psfprep.numerics.columnwise import invert, pull
+from psfprep.numerics.geometry import grid_points
 from psfprep.numerics.grids import within
 from psfprep.numerics.sampling import sample, sampler
 
@@ -32,10 +33,7 @@ def interpolation_used(asked: str, realign: bool) -> str:
 
 def _moved_grid(shape: tuple[int, ...], move: Array) -> Array:
     """Every index of a grid, carried through `move`: (3, k, j, i), which is the order of a volume's memory."""
-    move = move.astype(np.float32)
-    i, j, k = (np.arange(length, dtype=np.float32) for length in shape)
-    in_plane = move[:3, 0, None, None] * i + move[:3, 1, None, None] * j[:, None]
-    return in_plane[:, None] + (move[:3, 2, None] * k + move[:3, 3:])[..., None, None]
+    return grid_points(shape[::-1], move[:, [2, 1, 0, 3]])
 
 
 class MovingOperator(ABC):

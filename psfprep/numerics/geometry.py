@@ -29,7 +29,10 @@ def transform(matrix: Array, points: Array) -> Array:
 
 def grid_points(shape: Shape, matrix: Array) -> Array:
     """Every index of a grid, carried through `matrix`: (3, *shape)."""
-    return transform(matrix, np.indices(shape, np.float32))
+    matrix = matrix.astype(np.float32)
+    i, j, k = (np.arange(length, dtype=np.float32) for length in shape)
+    in_plane = matrix[:3, 1, None, None] * j[:, None] + matrix[:3, 2, None, None] * k
+    return np.asarray((matrix[:3, 0, None] * i + matrix[:3, 3:])[..., None, None] + in_plane[:, None])
 
 
 def grid_centre(shape: Shape, affine: Array) -> Array:

@@ -9,6 +9,8 @@ from psfprep.numerics.arrays import Array
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.lanes import WIDE, load_wide, store, zeros
 
+MOST_TAPS = 14  # in a matrix's mean row: with more, BLAS is quicker for all its products with zeros
+
 
 @inlined
 def _find_spans(matrix: Array, together: int, spans: Array) -> None:
@@ -84,7 +86,8 @@ def along_axes(matrices: Sequence[Array], values: Array) -> Array:
     """(a, b, c) from `values` (i, j, k) and `matrices` (a, i), (b, j) and (c, k)."""
     first, second, third = matrices
     rows, columns, length = values.shape
-    if np.result_type(values, *matrices) != np.float32 or columns * length < WIDE:
+    is_full = np.count_nonzero(second) > MOST_TAPS * len(second)
+    if is_full or np.result_type(values, *matrices) != np.float32 or columns * length < WIDE:
         result = (first @ values.reshape(rows, -1)).reshape(-1, length) @ third.T
         return np.asarray(second @ result.reshape(len(first), columns, len(third)))
     out = np.empty((len(first), len(second), len(third)), np.float32)

@@ -13,6 +13,7 @@ from psfprep.numerics.arrays import TINY, Array, slope
 from psfprep.numerics.filters import gaussian
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.sampling import sample
+from psfprep.runtime.threads import thread_map
 
 COARSE, FINE = 1.5, 0.35  # voxels of blur: the sharper an edge, the less a change of contrast moves it
 COARSE_STEPS, FINE_STEPS = 3, 4
@@ -44,41 +45,51 @@ def _solver(rows: Array) -> Array:
 
 
 def _read(channels: Array, places: Array) -> Array:
-    return np.array([sample(each, places) for each in channels])
+    """(C, M) of `channels` (C, i, j, k), which are read as one tall volume."""
+    count, rows, *others = channels.shape
+    stacked = np.repeat(places[:, None].astype(np.float32), count, 1)
+    stacked[0] = stacked[0].clip(0, rows - 1) + rows * np.arange(count, dtype=np.float32)[:, None]
+    return sample(channels.reshape(-1, *others), stacked)
 
 
-def _mean_slope(edges: Sequence[Array], places: Sequence[Array], axis: int) -> Array:
-    """(6, M) per voxel, over all volumes."""
-    return np.mean([_read(slope(own, 1 + axis), each) for own, each in zip(edges, places, strict=True)], 0)
+def _with_slopes(edges: Array, places: Array) -> Array:
+    """(4, 6, M): the edges there, and their slopes per voxel along each axis."""
+    return np.array([_read(edges, places), *(_read(slope(edges, 1 + axis), places) for axis in range(3))])
 
 
-def _round(edges: Sequence[Array], points: Array, ways: Sequence[Array], start: Array, steps: int) -> Moves:
+def _round(
+    edges: Sequence[Array], points: Array, ways: Sequence[Array], start: Array, steps: int, threads: int
+) -> Moves:
     """Fits each volume to the mean of the others, which lie where the amounts at the `start` (T, P) put them.
 
     Left as they came, volumes in two poses would make a double image, in which each would find itself.
     """
     count = len(edges)
     places = [points + np.tensordot(each, own, 1) for each, own in zip(start, ways, strict=True)]
-    seen = [_read(*each) for each in zip(edges, places, strict=True)]
-    total = np.sum(seen, 0)
-    rise = np.array([_mean_slope(edges, places, axis) for axis in range(3)])
+    found = np.array(list(thread_map(lambda each: _with_slopes(*each), zip(edges, places, strict=True), threads)))
+    seen, rise = found[:, 0], found[:, 1:].mean(0)
+    total = seen.sum(0)
     is_first_half = np.tile(np.sum(points // BLOCK, 0) % 2 == 0, len(PAIRS[0]))
-    amounts, halves = start.copy(), np.zeros_like(start)
-    for number, own in enumerate(edges):
+
+    def fitted(number: int) -> tuple[Array, Array]:
         others = (total - seen[number]) / (count - 1)
         rows = np.einsum("acm,pam->pcm", rise, ways[number]).reshape(start.shape[1], -1)
-        solver, values = _solver(rows), seen[number]
+        solver, values, own = _solver(rows), seen[number], start[number]
         for step in range(steps):
-            values = _read(own, points + np.tensordot(amounts[number], ways[number], 1)) if step else values
+            values = _read(edges[number], points + np.tensordot(own, ways[number], 1)) if step else values
             residual = (others - values).ravel()
-            amounts[number] += solver @ residual
+            own = own + solver @ residual
         first, second = (_solver(rows[:, half]) @ residual[half] for half in (is_first_half, ~is_first_half))
-        halves[number] = (first - second) / 2
+        return own, (first - second) / 2
+
+    amounts, halves = np.array(list(thread_map(fitted, range(count), threads))).swapaxes(0, 1)
     about_their_mean = (count - 1) / count
     return Moves(start + (amounts - start) * about_their_mean, halves * about_their_mean)
 
 
-def residual_moves(volumes: Sequence[Array], affine: Array, points: Array, modes: Sequence[Array]) -> Moves:
+def residual_moves(
+    volumes: Sequence[Array], affine: Array, points: Array, modes: Sequence[Array], threads: int = 1
+) -> Moves:
     """Of two `volumes` or more on one grid, at its voxels `points` (3, M).
 
     Each volume has `modes` (P, 3, M): the ways in which it may be displaced, in mm.
@@ -86,10 +97,14 @@ def residual_moves(volumes: Sequence[Array], affine: Array, points: Array, modes
     spacing, to_voxels = voxel_sizes(affine), np.linalg.inv(affine[:3, :3]).astype(np.float32)
     ways = [to_voxels @ each for each in modes]
     amounts = np.zeros((len(volumes), len(modes[0])), np.float32)
-    edges = [_edges(volume, COARSE, spacing, points) for volume in volumes]
+
+    def edges_at(blur: float) -> list[Array]:
+        return list(thread_map(lambda volume: _edges(volume, blur, spacing, points), volumes, threads))
+
+    edges = edges_at(COARSE)
     for _ in range(MOST_ROUNDS):
-        last, amounts = amounts, _round(edges, points, ways, amounts, COARSE_STEPS).amounts
+        last, amounts = amounts, _round(edges, points, ways, amounts, COARSE_STEPS, threads).amounts
         moves = (np.tensordot(each, own, 1) for each, own in zip(amounts - last, ways, strict=True))
         if max(np.sum(each**2, 0).mean() for each in moves) < SETTLED**2:
             break
-    return _round([_edges(volume, FINE, spacing, points) for volume in volumes], points, ways, amounts, FINE_STEPS)
+    return _round(edges_at(FINE), points, ways, amounts, FINE_STEPS, threads)

@@ -113,7 +113,7 @@ class Apart(NamedTuple):
     radius: float
 
 
-def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int]) -> Apart | None:
+def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int], threads: int = 1) -> Apart | None:
     """None if too little can be compared. `unweighted` are the b = 0 volumes of a diffusion run."""
     if len(sample.volumes) < 2 or (points := sample.points()).shape[1] < LEAST_POINTS:
         return None
@@ -128,7 +128,7 @@ def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int]) ->
 
     gains = SliceGains(sample.volumes[indices[0]], slice_axis)
     volumes = [gains.levelled(sample.volumes[index]) for index in indices]
-    found = residual_moves(volumes, sample.affine, points, modes)
+    found = residual_moves(volumes, sample.affine, points, modes, threads)
 
     def displacements(amounts: Array, count: int) -> Array:
         """(T, 3, M), by the first modes."""

@@ -52,9 +52,9 @@ def arrows(mosaic: Mosaic, shift: Array, mask: Array, affine: Array) -> str:
     """From where the signal lies to where it belongs, magnified, for a `shift` in voxels on the run's grid."""
     picture = mosaic(shift * mask, affine, 1 / ARROW_SPACING)
     pieces = []
-    for place, voxels in np.ndenumerate(picture):
-        row, column = ((np.array(place) + 0.5) * (HEIGHT, mosaic.width) / picture.shape).astype(int)
-        tail = np.multiply(mosaic.step(column), voxels * MAGNIFIED)
+    for place in np.argwhere(picture):
+        row, column = ((place + 0.5) * (HEIGHT, mosaic.width) / picture.shape).astype(int)
+        tail = np.multiply(mosaic.step(column), picture[tuple(place)] * MAGNIFIED)
         if (length := float(np.hypot(*tail))) > SHORTEST_ARROW:
             x, y = tail * HEAD / length
             barbs = f"m{x + y:.1f},{y - x:.1f}L{column},{row}l{x - y:.1f},{y + x:.1f}"

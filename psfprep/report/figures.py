@@ -20,6 +20,7 @@ from psfprep.report.mosaic import ENDS, HEIGHT, Mosaic
 Figures = dict[str, Any]
 VERSION = 2  # figures with none are from release 0.1
 DIVERGING = np.array([[33, 78, 158], [120, 175, 220], [247, 247, 247], [240, 150, 110], [170, 25, 40]])
+SHADES = 256  # to each side of zero
 PIXELS_PER_VOXEL = 2.5
 MM_PER_CM = 10
 QUALITY = 85  # of JPEG
@@ -81,8 +82,10 @@ def is_dark(image: Array, affine: Array) -> Array:
 
 
 def _coloured(values: Array, limit: float) -> Array:
-    stops = np.linspace(-limit, limit, len(DIVERGING))
-    return np.stack([np.interp(values, stops, channel) for channel in DIVERGING.T], -1)
+    """(..., 3) bytes."""
+    shades, stops = np.linspace(-1, 1, 2 * SHADES + 1), np.linspace(-1, 1, len(DIVERGING))
+    palette = np.stack([np.interp(shades, stops, channel) for channel in DIVERGING.T], -1).astype(np.uint8)
+    return palette.take(np.rint(SHADES * (1 + np.clip(values / limit, -1, 1))).astype(np.intp), 0)
 
 
 def misalignment_figure(mosaic: Mosaic, affine: Array, millimetres: Array, judged: Array, mask: Array) -> Figures:

@@ -141,7 +141,7 @@ def correct_run(
         with Beside(looked_at, threads > 1 and not recipe.dense) as looking:  # a dense operator needs the memory
             writer.images(looking.start, watch)
             dynamics = tracked.dynamics if tracked else None
-            steps = watch.checks(dynamics) if watch else unchecked_steps(first)
+            steps = watch.checks(dynamics, threads) if watch else unchecked_steps(first)
             example, mask, assessment, left = looking.result()
         assessment = judged(replace(assessment, dynamic=dynamics, steps=steps), fieldmap.distortion.estimation)
         placed = in_anatomy(assessment.evidence, checks.witnesses, mask, image.affine)

@@ -44,13 +44,13 @@ class SeriesWatch:
         if echo is self.compared:
             self.sample.add(index, volume)
 
-    def checks(self, dynamics: Dynamics | None) -> tuple[StepCheck, ...]:
+    def checks(self, dynamics: Dynamics | None, threads: int) -> tuple[StepCheck, ...]:
         run = self.run
         if run.reader.image.count == 1:
             return ()
         roles = run.volumes.roles
         unweighted = indices_of(roles, Role.SIGNAL) if Role.WEIGHTED in roles else ()
-        apart = how_far_apart(self.sample, run.slice_axis, unweighted)
+        apart = how_far_apart(self.sample, run.slice_axis, unweighted, threads)
         labels = declared_labels(run.series.source, len(roles))
         done = step_checks(apart, self.sample.track, dynamics, labels)
         return (*done, *unchecked_steps(run)[len(done) :])
