@@ -73,6 +73,7 @@ def _once(command: Command, outputs: Sequence[Path], environment: dict[str, str]
     os.sync()  # or this run would share the machine with the writing of the one before
     # The released package must not find this checkout.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | environment
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # pip has compiled the others' modules, and not this checkout's
     words = [sys.executable, "-c", LAUNCHER, *map(str, command)]
     done = subprocess.run(words, capture_output=True, text=True, env=environment)
     if done.returncode:

@@ -17,7 +17,7 @@ from psfprep.numerics.columnwise import jacobian
 from psfprep.numerics.grids import within
 from psfprep.numerics.lattice import LatticeFit, Samples
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.phasors import angle_of
+from psfprep.numerics.phasors import angle_of, from_polar
 from psfprep.numerics.sampling import sample
 from psfprep.numerics.separable import along_axes
 from psfprep.numerics.splines import knot_basis, knot_counts
@@ -86,6 +86,7 @@ class PhaseTracker:
         self.points = np.ascontiguousarray(points[:, self.inside])
         self.field = field[sampled][self.inside]
         self.signal = signal[self.inside]
+        self.per_signal = 1 / self.signal
         magnitude = grid.data / (bright_level(grid.data) or 1)
         self.magnitude = np.array(
             [sample(each, arrivals[:, self.inside]) for each in (magnitude, slope(magnitude, axis))]
@@ -127,8 +128,8 @@ class PhaseTracker:
     def _arrivals(self, points: Array, change: Array) -> Array:
         readout = self.grid.readout
         arrivals = points.copy()
-        arrivals[readout.axis] += readout.shift(self.field + change)
-        arrivals[readout.axis] %= readout.lines
+        lines = points[readout.axis] + readout.shift(self.field + change)
+        arrivals[readout.axis] = lines - readout.lines * np.floor(lines / readout.lines)  # ten times as fast as %
         return arrivals
 
     def _nearest_slices(self, points: Array) -> Array:
@@ -136,10 +137,11 @@ class PhaseTracker:
 
     def _difference(self, signal: Array, points: Array, change: Array) -> Array:
         """Complex (M,): the phase that `change` (Hz) leaves unexplained, with a length of 0 to 1 for its trust."""
-        ratio = sample(signal, self._arrivals(points, change)) / self.signal
+        ratio = sample(signal, self._arrivals(points, change)) * self.per_signal
         ratio = ratio if self.sign > 0 else ratio.conj()
-        ratio *= within(points, signal.shape) / np.maximum(np.abs(ratio), 1)
-        return ratio * phasor(-TURN * self.time * change)
+        return ratio * from_polar(
+            within(points, signal.shape) / np.maximum(np.abs(ratio), 1), -TURN * self.time * change
+        )
 
     def _unwrapped(self, difference: Array) -> Array:
         """A first smooth change in Hz, from the differences of neighbours, which do not wrap."""
@@ -147,7 +149,7 @@ class PhaseTracker:
         turns = [first * second.conj() for first, second in (_neighbours(volume, axis) for axis in self.sloping)]
         # Where a point is out of view, the mean slope is a better guess than none.
         smooth = self.from_slopes(*(angle_of(np.where(turn == 0, turn.sum(), turn)) for turn in turns))
-        smooth += np.angle(np.sum(self.weights * volume * phasor(-along_axes(self.bases, smooth))))
+        smooth += np.angle(np.sum(volume * from_polar(self.weights, -along_axes(self.bases, smooth))))
         return smooth / np.float32(TURN * self.time)
 
     def _refined(self, signal: Array, points: Array, smooth: Array, planes: Array) -> tuple[Array, Array]:
