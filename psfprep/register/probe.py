@@ -14,6 +14,7 @@ from psfprep.runtime.compiled import compiled
 
 POINTS = 40_000
 POINTS_PER_VOXEL = 4
+OFF_FACES = 0.001  # voxels: on a face of the grid, rounding would decide whether a point has a gradient
 # Steps of a low-discrepancy sequence. Points on the grid itself would favour poses that line two grids up.
 JITTER = np.array([[0.8191725134], [0.6710436067], [0.5497004779]])
 
@@ -60,7 +61,8 @@ class Probe:
         voxels = np.argwhere(neighbourhood(np.maximum, mask, (2, 2, 2))).T
         count = np.arange(min(POINTS, POINTS_PER_VOXEL * voxels.shape[1]))
         index = voxels[:, count * voxels.shape[1] // count.size] + (JITTER * count) % 1 - 0.5
-        index = np.clip(index, 0, np.array(mask.shape)[:, None] - 1).astype(np.float32, order="C")
+        last = np.array(mask.shape)[:, None] - 1
+        index = np.clip(index, OFF_FACES * (last > 0), np.maximum(last - OFF_FACES, 0)).astype(np.float32, order="C")
         gradient = np.linalg.inv(affine[:3, :3]).T @ [sample(slope(field, axis), index) for axis in range(3)]
         return cls(index, geometry.transform(affine, index), sample(field, index), gradient.astype(np.float32))
 
