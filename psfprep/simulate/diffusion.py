@@ -41,7 +41,7 @@ def weighting(value: float, in_head: Values, size: float, seed: int) -> Modulati
     phases = random.uniform(0, 7, (3, 4, 1, 1))
 
     def modulation(position: Values, points: Values, tissue: Tissue) -> Values:
-        fibres = np.sin(np.tensordot(waves / size, points, 1) + phases).sum(1)
+        fibres = np.sin(np.tensordot(waves / size, points, 1) + phases, dtype=np.float32).sum(1)
         squared_cosine = np.tensordot(in_head, fibres, 1) ** 2 / np.sum(fibres**2, 0)
         fluid = np.clip((tissue.t2_weight - GREY_T2) / (FLUID_T2 - GREY_T2), 0, 1)
         white = np.clip((GREY_T2 - tissue.t2_weight) / (GREY_T2 - WHITE_T2), 0, 1) * tissue.inside

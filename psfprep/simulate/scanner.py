@@ -73,6 +73,13 @@ def _sinc(seconds: Values, hertz: Values) -> Values:
     return np.divide(np.sin(angles), angles, out=angles)
 
 
+def _occupied(tissue: Tissue) -> tuple[slice, slice]:
+    """The box that holds a slice's spins (X, S), or else its first. Half of a field of view is air."""
+    present = tissue.density + (0 if tissue.fat is None else tissue.fat) > 0
+    columns, along = (np.flatnonzero(present.any(axis)).tolist() or [0] for axis in (1, 0))
+    return slice(columns[0], columns[-1] + 1), slice(along[0], along[-1] + 1)
+
+
 @dataclass(frozen=True)
 class Flaws:
     """What a real scanner adds to an image."""
@@ -167,12 +174,15 @@ class Scanner:
             index[through] = slab
             points = self._in_head(grid, index)
             tissue = self.subject.tissue(points)
-            factors = modulation(position, points, tissue) if modulation else np.ones(1)
+            columns, along = _occupied(tissue)
+            index, points = index[:, columns, along], points[:, columns, along]
+            tissue = Tissue._make(None if each is None else each[columns, along] for each in tissue)
+            factors = modulation(position[along], points, tissue) if modulation else np.ones(1)
             if self.flaws.shading:
                 factors = factors * self._sensitivity(grid, index)[..., None]
             hertz = self._hertz(points)[:, None, :].astype(np.float32)
             angles = seconds * hertz
-            angles += encoding if protocol.echo_spacing else 0
+            angles += encoding[:, along] if protocol.echo_spacing else 0
             angles *= TURN
             cosine, sine = np.cos(angles), np.sin(angles, out=angles)  # (X, times, S)
             if self.flaws.slice_loss and seconds.any():
@@ -181,15 +191,15 @@ class Scanner:
                 kept = _sinc(seconds, spread)
                 cosine *= kept
                 sine *= kept
-            kspace: Values = np.zeros(1, np.complex64)
+            kspace = np.zeros((grid.shape[across], lines, factors.shape[-1]), np.complex64)
             for signal, offset in self._species(tissue, protocol):
                 spins = (signal[..., None] * factors).astype(np.complex64)
                 if protocol.echo_spacing:
                     parts = spins.view(np.float32)
                     own = (cosine @ parts).view(np.complex64) - 1j * (sine @ parts).view(np.complex64)
                 else:
-                    own = plain_encoding @ (spins * (cosine - 1j * sine).swapaxes(1, 2))
-                kspace = kspace + own * np.exp(-2j * np.pi * offset * seconds).astype(np.complex64)
+                    own = plain_encoding[:, along] @ (spins * (cosine - 1j * sine).swapaxes(1, 2))
+                kspace[columns] += own * np.exp(-2j * np.pi * offset * seconds).astype(np.complex64)
             if self.flaws.nyquist_phase and protocol.echo_spacing:
                 error = self.flaws.nyquist_phase / 2 * np.linspace(-0.5, 1, grid.shape[across])
                 kspace *= np.exp(1j * np.outer(error, (-1.0) ** train)).astype(np.complex64)[..., None]
