@@ -88,8 +88,10 @@ def corrections(reader: SeriesReader, operator: Operator) -> Iterator[Callable[[
         yield from (partial(one, *numbered) for numbered in enumerate(reader.raw_volumes()))
         return
     volumes = reader.volumes()
-    for indices in batches(reader):
-        give_back_memory()  # on a first run, the compiler leaves as much behind as a batch takes
+    groups = batches(reader)
+    for indices in groups:
+        if len(groups) > 1:
+            give_back_memory()  # on a first run, the compiler leaves as much behind as a full batch takes
         yield from (
             partial(np.asarray, each) for each in each_volume(operator.apply(take(volumes, len(indices)), indices))
         )
