@@ -60,9 +60,8 @@ def _plane_by_plane(
 ) -> None:
     """A plane of `values` must hold WIDE of them."""
     length, area = values.shape[2], values.shape[1] * values.shape[2]
-    _find_spans(first, np.int64(1), spans[0])
-    _find_spans(second, np.int64(1), spans[1])
-    _find_spans(third, np.int64(WIDE), spans[2])
+    for axis, matrix in enumerate((first, second, third)):
+        _find_spans(matrix, WIDE if axis == 2 else 1, spans[axis])
     turned[:] = 0
     plane[:] = 0
     for c in range(len(third)):
@@ -91,5 +90,6 @@ def along_axes(matrices: Sequence[Array], values: Array) -> Array:
         result = (first @ values.reshape(rows, -1)).reshape(-1, length) @ third.T
         return np.asarray(second @ result.reshape(len(first), columns, len(third)))
     out = np.empty((len(first), len(second), len(third)), np.float32)
-    _plane_by_plane(*(np.ascontiguousarray(each, np.float32) for each in (values, *matrices)), out)
+    values, first, second, third = (np.ascontiguousarray(each, np.float32) for each in (values, *matrices))
+    _plane_by_plane(values, first, second, third, out)
     return out

@@ -98,12 +98,13 @@ class Probe:
 
     def _in_scan(self, scan: Scan, pose: Array, scale: float) -> tuple[Array, Array]:
         """Where their signal lies (3, M), and the gain that undoes its piling up."""
-        own = (np.ascontiguousarray(each, np.float32) for each in (self.world, self.field, self.field_gradient))
+        world, field, gradient = (
+            np.ascontiguousarray(each, np.float32) for each in (self.world, self.field, self.field_gradient)
+        )
         to_index = np.linalg.solve(scan.affine, pose).astype(np.float32)
         out, readout = np.empty((4, self.field.size), np.float32), scan.readout
-        _arrivals(
-            *own, to_index, _step(scan, pose, scale), out, readout.voxels_per_hz * scale, readout.stretch_power < 1
-        )
+        per_hz, is_root = readout.voxels_per_hz * scale, readout.stretch_power < 1
+        _arrivals(world, field, gradient, to_index, _step(scan, pose, scale), out, per_hz, is_root)
         return out[:3], out[3]
 
     def values(self, scan: Scan, pose: Array) -> Array:
