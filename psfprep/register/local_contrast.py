@@ -22,7 +22,10 @@ _GIVEN = {"starts": "int64[c + 1]", "terms": "float32[2, m]", "nuisances": "floa
 
 @inlined
 def _take_off(starts: Array, terms: Array, weights: Array, rows: Array, gains: Array, share: float) -> None:
-    """A `share` of each row's fit, cell by cell, by a constant and the `terms`. `gains`: the first of each."""
+    """A `share` of each row's fit, cell by cell, by a constant and the `terms`.
+
+    `gains` are how much of the first term is taken off the first row.
+    """
     f = np.float32  # single precision vectorises twice as wide
     for cell in range(starts.size - 1):
         start, end = starts[cell], starts[cell + 1]
@@ -183,7 +186,7 @@ def _compare(
         if is_weighed or freedom:
             _leave_beyond(starts, terms, nuisances, weights, rows, gains, system, freedom)
         if not is_weighed:
-            _set_trust(starts, residual, weights, gains, sampled)
+            _set_trust(starts, residual, weights, gains, sampled)  # the gains are room here, and are found anew
     for cell in range(gains.size):
         own, detail = weights[starts[cell] : starts[cell + 1]], max(np.float32(1) + gains[cell], np.float32(0))
         for m in range(own.size):

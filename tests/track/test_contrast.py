@@ -47,3 +47,18 @@ def test_each_cell_may_have_any_gain_offset_and_sharpness():
     measure = LocalContrast(starts, target, laplacian, nuisance[None])
     free, fixed = (measure.beyond(rows, np.ones_like(target), freedom).std(1) for freedom in (1, 0))
     assert free[0] < 0.01 and free[1] > 0.95 and fixed[0] > 3
+
+
+def test_a_comparison_takes_out_the_brightness_and_trusts_neither_outliers_nor_what_is_unseen():
+    random = np.random.default_rng(2)
+    order, starts = into_cells(random.uniform(0, 15, (3, 9000)), 15**3)
+    laplacian, nuisance, noise = random.normal(size=(3, order.size)).astype(np.float32)
+    target = random.uniform(0.5, 1.5, order.size).astype(np.float32)
+    measure, seen = LocalContrast(starts, target, laplacian, nuisance[None]), np.arange(order.size) > 1000
+    values = 500 * (target + 0.01 * noise)
+    values[4000] += 100
+    left = measure.unexplained(values, seen, 0.0)
+    assert left.size == pytest.approx(0.01 * np.sqrt(2 / np.pi), rel=0.05)
+    assert np.median(values / target) == pytest.approx(1, abs=1e-3)
+    assert not left.weights[~seen].any() and left.weights[4000] < 0.1 * np.median(left.weights)
+    assert measure.unexplained(values, np.arange(order.size) < 10, 0.0) is measure.unexplained(-values, seen, 1) is None

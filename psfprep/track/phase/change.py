@@ -139,9 +139,8 @@ class PhaseTracker:
         """Complex (M,): the phase that `change` (Hz) leaves unexplained, with a length of 0 to 1 for its trust."""
         ratio = sample(signal, self._arrivals(points, change)) * self.per_signal
         ratio = ratio if self.sign > 0 else ratio.conj()
-        return ratio * from_polar(
-            within(points, signal.shape) / np.maximum(np.abs(ratio), 1), -TURN * self.time * change
-        )
+        capping = within(points, signal.shape) / np.maximum(np.abs(ratio), 1)
+        return ratio * from_polar(capping, -TURN * self.time * change)
 
     def _unwrapped(self, difference: Array) -> Array:
         """A first smooth change in Hz, from the differences of neighbours, which do not wrap."""
