@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -65,6 +66,7 @@ def test_the_image_corrects_the_example_as_any_user(tmp_path):
                 "--quiet",
                 "--variant=minbase",
                 "--include=python3,python3-venv,ca-certificates",
+                "--customize-hook=find $1/usr/lib -name '*.pyc' -delete",  # as in Python's own images
                 "bookworm",
                 folder / "base.tar",
                 sources,
@@ -102,8 +104,9 @@ def test_the_image_corrects_the_example_as_any_user(tmp_path):
         assert buildah(*run, "sh", "-c", 'test -w "$HOME" || command -v bids-validator-deno')
         text = buildah(*run, "sh", "-c", '"$@" 2>&1', "-", *config["Entrypoint"], "/data", "/out", "participant")
         assert "1 corrected" in text and "warning" not in text.lower(), text
-        imported = buildah(*run, "sh", "-c", "PYTHONPROFILEIMPORTTIME=1 psfprep /data /out participant 2>&1")
-        assert "llvmlite" in imported and "numba" not in imported
+        imported = buildah(*run, "sh", "-c", "PYTHONVERBOSE=1 psfprep /data /out participant 2>&1")
+        assert "import 'llvmlite'" in imported and "import 'numba'" not in imported
+        assert not re.findall(r"code object from /.*\.py$", imported, re.MULTILINE)  # all came from bytecode
         afresh = buildah(*run, "env", "NUMBA_CPU_NAME=generic", "psfprep", "/data", "/out/generic", "participant")
         assert "1 confirmed" in afresh and difference(data(out / "generic" / CORRECTED), data(out / CORRECTED)) < 1e-3
         print_times(run, folder, environment)
