@@ -119,6 +119,12 @@ def without_evidence():
     return mock.patch("psfprep.stages.assessing.gather_evidence", return_value=[none])
 
 
+def correct_for_comparison(bids, output, **options):
+    """For a result of which only the images are looked at."""
+    with without_evidence():
+        correct_in_process(bids, output, **options)
+
+
 def data(path):
     return nib.load(path).get_fdata()
 

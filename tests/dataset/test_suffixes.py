@@ -12,6 +12,7 @@ from tests.helpers import (
     CORRECTED,
     PHASEDIFF,
     app,
+    correct_for_comparison,
     correct_in_process,
     data,
     difference,
@@ -122,7 +123,7 @@ def test_a_fraction_as_the_console_shows_it_and_ges_spin_echo(bids):
 @pytest.mark.parametrize("reference", ["phasediff", "phases"])
 def test_echo_times_may_stand_only_on_the_magnitudes(simulate, tmp_path, reference):
     bids = simulate(references=(reference,))
-    correct_in_process(bids, tmp_path / "clean")
+    correct_for_comparison(bids, tmp_path / "clean")
     for path in bids.glob("sub-01/fmap/*_phase*.json"):
         edit(path.with_suffix(""), EchoTime=None, EchoTime1=None, EchoTime2=None)
     assert "the EchoTime of sub-01_magnitude2.nii.gz was used" in app(bids, tmp_path / "out")

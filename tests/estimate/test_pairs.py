@@ -20,6 +20,7 @@ from tests.helpers import (
     CORRECTED,
     app,
     as_dwi,
+    correct_for_comparison,
     correct_in_process,
     data,
     difference,
@@ -111,7 +112,7 @@ def test_a_gradient_echo_against_a_spin_echo_is_modelled_whatever_field_strength
 
 def test_a_4d_member_with_trailing_noise_volumes(simulate, tmp_path):
     bids = simulate(**PAIR)
-    correct_in_process(bids, tmp_path / "clean")
+    correct_for_comparison(bids, tmp_path / "clean")
     rewrite(bids / REVERSE, lambda v: np.stack([v, v, *np.random.default_rng(0).rayleigh(40, (2, *v.shape))], -1))
     correct_in_process(bids, tmp_path / "noisy")
     assert difference(data(tmp_path / "noisy" / CORRECTED), data(tmp_path / "clean" / CORRECTED)) < 1e-3

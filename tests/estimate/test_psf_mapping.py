@@ -17,6 +17,7 @@ from tests.helpers import (
     BOLD,
     CORRECTED,
     app,
+    correct_for_comparison,
     correct_in_process,
     data,
     difference,
@@ -182,7 +183,7 @@ def test_all_maps_are_written_and_real_and_imaginary_parts_give_the_same(simulat
         (bids / f"{PSF.format(old)}.json").rename(bids / f"{PSF.format(new)}.json")
         (bids / f"{PSF.format(old)}.nii.gz").unlink()
         nib.Nifti1Image(part.astype("f4"), image.affine).to_filename(bids / f"{PSF.format(new)}.nii.gz")
-    correct_in_process(bids, tmp_path / "cartesian")
+    correct_for_comparison(bids, tmp_path / "cartesian")
     assert difference(data(tmp_path / "cartesian" / CORRECTED), data(tmp_path / "polar" / CORRECTED)) < 1e-3
 
 

@@ -13,6 +13,7 @@ from tests.helpers import (
     CORRECTED,
     app,
     as_dwi,
+    correct_for_comparison,
     correct_in_process,
     data,
     difference,
@@ -61,7 +62,7 @@ def test_noise_is_told_from_a_noisy_object_whatever_the_coil_does(subject, maske
 def test_what_leads_a_run_that_is_a_member_changes_nothing(simulate, tmp_path, lead):
     bids = simulate(**PAIR)
     remove(bids, FORWARD)
-    correct_in_process(bids, tmp_path / "clean")
+    correct_for_comparison(bids, tmp_path / "clean")
     rewrite(bids / BOLD, lambda values: np.concatenate([lead(values.shape), values], -1))
     correct_in_process(bids, tmp_path / "led")
     led = data(tmp_path / "led" / CORRECTED)
@@ -82,7 +83,7 @@ def test_motion_starts_from_the_first_volume_with_signal(bids, out, clean):
 @pytest.mark.parametrize("references", [("phasediff",), ("epi-echoes",)])
 def test_a_blank_first_volume_of_a_complex_run_changes_nothing(simulate, tmp_path, references):
     bids = simulate(complex=True, references=references)
-    correct_in_process(bids, tmp_path / "clean")
+    correct_for_comparison(bids, tmp_path / "clean")
     for path in bids.glob("sub-01/func/*.json"):
         rewrite(path.with_suffix(""), lambda values: np.concatenate([0 * values[..., :1], values], -1))
     correct_in_process(bids, tmp_path / "led")

@@ -12,6 +12,7 @@ from tests.helpers import (
     BOLD,
     CORRECTED,
     app,
+    correct_for_comparison,
     correct_in_process,
     data,
     difference,
@@ -55,8 +56,8 @@ def test_each_image_gets_what_it_lacks(simulations, simulate, tmp_path, run, ref
     study = HEAD | {"motion": 3.0 * ("motion" in options)}
     bids = simulate(**study)
     path = coil.acquire(bids, func=run, fmap=reference)
-    correct_in_process(simulations(**study), tmp_path / "perfect", **options)
-    correct_in_process(bids, tmp_path / "left", **options)
+    correct_for_comparison(simulations(**study), tmp_path / "perfect", **options)
+    correct_for_comparison(bids, tmp_path / "left", **options)
     correct_in_process(bids, tmp_path / "out", gradient_file=path, **options)
     perfect, left, ours = (data(own(tmp_path / name))[inner(bids)] for name in ("perfect", "left", "out"))
     assert difference(ours, perfect) < 0.5 * difference(left, perfect)

@@ -12,7 +12,19 @@ from psfprep.simulate.course import Course
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Scanner, head_pose
 from psfprep.simulate.study import Study
-from tests.helpers import app, correct_in_process, data, difference, edit, one, quality, read, rewrite, truth
+from tests.helpers import (
+    app,
+    correct_for_comparison,
+    correct_in_process,
+    data,
+    difference,
+    edit,
+    one,
+    quality,
+    read,
+    rewrite,
+    truth,
+)
 
 SMALL = {"shape": (40, 52, 24), "directions": 12, "half_sphere": True}
 EDDIES = SMALL | {"eddy": 40.0, "motion": 1.5}
@@ -29,7 +41,7 @@ OUTPUT = "*desc-preproc_dwi.nii.gz"
 def test_poses_and_eddy_currents_are_undone_and_b_vectors_turn(simulations, out, tmp_path, study):
     bids = simulations(**EDDIES | study)
     correct_in_process(bids, out, **DYNAMIC)
-    correct_in_process(bids, tmp_path / "static", motion="realign")
+    correct_for_comparison(bids, tmp_path / "static", motion="realign")
     known = Truth(bids, study.get("direction", "j-"))
     assert known.score_output(out).wobble < 0.3 and known.score_output(tmp_path / "static").wobble > 2
     found = quality(out)["Dynamic"]
@@ -44,7 +56,7 @@ def test_poses_and_eddy_currents_are_undone_and_b_vectors_turn(simulations, out,
 def test_a_still_run_is_not_harmed(simulations, out, tmp_path):
     bids = simulations(**SMALL)
     correct_in_process(bids, out, **DYNAMIC)
-    correct_in_process(bids, tmp_path / "static")
+    correct_for_comparison(bids, tmp_path / "static")
     brain = truth(bids, "mask") > 0
     ours, static = (data(one(each, OUTPUT))[brain][:, 1:].std(-1).mean() for each in (out, tmp_path / "static"))
     assert ours == pytest.approx(static, rel=0.02) and Truth(bids).score_output(out).wobble < 0.12

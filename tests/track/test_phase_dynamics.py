@@ -12,7 +12,18 @@ from psfprep.errors import BadData, UsageError
 from psfprep.interfaces import EstimateMotion, Unwarp
 from psfprep.simulate.course import ACTIVE_CENTRE, ACTIVE_RADIUS, BLOCK
 from psfprep.track.phase.series import principal_modes
-from tests.helpers import app, correct_in_process, data, difference, edit, one, quality, rewrite, truth
+from tests.helpers import (
+    app,
+    correct_for_comparison,
+    correct_in_process,
+    data,
+    difference,
+    edit,
+    one,
+    quality,
+    rewrite,
+    truth,
+)
 
 RESTLESS = {
     "phantom": "realistic",
@@ -41,7 +52,7 @@ def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_
     assert "--dynamic auto would add a field for each volume" in app(bids, out, "--dry-run")
     text = app(bids, out, "--motion", "realign", "--dynamic", "auto", "--export", "fmriprep", "raw")
     assert "cannot hold the field for each volume" in text
-    correct_in_process(bids, tmp_path / "static", motion="realign")
+    correct_for_comparison(bids, tmp_path / "static", motion="realign")
     ours, static = (Truth(bids).score_output(each) for each in (out, tmp_path / "static"))
     assert ours.wobble < 0.15 and static.wobble > 0.45
     assert deviation(bids, out) < 0.9 * deviation(bids, tmp_path / "static")
@@ -59,7 +70,7 @@ def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_
 def test_it_follows_breathing_slice_by_slice_and_its_operator_repeats_it(simulations, out, tmp_path, motion):
     bids = simulations(**BREATHING)
     correct_in_process(bids, out, motion=motion, dynamic="phase")
-    correct_in_process(bids, tmp_path / "static", motion=motion)
+    correct_for_comparison(bids, tmp_path / "static", motion=motion)
     assert Truth(bids).score_output(out).wobble < 0.06  # of 0.55 mm
     assert deviation(bids, out) < 0.9 * deviation(bids, tmp_path / "static")
     phases = {"phase": bids / f"{PHASE}.nii.gz", "phase_output": tmp_path / "phase.nii"}
@@ -113,7 +124,7 @@ def test_a_drift_is_followed_beyond_one_turn(simulate, out):
 def test_a_still_run_is_not_harmed_and_a_task_keeps_its_amplitude(simulations, tmp_path):
     bids = simulations(complex=True, activation=3.0, volumes=2 * BLOCK, shape=(44, 56, 20), snr=100.0)
     correct_in_process(bids, tmp_path / "dynamic", **DYNAMIC)
-    correct_in_process(bids, tmp_path / "static")
+    correct_for_comparison(bids, tmp_path / "static")
     assert deviation(bids, tmp_path / "dynamic") == pytest.approx(deviation(bids, tmp_path / "static"), rel=0.02)
     image = nib.load(one(tmp_path / "static", OUTPUT))
     world = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape[:3]), 0, -1))
