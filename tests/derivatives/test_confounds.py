@@ -24,7 +24,8 @@ def unsettled(simulate):
 def test_nilearn_finds_and_reads_them(unsettled, out):
     correct_in_process(unsettled, out, motion="realign")
     strategy = ("motion", "high_pass", "global_signal", "scrub")
-    confounds, kept = load_confounds(str(one(out, "*preproc_bold.nii.gz")), strategy, motion="full", scrub=0)
+    limits = {"fd_threshold": 0.5, "std_dvars_threshold": 1.5}  # nilearn's defaults differ between its releases
+    confounds, kept = load_confounds(str(one(out, "*preproc_bold.nii.gz")), strategy, motion="full", scrub=0, **limits)
     assert confounds.shape == (VOLUMES, 24 + 2 + 1) and np.isfinite(confounds.to_numpy()).all()
     assert sorted(set(range(VOLUMES)) - set(kept)) == [0, 1, 2, 3, 50, 51]
 
