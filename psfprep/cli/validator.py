@@ -6,11 +6,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+from psfprep.cli.deno import DenoCache
 from psfprep.files.atomic import update_text
 from psfprep.files.source import stamp_of
 from psfprep.runtime.fingerprint import fingerprint
@@ -79,7 +81,7 @@ def validation(
         yield partial(_findings, earlier, root)
         return
     report = scratch / "validator.json"
-    environment = os.environ | {"DENO_DIR": str(scratch / "deno"), "DENO_NO_UPDATE_CHECK": "1", "HOME": str(scratch)}
+    deno = DenoCache(program, scratch)
     with report.open("w") as stream:
         command = [program, str(_view(root, subjects, scratch / "view")), "--format", "json"]
         process = subprocess.Popen(
@@ -87,15 +89,17 @@ def validation(
             stdin=subprocess.DEVNULL,
             stdout=stream,
             stderr=subprocess.DEVNULL,
-            env=environment,
+            env=deno.environment,
             start_new_session=True,
         )
 
     def wait() -> list[str]:
         with suppress(subprocess.TimeoutExpired):
             process.wait(PATIENCE)
-            if earlier and report.read_bytes().rstrip().endswith(b"}"):
-                update_text(earlier, report.read_text(errors="replace"))
+            if report.read_bytes().rstrip().endswith(b"}"):
+                deno.keep()
+                if earlier:
+                    update_text(earlier, report.read_text(errors="replace"))
         return _findings(report, root)
 
     try:
@@ -104,3 +108,13 @@ def validation(
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+
+
+def fill_cache() -> None:
+    """For the container image, in which nothing can be kept later."""
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        tempfile.TemporaryDirectory() as scratch,
+        validation(Path(empty), [], Path(scratch), skip=False, kept=None) as findings,
+    ):
+        findings()

@@ -1,18 +1,18 @@
 """Machine code: the processor that it is for, where it is kept, and how it is loaded. None of this needs numba."""
 
 import ctypes
+import functools
 import hashlib
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from llvmlite import binding
 
-IN_PACKAGE = os.path.join(os.path.dirname(__file__), "__pycache__")
-DIGEST_BYTES = 32
+from psfprep.runtime import cache
+
 LOCK = threading.RLock()  # LLVM's context serves one thread at a time
 
 
@@ -25,7 +25,7 @@ PORTABLE = Processor("x86-64-v3", "")  # what the container image comes with
 PORTABLE_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 
 
-@cache
+@functools.cache
 def processor() -> Processor:
     """The one that numba compiles for: this machine's, unless its variables name another."""
     if name := os.environ.get("NUMBA_CPU_NAME"):
@@ -40,43 +40,17 @@ def runs_portable_code() -> bool:
     return {f"+{name}" for name in PORTABLE_FEATURES} <= set(processor().features.split(","))
 
 
-def _folders() -> list[str]:
-    """The first that can be written takes new code."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [os.path.join(chosen, "psfprep")]
-    of_user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [IN_PACKAGE, *([os.path.join(of_user, "psfprep")] if os.path.isabs(of_user) else [])]
-
-
-def _path(folder: str, name: str, target: Processor) -> str:
+def _file_name(name: str, target: Processor) -> str:
     """Jobs on unlike processors may share a folder."""
-    return os.path.join(folder, f"{name}-{hashlib.sha256(ascii(target).encode()).hexdigest()[:12]}.code")
-
-
-def _places(name: str) -> Iterator[str]:
-    yield from (_path(folder, name, processor()) for folder in _folders())
-    if runs_portable_code():
-        yield _path(IN_PACKAGE, name, PORTABLE)
+    return f"{name}-{hashlib.sha256(ascii(target).encode()).hexdigest()[:12]}.code"
 
 
 def stored(name: str) -> bytes | None:
-    """A damaged file is passed over, since LLVM would crash on it."""
-    for path in _places(name):
-        with suppress(OSError), open(path, "rb") as file:
-            digest, code = file.read(DIGEST_BYTES), file.read()
-            if hashlib.sha256(code).digest() == digest:
-                return code
-    return None
+    return cache.stored(_file_name(name, processor()), _file_name(name, PORTABLE) if runs_portable_code() else None)
 
 
 def store(name: str, code: bytes) -> None:
-    """Where nothing can be written, the next process compiles again."""
-    for folder in _folders():
-        with suppress(OSError):
-            os.makedirs(folder, exist_ok=True)
-            with open(_path(folder, name, processor()), "wb") as file:
-                file.write(hashlib.sha256(code).digest() + code)
-            return
+    cache.store(_file_name(name, processor()), code)
 
 
 def _target_machine() -> Any:

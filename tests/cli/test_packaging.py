@@ -17,7 +17,7 @@ import pytest
 import psfprep
 from psfprep.cli import tools_parser
 from psfprep.cli.parser import build_parser
-from psfprep.runtime import machine_code
+from psfprep.runtime import cache
 from tests.cli.descriptor import descriptor
 from tests.helpers import BIN, REPOSITORY, command, one, quality, read, tools, validator_errors
 
@@ -59,7 +59,7 @@ def test_the_package_runs_the_example_outside_the_checkout(tmp_path, route):
     # -S leaves out the checkout's editable install; the dependencies are this environment's.
     environment = {"PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"}
     if route == "git":  # that an installed package compiles its loops is shown by the wheel
-        shutil.copytree(machine_code.IN_PACKAGE, site / "psfprep/runtime/__pycache__", dirs_exist_ok=True)
+        shutil.copytree(cache.IN_PACKAGE, site / "psfprep/runtime/__pycache__", dirs_exist_ok=True)
     result = command(
         sys.executable,
         "-S",

@@ -10,10 +10,10 @@ from tests.helpers import command
 SCRIPT = """
 import sys
 import numpy as np
-from psfprep.runtime import machine_code
+from psfprep.runtime import cache
 from psfprep.runtime.compiled import compiled, inlined
 
-machine_code.IN_PACKAGE, FACTOR = sys.argv[1], int(sys.argv[2])
+cache.IN_PACKAGE, FACTOR = sys.argv[1], int(sys.argv[2])
 
 @inlined
 def scaled(value):

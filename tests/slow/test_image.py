@@ -102,6 +102,7 @@ def test_the_image_corrects_the_example_as_any_user(tmp_path):
             "--",
         )
         assert buildah(*run, "sh", "-c", 'test -w "$HOME" || command -v bids-validator-deno')
+        assert buildah(*run, "find", "/opt/psfprep", "-name", "validator-*.deno")
         text = buildah(*run, "sh", "-c", '"$@" 2>&1', "-", *config["Entrypoint"], "/data", "/out", "participant")
         assert "1 corrected" in text and "warning" not in text.lower(), text
         imported = buildah(*run, "sh", "-c", "PYTHONVERBOSE=1 psfprep /data /out participant 2>&1")
