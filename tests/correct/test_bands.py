@@ -68,7 +68,8 @@ def test_a_factored_band_solves_the_ridge_problem_though_it_folds_and_wraps(line
     penalty = 0.7 * np.eye(lines) - 0.3 * (np.roll(np.eye(lines), 1, 0) + np.roll(np.eye(lines), -1, 0))
     data = random.normal(size=(lines, 2, WIDE)).astype(np.float32)
     out = np.zeros_like(data)
-    skyline.solve(skyline.factored(starts, widths, images, 0.7, -0.3), data, out)
+    after_another = (np.stack([each[::-1], each]) for each in (starts, widths, images))
+    skyline.solve(skyline.factored(*after_another, 0.7, -0.3)[1], data, out)
     expected = np.linalg.solve(matrix.conj().T @ matrix + penalty, matrix.conj().T @ (data[:, 0] + 1j * data[:, 1]))
     assert difference(out[:, 0] + 1j * out[:, 1], expected) < 1e-4
 

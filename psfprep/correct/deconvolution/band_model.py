@@ -90,38 +90,12 @@ def _without_uniform_phase(starts: Array, rows: Array, uniform: Array) -> None:
         store(rows, row, real + load_wide(rows, row + ROW) * load_wide(uniform, lines + WIDE + at))
 
 
-@compiled(
-    starts=f"out int32[n + {WIDE}]",
-    widths=f"out int32[n + {WIDE}]",
-    result=f"out float32[2, n + {WIDE}, n + {WIDE}]",
-    total=f"out float32[2, t + {2 * WIDE}]",
-    arrivals=f"positions float32[{SPINS} * n + {SPINS * WIDE}]",
-    amplitudes=f"complex64[{SPINS} * n + {SPINS * WIDE}]",
-    table=f"float32[{FRACTIONS + 1}, 2, {WIDE}]",
-    voxel=f"float32[{2 * MARGIN + 1}]",
-    lowest=f"scratch int64[{SPINS} * n + {SPINS * WIDE + 2 * MARGIN}]",
-    rows=f"scratch float32[{SPINS} * n + {SPINS * WIDE + 2 * MARGIN}, 2, {ROW}]",
-    uniform=f"scratch float32[2, n + {2 * WIDE}]",
-)
+@inlined
 def _voxel_images(
-    starts: Array,
-    widths: Array,
-    result: Array,
-    total: Array,
-    arrivals: Array,
-    amplitudes: Array,
-    table: Array,
-    voxel: Array,
-    values: int,
-    lowest: Array = SCRATCH,
-    rows: Array = SCRATCH,
-    uniform: Array = SCRATCH,
+    starts: Array, widths: Array, result: Array, total: Array, lowest: Array, rows: Array, voxel: Array, values: int
 ) -> None:
-    """`total` is room for the longest image, before it is wrapped."""
+    """From the spins' images, which start at `lowest`. `total` is room for the longest, before it is wrapped."""
     lines = starts.size
-    _spin_images(arrivals, amplitudes, table, lowest, rows)
-    if values == MAGNITUDE:
-        _without_uniform_phase(lowest, rows, uniform)
     for line in range(lines):
         first = SPINS * line + SPINS // 2
         start = end = lowest[first]
@@ -148,15 +122,49 @@ def _voxel_images(
                 result[plane, line, n % lines] += total[plane, low + n]
 
 
-def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, values: int) -> tuple[Array, Array, Array]:
-    """Each object voxel's image: where it starts (N,), its width (N,), and its values (2, N, N) from there on.
+@compiled(
+    starts=f"out int32[c, n + {WIDE}]",
+    widths=f"out int32[c, n + {WIDE}]",
+    result=f"out float32[c, 2, n + {WIDE}, n + {WIDE}]",
+    total=f"out float32[2, t + {2 * WIDE}]",
+    arrivals=f"positions float32[c, {SPINS} * n + {SPINS * WIDE}]",
+    amplitudes=f"complex64[c, {SPINS} * n + {SPINS * WIDE}]",
+    table=f"float32[{FRACTIONS + 1}, 2, {WIDE}]",
+    voxel=f"float32[{2 * MARGIN + 1}]",
+    lowest=f"scratch int64[{SPINS} * n + {SPINS * WIDE + 2 * MARGIN}]",
+    rows=f"scratch float32[{SPINS} * n + {SPINS * WIDE + 2 * MARGIN}, 2, {ROW}]",
+    uniform=f"scratch float32[2, n + {2 * WIDE}]",
+)
+def _image_columns(
+    starts: Array,
+    widths: Array,
+    result: Array,
+    total: Array,
+    arrivals: Array,
+    amplitudes: Array,
+    table: Array,
+    voxel: Array,
+    values: int,
+    lowest: Array = SCRATCH,
+    rows: Array = SCRATCH,
+    uniform: Array = SCRATCH,
+) -> None:
+    for column in range(len(starts)):
+        _spin_images(arrivals[column], amplitudes[column], table, lowest, rows)
+        if values == MAGNITUDE:
+            _without_uniform_phase(lowest, rows, uniform)
+        _voxel_images(starts[column], widths[column], result[column], total, lowest, rows, voxel, values)
 
-    `arrivals` (SPINS x N,) are where the spins appear, and `values` is COMPLEX, REAL_PART or MAGNITUDE.
+
+def images(arrivals: Array, amplitudes: Array, table: Array, voxel: Array, values: int) -> tuple[Array, Array, Array]:
+    """Each object voxel's image: where it starts (C, N), its width (C, N), and its values (C, 2, N, N) from there on.
+
+    `arrivals` (C, SPINS x N) are where the spins of C columns appear. `values` is COMPLEX, REAL_PART or MAGNITUDE.
     """
     check_positions(arrivals)
-    lines = arrivals.size // SPINS
-    starts, widths = np.empty((2, lines), np.int32)
-    result = np.empty((2, lines, lines), np.float32)
+    count, lines = len(arrivals), arrivals.shape[1] // SPINS
+    starts, widths = np.empty((2, count, lines), np.int32)
+    result = np.empty((count, 2, lines, lines), np.float32)
     total = np.empty((2, int(np.ptp(arrivals)) + 2 * lines + 3 * WIDE), np.float32)
-    _voxel_images(starts, widths, result, total, arrivals, amplitudes, table, voxel, values)
+    _image_columns(starts, widths, result, total, arrivals, amplitudes, table, voxel, values)
     return starts, widths, result

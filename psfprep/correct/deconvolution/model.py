@@ -28,6 +28,7 @@ RIDGE = 1e-3  # of alpha: keeps the system definite where no line saw a column's
 SIGN_TEST_ALPHA = 0.3  # stiff, or either handedness could explain the data
 SIGN_TEST_CHUNKS = 8
 LEAST_BAND_LINES = 64
+FACTORED_TOGETHER = 8  # columns: enough to outweigh the calls, and few, since each needs room for N x N values
 OFF_CENTRE = 0.25  # cycles a voxel: an echo this far from the centre of k-space reaches its edge
 PILED_UP = 0.3  # dy/ds
 Rates = tuple[Array | None, Array | None]  # R2* and R2 in 1/s; None for no decay
@@ -142,9 +143,11 @@ class ColumnModel:
         of_magnitude = band_model.REAL_PART if readout.spin_echo else band_model.MAGNITUDE
         values = band_model.COMPLEX if self.is_complex else of_magnitude
         penalty = float(self.alpha * self.penalty[0, 0]), float(self.alpha * self.penalty[0, 1])
-        each_slice = zip(arrivals, amplitudes, strict=True)
-        images = (band_model.images(*spins, *self._band_kernels, values) for spins in each_slice)
-        factors = [skyline.factored(*each, *penalty) for each in images]
+        factors = []
+        for first in range(0, len(field), FACTORED_TOGETHER):
+            few = slice(first, first + FACTORED_TOGETHER)
+            images = band_model.images(arrivals[few], amplitudes[few], *self._band_kernels, values)
+            factors += skyline.factored(*images, *penalty)
         if not all(each.size for each in factors):
             raise ill_conditioned()
         return factors

@@ -45,15 +45,9 @@ def _skyline(starts: Array, widths: Array, first: Array) -> None:
         first[row] = found
 
 
-@compiled(
-    starts="indices int32[n]",
-    widths="indices int32[n]",
-    images="float32[2, n, n]",
-    column=f"out float32[3 * n * n + 5 * n + {2 * WIDE}]",
-    rows="scratch int64[4, n]",
-)
+@inlined
 def _factor(
-    starts: Array, widths: Array, images: Array, column: Array, diagonal: float, neighbour: float, rows: Array = SCRATCH
+    starts: Array, widths: Array, images: Array, column: Array, diagonal: float, neighbour: float, rows: Array
 ) -> int:
     """Returns how much of `column` it has filled."""
     lines = starts.size
@@ -103,15 +97,40 @@ def _factor(
     return size
 
 
-def factored(starts: Array, widths: Array, images: Array, diagonal: float, neighbour: float) -> Array:
-    """The imaging matrix A, and the Cholesky factor of A^H A + a periodic tridiagonal penalty. Empty if there is none.
+@compiled(
+    starts="indices int32[c, n]",
+    widths="indices int32[c, n]",
+    images="float32[c, 2, n, n]",
+    columns=f"out float32[c, 3 * n * n + 5 * n + {2 * WIDE}]",
+    sizes="out int64[c]",
+    rows="scratch int64[4, n]",
+)
+def _factor_columns(
+    starts: Array,
+    widths: Array,
+    images: Array,
+    columns: Array,
+    sizes: Array,
+    diagonal: float,
+    neighbour: float,
+    rows: Array = SCRATCH,
+) -> None:
+    for number in range(sizes.size):
+        own = columns[number]
+        sizes[number] = _factor(starts[number], widths[number], images[number], own, diagonal, neighbour, rows)
 
-    The image of voxel s begins at `starts[s]`, from 0 to N - 1, and is `images[:, s, : widths[s]]`, at most N long.
+
+def factored(starts: Array, widths: Array, images: Array, diagonal: float, neighbour: float) -> list[Array]:
+    """For each column, its imaging matrix A and the Cholesky factor of A^H A + a periodic tridiagonal penalty.
+
+    The image of voxel s of column c begins at `starts[c, s]`, from 0 to N - 1. It is at most N long, and is
+    `images[c, :, s, : widths[c, s]]`. A column that has no such factor is empty.
     """
-    lines = starts.size
+    count, lines = starts.shape
     fullest = lines * lines + lines * (lines + 1) // 2 + WIDE  # of a plane
-    column = np.empty(HEADER_ROWS * lines + 2 * fullest, np.float32)
-    return column[: _factor(starts, widths, images, column, diagonal, neighbour)].copy()
+    columns, sizes = np.empty((count, HEADER_ROWS * lines + 2 * fullest), np.float32), np.empty(count, np.int64)
+    _factor_columns(starts, widths, images, columns, sizes, diagonal, neighbour)
+    return [column[:size].copy() for column, size in zip(columns, sizes, strict=True)]
 
 
 @inlined
