@@ -27,7 +27,9 @@ DCT_SMOOTHNESS = np.geomspace(100, 0.01, 40)  # from stiff to soft
 DCT_BLUR = 2 / 2.355  # pixels: the deviation for a FWHM of 2
 
 
-def fit_adaptive(field: Array, magnitude: Array, mask: Array, spacing: Array, harmonic: bool = True) -> Array:
+def fit_adaptive(
+    field: Array, magnitude: Array, mask: Array, spacing: Array, harmonic: bool = True, threads: int = 1
+) -> Array:
     """Smooth as far as the noise warrants: much where the field is calm or erratic, little where it bends cleanly.
 
     With `harmonic`, that is only the start of a fit under the prior of a B0 field.
@@ -40,7 +42,7 @@ def fit_adaptive(field: Array, magnitude: Array, mask: Array, spacing: Array, ha
         return np.asarray(gaussian(values * mask, NEIGHBOURHOOD) / support)
 
     weights = gain**2
-    fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH)
+    fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH, threads=threads)
     for _ in range(ROUNDS):
         # A misfit that neighbours share is real curvature. One that they do not share is fat, flow or a bad turn.
         misfit = gain * (field - fitted) / noise
@@ -49,11 +51,13 @@ def fit_adaptive(field: Array, magnitude: Array, mask: Array, spacing: Array, ha
         real = local_mean(shared**2)
         rise = np.clip(CURVATURE_GAIN * real / erratic, 1, LARGEST_STEP)
         weights = np.minimum(weights * rise, LARGEST_WEIGHT * gain**2)
-        fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH, fitted)
-    return _with_prior(field, fitted, gain, mask, spacing / spacing.min(), noise) if harmonic else fitted
+        fitted = fit_surface(field, weights, spacing, STIFFNESS, REACH, fitted, threads)
+    return _with_prior(field, fitted, gain, mask, spacing / spacing.min(), noise, threads) if harmonic else fitted
 
 
-def _with_prior(field: Array, fitted: Array, gain: Array, mask: Array, spacing: Array, noise: float) -> Array:
+def _with_prior(
+    field: Array, fitted: Array, gain: Array, mask: Array, spacing: Array, noise: float, threads: int
+) -> Array:
     """Refit as a field that is harmonic inside the brain, which keeps the peaks that plain smoothing wears down."""
     # The prior is stated for voxels of shift, of which a typical EPI has about one at this percentile.
     spread = np.percentile(np.abs(fitted[mask] - np.median(fitted[mask])), UNIT_PERCENTILE)
@@ -69,7 +73,7 @@ def _with_prior(field: Array, fitted: Array, gain: Array, mask: Array, spacing: 
         weights = (gain**2 / (1 + (own / OUTLIER) ** 2)).astype(np.float32)
         penalty = field_prior(fitted / unit, inside, spacing, (noise / unit / UNIT_NOISE) ** 2)
         slope = weights * (field - fitted) - penalty.gradient(fitted)
-        fitted = fitted + penalty.solve(weights, np.zeros_like(weights), slope, PRIOR_ITERATIONS)
+        fitted = fitted + penalty.solve(weights, np.zeros_like(weights), slope, PRIOR_ITERATIONS, threads=threads)
     return start + share * (fitted - start)
 
 

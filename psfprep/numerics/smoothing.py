@@ -4,16 +4,15 @@ import copy
 
 import numpy as np
 
+from psfprep.numerics import conjugate
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.grids import coarser_shape, resize
-from psfprep.numerics.stencils import NEIGHBOURS, add_crossed, add_local, advance, multiply, with_margins
-from psfprep.runtime.compiled import bound
+from psfprep.numerics.stencils import NEIGHBOURS, add_local, multiply, with_margins, zeros_with_margins
 from psfprep.runtime.lanes import WIDE
 
 COARSEST_SIZE = 8  # voxels
 ITERATIONS = 80  # of conjugate gradients, on each grid
 LARGE_VOXELS, LARGE_ITERATIONS = 500_000, 40  # such a grid starts from a surface that lacks only fine detail
-CONVERGED = 1e-10  # of the first residual's size
 
 
 class Penalty:
@@ -45,56 +44,51 @@ class Penalty:
         bending = np.ascontiguousarray(bending, np.float32)
         squares = np.sum(self.scales**2)
         other = copy.copy(self)
-        other.local = with_margins(bending), with_margins(inner)
+        other.local = bending, inner
         # As if each voxel's neighbours had its weights, which is near enough to precondition with.
         other.local_diagonal = 6 * squares * bending + (4 * self.scales.sum() ** 2 + 2 * squares) * inner
         return other
 
     def gradient(self, values: Array) -> Array:
         """Half the derivative of the penalty at `values`."""
-        values, out = with_margins(values), with_margins(np.zeros(values.shape, np.float32))
-        multiply(values, with_margins(self.diagonal), with_margins(out), self.bands, out)
+        values, out = with_margins(values), zeros_with_margins(values.shape)
+        multiply(values, with_margins(self.diagonal), zeros_with_margins(out.shape), self.bands, out, 0, len(out))
         if self.local:
-            add_local(values, *self.local, self.scales, out)
+            add_local(values, *map(with_margins, self.local), self.scales, out, 0, len(out))
         return out
 
-    def solve(self, diagonal: Array, upper: Array, rhs: Array, iterations: int, crossed: Array | None = None) -> Array:
+    def solve(
+        self, diagonal: Array, upper: Array, rhs: Array, iterations: int, crossed: Array | None = None, threads: int = 1
+    ) -> Array:
         """Approach x in (T + penalty) x = rhs, where T is tridiagonal along the last axis. All are volumes.
 
         With `crossed` (3, ...), T also couples voxel (j, k) with (j + 1, k - 1), (j + 1, k) and (j + 1, k + 1).
         """
-        diagonal = with_margins(diagonal + self.diagonal + 1e-12)
-        upper = with_margins(upper)
-        residual = with_margins(rhs)
-        inverse = with_margins(1 / (diagonal + self.local_diagonal))
-        x, product = (with_margins(np.zeros_like(diagonal)) for _ in range(2))
-        direction = with_margins(residual * inverse)
-        size = start = float(np.sum(residual * direction, dtype=np.float64))
-        terms = [bound(multiply, direction, diagonal, upper, self.bands, product)]  # the first sets the product
-        if crossed is not None:
-            terms.append(bound(add_crossed, direction, crossed, product))
-        if self.local:
-            terms.append(bound(add_local, direction, *self.local, self.scales, product))
-        step = bound(advance, x, residual, direction, product, inverse)
-        for _ in range(iterations):
-            curvature = sum(term() for term in terms)
-            if size <= CONVERGED * start or curvature <= 0:
-                break
-            size = step(size / curvature, size)
-        return x
+        diagonal = diagonal + self.diagonal + np.float32(1e-12)
+        rough = diagonal + self.local_diagonal
+        system = conjugate.System(diagonal, upper, self.bands, crossed, self.local, self.scales, rough)
+        return conjugate.solve(system, rhs, iterations, threads)
 
 
 def fit_surface(
-    values: Array, weights: Array, spacing: Array, stiffness: float, reach: float = 2.0, start: Array | None = None
+    values: Array,
+    weights: Array,
+    spacing: Array,
+    stiffness: float,
+    reach: float = 2.0,
+    start: Array | None = None,
+    threads: int = 1,
 ) -> Array:
     """The volume that minimises sum(weights (x - values)^2) plus a bending penalty, lengths in finest voxels.
 
     Where the weights are zero, slopes carry on for about `reach` voxels and then level off, so the result is bounded.
     """
-    return _fit(values, weights, spacing / spacing.min(), stiffness, stiffness / reach**2, start)
+    return _fit(values, weights, spacing / spacing.min(), stiffness, stiffness / reach**2, start, threads)
 
 
-def _fit(values: Array, weights: Array, spacing: Array, stiffness: float, tension: float, start: Array | None) -> Array:
+def _fit(
+    values: Array, weights: Array, spacing: Array, stiffness: float, tension: float, start: Array | None, threads: int
+) -> Array:
     weights = weights.astype(np.float32)
     if start is None:
         # Iterations carry information a few voxels only: wide gaps are filled on coarser grids.
@@ -103,10 +97,11 @@ def _fit(values: Array, weights: Array, spacing: Array, stiffness: float, tensio
             coarse_weights = resize(weights, shape)
             coarse = resize(weights * values, shape) / np.maximum(coarse_weights, 1e-20)
             coarse_spacing = spacing * values.shape / shape
-            start = resize(_fit(coarse, coarse_weights, coarse_spacing, stiffness, tension, None), values.shape)
+            fitted = _fit(coarse, coarse_weights, coarse_spacing, stiffness, tension, None, threads)
+            start = resize(fitted, values.shape)
         else:
             start = np.full(values.shape, np.sum(weights * values) / (weights.sum() or 1), np.float32)
     penalty = Penalty(values.shape, spacing, stiffness, tension)
     rhs = weights * (values - start) - penalty.gradient(start)
     iterations = LARGE_ITERATIONS if rhs.size > LARGE_VOXELS else ITERATIONS
-    return start + penalty.solve(weights, np.zeros_like(weights), rhs, iterations)
+    return start + penalty.solve(weights, np.zeros_like(weights), rhs, iterations, threads=threads)

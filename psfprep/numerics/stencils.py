@@ -1,14 +1,15 @@
 """The compiled loops of conjugate gradients on a volume.
 
 Rows are read WIDE voxels at a time, and a little beyond their ends, where the weights are zero. Volumes that are so
-read or written must come from `with_margins`.
+read or written must come from `with_margins`. Sums are taken over the planes from `first` to before `end`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from psfprep.numerics.arrays import Array
+from psfprep.numerics.arrays import Array, Shape
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.door import PADDING
 from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
@@ -19,9 +20,14 @@ NEIGHBOURS = (-2, -1, 1, 2)  # voxels away along an axis, each with a band
 BEHIND_TWO, BEHIND, AHEAD, AHEAD_TWO = range(len(NEIGHBOURS))
 
 
+def zeros_with_margins(shape: Shape) -> Array:
+    size = math.prod(shape)
+    return np.zeros(size + PADDING, np.float32)[WIDE : WIDE + size].reshape(shape)
+
+
 def with_margins(values: Array) -> Array:
     """A float32 copy in C order, with zeros before and after it in memory."""
-    copy = np.zeros(values.size + PADDING, np.float32)[WIDE : WIDE + values.size].reshape(values.shape)
+    copy = zeros_with_margins(values.shape)
     copy[:] = values
     return copy
 
@@ -47,13 +53,13 @@ def _applied(stencil: Any, x: Array, at: int) -> Any:
 
 
 @compiled(x=IN, diagonal=IN, upper=IN, bands="float32[3, 4, i + j + k + 16]", out=OUT)
-def multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) -> float:
+def multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array, first: int, end: int) -> float:
     """out = A x. Returns x . A x. `bands` couple each voxel with its NEIGHBOURS along each axis."""
     rows, cols, n = x.shape
     span = bands.shape[2]
     last_axis = 2 * bands.shape[1] * span
     energy = 0.0
-    for i in range(rows):
+    for i in range(max(first, 0), min(end, rows)):
         total = zeros()
         along_i = _stencil(bands, 0, i, rows, cols * n)
         for j in range(cols):
@@ -83,7 +89,15 @@ def multiply(x: Array, diagonal: Array, upper: Array, bands: Array, out: Array) 
     inner=f"scratch float32[k + {2 * WIDE}]",
 )
 def add_local(
-    x: Array, bending: Array, harmonic: Array, scales: Array, out: Array, bends: Array = SCRATCH, inner: Array = SCRATCH
+    x: Array,
+    bending: Array,
+    harmonic: Array,
+    scales: Array,
+    out: Array,
+    first: int,
+    end: int,
+    bends: Array = SCRATCH,
+    inner: Array = SCRATCH,
 ) -> float:
     """out += P x, where x . P x sums `bending` x squared second differences and `harmonic` x the squared Laplacian.
 
@@ -117,7 +131,7 @@ def add_local(
                 store(bends, held, (weight * p + shared) * a)
                 store(bends, held + plane, (weight * q + shared) * b)
                 store(bends, held + 2 * plane, (weight * r + shared) * c)
-        for j in range(cols if i else 0):
+        for j in range(cols if max(first, 0) < i <= end else 0):
             for k in range(0, n, WIDE):
                 at, place = ((i - 1) * cols + j) * n + k, (j + 1) * width + k + 1
                 u, v, w = middle + place, middle + plane + place, middle + 2 * plane + place
@@ -132,11 +146,11 @@ def add_local(
 
 
 @compiled(x="float32[i, j, k]", crossed="float32[3, i, j, k]", out="out float32[i, j, k]")
-def add_crossed(x: Array, crossed: Array, out: Array) -> float:
+def add_crossed(x: Array, crossed: Array, out: Array, first: int, end: int) -> float:
     """out += C x, where C (3, ...) couples each voxel with three of the next row. Returns x . C x."""
     rows, cols, n = x.shape
     energy = 0.0
-    for i in range(rows):
+    for i in range(max(first, 0), min(end, rows)):
         for j in range(cols - 1):
             total = np.float32(0)
             for k in range(n):
@@ -156,21 +170,26 @@ def add_crossed(x: Array, crossed: Array, out: Array) -> float:
     return energy
 
 
-@compiled(x=OUT, residual=OUT, direction=OUT, product=IN, inverse=IN)
-def advance(
-    x: Array, residual: Array, direction: Array, product: Array, inverse: Array, step: float, size: float
-) -> float:
-    """One update of preconditioned conjugate gradients. Returns the new size of the residual."""
-    new_size = 0.0
-    for start in range(0, x.size, PARTIAL_SUM):
+@compiled(residual=OUT, product=IN, inverse=IN)
+def advance(residual: Array, product: Array, inverse: Array, first: int, end: int, step: float) -> float:
+    """Takes a `step` along the direction off the residual, and returns the size of what is left."""
+    area = residual.shape[1] * residual.shape[2]
+    stop = min(end * area, residual.size)
+    size = 0.0
+    for start in range(max(first, 0) * area, stop, PARTIAL_SUM):
         total = zeros()
-        for at in range(start, min(start + PARTIAL_SUM, x.size), WIDE):
+        for at in range(start, min(start + PARTIAL_SUM, stop), WIDE):
             left = load_wide(residual, at) - load_wide(product, at) * step
             store(residual, at, left)
-            total = total + left * left * load_wide(inverse, at)
-        new_size += summed(total)
+            total = total + leading(left * left, stop - at) * load_wide(inverse, at)
+        size += summed(total)
+    return size
+
+
+@compiled(x=OUT, direction=OUT, residual=IN, inverse=IN)
+def turn(x: Array, direction: Array, residual: Array, inverse: Array, step: float, memory: float) -> None:
+    """Takes the `step`. The next direction is the preconditioned residual, plus `memory` times the last."""
     for at in range(0, x.size, WIDE):
         last = load_wide(direction, at)
         store(x, at, load_wide(x, at) + last * step)
-        store(direction, at, load_wide(residual, at) * load_wide(inverse, at) + last * (new_size / size))
-    return new_size
+        store(direction, at, load_wide(residual, at) * load_wide(inverse, at) + last * memory)

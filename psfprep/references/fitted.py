@@ -55,11 +55,12 @@ def read_echo_times(entries: Iterable[tuple[Source, str]]) -> tuple[float, ...]:
 class RasGrid:
     """An image's grid stored as RAS. Fields are estimated on it, so that the file's order cannot change them."""
 
-    def __init__(self, image: Image, source: Source, options: FitOptions) -> None:
+    def __init__(self, image: Image, source: Source, options: FitOptions, threads: int) -> None:
         self.orientation = geometry.orientation_to(image.affine, np.eye(4))
         self.affine = geometry.reorient_affine(image.affine, image.shape, self.orientation)
         slice_axis = SLICE_AXES.get(str(source.metadata.get("SliceEncodingDirection"))[:1], 2)
-        self.fit = maps.Fit(options.fieldmap_fit, int(self.orientation[slice_axis, 0]), not options.polynomial_only)
+        slice_axis = int(self.orientation[slice_axis, 0])
+        self.fit = maps.Fit(options.fieldmap_fit, slice_axis, not options.polynomial_only, threads=threads)
 
     def reorient(self, volume: Array) -> Array:
         return geometry.reorient(volume, self.orientation)
@@ -70,6 +71,7 @@ class Fitted(Reference):
     """A reference whose measured field is smoothed and extended as --fieldmap-fit says."""
 
     fitted = True
+    most_threads = 2
     keys: ClassVar[tuple[str, ...]] = ("EchoTime", "PhaseSign", "SliceEncodingDirection")
     sentence: ClassVar[str]
 
@@ -136,7 +138,7 @@ class SingleMap(Fitted):
     def estimate(self, options: FitOptions, workspace: Workspace) -> Distortion:
         images = [open_image(source.path) for source in self.maps]
         gaps = np.any([image.gaps() for image in images], axis=0)
-        grid = RasGrid(images[0], self.maps[0], options)
+        grid = RasGrid(images[0], self.maps[0], options, workspace.threads)
         distortion = self.from_volumes(self._magnitude_on(images[0]), gaps, grid)
         distortion = replace(distortion, field=distortion.field * phase_sign(self.maps[0]))
         return distortion.noting(has_magnitude=self.magnitude is not None).stored_like(images[0].affine)

@@ -66,7 +66,7 @@ class EchoTrain(Fitted):
 
     def estimate(self, options: FitOptions, workspace: Workspace) -> Distortion:
         readers = [echo.open() for echo in self.echoes]
-        grid = RasGrid(readers[0].image, self.magnitude[0], options)
+        grid = RasGrid(readers[0].image, self.magnitude[0], options, workspace.threads)
         index = survey(self.echoes[0], readers[0]).example
         signal = np.stack([grid.reorient(reader.volume(index)) for reader in readers])
         if phase_sign(self.magnitude[0]) < 0:

@@ -135,9 +135,9 @@ def compiled(**arrays: str) -> Callable[[Function], Function]:
     return cast(Any, partial(Loop, arrays=arrays))
 
 
-def bound(loop: Callable[..., Any], *arrays: Any) -> Callable[..., Any]:
-    """A compiled loop with its arrays checked once, to be called many times with its numbers alone."""
-    return cast(Loop, loop).bound(*arrays)
+def bound(loop: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """A compiled loop with its arrays checked once, to be called many times with the rest of its numbers."""
+    return cast(Loop, loop).bound(*arguments)
 
 
 def inlined(function: Function) -> Function:

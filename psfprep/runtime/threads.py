@@ -1,7 +1,7 @@
 """Ordered, bounded parallel maps."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Generic, Self, TypeVar
@@ -45,6 +45,27 @@ class Beside(Generic[Item, Result]):
         self.result: Callable[[], Result] = (
             self._pool.submit(self._function, item).result if self._pool else partial(self._function, item)
         )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+
+class Abreast:
+    """Maps over a few items, again and again. Its threads stay, and the caller's is one of them."""
+
+    def __init__(self, threads: int) -> None:
+        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+
+    def __call__(self, function: Callable[..., Result], items: Sequence[Item], *arguments: object) -> list[Result]:
+        """`function(item, *arguments)` for each item."""
+        if not self._pool:
+            return [function(item, *arguments) for item in items]
+        later = [self._pool.submit(function, item, *arguments) for item in items[1:]]
+        return [function(items[0], *arguments), *(each.result() for each in later)]
 
     def __enter__(self) -> Self:
         return self

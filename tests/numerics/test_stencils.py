@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from psfprep.numerics import conjugate
 from psfprep.numerics.smoothing import Penalty
 
 
@@ -28,3 +29,16 @@ def test_the_penalty_is_the_sum_that_it_claims_and_the_solver_inverts_it(shape):
     upper[..., -1] = 0
     data = (weights + 2) * x + upper * np.roll(x, -1, 2) + np.roll(upper * x, 1, 2)
     assert np.allclose(penalty.solve(weights + 2, upper, data + penalty.gradient(x), 200), x, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(4, 3, 5), (9, 6, 17), (12, 1, 2)])
+def test_a_grid_in_two_slabs_takes_the_same_steps_whatever_the_threads(shape, monkeypatch):
+    random = np.random.default_rng(1)
+    rhs, bending, harmonic, weights, upper, *crossed = random.random((8, *shape), np.float32)
+    upper[..., -1] = 0
+    penalty = Penalty(shape, np.array([1.0, 1.5, 2.0]), 3, 0.1).with_local(bending, harmonic)
+    problem = weights + 3, upper, rhs, 5, np.array(crossed) / 4
+    whole = penalty.solve(*problem)
+    monkeypatch.setattr(conjugate, "SPLIT_VOXELS", 0)
+    in_turn, abreast = (penalty.solve(*problem, threads) for threads in (1, 2))
+    assert np.array_equal(in_turn, abreast) and np.allclose(in_turn, whole, atol=1e-6)

@@ -51,7 +51,7 @@ def test_no_sampler_makes_an_index_of_an_absurd_position(read, value):
 def test_a_loop_that_reads_beyond_its_rows_wants_the_margins():
     volume = np.zeros((2, 2, 2), "f4")
     with pytest.raises(ValueError, match="margins"):
-        stencils.advance(volume, volume, volume, volume, volume, 1.0, 1.0)
+        stencils.advance(volume, volume, volume, 0, 1, 1.0)
 
 
 @compiled(values="float32[n]", sums="scratch float64[n + 1]")

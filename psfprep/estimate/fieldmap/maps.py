@@ -32,6 +32,7 @@ class Fit:
     slice_axis: int = 2
     restore: bool = True  # polynomial: put the measured values back
     echo_time: float = 0.03  # polynomial: of the EPI, in seconds, for the weighting against dropout
+    threads: int = 1
 
 
 def fit_field(
@@ -49,7 +50,7 @@ def fit_field(
             certain = mask & (goodness >= np.minimum(goodness.mean(in_plane, keepdims=True), GOOD_FIT))
         fitted = fits.fit_dct(field, certain if certain.any() else mask, fit.slice_axis)
     else:
-        fitted = fits.fit_adaptive(field, magnitude, mask, voxel_sizes(affine))
+        fitted = fits.fit_adaptive(field, magnitude, mask, voxel_sizes(affine), threads=fit.threads)
     residual = np.where(mask, field - (fitted if surface is None else surface), 0).astype(np.float32)
     rms = round(float(np.sqrt(np.mean(residual[mask] ** 2))), 3)
     polynomial_only = not fit.restore if fit.name == "polynomial" else None
@@ -57,7 +58,7 @@ def fit_field(
     return Distortion(fitted, affine, magnitude, mask, Maps(residual=residual), estimation=estimation)
 
 
-def unwrap_where_reliable(phase: Array, magnitude: Array, affine: Array) -> tuple[Array, Array]:
+def unwrap_where_reliable(phase: Array, magnitude: Array, affine: Array, threads: int) -> tuple[Array, Array]:
     """The unwrapped phase (radians) and where it can be used. Refuses a reference that has next to no signal."""
     mask = phase_mask(phase, magnitude) if magnitude.any() else np.zeros(phase.shape, bool)
     if mask.sum() < max(LEAST_VOXELS, LEAST_SHARE * object_mask(magnitude).sum()):
@@ -68,7 +69,7 @@ def unwrap_where_reliable(phase: Array, magnitude: Array, affine: Array) -> tupl
     core = solid_part(mask & (phase_smoothness(phase) > SMOOTH))
     if core.sum() > SOLID_SHARE * mask.sum():
         # Eyelids, scalp fat and vessels hang on by threads and take wrong turns: they must continue the solid part.
-        expected = fit_surface(unwrapped, core, spacing, SOLID_STIFFNESS, fits.REACH)
+        expected = fit_surface(unwrapped, core, spacing, SOLID_STIFFNESS, fits.REACH, threads=threads)
         tolerance = TOLERANCE_RADIANS + TOLERANCE_VOXELS * steepness(expected)
         mask = core | (mask & (np.abs(unwrapped - expected) < tolerance))
     return unwrapped * mask, mask
@@ -76,7 +77,7 @@ def unwrap_where_reliable(phase: Array, magnitude: Array, affine: Array) -> tupl
 
 def from_phase_difference(phase: Array, magnitude: Array, delta: float, affine: Array, fit: Fit) -> Distortion:
     """`phase` (radians) is the later echo minus the earlier, `delta` seconds apart (Jezzard and Balaban 1995)."""
-    unwrapped, mask = unwrap_where_reliable(phase, magnitude, affine)
+    unwrapped, mask = unwrap_where_reliable(phase, magnitude, affine, fit.threads)
     return fit_field(unwrapped / float(TURN * delta), magnitude, mask, affine, fit)
 
 

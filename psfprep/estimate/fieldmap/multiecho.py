@@ -18,7 +18,8 @@ def from_echoes(echoes: Array, times: Array, affine: Array, fit: Fit) -> Distort
     """`echoes` is complex (E, i, j, k), at rising `times` (E,) in seconds; monopolar or bipolar."""
     magnitudes = np.abs(echoes)
     gap = times[1] - times[0]
-    difference, mask = unwrap_where_reliable(np.angle(echoes[1] * echoes[0].conj()), magnitudes[0], affine)
+    wrapped = np.angle(echoes[1] * echoes[0].conj())
+    difference, mask = unwrap_where_reliable(wrapped, magnitudes[0], affine, fit.threads)
     offset = np.zeros_like(difference)
     if len(times) > 2:
         offset = _odd_even_phase(echoes, times, difference, mask)

@@ -125,7 +125,7 @@ def _refine(level: Level, start: Solution, bases: Sequence[Array | None], thread
             least_stiffness = EVEN_STRETCH * (level.shrink == 1)
             penalty = field_prior(rest, inside, spacing, strength or coarse_strength, least_stiffness)
         if basis is None:
-            rest = field_step(level, penalty, rest, differences)
+            rest = field_step(level, penalty, rest, differences, threads)
         else:
             rest, poses = joint_step(level, penalty, rest, poses, (images_compared, differences), basis, threads)
         shift = rest + expected.shift

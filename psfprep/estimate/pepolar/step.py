@@ -54,10 +54,10 @@ def _slope(level: Level, penalty: Penalty, shift: Array, differences: Sequence[D
     return total
 
 
-def field_step(level: Level, penalty: Penalty, shift: Array, differences: Sequence[Difference]) -> Array:
+def field_step(level: Level, penalty: Penalty, shift: Array, differences: Sequence[Difference], threads: int) -> Array:
     diagonal, upper, crossed = _curvature(level, differences)
     iterations = LARGE_ITERATIONS if shift.size > LARGE_VOXELS else ITERATIONS
-    change = penalty.solve(diagonal, upper, _slope(level, penalty, shift, differences), iterations, crossed)
+    change = penalty.solve(diagonal, upper, _slope(level, penalty, shift, differences), iterations, crossed, threads)
     return np.asarray(shift - np.clip(change, -LONGEST_STEP, LONGEST_STEP))
 
 
