@@ -13,14 +13,11 @@ import threading
 import time
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
-# SciPy loads these on first use. Loaded before the workers are forked, they are loaded once.
-PRELOADED = ("scipy.fft", "scipy.linalg", "scipy.ndimage")
 HEARTBEAT = 0.25  # seconds
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # forked workers start with the libraries loaded
 
@@ -47,8 +44,6 @@ class SturdyMultiProc(MultiProcPlugin):
 
     def __init__(self, plugin_args: dict[str, Any]) -> None:
         super().__init__(plugin_args={"raise_insufficient": False} | plugin_args)
-        for name in PRELOADED:
-            import_module(name)
         self._renew_pool()
         gc.freeze()  # the plugin collects garbage at every poll, which would keep a core busy
 
