@@ -46,6 +46,6 @@ class DrawRun(Stage):
         run = given.run_input()
         path = given.destination(folder).names.figures(run.name)
         written = Written([Path(name) for name in given.corrected], given.path("operator"), given.path("quality"))
-        draw_run(run, given.path("fieldmap"), written, given.notes(), path, given.combined)
+        draw_run(run, given.path("fieldmap"), written, given.notes(), path, given.combined, given.num_threads)
         self.set_outputs(written=[path])
         return [path]

@@ -1,7 +1,9 @@
 """From a corrected run's files to its figures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from operator import call
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +38,7 @@ from psfprep.quality.tissues import Tissue
 from psfprep.report import figures
 from psfprep.report.edges import anatomy_edges, arrows, image_edges, outline
 from psfprep.report.mosaic import Mosaic
+from psfprep.runtime.threads import thread_map
 
 NOTABLE = 2.0  # mm of misalignment, whose place the pictures then show
 PEAKS_ACROSS, MOST_PLACES = 5, 4
@@ -143,8 +146,25 @@ def _gradients(source: Source, image: Image) -> Array:
     return np.asarray(np.sqrt(values / values.max())[:, None] * vectors @ vector_axes(image.affine).T)
 
 
+def _plots(opened: Opened, record: RunRecord, recipe: Recipe, distortion: Distortion) -> figures.Figures:
+    plots = [figures.psf_figure(distortion.ridge)] if distortion.ridge else []
+    if recipe.track:
+        plots += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine))
+    if recipe.track and record.dynamic and recipe.readout.timed:
+        trends = recipe.track.field_trends(distortion.mask, recipe.affine)
+        gradients = _gradients(opened.series.source, opened.reader.image) if record.dynamic.kind == "eddy" else None
+        plots += figures.change_figures(trends, gradients)
+    return {"plots": plots}
+
+
 def draw_run(
-    run: RunInput, aligned: Path, written: Written, witnesses: Sequence[WitnessNote], path: Path, combined: bool = False
+    run: RunInput,
+    aligned: Path,
+    written: Written,
+    witnesses: Sequence[WitnessNote],
+    path: Path,
+    combined: bool = False,
+    threads: int = 1,
 ) -> None:
     """For a combination, `written` has its images, and all else is its first run's."""
     echo = run.echoes[0]
@@ -163,19 +183,17 @@ def draw_run(
     mask = imaged if brain is None else brain
     left = _misalignment(written, record, mask)
     mosaic = Mosaic(scan, mask, recipe.shift, _worst_places(left, scan.affine))
-    drawn = figures.before_and_after(mosaic, scan, after, mask)
-    drawn |= _edges(mosaic, anatomy, distortion) | _left(mosaic, record, left, recipe, mask)
+    parts: list[Callable[[], figures.Figures]] = [
+        partial(figures.before_and_after, mosaic, scan, after, mask),
+        partial(_edges, mosaic, anatomy, distortion),
+        partial(_left, mosaic, record, left, recipe, mask),
+    ]
     if not record.flags:  # a wrong correction leaves dark places of its own
-        drawn |= _lost(mosaic, scan, after, distortion, brain)
+        parts.append(partial(_lost, mosaic, scan, after, distortion, brain))
     if not combined:
-        drawn |= _weighted(mosaic, opened, corrected, recipe, mask)
-        drawn["field"] = figures.field_figure(mosaic, scan, recipe.shift, mask)
-        drawn["plots"] = [figures.psf_figure(distortion.ridge)] if distortion.ridge else []
-        if recipe.track:
-            drawn["plots"] += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine))
-        if recipe.track and record.dynamic and recipe.readout.timed:
-            trends = recipe.track.field_trends(distortion.mask, recipe.affine)
-            gradients = _gradients(echo.source, opened.reader.image) if record.dynamic.kind == "eddy" else None
-            drawn["plots"] += figures.change_figures(trends, gradients)
+        parts.append(partial(_weighted, mosaic, opened, corrected, recipe, mask))
+        parts.append(lambda: {"field": figures.field_figure(mosaic, scan, recipe.shift, mask)})
+        parts.append(partial(_plots, opened, record, recipe, distortion))
+    drawn = {name: figure for part in thread_map(call, parts, threads) for name, figure in part.items()}
     with transaction(path) as files:
         files.json(path, drawn)

@@ -24,7 +24,7 @@ from psfprep.runtime.fingerprint import fingerprint
 from psfprep.workflows import resources
 from psfprep.workflows.nodes import Files, Folder, into, ports_node, stage_for, stage_node, workflow_name
 from psfprep.workflows.resources import Needs
-from psfprep.workflows.witnesses import Link, Witnesses
+from psfprep.workflows.witnesses import Link, Witnesses, jobs_for
 
 
 def _for_single_runs(options: Options) -> Options:
@@ -106,15 +106,17 @@ def init_run_wf(
     >>> workflow.inputs.inputnode.distortion = os.path.abspath("fieldmap.nii.gz")
     >>> graph = workflow.run()
     """
-    workflow = _run_wf(run, options, output_dir, omp_nthreads, name)
+    workflow = _run_wf(run, options, output_dir, omp_nthreads, omp_nthreads, name)
     workflow.connect(
         Witnesses(options, output_dir, omp_nthreads).links(run, workflow.get_node("inputnode"), "witnesses")
     )
     return workflow
 
 
-def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, name: str | None = None) -> Any:
-    """Without the nodes for its witnesses, which a dataset's runs share."""
+def _run_wf(
+    run: Run, options: Options, output_dir: Folder, omp_nthreads: int, spare: int, name: str | None = None
+) -> Any:
+    """Without the nodes for its witnesses, which a dataset's runs share. `spare` threads may draw its figures."""
     options = replace(_for_single_runs(options), dynamic=run.dynamic)
     first, *later = run.echoes
     workflow = LiterateWorkflow(name or workflow_name(run.name))
@@ -144,7 +146,7 @@ def _run_wf(run: Run, options: Options, output_dir: Folder, omp_nthreads: int, n
         parameters=_planned(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
         **into(output_dir),
     )
-    draw = node(DrawRun, "draw", resources.one_volume(run), **into(output_dir))
+    draw = node(DrawRun, "draw", resources.one_volume(run, spare), **into(output_dir))
     outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "witnesses", "changes")
     workflow.connect(
         [
@@ -228,11 +230,13 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
     write_description(Path(output_dir).resolve(), plan.root)
     workflow = LiterateWorkflow(name)
     workflow.__desc__ = methods.opening()
+    first_steps = len(plan.references) + len({job for run in plan.runs for job in jobs_for(run)})
+    for_fits, for_figures = (resources.spare_threads(omp_nthreads, steps) for steps in (first_steps, len(plan.runs)))
     references = {
-        reference.name: init_reference_wf(reference, options, output_dir, omp_nthreads=omp_nthreads)
-        for reference in plan.references
+        each.name: init_reference_wf(each, options, output_dir, omp_nthreads=for_fits if each.fitted else omp_nthreads)
+        for each in plan.references
     }
-    runs = {run.name: _run_wf(run, options, output_dir, omp_nthreads) for run in plan.runs}
+    runs = {run.name: _run_wf(run, options, output_dir, omp_nthreads, for_figures) for run in plan.runs}
     links = [
         (references[run.reference.name], runs[run.name], [("outputnode.distortion", "inputnode.distortion")])
         for run in plan.runs

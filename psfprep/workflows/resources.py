@@ -18,6 +18,7 @@ GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries
 REFINING = 0.2  # GB
 PUBLISH_BYTES, ONE_VOLUME_BYTES = 100, 100  # for each voxel of a volume
+ONE_VOLUME_THREADS = 2
 TRACKING_BYTES = 20  # for each voxel, file and thread
 EDDY_VOLUME_BYTES, EDDY_PAIR_BYTES = 2 * 2**20, 1300  # the samples of one volume, and the equations of two
 REALIGNING_BYTES = 50  # for each voxel and thread
@@ -43,6 +44,11 @@ def _gigabytes(held: float) -> float:
     return round(PROCESS + held / GB, 2)
 
 
+def spare_threads(most_threads: int, steps: int) -> int:
+    """For each of so many steps that can run at once, and that use a core better alone than as a second thread."""
+    return max(most_threads // max(steps, 1), 1)
+
+
 def estimate(reference: Reference, most_threads: int) -> Needs:
     voxels, volumes = _size(reference.sources[0])
     threads = min(reference.most_threads or most_threads, most_threads)
@@ -60,9 +66,9 @@ def publish(reference: Reference) -> Needs:
     return Needs(_gigabytes(_size(reference.sources[0])[0] * PUBLISH_BYTES))
 
 
-def one_volume(run: Run, threads: int = 1) -> Needs:
+def one_volume(run: Run, most_threads: int = 1) -> Needs:
     """For a step that holds a few volumes of a run at a time."""
-    return Needs(_gigabytes(_size(run.source)[0] * ONE_VOLUME_BYTES), threads)
+    return Needs(_gigabytes(_size(run.source)[0] * ONE_VOLUME_BYTES), min(most_threads, ONE_VOLUME_THREADS))
 
 
 def align(run: Run, options: Options) -> Needs:

@@ -44,7 +44,8 @@ class Witnesses:
                 interface = stage_for(
                     estimator_of(witness), self.options, witness.ports, name=witness.name, as_witness=True
                 )
-                step, needs = "estimate", resources.estimate(witness, self.omp_nthreads)
+                threads = 1 if witness.fitted else self.omp_nthreads  # the first reference is estimated beside it
+                step, needs = "estimate", resources.estimate(witness, threads)
             self.nodes[job] = stage_node(interface, workflow_name(job), job, needs, step)
         return self.nodes[job]
 
