@@ -7,9 +7,9 @@ import numpy as np
 
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape, slope
+from psfprep.numerics.knots import grid_bases, knot_basis
 from psfprep.numerics.sampling import sample
 from psfprep.numerics.separable import along_axes
-from psfprep.numerics.splines import grid_bases, knot_basis
 from psfprep.runtime.compiled import compiled
 
 PLANE_TERMS = 3  # an offset and two gradients

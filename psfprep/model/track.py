@@ -8,8 +8,8 @@ import numpy as np
 from psfprep.model.changes import FieldChanges
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.knots import grid_bases
 from psfprep.numerics.separable import along_axes
-from psfprep.numerics.splines import grid_bases
 
 HEAD_RADIUS = 50  # mm, by the convention for framewise displacement (Power et al. 2012)
 TREND_POINTS = 4000

@@ -32,6 +32,11 @@ def wrap(values: Array, period: float = TURN) -> Array:
     return values - period * np.round(values / period)
 
 
+def modulo(values: Array, period: int) -> Array:
+    """As `%`, which takes ten times as long on floats."""
+    return values - period * np.floor(values / period)
+
+
 def phasor(angle: Array) -> Array:
     """exp(i angle) as complex64; several times quicker than numpy's complex exponential."""
     angle = np.asarray(angle, np.float32)

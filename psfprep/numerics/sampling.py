@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from psfprep.numerics.arrays import Array
+from psfprep.numerics.arrays import Array, modulo
 from psfprep.numerics.kernels import KEYS
 from psfprep.numerics.splines import MARGIN, Spline, padded
 from psfprep.runtime.compiled import SCRATCH, compiled
@@ -115,7 +115,7 @@ def _linear(volume: Array, periodic: int | None) -> Callable[[Array], Array]:
     def at(points: Array) -> Array:
         positions = list(np.ascontiguousarray(points, np.float32).reshape(3, -1))
         if periodic is not None:
-            positions[periodic] = positions[periodic] % shape[periodic]
+            positions[periodic] = modulo(positions[periodic], shape[periodic])
         out = np.empty(points.shape[1:], dtype)
         xs, ys, zs = positions[::order]
         _TRILINEAR[dtype](values, xs, ys, zs, out.reshape(-1))
@@ -130,7 +130,7 @@ def _quintic(volume: Array, periodic: int | None) -> Callable[[Array], Array]:
     def at(points: Array) -> Array:
         points = points + MARGIN
         if periodic is not None:
-            points[periodic] = (points[periodic] - MARGIN) % volume.shape[periodic] + MARGIN
+            points[periodic] = modulo(points[periodic] - MARGIN, volume.shape[periodic]) + MARGIN
         return np.asarray(scipy.ndimage.map_coordinates(spline, points, np.float32, 5, "nearest", prefilter=False))
 
     return at

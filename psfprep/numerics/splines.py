@@ -1,12 +1,11 @@
-"""Cubic B-splines: a volume read between its voxels (Unser 1999), and a smooth field on a coarse lattice of knots."""
+"""A volume read between its voxels by cubic B-splines (Unser 1999)."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.kernels import POLE, b_spline
+from psfprep.numerics.kernels import POLE
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.lanes import four, load_eight, load_four, rising, store, summed
 
@@ -14,7 +13,6 @@ MARGIN = 6  # voxels round a volume, over which the filter that makes B-splines 
 CHUNK = 256  # points whose weights are found together
 SPAN = CHUNK + 8  # with room to read eight from the last
 LEAST_ABREAST = 3  # points: fewer are quicker one by one
-EXTRA_KNOTS = 3  # more than intervals
 
 
 @inlined
@@ -199,23 +197,3 @@ class Spline:
         flat = np.ascontiguousarray(points, np.float32).reshape(3, -1)
         _read(self.coefficients, flat, out.reshape(-1), self.periodic)
         return out
-
-
-def knot_counts(shape: Shape, voxel: Array, spacing: float) -> Shape:
-    """Of a lattice over a grid, whose knots are about `spacing` apart, in the unit of the `voxel` sizes."""
-    return tuple(max(round(n * size / spacing), 1) + EXTRA_KNOTS for n, size in zip(shape, voxel, strict=True))
-
-
-def knot_basis(positions: Array, length: int, knots: int) -> Array:
-    """(P, knots): each knot's B-spline at `positions` (P,) along an axis of `length` voxels, which the knots span."""
-    in_knots = (positions + 0.5) / length * (knots - EXTRA_KNOTS) + 1
-    return b_spline(np.abs(in_knots[:, None] - np.arange(knots))).astype(np.float32)
-
-
-@lru_cache(64)
-def _axis_basis(length: int, knots: int) -> Array:
-    return knot_basis(np.arange(length), length, knots)
-
-
-def grid_bases(shape: Shape, knots: Shape) -> list[Array]:
-    return [_axis_basis(*each) for each in zip(shape, knots, strict=True)]

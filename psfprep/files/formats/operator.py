@@ -27,7 +27,7 @@ from psfprep.model.track import SliceMoves, Track
 from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.geometry import same_grid
-from psfprep.numerics.splines import EXTRA_KNOTS
+from psfprep.numerics.knots import EXTRA_KNOTS
 
 FORMAT = "psfprep-operator"
 MOTIONS = {"follow": False, "realign": True}

@@ -13,8 +13,8 @@ import scipy
 from psfprep.model.diffusion import ORDERS, Quadratics
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.knots import grid_bases, knot_basis, knot_counts
 from psfprep.numerics.separable import along_axes
-from psfprep.numerics.splines import grid_bases, knot_basis, knot_counts
 from psfprep.register.probe import Probe
 
 KNOT_SPACING = 0.25  # of the object's radius: about 16 mm, as beside the ear canals it must be

@@ -12,15 +12,15 @@ import numpy as np
 from psfprep.model.changes import PLANE_TERMS, in_plane_axes, planes_at
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, phasor, slope, steepness
+from psfprep.numerics.arrays import TINY, TURN, Array, bright_level, modulo, phasor, slope, steepness
 from psfprep.numerics.columnwise import jacobian
 from psfprep.numerics.grids import within
+from psfprep.numerics.knots import knot_basis, knot_counts
 from psfprep.numerics.lattice import LatticeFit, Samples
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.phasors import angle_of, from_polar
 from psfprep.numerics.sampling import sample
 from psfprep.numerics.separable import along_axes
-from psfprep.numerics.splines import knot_basis, knot_counts
 from psfprep.register.probe import Probe
 from psfprep.register.tracker import Match, Tracker
 from psfprep.track.phase.false_phase import SliceShifts
@@ -74,7 +74,7 @@ class PhaseTracker:
 
         points = np.array(np.meshgrid(*self.lines, indexing="ij"), np.float32)
         arrivals = points.copy()
-        arrivals[axis] = (arrivals[axis] + grid.readout.shift(field[sampled])) % shape[axis]
+        arrivals[axis] = modulo(arrivals[axis] + grid.readout.shift(field[sampled]), shape[axis])
         signal = sample(reference * self.levelling, arrivals)
         stretch = jacobian(grid.readout.shift(field), axis)[sampled]
         weights = np.minimum(np.abs(signal) / (bright_level(reference) or 1), 1) ** 2
@@ -128,8 +128,7 @@ class PhaseTracker:
     def _arrivals(self, points: Array, change: Array) -> Array:
         readout = self.grid.readout
         arrivals = points.copy()
-        lines = points[readout.axis] + readout.shift(self.field + change)
-        arrivals[readout.axis] = lines - readout.lines * np.floor(lines / readout.lines)  # ten times as fast as %
+        arrivals[readout.axis] = modulo(points[readout.axis] + readout.shift(self.field + change), readout.lines)
         return arrivals
 
     def _nearest_slices(self, points: Array) -> Array:
