@@ -17,6 +17,7 @@ POINTS_PER_VOXEL = 4
 OFF_FACES = 0.001  # voxels: on a face of the grid, rounding would decide whether a point has a gradient
 # Steps of a low-discrepancy sequence. Points on the grid itself would favour poses that line two grids up.
 JITTER = np.array([[0.8191725134], [0.6710436067], [0.5497004779]])
+IS_ROOT = {1.0: False, 0.5: True}  # the powers of the stretch that the loop knows; a general power is slow
 
 
 @compiled(
@@ -103,7 +104,7 @@ class Probe:
         )
         to_index = np.linalg.solve(scan.affine, pose).astype(np.float32)
         out, readout = np.empty((4, self.field.size), np.float32), scan.readout
-        per_hz, is_root = readout.voxels_per_hz * scale, readout.stretch_power < 1
+        per_hz, is_root = readout.voxels_per_hz * scale, IS_ROOT[readout.stretch_power]
         _arrivals(world, field, gradient, to_index, _step(scan, pose, scale), out, per_hz, is_root)
         return out[:3], out[3]
 

@@ -76,7 +76,10 @@ class Level:
         return self.contrast.target
 
     def score(self, values: Array, seen: Array, freedom: float = 0.0) -> Score:
-        """The measure: differences from the target, up to a local contrast. Its detail is `values` and `seen`."""
+        """The measure: differences from the target, up to a local contrast. Its detail is `values` and `seen`.
+
+        The `values` are scaled in place to the target's brightness.
+        """
         left = self.contrast.unexplained(values, seen, freedom)
         if left is None:
             return Score(np.inf, np.zeros(len(self.derivatives)), lambda: np.eye(len(self.derivatives)))
@@ -101,7 +104,6 @@ class Tracker:
         self.reference = reference
         self.knows_changes = knows_changes
         self.gains = None if slice_axis is None else SliceGains(reference.data, slice_axis)
-        self.to_standard = reference.to_standard
         self.standard = scan = reference.standard()
         field = replace(reference, data=field).standard().data
         probe = Probe.around(mask := object_mask(scan.data), field, scan.affine)
@@ -149,9 +151,7 @@ class Tracker:
     def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
         """`readout` is the volume's, if it is not the reference's."""
         volume = self.gains.levelled(volume) if self.gains else volume
-        if readout:
-            return Scan(volume, self.reference.affine, readout).standard()
-        return replace(self.standard, data=np.ascontiguousarray(geometry.reorient(volume, self.to_standard), "f4"))
+        return Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
 
     def fit(self, level: Level, scan: Scan, start: Array, freedom: float, probe: Probe | None = None) -> Match | None:
         """On a `scan` at the level's blur. `probe` is the level's with another field."""
