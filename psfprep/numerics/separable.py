@@ -9,7 +9,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
 from psfprep.runtime.lanes import WIDE, load_wide, store, zeros
 
-MOST_TAPS = 14  # in a matrix's mean row: with more, BLAS is quicker for all its products with zeros
+MOST_TAPS = 20  # in a matrix's mean row: with more, BLAS is quicker for all its products with zeros
 
 
 @inlined
