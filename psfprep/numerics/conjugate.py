@@ -31,11 +31,11 @@ class System(NamedTuple):
     """A symmetric matrix on a grid, in the terms of the loops in `stencils`."""
 
     diagonal: Array
-    upper: Array
+    upper: Array  # couples each voxel with the next along the last axis
     bands: Array
     crossed: Array | None
-    local: tuple[Array, Array] | None
-    scales: Array
+    local: tuple[Array, Array] | None  # the weights of bending and of the Laplacian
+    scales: Array  # (3,), of their second differences
     rough_diagonal: Array  # of the whole, to precondition with
 
 
@@ -43,15 +43,16 @@ class _Slab:
     """The planes from `start` to `end`, held with a HALO whose residual its neighbour supplies."""
 
     def __init__(self, system: System, rhs: Array, start: int, end: int) -> None:
-        held = slice(max(start - HALO, 0), end + HALO)
+        held = slice(max(start - HALO, 0), min(end + HALO, len(rhs)))
+        planes = held.stop - held.start
         self.own = slice(start - held.start, end - held.start)
         self.residual = with_margins(rhs[held])
         inverse = with_margins(1 / system.rough_diagonal[held])
         self.x, direction, product = (zeros_with_margins(inverse.shape) for _ in range(3))
         self.first_size = float(np.sum((self.residual * (self.residual * inverse))[self.own], dtype=np.float64))
 
-        bands = system.bands[..., : system.bands.shape[2] - len(rhs) + len(inverse)].copy()
-        bands[0, :, : len(inverse)] = system.bands[0, :, held.start :][:, : len(inverse)]
+        bands = system.bands[..., : system.bands.shape[2] - len(rhs) + planes].copy()  # as long as this grid needs
+        bands[0, :, :planes] = system.bands[0, :, held]
         diagonal, upper = with_margins(system.diagonal[held]), with_margins(system.upper[held])
         own = self.own.start, self.own.stop
         self._terms = [bound(multiply, direction, diagonal, upper, bands, product, *own)]  # this sets the product

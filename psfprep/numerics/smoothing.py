@@ -54,7 +54,8 @@ class Penalty:
         values, out = with_margins(values), zeros_with_margins(values.shape)
         multiply(values, with_margins(self.diagonal), zeros_with_margins(out.shape), self.bands, out, 0, len(out))
         if self.local:
-            add_local(values, *map(with_margins, self.local), self.scales, out, 0, len(out))
+            bending, harmonic = map(with_margins, self.local)
+            add_local(values, bending, harmonic, self.scales, out, 0, len(out))
         return out
 
     def solve(

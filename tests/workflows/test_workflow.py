@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import psfprep
+from psfprep.workflows import init_dataset_wf
+from psfprep.workflows.execution import stage_nodes
 from tests.helpers import (
     BIN,
     BOLD,
@@ -116,3 +118,10 @@ def test_the_example_of_embedding_runs(bids, out, clean):
     result = command(sys.executable, REPOSITORY / "workflows/nipype_stage.py", bids, out)
     assert result.status == 0, result.text
     assert np.allclose(data(one(out, "*_mean.nii.gz")), clean.mean(-1), atol=0.01)
+
+
+@pytest.mark.parametrize(("study", "threads"), [({}, (2, 2)), ({"t1w": True}, (1, 2)), ({"subjects": 3}, (1, 1))])
+def test_a_fit_and_the_figures_take_only_a_core_that_no_other_step_needs(simulations, out, study, threads):
+    workflow = init_dataset_wf(psfprep.plan_dataset(simulations(**study)), out, omp_nthreads=2)
+    declared = {node.step: node.n_procs for node in stage_nodes(workflow)}
+    assert (declared["estimate"], declared["draw"]) == threads
