@@ -58,8 +58,10 @@ def test_the_package_runs_the_example_outside_the_checkout(tmp_path, route):
     shutil.rmtree(source)
     # -S leaves out the checkout's editable install; the dependencies are this environment's.
     environment = {"PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}"}
-    if route == "git":  # that an installed package compiles its loops is shown by the wheel
-        shutil.copytree(cache.IN_PACKAGE, site / "psfprep/runtime/__pycache__", dirs_exist_ok=True)
+    # A few loops are enough to show that an installed package compiles its own.
+    compiled, to_compile = site / "psfprep/runtime/__pycache__", ("correlation-*", "read_scan-*")
+    shutil.copytree(cache.IN_PACKAGE, compiled, ignore=shutil.ignore_patterns(*to_compile), dirs_exist_ok=True)
+    environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
     result = command(
         sys.executable,
         "-S",
@@ -72,6 +74,7 @@ def test_the_package_runs_the_example_outside_the_checkout(tmp_path, route):
         cwd=tmp_path,
     )
     assert result.status == 0 and (tmp_path / "out/sub-01.html").exists(), result.text
+    assert all(list(compiled.glob(pattern)) for pattern in to_compile)
     assert quality(tmp_path / "out")["AgreementAfter"] > quality(tmp_path / "out")["AgreementBefore"]
 
 

@@ -1,5 +1,7 @@
 """--dynamic eddy, and combining runs that have a correction for each volume."""
 
+from itertools import product
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -116,17 +118,16 @@ def test_repeats_and_opposites_are_one_direction_and_near_b_values_one_shell():
     assert shells_of(np.array([2000, 995, 1010, 1985, 500])).tolist() == [2, 1, 1, 2, 0]
 
 
-@pytest.mark.parametrize("how", ["weighted", "joint"])
-def test_both_polarities_are_fitted_together_and_combined_without_smear(simulations, out, how):
+def test_both_polarities_are_fitted_together_and_combined_without_smear(simulations, out, tmp_path):
     bids = simulations(**EDDIES | {"both_ways": True})
     ideal = data(simulations(**SMALL | {"tesla": 1e-3, "snr": 1e4}) / f"{DWI}.nii.gz")[..., 1:]
-    misses = {}
-    for dynamic in ("none", "auto"):
-        text = app(bids, out, "--combine", how, "--dynamic", dynamic)
+    ways, misses = ("weighted", "joint"), {}
+    for dynamic, how in product(("none", "auto"), ways):  # both ways combine the same corrected runs
+        text = app(bids, out, "--combine", how, "--dynamic", dynamic, "-w", tmp_path / "work")
         assert ("still disagree" in text) == (dynamic == "none")
-        misses[dynamic] = difference(data(one(out, "*combined_dwi.nii.gz"))[..., 1:], ideal)
-    assert misses["auto"] < 0.6 * misses["none"]
-    assert read(one(out, "*dwiCombined_quality.json"))["Disagreement"] < 0.5
+        assert dynamic == "none" or read(one(out, "*dwiCombined_quality.json"))["Disagreement"] < 0.5
+        misses[dynamic, how] = difference(data(one(out, "*combined_dwi.nii.gz"))[..., 1:], ideal)
+    assert all(misses["auto", how] < 0.6 * misses["none", how] for how in ways)
     forward = read(one(out, "*forward_desc-preproc_dwi.json"))
     assert (
         forward["DistortionCorrection"]["Dynamic"]["OtherPolarity"] == forward["Sources"][-1] != forward["Sources"][0]
