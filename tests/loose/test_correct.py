@@ -23,7 +23,7 @@ from tests.helpers import (
     tools,
 )
 
-BOTH = {"shape": (40, 52, 24), "directions": 12, "half_sphere": True, "eddy": 40.0, "motion": 1.5, "both_ways": True}
+BOTH = {"shape": (30, 36, 24), "directions": 12, "half_sphere": True, "eddy": 40.0, "motion": 1.5, "both_ways": True}
 SMALL = {"directions": 6, "references": ("pepolar",)}
 
 

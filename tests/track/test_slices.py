@@ -1,5 +1,7 @@
 """--replace-dropouts and --motion slices, and diffusion schemes as they come."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from benchmarks.jerks import IDEAL, course_of, errors
 from benchmarks.wobble import Truth
 from psfprep.correct.slices import TiltedSlices
 from psfprep.files.formats.operator import load_recipe
+from psfprep.files.keys.readouts import read_slice_axis
 from psfprep.files.keys.slices import read_excitations
 from psfprep.files.source import Source
 from psfprep.methods import recipe_types
@@ -95,6 +98,22 @@ def test_without_the_slices_order_or_enough_directions_it_is_refused_with_the_re
 def test_the_excitations_follow_from_the_timing_or_the_multiband_factor(keys, numbers, are_timed):
     found = read_excitations(Source(REPOSITORY, "dwi.nii", keys), 6)
     assert (found.numbers.tolist(), found.are_timed) == (numbers, are_timed)
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))), ids=str)
+@pytest.mark.parametrize(
+    ("shape", "sizes"),
+    [
+        ((110, 110, 80), (2, 2, 1.5)),
+        ((96, 96, 60), (2.04, 2, 2)),
+        ((192, 96, 60), (1, 2, 2)),
+        ((24, 96, 40), (2, 2, 4)),
+    ],
+    ids=["thin slices", "nearly square", "fine readout", "narrow view"],
+)
+def test_without_keys_the_slices_axis_follows_from_the_grid_in_any_order(shape, sizes, order):
+    affine = np.diag([*np.take(sizes, order), 1])
+    assert read_slice_axis({}, tuple(np.take(shape, order)), affine, order.index(1)) == order.index(2)
 
 
 def test_an_excitation_shares_its_fate_but_a_slice_that_is_clearly_sound_is_spared():

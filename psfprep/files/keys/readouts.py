@@ -21,6 +21,7 @@ LEAST_LINES = 8
 PLACEHOLDER_LINES = 64
 LINES_TOLERANCE = (1.5, 0.02)  # lines, and share of them, by which the two timing keys may disagree
 ALONG_LABEL = 0.7  # cosine
+THICK = 1.1  # times the size along phase encoding
 WATER_FAT_PPM, MHZ_PER_TESLA = 3.39941, 42.5775
 TESLA_RANGE = (0.01, 30)
 LABELS = {"AP": (1, -1), "PA": (1, 1)}  # left and right are labelled both ways in practice
@@ -184,14 +185,16 @@ def read_echo_time(source: Source) -> float:
 
 
 def read_slice_axis(keys: Mapping[str, Any], shape: Shape, affine: Array, encoding: int) -> int:
-    """As stated; else the axis that fits SliceTiming, with the thickest or fewest voxels. Never that of `encoding`."""
+    """As stated; else the axis that fits SliceTiming, with thick or the fewest voxels. Never that of `encoding`."""
     stated = str(keys.get("SliceEncodingDirection"))[:1]
     timing = keys.get("SliceTiming")
     timed = len(timing) if isinstance(timing, list) else None
     sizes = voxel_sizes(affine) / voxel_sizes(affine)[encoding]
 
     def likeness(axis: int) -> tuple[bool, bool, float, int, int]:
-        return "ijk"[axis] == stated, shape[axis] == timed, round(sizes[axis], 2), -shape[axis], axis
+        # A slice may be thinner than its voxels are wide, so only a clearly greater size tells.
+        thickness = round(sizes[axis], 2) if sizes[axis] > THICK else 1
+        return "ijk"[axis] == stated, shape[axis] == timed, thickness, -shape[axis], axis
 
     return max({0, 1, 2} - {encoding}, key=likeness)
 
