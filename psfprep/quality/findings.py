@@ -14,7 +14,9 @@ LEAST_ANATOMY_MATCH = 0.87  # in the records of release 0.2.0, which have no Hea
 NEAR_ONE = (0.85, 1.2)  # about half way to the 0.75 and 1.33 of a readout time that is a third off
 FAR_OFF = 2  # tolerances
 UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
-SUSPECT_ROUGHNESS = 0.0019  # real pairs reached 0.0018; two simulated heads that were much alike gave 0.0021
+# Two heads that are much alike show in one of these two. As spin echoes they gave a roughness of 0.0021 or more, where
+# real pairs reached 0.0018. As gradient echoes they left 0.42 or more unexplained, where one head left up to 0.33.
+SUSPECT_ROUGHNESS, SUSPECT_UNEXPLAINED = 0.0019, 0.37
 FIELD_LEFT = 0.5  # of another reference's field, at most, once the run's is taken off
 
 
@@ -98,6 +100,8 @@ def limited_by_pair(evidence: Evidence, estimation: Estimation) -> Evidence:
         reason = "the PEPOLAR scans state unequal readout times, and if one is wrong so is their image"
     elif (estimation.field_roughness or 0) > SUSPECT_ROUGHNESS:
         reason = "the PEPOLAR field is rougher than is usual inside a head, so its image may be wrong too"
+    elif (estimation.pair_unexplained_after or 0) > SUSPECT_UNEXPLAINED:
+        reason = "the PEPOLAR scans differ more than the field explains, so their image may be wrong too"
     else:
         return evidence
     return replace(evidence, finding=Finding.CANNOT_TELL, reason=reason)
