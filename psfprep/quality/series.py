@@ -127,7 +127,7 @@ def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int], th
     modes = [np.concatenate([rigid, of_field, own[1:] / (own[1].std() + TINY), others], dtype="f4") for own in applied]
 
     gains = SliceGains(sample.volumes[indices[0]], slice_axis)
-    volumes = [gains.levelled(sample.volumes[index]) for index in indices]
+    volumes = [gains.levelled(sample.volumes[index], gains.of(sample.volumes[index])) for index in indices]
     found = residual_moves(volumes, sample.affine, points, modes, threads)
 
     def displacements(amounts: Array, count: int) -> Array:

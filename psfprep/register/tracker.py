@@ -150,8 +150,7 @@ class Tracker:
 
     def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
         """`readout` is the volume's, if it is not the reference's."""
-        volume = self.gains.levelled(volume) if self.gains else volume
-        return Scan(volume, self.reference.affine, readout or self.reference.readout).standard()
+        return Scan(volume, self.reference.affine, readout or self.reference.readout)
 
     def fit(self, level: Level, scan: Scan, start: Array, freedom: float, probe: Probe | None = None) -> Match | None:
         """On a `scan` at the level's blur. `probe` is the level's with another field."""
@@ -170,11 +169,30 @@ class Tracker:
         values, seen = found.score.detail
         return Match(found.pose, values, seen, freedom)
 
+    def _coarse_fit(self, scan: Scan, start: Array) -> tuple[Match | None, Scan]:
+        """With any contrast. Also returns the scan at the fine level's blur."""
+        sharp = self.sharp(scan.standard())
+        return self.fit(self.coarse, self._soft(sharp), start, freedom=1.0), sharp
+
+    def _roughly(self, scan: Scan) -> tuple[Match | None, Scan]:
+        """The same, once the slices have been levelled."""
+        if not (slices := self.gains) or not (at_rest := slices.of(scan.data)).share:
+            return self._coarse_fit(scan, np.eye(4))
+        rough, sharp = self._coarse_fit(replace(scan, data=slices.levelled(scan.data, at_rest)), np.eye(4))
+        if rough:
+            moved = slices.of(scan.data, np.linalg.solve(scan.affine, rough.pose @ scan.affine))
+            if moved.unevenness < at_rest.unevenness:
+                return self._coarse_fit(replace(scan, data=slices.levelled(scan.data, moved)), rough.pose)
+        return rough, sharp
+
     def find(self, scan: Scan) -> tuple[Match, Scan] | None:
-        """With the scan at the fine level's blur; None if it does not show the head."""
-        sharp = self.sharp(scan)
+        """With the scan at the fine level's blur; None if it does not show the head.
+
+        If the slices have gains, the scan must be on the reference's grid.
+        """
+        rough, sharp = self._roughly(scan)
         starts, freedom = [np.eye(4)], 1.0
-        if rough := self.fit(self.coarse, self._soft(sharp), np.eye(4), freedom):
+        if rough:
             starts.append(rough.pose)
             difference = np.abs(rough.values - self.coarse.target)[rough.seen].mean()
             freedom = float(np.clip(difference / np.interp(self.moves.size(rough.pose), (0, FAR), ALIKE) - 1, 0, 1))

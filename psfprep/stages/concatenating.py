@@ -100,7 +100,7 @@ def _pose(lead: _Run, run: _Run, runs: Sequence[_Run], doubts: list[str]) -> Arr
     if stand_in := next((each for each in runs if each.opened.series.source.uri == run.record.stand_in), None):
         return _pose(lead, stand_in, runs, doubts)
     first, scan = lead.opened.example, run.opened.example
-    if run.has_b0 and (found := Tracker(first, lead.field).find(scan.standard())):
+    if run.has_b0 and (found := Tracker(first, lead.field).find(scan)):
         warp, points = lead.recipe.warp, points_in(object_mask(first.data), first.affine)
         return warp.true_poses(found[0].pose[None], points)[0] if warp else found[0].pose
     reference = undistorted(lead.example_in(Space(first.data.shape, first.affine, np.eye(4))), first.affine)

@@ -31,7 +31,7 @@ def table(output):
 
 def test_realign_recovers_the_motion_and_calms_the_sinuses(simulations, tmp_path):
     found = compare(simulations(**MOVING), tmp_path)
-    assert found.millimetres < 0.2 and found.degrees < 0.2
+    assert found.millimetres < 0.05 and found.degrees < 0.07
     assert found.realign_deviation < found.static_deviation
     assert table(tmp_path / "realign").dtype.names[:7] == (
         "trans_x",
