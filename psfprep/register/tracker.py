@@ -16,7 +16,7 @@ from psfprep.numerics.separable import along_axes
 from psfprep.register.local_contrast import LocalContrast, into_cells
 from psfprep.register.probe import Probe
 from psfprep.register.search import Effort, Moves, Score, search
-from psfprep.register.slice_gains import SliceGains
+from psfprep.register.slice_gains import Gains, SliceGains
 
 
 class Resolution(NamedTuple):
@@ -175,14 +175,22 @@ class Tracker:
         return self.fit(self.coarse, self._soft(sharp), start, freedom=1.0), sharp
 
     def _roughly(self, scan: Scan) -> tuple[Match | None, Scan]:
-        """The same, once the slices have been levelled."""
+        """The same, with the slices levelled if no move explains their brightness."""
+        rough, sharp = self._coarse_fit(scan, np.eye(4))
         if not (slices := self.gains) or not (at_rest := slices.of(scan.data)).share:
-            return self._coarse_fit(scan, np.eye(4))
-        rough, sharp = self._coarse_fit(replace(scan, data=slices.levelled(scan.data, at_rest)), np.eye(4))
-        if rough:
-            moved = slices.of(scan.data, np.linalg.solve(scan.affine, rough.pose @ scan.affine))
-            if moved.unevenness < at_rest.unevenness:
-                return self._coarse_fit(replace(scan, data=slices.levelled(scan.data, moved)), rough.pose)
+            return rough, sharp
+
+        def gains_after(match: Match) -> Gains:
+            return slices.of(scan.data, np.linalg.solve(scan.affine, match.pose @ scan.affine))
+
+        def levelled_fit(gains: Gains, start: Array) -> tuple[Match | None, Scan]:
+            return self._coarse_fit(replace(scan, data=slices.levelled(scan.data, gains)), start)
+
+        if rough and not gains_after(rough).share:
+            return rough, sharp
+        rough, sharp = levelled_fit(at_rest, np.eye(4))  # the gains have misled the first fit
+        if rough and (gains := gains_after(rough)).unevenness < at_rest.unevenness:
+            return levelled_fit(gains, rough.pose)
         return rough, sharp
 
     def find(self, scan: Scan) -> tuple[Match, Scan] | None:
