@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from benchmarks.bump import displace
 from tests.helpers import BOLD, app, correct_in_process, data, edit, one, quality, read, remove, rewrite, truth
 
 HEAD = {"phantom": "realistic", "shape": (52, 62, 32), "volumes": 1, "references": ("fieldmap",), "t1w": True}
@@ -83,16 +84,6 @@ def test_each_form_of_anatomy_confirms_the_run_and_finds_a_halved_time(head, tmp
     correct_in_process(head, tmp_path / "halved")
     assert quality(tmp_path / "sound")["Verdict"] == "confirmed"
     assert "wrong-scale" in quality(tmp_path / "halved")["Flags"]
-
-
-def displace(path, place, millimetres):
-    """Along j, in a Gaussian of 15 mm round the voxel `place`."""
-    image = nib.load(path)
-    sizes, index = image.header.get_zooms()[:3], np.indices(image.shape[:3], float)
-    index[1] -= millimetres / sizes[1] * np.exp(-np.sum(((index.T - place) * sizes) ** 2, -1).T / (2 * 15**2))
-    moved = ndimage.map_coordinates(image.get_fdata().reshape(*index.shape[1:], -1)[..., 0], index).clip(0)
-    nib.Nifti1Image(moved[..., None], image.affine, image.header).to_filename(path)
-    return nib.affines.apply_affine(image.affine, place)
 
 
 def is_cut_through(figure, world):
