@@ -7,6 +7,8 @@ import numpy as np
 from psfprep.simulate.markers import DEPTH
 from psfprep.simulate.objects import Values
 
+PEAK, PEAK_PERCENTILE = 4.0, 98  # mm
+
 
 class Accuracy(NamedTuple):
     error: float  # mean voxels between a position and where its signal came from
@@ -36,3 +38,19 @@ def share_left(shift: Values, true: Values, brain: Values) -> float:
     """Of the distortion, by a shift map: 1 is no better than none. A uniform shift is a move, and is left out."""
     missed, whole = (np.abs(each[brain] - np.median(each[brain])).mean() for each in (shift - true, true))
     return float(missed / whole)
+
+
+class Left(NamedTuple):
+    """The distortion that a shift map leaves, as an RMS. A uniform shift is a move, and is left out."""
+
+    brain: float  # mm
+    peaks: float  # mm
+    share: float  # of the distortion at the peaks
+
+
+def left_at_peaks(shift: Values, true: Values, brain: Values, voxel: float) -> Left:
+    """Of a `shift` in voxels of `voxel` mm. The peaks are shifts over 4 mm, or the largest 2% in a weak field."""
+    missed, whole = (voxel * (each[brain] - np.median(each[brain])) for each in (shift - true, true))
+    peaks = np.abs(whole) > min(PEAK, np.percentile(np.abs(whole), PEAK_PERCENTILE))
+    in_brain, at_peaks, before = (float(np.sqrt(np.mean(each**2))) for each in (missed, missed[peaks], whole[peaks]))
+    return Left(in_brain, at_peaks, at_peaks / before)

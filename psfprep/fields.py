@@ -11,8 +11,9 @@ from psfprep.errors import BadData
 from psfprep.estimate.fieldmap.maps import Fit, from_phase_difference
 from psfprep.estimate.psf.maps import from_psf_scan
 from psfprep.estimate.psf.measure import PsfScan
-from psfprep.files.keys.readouts import TESLA_RANGE
+from psfprep.files.keys.readouts import TESLA_RANGE, read_slice_axis
 from psfprep.model.distortion import Distortion
+from psfprep.model.echo import Echo, EchoKind
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.model.steps import StepPattern
@@ -77,7 +78,7 @@ def field_from_pair(
     images : arrays (i, j, k)
         Magnitudes of one contrast on one grid. The field is that of the head's pose in the first.
     readouts : sequence of Readout
-        One for each image.
+        One for each image. Unless `spin_echo` is set, the images decide which kind of echo they are.
     affine : array (4, 4)
         From indices to millimetres.
     tesla : float, optional
@@ -103,7 +104,8 @@ def field_from_pair(
     if min(scans[0].cosine_to(scan) for scan in scans) >= APART:
         raise BadData("all readouts have one direction", "Give an image of the opposite polarity.")
     names = [f"image {number}" for number in range(len(scans))]
-    return _result(estimate_pair(scans, scans, names, tesla, default_threads()), affine)
+    echoes = [Echo(EchoKind.SPIN, "its readout says so") if each.spin_echo else None for each in readouts]
+    return _result(estimate_pair(scans, echoes, scans, names, tesla, default_threads()), affine)
 
 
 def field_from_phasediff(
@@ -174,7 +176,7 @@ def field_from_psf(scan: Array, steps: Sequence[int], center: float, readout: Re
     if not are_whole or listed.size != scan.shape[3] or np.ptp(listed) == 0:
         cause = f"the steps are not {scan.shape[3]} integers within ±{readout.lines}, at least two of them different"
         raise BadData(cause, "Give one a volume, in units of 1/FOV.")
-    orientation = slices_last(scan.shape, affine, readout.axis)
+    orientation = slices_last(readout.axis, read_slice_axis({}, scan.shape, affine, readout.axis))
     readout = readout.reoriented(orientation)
     slabs = np.moveaxis(columns(geometry.reorient(_in_units_of_tissue(scan), orientation), readout.axis), 0, -1)
     turned = geometry.reorient_affine(affine, scan.shape, orientation)

@@ -142,6 +142,11 @@ def quality(output):
     return read(one(output, "*_quality.json"))
 
 
+def echo_kinds(output):
+    """Those that the scans of a pair were taken for."""
+    return {echo["Kind"] for echo in read(min(output.glob("**/*_quality.json")))["Estimation"]["PairEchoes"]}
+
+
 def edit(path, **keys):
     """Set sidecar keys; None removes one."""
     path = Path(f"{path}.json")

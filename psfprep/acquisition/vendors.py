@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from psfprep.files.keys.echo import kind_named
+from psfprep.model.echo import EchoKind
+
 NO_FLIP = "none"  # of --flip: the header's directions as they are
-SPIN_ECHO = re.compile(r"spin.?echo|(?<![a-z])(se|epse|diff|diffusion|dwi|dti|dmri)(?![a-z])", re.I)
-GRADIENT_ECHO = re.compile(r"gradient.?echo|(?<![a-z])(gre|fid|epfid|bold|pace)(?![a-z])", re.I)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +32,8 @@ def vendor_named(text: str) -> Vendor:
 
 def is_spin_echo(names: str) -> bool | None:
     """By what a sequence and its protocol are called; None if they do not say."""
-    return True if SPIN_ECHO.search(names) else False if GRADIENT_ECHO.search(names) else None
+    kind = kind_named(names)
+    return None if kind is None else kind is EchoKind.SPIN
 
 
 @dataclass(frozen=True, kw_only=True)

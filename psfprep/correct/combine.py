@@ -14,6 +14,7 @@ from psfprep.correct.sparse import SparseOperator
 from psfprep.model import psf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
+from psfprep.model.unwrapped import Margins, Unwrapped
 from psfprep.numerics.arrays import Array, columns, from_columns, phase_ramp, phasor
 from psfprep.numerics.columnwise import invert, jacobian, pull
 
@@ -96,14 +97,19 @@ def weighted(
 
 def joint(recipes: Sequence[Deconvolution], threads: int, store: Callable[[], Store | None]) -> Combination:
     """The one object that explains both runs best."""
-    models = [ColumnModel(recipe) for recipe in recipes]
-    lines = recipes[0].readout.lines
+    wrap = all(recipe.readout.wraps for recipe in recipes)
+    margins = None if wrap else Margins.for_shifts(recipes[0].readout, *(recipe.shift for recipe in recipes))
+    periodic = [recipe.with_margins(margins) if margins else recipe for recipe in recipes]
+    models = [ColumnModel(recipe) for recipe in periodic]
+    lines = periodic[0].readout.lines
+    ones = np.ones(recipes[0].shape, np.float32)
 
     def operator(run: int) -> Operator:
         def matrices(chunk: Chunk) -> Array:
             return np.ascontiguousarray(inverse(models, chunk)[..., run * lines : (run + 1) * lines])
 
-        return DenseOperator(matrices, recipes[0].shape, recipes[0].readout.axis, threads, store())
+        dense = DenseOperator(matrices, periodic[0].shape, periodic[0].readout.axis, threads, store())
+        # Tissue whose signal has left one run's image has gone further into the other's, so none is left dark.
+        return Unwrapped(dense, margins, recipes[run].readout, np.zeros_like(ones)) if margins else dense
 
-    ones = np.ones(recipes[0].shape, np.float32)
     return Combination((operator(0), operator(1)), (ones, ones), recipes)

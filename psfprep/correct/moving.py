@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from psfprep.correct.resample import resampling_operator
+from psfprep.correct.resample import resampling_for
 from psfprep.correct.slices import TiltedSlices
 from psfprep.model.diffusion import vector_axes
 from psfprep.model.readout import Readout
@@ -54,7 +54,7 @@ class MovingOperator(ABC):
         self.warp = warp
         self.shift = np.asfortranarray(shift, np.float32)
         self.readout = readout
-        self.axis = readout.axis
+        self.axis, self.periodic = readout.axis, readout.periodic_axis
         self.moves = np.linalg.solve(affine, track.poses @ affine)  # (T, 4, 4), from index to index
         self.affine = affine
         self.shape = shift.shape  # of the result
@@ -85,7 +85,7 @@ class MovingOperator(ABC):
 
     def noise_gain(self) -> Array:
         """That of the reference pose."""
-        return resampling_operator(self.shift, self.axis, scale=self.scale).noise_gain()
+        return resampling_for(self.readout, self.shift, scale=self.scale).noise_gain()
 
 
 class Following(MovingOperator):
@@ -99,7 +99,7 @@ class Following(MovingOperator):
         if self.warp:
             still = Track.still(1)
             return Unmoving(shift.T, self.readout, self.affine, still, self.interpolation, self.scale, self.warp).read
-        operator = resampling_operator(shift.T, self.axis, self.interpolation, self.scale)
+        operator = resampling_for(self.readout, shift.T, self.interpolation, self.scale)
         return lambda volume: operator.apply(volume[..., None])[..., 0]
 
 
@@ -162,6 +162,8 @@ class Realigning(MovingOperator):
                 stretch += per_hz * changes.slope_in_scanner(index, points, self.axis)
         if self.scale and by_warp is not None:
             stretch *= by_warp
+        if not self.readout.wraps:
+            stretch = stretch * self.readout.shows(points[self.axis] + shift)
         return points, shift, np.abs(stretch) if self.in_view is None else np.abs(stretch) * self.in_view
 
     def sources(self, index: int) -> tuple[Array, Array]:
@@ -173,7 +175,7 @@ class Realigning(MovingOperator):
     def in_one_pose(self, index: int) -> Correct:
         """As if the head had not moved during that volume."""
         points, gain = self.sources(index)
-        return lambda volume: np.asarray(sample(volume, points, self.interpolation, self.axis) * gain).T
+        return lambda volume: np.asarray(sample(volume, points, self.interpolation, self.periodic) * gain).T
 
     def _tilted(self, index: int) -> tuple[TiltedSlices, Array] | None:
         if not self.slices or (moves := self.slices.of(index)) is None:
@@ -191,7 +193,7 @@ class Realigning(MovingOperator):
         if not (tilted := self._tilted(index)):
             return self.in_one_pose(index)
         slices, gain = tilted
-        return lambda volume: np.asarray(slices.read(sampler(volume, self.interpolation, self.axis)) * gain).T
+        return lambda volume: np.asarray(slices.read(sampler(volume, self.interpolation, self.periodic)) * gain).T
 
 
 class Unmoving(Realigning):
@@ -220,7 +222,7 @@ class ChangesUndone(MovingOperator):
         change = pull(self._shift_in_head(index) - self.shift, -static, axis).T + self._shift_in_scanner(index, points)
         points[axis] += static.T + change
         gain = np.abs(1 + slope(change.T, axis)) if self.scale else 1
-        return lambda volume: sample(volume, points, self.interpolation, axis).T * gain
+        return lambda volume: sample(volume, points, self.interpolation, self.periodic).T * gain
 
 
 def rotate_vectors(vectors: Array, poses: Array, affine: Array) -> Array:

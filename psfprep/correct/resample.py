@@ -6,6 +6,9 @@ import numpy as np
 
 from psfprep.correct.block_sums import BLOCK, Blocks
 from psfprep.correct.sparse import SparseOperator
+from psfprep.model.operator import Operator
+from psfprep.model.readout import Readout
+from psfprep.model.unwrapped import Margins, Unwrapped
 from psfprep.numerics import kernels
 from psfprep.numerics.arrays import Array, columns
 from psfprep.numerics.columnwise import jacobian
@@ -25,7 +28,7 @@ def interpolation_table(name: str) -> Array:
 
 
 def resampling_operator(shift: Array, axis: int, interpolation: str = "cubic", scale: bool = True) -> SparseOperator:
-    """`shift` (i, j, k) is in voxels, at true positions."""
+    """`shift` (i, j, k) is in voxels, at true positions. The axis is periodic."""
     lines = shift.shape[axis]
     shift = np.ascontiguousarray(columns(shift, axis), np.float32)
     check_positions(shift)
@@ -37,3 +40,12 @@ def resampling_operator(shift: Array, axis: int, interpolation: str = "cubic", s
     gains = np.abs(jacobian(shift, 2)) if scale else np.ones_like(shift)
     first = np.zeros(0, np.uint32)
     return SparseOperator(axis, Blocks(first, starts, rows, interpolation_table(interpolation), gains))
+
+
+def resampling_for(readout: Readout, shift: Array, interpolation: str = "cubic", scale: bool = True) -> Operator:
+    """The same along a readout's axis, which may not wrap round."""
+    if readout.wraps:
+        return resampling_operator(shift, readout.axis, interpolation, scale)
+    margins = Margins.for_shifts(readout, np.zeros(1))  # what is read from further out is not shown anyway
+    inner = resampling_operator(margins.added(shift), readout.axis, interpolation, scale)
+    return Unwrapped(inner, margins, readout, shift)

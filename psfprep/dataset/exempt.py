@@ -3,7 +3,7 @@
 import re
 
 from psfprep.errors import message
-from psfprep.files.keys.readouts import SEQUENCE_KEYS
+from psfprep.files.keys.echo import NAME_KEYS, SEQUENCE_KEYS
 from psfprep.files.source import Source
 
 CORRECTED_BY = "B0DistortionCorrectedBy"
@@ -28,7 +28,7 @@ def is_echo_planar(source: Source) -> bool:
 
 def _other_readout(source: Source) -> str | None:
     """Only on a plain statement. Some vendors' EPI does not call itself that, and must not be passed over."""
-    named = _text(source, *SEQUENCE_KEYS, "PulseSequenceDetails")
+    named = _text(source, *NAME_KEYS)
     if "EPITrajectory" in source.metadata:
         return None
     if found := OTHER_READOUT.search(named):

@@ -6,8 +6,9 @@ import re
 from psfprep.dataset.groups import reference_type_of
 from psfprep.dataset.sidecars import LINK_KEYS, Sidecars
 from psfprep.files.group import Group
+from psfprep.files.keys.echo import SEQUENCE_KEYS
 from psfprep.files.keys.image_type import STRAIGHTNESS_KEYS
-from psfprep.files.keys.readouts import READOUT_KEYS, SEQUENCE_KEYS
+from psfprep.files.keys.readouts import READOUT_KEYS
 from psfprep.files.keys.slices import SLICE_KEYS
 from psfprep.files.source import Source
 from psfprep.files.text import encoding_warnings

@@ -83,13 +83,19 @@ class Image:
     def decode(self, raw: bytes) -> Array:
         return self.scaled(self.stored(raw))
 
+    @property
+    def scaling(self) -> tuple[float, float]:
+        """The header's slope and intercept, which lead from stored values to the image's."""
+        slope, intercept = self.header.get_slope_inter()
+        return (1.0, 0.0) if slope is None else (float(slope), float(intercept or 0))
+
     def scaled(self, stored: Array) -> Array:
         """Stored values as float32 or complex64, with the header's scale, and with NaN and infinity as zero."""
         with np.errstate(over="ignore", invalid="ignore"):
             values = stored.astype(np.complex64 if stored.dtype.kind == "c" else np.float32)
-        slope, intercept = self.header.get_slope_inter()
-        if slope is not None and (slope, intercept) != (1, 0):
-            values = values * float(slope) + float(intercept or 0)
+        slope, intercept = self.scaling
+        if (slope, intercept) != (1, 0):
+            values = values * slope + intercept
         if stored.dtype.kind in "fc":
             values[~np.isfinite(values)] = 0
         return values

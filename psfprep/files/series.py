@@ -91,7 +91,7 @@ class SeriesReader:
             extent = Extent.of(phase, extent)
             if extent.is_decisive:
                 break
-        return phase_scale(extent, units, phases.path) if extent else PhaseScale()
+        return phase_scale(extent, units, phases.path, scaling=phases.scaling) if extent else PhaseScale()
 
     @property
     def warnings(self) -> list[str]:

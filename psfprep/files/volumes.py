@@ -185,7 +185,7 @@ class Opened:
     @cached_property
     def example(self) -> Scan:
         """That volume's magnitude."""
-        return Scan(np.abs(self.volume), self.reader.image.affine, self.series.readout)
+        return Scan(np.abs(self.volume), self.reader.image.affine, self.series.readout, self.slice_axis)
 
     def volume_at(self, index: int) -> Array:
         return self.volume if index == self.volumes.example else self.reader.volume(index)

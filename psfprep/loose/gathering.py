@@ -10,6 +10,7 @@ from psfprep.dataset.sidecars import Patterns
 from psfprep.errors import BadData, UsageError
 from psfprep.files.keys.readouts import read_slice_axis
 from psfprep.files.keys.slices import ORDER_KEY
+from psfprep.files.source import as_number
 from psfprep.files.text import read_bvals, read_bvecs
 from psfprep.loose.fsl import Row, read_acqparams, read_index, read_slspec
 from psfprep.loose.request import LooseFiles
@@ -141,6 +142,9 @@ def gather_pepolar(request: LooseFiles, patterns: Patterns, runs: Sequence[Files
         rows, counts = read_acqparams(path), [scan.image.count for scan in scans]
         if len(rows) == len(scans) > 1:  # a row for each file
             rows = [row for row, count in zip(rows, counts, strict=True) for _ in range(count)]
+        if request.index and (stated := as_number(runs[0][0].keys.get("TotalReadoutTime"))):
+            # Rows that share a made-up time still say that the scans share the run's, which its JSON gives.
+            rows = [row._replace(seconds=stated) if row.seconds is None else row for row in rows]
         if len(rows) != sum(counts):
             cause = f"it has {len(rows)} rows for the {sum(counts)} volumes of {_listed(scans)}"
             raise BadData(cause, "Give a row for each volume of --pepolar.", path)

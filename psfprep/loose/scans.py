@@ -11,7 +11,7 @@ import numpy as np
 from psfprep.dataset.sidecars import FAMILIES, LINK_KEYS, Patterns, lone_source
 from psfprep.errors import BadData, UsageError
 from psfprep.files.keys.gradients import LOW_B
-from psfprep.files.keys.readouts import read_readout
+from psfprep.files.keys.readouts import UNDISTORTED_KEY, read_readout
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.source import RUN_SUFFIXES, Source, stem_of
 from psfprep.files.text import read_bvals, read_bvecs
@@ -102,9 +102,13 @@ class LooseScan:
             cause = f"for {self.given} it gives {what} by {other}"
             return BadData(cause, "Mend the wrong one. Rows are read as FSL reads them: see docs/fsl.md.", acqparams)
 
+        if row.is_undistorted:  # any JSON beside it was copied from the scan that it was made from
+            return self.overridden({"PhaseEncodingDirection": direction, UNDISTORTED_KEY: True})
         if (stated := self.keys.get("PhaseEncodingDirection")) not in (None, direction):
             raise contradiction("PhaseEncodingDirection", f"the direction {direction}, which is {stated}")
         keys = self.keys | {"PhaseEncodingDirection": direction}
+        if row.seconds is None:
+            return replace(self, keys=keys)
         estimated: list[str] = []
         own = read_readout(replace(self.source, metadata=keys), self.image.shape, estimated)
         if not own.timed or estimated:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from psfprep.dataset.sidecars import DESCRIPTION, Patterns, read_patterns
 from psfprep.errors import UsageError
 from psfprep.files.atomic import json_text
-from psfprep.files.keys.readouts import SEQUENCE_KEYS
+from psfprep.files.keys.echo import SEQUENCE_KEYS
 from psfprep.files.source import BIDS_VERSION, Entities, join_name
 from psfprep.files.text import number_rows
 from psfprep.loose.gathering import Files, by_acquisition, gather_pepolar, gather_runs

@@ -19,7 +19,7 @@ class FourierTransform(Recipe):
 
     shift_distorted: Array = field(metadata=ON_GRID)
 
-    def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
+    def build(self, threads: int, store: Store | None) -> Operator:
         axis = self.readout.axis
         shift = columns(self.shift_distorted, axis)
         return DenseOperator(lambda chunk: nonuniform_fourier(shift[chunk]), self.shape, axis, threads, store)

@@ -18,7 +18,7 @@ from psfprep.options import UnwarpOptions
 class Demodulation(PhaseAwareRecipe):
     kind = "mfr"
 
-    def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
+    def build(self, threads: int, store: Store | None) -> Operator:
         field = columns(self.shift, self.readout.axis) / self.readout.voxels_per_hz
 
         def matrices(chunk: Chunk) -> Array:

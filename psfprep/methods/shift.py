@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from psfprep.correct.complex import MagnitudeApart
 from psfprep.correct.moving import Following, Realigning, Unmoving, interpolation_used
 from psfprep.correct.replacing import Replacing
-from psfprep.correct.resample import resampling_operator
+from psfprep.correct.resample import resampling_for
 from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.model.distortion import MeasuredPsf
 from psfprep.model.operator import Operator, Store
@@ -29,10 +29,10 @@ class Resampling(Recipe):
         if self.interpolation not in INTERPOLATIONS:
             raise ValueError(f"the interpolation {self.interpolation!r} is unknown")
 
-    def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
+    def build(self, threads: int, store: Store | None) -> Operator:
         readout, track = self.readout, self.track
         if not (track or self.is_chained):
-            return MagnitudeApart(resampling_operator(self.shift, readout.axis, self.interpolation, self.jacobian))
+            return MagnitudeApart(resampling_for(readout, self.shift, self.interpolation, self.jacobian))
         if not track:
             return MagnitudeApart(self.at_rest())
         shared = self.shift, readout, self.affine, track, self.interpolation, self.jacobian, self.warp

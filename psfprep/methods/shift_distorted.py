@@ -19,7 +19,7 @@ class Spreading(Recipe):
     shift_distorted: Array = field(metadata=ON_GRID)
     kernel: Array | None = field(default=None, metadata=ON_GRID)  # (i, j, k, 6), in place of the B-spline
 
-    def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
+    def build(self, threads: int, store: Store | None) -> Operator:
         return MagnitudeApart(spreading_operator(self.shift_distorted, self.readout.axis, self.kernel))
 
 

@@ -29,11 +29,12 @@ def is_blank(volume: Array) -> bool:
 
 def is_noise(magnitude: Array) -> bool:
     """Whether a volume (i, j, k) shows no object. Voxels that the scanner has set to zero are left out."""
-    slices = np.moveaxis(magnitude, int(np.argmin(magnitude.shape)), 0)
-    slices = slices[:: -(-len(slices) // SLICES)]
+    # The largest planes give the most neighbours. They need not be the slices that were acquired.
+    planes = np.moveaxis(magnitude, int(np.argmin(magnitude.shape)), 0)
+    planes = planes[:: -(-len(planes) // SLICES)]
 
     def pairs(lag: int) -> tuple[Array, Array]:
-        first, second = slices[..., lag:], slices[..., :-lag]
+        first, second = planes[..., lag:], planes[..., :-lag]
         both = (first > 0) & (second > 0)
         return first[both], second[both]
 
@@ -47,5 +48,5 @@ def is_noise(magnitude: Array) -> bool:
     bright = total >= np.median(total)
     grain = np.median((np.abs(first - second) / total)[bright])
     # A masked object has no background to stand out from, and is told from flat noise by its even grain alone.
-    masked = np.mean(slices == 0) > MASKED
+    masked = np.mean(planes == 0) > MASKED
     return bool(grain > GRAINY or (structure < NO_STRUCTURE and not masked))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+from psfprep.model.echo import Echo
 from psfprep.model.readout import Readout
 from psfprep.model.records import stored_as
 from psfprep.numerics import geometry
@@ -127,7 +128,8 @@ class Estimation:
     uniform_shift_uncertainty: float | None = None  # voxels: the deviation of what its shots' phases add everywhere
     psf_coherence: float | None = stored_as("PSFCoherence")  # the median in the object, from 0 to 1
     psf_centre_suspect: bool | None = stored_as("PSFCenterDoubted")
-    pair_measure: str | None = None  # what was compared: the signal, or only its local structure
+    echoes: tuple[Echo, ...] | None = stored_as("PairEchoes")  # of a pair's scans, in the order of `volumes_used`
+    signal_loss: dict[str, float] | None = None  # a gradient echo's fitted parameters, over those its protocol implies
     pair_opposed: bool | None = None  # False for perpendicular scans
     pair_agreement_before: float | None = None
     pair_agreement_after: float | None = None

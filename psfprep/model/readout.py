@@ -1,5 +1,6 @@
 """How an EPI image was read out: the only place where the sign of the distortion lives."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,8 @@ TIMING_TOLERANCE = 1e-3  # relative: no more than the rounding in a sidecar
 class Readout:
     """How an EPI image was read out. Make one with `Readout.from_direction`.
 
-    Signal from index y of array axis `axis` appears at y + field[Hz] * `voxels_per_hz`, and wraps round.
+    Signal from index y of array axis `axis` appears at y + field[Hz] * `voxels_per_hz`, and wraps round
+    unless `wraps` is False.
 
     Examples
     --------
@@ -35,6 +37,7 @@ class Readout:
     spin_echo: bool = False
     echo_time: float = 0.0  # seconds; 0 when unknown
     timed: bool = True  # False: echo_spacing is a placeholder, and fields are not in Hz
+    wraps: bool = True  # False: the image is cut from a larger field of view, and signal that leaves it is gone
 
     @classmethod
     def from_direction(cls, direction: str, lines: int, echo_spacing: float) -> "Readout":
@@ -67,6 +70,15 @@ class Readout:
         return self.polarity * self.echo_spacing * self.lines
 
     @property
+    def is_undistorted(self) -> bool:
+        """Whether no field moves this image, as holds for a synthetic b = 0 image."""
+        return self.echo_spacing == 0
+
+    @property
+    def periodic_axis(self) -> int | None:
+        return self.axis if self.wraps else None
+
+    @property
     def centre_out(self) -> bool:
         return self.trajectory == "center-out"
 
@@ -79,10 +91,17 @@ class Readout:
         """Voxels of displacement along the axis, for a field in Hz."""
         return np.asarray(field * self.voxels_per_hz, np.float32)
 
+    def shows(self, lines: Array) -> Array:
+        """Whether the image holds the signal that the field has moved to these positions along the axis."""
+        return np.asarray(self.wraps or (lines >= -0.5) & (lines <= self.lines - 0.5))
+
     def shifts_like(self, other: "Readout") -> bool:
         """Whether one field moves both images by the same voxels."""
-        ratio = self.voxels_per_hz / other.voxels_per_hz
-        return self.direction == other.direction and abs(ratio - 1) < TIMING_TOLERANCE
+        return self.direction == other.direction and self.is_timed_like(other)
+
+    def is_timed_like(self, other: "Readout") -> bool:
+        """Whether one field moves both images equally far, in voxels, whatever their directions."""
+        return math.isclose(abs(self.voxels_per_hz), abs(other.voxels_per_hz), rel_tol=TIMING_TOLERANCE)
 
     def line_times(self, lines: Array) -> Array:
         """Seconds after the echo time at which each k-space line (0 is the centre) is sampled."""
@@ -95,7 +114,7 @@ class Readout:
 
     def without_time(self) -> "Readout":
         """With the placeholder that all untimed readouts share, which cancels between a pair and its own runs."""
-        return replace(self, echo_spacing=PLACEHOLDER_DURATION / self.lines, timed=False)
+        return replace(self, echo_spacing=0 if self.is_undistorted else PLACEHOLDER_DURATION / self.lines, timed=False)
 
     def reoriented(self, orientation: Array) -> "Readout":
         """The same readout after nibabel's orientation (3, 2) has been applied to the array."""

@@ -1,7 +1,7 @@
 """An operator as plain data. Dense operators run to gigabytes; what they are built from is a few volumes."""
 
 from abc import ABC, abstractmethod
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -12,6 +12,7 @@ from psfprep.model.predictions import Predictions
 from psfprep.model.readout import Readout
 from psfprep.model.space import Space
 from psfprep.model.track import Track
+from psfprep.model.unwrapped import Margins, Unwrapped
 from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array, Shape
 
@@ -29,6 +30,7 @@ class Version(IntEnum):
     BANDED = 4  # a static deconvolution by a band, which would otherwise be taken for one by full matrices
     SLICES = 5  # a series with a pose for each slice
     CHAIN = 6  # any of those, with the gradients' warp or into another space
+    UNWRAPPED = 7  # any of those, along an axis that does not wrap round
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +52,20 @@ class Recipe(ABC):
     through_field: bool = True  # False: from a PSF scan's own maps, in voxels
 
     @abstractmethod
+    def build(self, threads: int, store: Store | None) -> Operator:
+        """The operator for a periodic axis. One that `follows_motion` heeds `readout.wraps` itself."""
+
     def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
         """`threads` and `store` serve dense operators, whose matrices are built when first applied."""
+        if self.readout.wraps or self.follows_motion:
+            return self.build(threads, store)
+        margins = Margins.for_shifts(self.readout, self.shift)
+        return Unwrapped(self.with_margins(margins).build(threads, store), margins, self.readout, self.shift)
+
+    def with_margins(self, margins: Margins) -> Self:
+        """The same on a longer, periodic axis."""
+        arrays: dict[str, Any] = {name: margins.added(values) for name, values in self.arrays().items()}
+        return replace(self, readout=margins.readout(self.readout), **arrays)
 
     @property
     def shape(self) -> Shape:

@@ -1,5 +1,6 @@
 """One distorted volume with all that is needed to place its signal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +15,23 @@ class Scan:
     data: Array  # (i, j, k), magnitude
     affine: Array
     readout: Readout
+    known_slice_axis: int | None = None  # from `read_slice_axis`, if the scan came from a file
+
+    @property
+    def slice_axis(self) -> int:
+        if self.known_slice_axis is not None:
+            return self.known_slice_axis
+        return geometry.likeliest_slice_axis(self.data.shape, self.affine, {0, 1, 2} - {self.readout.axis})
+
+    @property
+    def frequency_axis(self) -> int:
+        """The axis that lies in the slices, across phase encoding."""
+        return 3 - self.slice_axis - self.readout.axis
 
     def reoriented(self, orientation: Array) -> "Scan":
         data = np.ascontiguousarray(geometry.reorient(self.data, orientation), np.float32)
         affine = geometry.reorient_affine(self.affine, self.data.shape, orientation)
-        return Scan(data, affine, self.readout.reoriented(orientation))
+        return Scan(data, affine, self.readout.reoriented(orientation), int(orientation[self.slice_axis, 0]))
 
     @property
     def to_standard(self) -> Array:
@@ -36,3 +49,8 @@ class Scan:
     def cosine_to(self, other: "Scan") -> float:
         """1 if both are distorted in one direction, 0 for perpendicular ones, -1 for opposite ones."""
         return float(self.readout.world_direction(self.affine) @ other.readout.world_direction(other.affine))
+
+
+def most_opposite(scans: Sequence[Scan], first: int = 0) -> int:
+    """The number of the scan whose distortion is most nearly opposite to that of the scan numbered `first`."""
+    return int(np.argmin([scans[first].cosine_to(each) for each in scans]))

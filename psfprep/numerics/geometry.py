@@ -1,12 +1,14 @@
 """Grids and rigid poses. Affines map voxel indices to RAS millimetres."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from nibabel import affines, orientations
 
 from psfprep.numerics.arrays import Array, Shape
 
+THICK = 1.1  # times the median of a voxel's three sizes
 GRID_TOLERANCE = 0.02  # voxels: more than rounding in a header, less than any real difference
 
 
@@ -17,6 +19,17 @@ def voxel_sizes(affine: Array) -> Array:
 def typical_voxel(affine: Array) -> float:
     """The median of its sizes, in mm."""
     return float(np.median(voxel_sizes(affine)))
+
+
+def likeliest_slice_axis(shape: Shape, affine: Array, axes: Collection[int] = (0, 1, 2)) -> int:
+    """Of the `axes`, the one whose voxels are clearly the thickest; else the shortest, and of equals the last."""
+    sizes = voxel_sizes(affine) / typical_voxel(affine)
+
+    def likeness(axis: int) -> tuple[float, int, int]:
+        # A slice may be thinner than its voxels are wide, so only a clearly greater size tells.
+        return round(sizes[axis], 2) if sizes[axis] > THICK else 1, -shape[axis], axis
+
+    return max(axes, key=likeness)
 
 
 def transform(matrix: Array, points: Array) -> Array:

@@ -33,9 +33,9 @@ def filled_in(mask: Array) -> Array:
 
 
 def _central_noise(image: Array) -> float:
-    """Of a few slices in the middle, which is quick."""
-    slices = np.moveaxis(image, int(np.argmin(image.shape)), 0)
-    middle = slices[max(len(slices) - NOISE_SLICES, 0) // 2 :][:NOISE_SLICES]
+    """The noise in a few of the largest planes, in the middle, which is quick. They need not be acquired slices."""
+    planes = np.moveaxis(image, int(np.argmin(image.shape)), 0)
+    middle = planes[max(len(planes) - NOISE_SLICES, 0) // 2 :][:NOISE_SLICES]
     return noise_level(middle, np.ones(middle.shape, bool))
 
 

@@ -25,7 +25,7 @@ WITH_GRADIENT = 4  # rows of the result
     out="out float32[r + 1, m]",
     wrapped="scratch float32[2, 2, 4]",
 )
-def _read_scan(volume: Array, points: Array, cubic: Array, out: Array, wrapped: Array = SCRATCH) -> None:
+def _read_scan(volume: Array, points: Array, cubic: Array, out: Array, wraps: bool, wrapped: Array = SCRATCH) -> None:
     """The values, and their gradient if `out` has the rows for it."""
     rows, cols, lines = volume.shape
     f = np.float32  # single precision throughout
@@ -42,7 +42,7 @@ def _read_scan(volume: Array, points: Array, cubic: Array, out: Array, wrapped: 
             c, d = load_four(volume, below), load_four(volume, below + right * lines)
         else:
             for tap in range(TAPS):
-                line = (k - 1 + tap) % lines
+                line = (k - 1 + tap) % lines if wraps else min(max(k - 1 + tap, 0), lines - 1)
                 for di in range(2):
                     for dj in range(2):
                         wrapped[di, dj, tap] = volume[i + di * down, j + dj * right, line]
@@ -58,24 +58,24 @@ def _read_scan(volume: Array, points: Array, cubic: Array, out: Array, wrapped: 
         out[3, m] = summed(taps * (linear + (square * f(2) + cube * (f(3) * t)) * t))
 
 
-def _scan_rows(volume: Array, points: Array, rows: int) -> Array:
+def _scan_rows(volume: Array, points: Array, rows: int, wraps: bool) -> Array:
     out = np.empty((rows, *points.shape[1:]), np.float32)
     flat = np.ascontiguousarray(points.reshape(3, -1), np.float32)
-    _read_scan(np.ascontiguousarray(volume, np.float32), flat, KEYS, out.reshape(rows, -1))
+    _read_scan(np.ascontiguousarray(volume, np.float32), flat, KEYS, out.reshape(rows, -1), wraps)
     return out
 
 
-def sample_scan(volume: Array, points: Array) -> Array:
+def sample_scan(volume: Array, points: Array, wraps: bool = True) -> Array:
     """Values (...) at index points (3, ...).
 
-    Cubic and periodic along the last axis, which is taken to be phase encoding; linear and clamped across it.
+    Cubic along the last axis, which is taken to be phase encoding and is periodic if it `wraps`; linear across it.
     """
-    return _scan_rows(volume, points, 1)[0]
+    return _scan_rows(volume, points, 1, wraps)[0]
 
 
-def sample_with_gradient(volume: Array, points: Array) -> tuple[Array, Array]:
+def sample_with_gradient(volume: Array, points: Array, wraps: bool = True) -> tuple[Array, Array]:
     """Those of `sample_scan`, and their gradients per voxel (3, ...)."""
-    rows = _scan_rows(volume, points, WITH_GRADIENT)
+    rows = _scan_rows(volume, points, WITH_GRADIENT, wraps)
     return rows[0], rows[1:]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.correct.resample import resampling_operator
+from psfprep.correct.resample import resampling_for
 from psfprep.model.evidence import Against, Evidence, Head, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
@@ -38,7 +38,7 @@ class Correction:
 
     @classmethod
     def by_resampling(cls, run: Scan, field: Array) -> "Correction":
-        operator = resampling_operator(run.readout.shift(field), run.readout.axis)
+        operator = resampling_for(run.readout, run.readout.shift(field))
         return cls(run, field, operator.apply(run.data[..., None])[..., 0])
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Witness
-from psfprep.model.scan import Scan
+from psfprep.model.scan import Scan, most_opposite
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.filters import blur
@@ -18,10 +18,6 @@ WHITE_PERCENTILE = 98
 EITHER_SHOWS = 0.2  # of the sum of two images, each over its white
 SMOOTH_WIDTH = 0.1  # of the object's radius
 CORE = 0.97  # of the object's mask under that blur
-
-
-def most_opposite(scans: Sequence[Scan], first: int = 0) -> int:
-    return int(np.argmin([scans[first].cosine_to(each) for each in scans]))
 
 
 def agreement(first: Scan, second: Scan) -> float:

@@ -12,7 +12,7 @@ from psfprep.estimate.fieldmap import maps
 from psfprep.files.group import Group, check_readable
 from psfprep.files.headers import Headers
 from psfprep.files.keys.phase import PhaseScale, check_not_swapped, least_filled
-from psfprep.files.keys.readouts import SUPPLY
+from psfprep.files.keys.readouts import SUPPLY, read_slice_axis
 from psfprep.files.keys.units import phase_sign
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.source import Source
@@ -25,7 +25,6 @@ from psfprep.references.base import PORT, Reference, Workspace
 
 ECHO_TIME_RANGE = (1e-5, 0.2)  # seconds
 SAME_TIME = 1e-6  # seconds
-SLICE_AXES = {"i": 0, "j": 1, "k": 2}
 FIT_SENTENCES = {
     "auto": "It was smoothed according to its local noise and extrapolated beyond the object.",
     "polynomial": (
@@ -58,8 +57,7 @@ class RasGrid:
     def __init__(self, image: Image, source: Source, options: FitOptions, threads: int) -> None:
         self.orientation = geometry.orientation_to(image.affine, np.eye(4))
         self.affine = geometry.reorient_affine(image.affine, image.shape, self.orientation)
-        slice_axis = SLICE_AXES.get(str(source.metadata.get("SliceEncodingDirection"))[:1], 2)
-        slice_axis = int(self.orientation[slice_axis, 0])
+        slice_axis = int(self.orientation[read_slice_axis(source.metadata, image.shape, image.affine), 0])
         self.fit = maps.Fit(options.fieldmap_fit, slice_axis, not options.polynomial_only, threads=threads)
 
     def reorient(self, volume: Array) -> Array:

@@ -6,7 +6,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.register.template import place_template
 
 
-def head_prior(tesla: float | None, image: Array, affine: Array) -> HeadTerms | None:
-    """None unless the template of a human brain fits the undistorted `image`."""
-    placement = place_template(load_template(), image, affine)
+def head_prior(tesla: float | None, image: Array, affine: Array, intact: Array | None = None) -> HeadTerms | None:
+    """None unless the template of a human brain fits the undistorted `image`, where that is `intact`."""
+    placement = place_template(load_template(), image, affine, intact)
     return HeadTerms(load_template(), placement.matrix, tesla or USUAL_TESLA) if placement else None

@@ -9,13 +9,14 @@ from psfprep.errors import BadData, blame, message
 from psfprep.estimate.pepolar.averaging import Average, average
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
-from psfprep.files.keys.readouts import READOUT_KEYS, read_slice_axis, read_tesla
+from psfprep.files.keys.readouts import READOUT_KEYS, known_echo, read_slice_axis, read_tesla
 from psfprep.files.origin import Untimed
 from psfprep.files.series import EpiSeries, Series, sources_of
 from psfprep.files.source import Source, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
+from psfprep.model.echo import EchoKind
 from psfprep.model.readout import PARALLEL
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
@@ -78,6 +79,8 @@ class Pair(Reference):
             raise BadData(cause, "Give one of each polarity.", self.in_files[0].path)
         for member in members:
             _check_member(member, headers)
+        if all(member.readout.is_undistorted for member in members):
+            raise BadData("all scans of the pair are undistorted", "Give an EPI scan too.", self.in_files[0].path)
         first, *later = members
         second = min(later, key=lambda member: float(headers.direction(first) @ headers.direction(member)))
         warnings += _contrast_warnings(members, first, second)
@@ -88,7 +91,8 @@ class Pair(Reference):
             headers.check_overlap(first.source, member.source)
         untimed = None
         if lacking := [member.source.path for member in members if not member.readout.timed]:
-            untimed = Untimed(first.readout.without_time(), sidecar_of(lacking[0]))
+            distorted = next(member.readout for member in members if not member.readout.is_undistorted)
+            untimed = Untimed(distorted.without_time(), sidecar_of(lacking[0]))
             warnings.append(
                 f"{lacking[0]}: no readout time. The pair was taken to share one, which corrects its own runs "
                 "but gives no field in Hz. Give TotalReadoutTime to get one."
@@ -105,7 +109,8 @@ class Pair(Reference):
         ]
         names = [source.path.name for source in self.scans]
         tesla = next(filter(None, map(read_tesla, self.scans)), None)
-        distortion = estimate_pair([each.scan for each in averages], examples, names, tesla, workspace.threads)
+        echoes = list(map(known_echo, self.scans))
+        distortion = estimate_pair([each.scan for each in averages], echoes, examples, names, tesla, workspace.threads)
         warnings += [f"{self.scans[0].path}: {text}" for text in distortion.warnings]
         by_name = dict(zip(names, averages, strict=True))
         return replace(distortion, warnings=tuple(warnings)).noting(
@@ -126,10 +131,10 @@ class Pair(Reference):
             f"The distortion was estimated, together with the head motion between them, from {scans} (reviewed by In "
             "2012)."
         ]
-        if estimation.pair_measure == "structure":
-            sentences.append("Since gradient echoes do not keep their signal, only local image structure was matched.")
+        if any(echo.kind is EchoKind.GRADIENT for echo in estimation.echoes or ()):
+            sentences.append("The signal that gradient echoes lose to the field's gradients was modelled.")
         if estimation.prior:
-            sentences.append("Where they had none, the field was inferred from dipole sources outside the brain.")
+            sentences.append("Where no signal was left, the field was inferred from dipole sources outside the brain.")
         return sentences
 
 
@@ -157,7 +162,6 @@ class _Repeats(NamedTuple):
     path: Path
     example: Scan  # the first
     volumes: dict[int, Array]
-    slice_axis: int
 
 
 def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
@@ -174,13 +178,13 @@ def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
         )
     image = reader.image
     slice_axis = read_slice_axis(series.source.metadata, image.shape, image.affine, series.readout.axis)
-    return _Repeats(path, Scan(volumes[found.example], image.affine, series.readout), volumes, slice_axis)
+    return _Repeats(path, Scan(volumes[found.example], image.affine, series.readout, slice_axis), volumes)
 
 
 def _averaged(repeats: _Repeats, others: Sequence[Scan], warnings: list[str]) -> Average:
     path = repeats.path
     with blame(path):
-        found = average(repeats.example, repeats.volumes, others, repeats.slice_axis)
+        found = average(repeats.example, repeats.volumes, others)
     unlike = sorted(set(repeats.volumes) - {*found.used, *found.dark})
     for indices, why in ((unlike, "differs from the others or moved too far"), (found.dark, "has dark slices")):
         if indices:

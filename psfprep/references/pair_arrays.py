@@ -10,18 +10,20 @@ import numpy as np
 from psfprep.errors import BadData
 from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.model.distortion import Distortion
-from psfprep.model.scan import Scan
+from psfprep.model.echo import Echo
+from psfprep.model.scan import Scan, most_opposite
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import regrid
 from psfprep.quality.evidence import Correction
 from psfprep.quality.figures import coverage
-from psfprep.quality.pairs import agreement, most_opposite, with_pair_figures
+from psfprep.quality.pairs import agreement, with_pair_figures
 from psfprep.references.head_prior import head_prior
 
 # A field that varies less than both of these is none: the two images have one shape.
 LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2
 SPREAD_PERCENTILE = 98
 LEAST_UNIFORM_SHIFT = 0.5  # voxels
+MOST_UNEQUAL = 1000  # the ratio of readout times that is recorded for a pair with an undistorted scan
 
 
 def _check_opposed(distortion: Distortion, voxels_per_hz: float, other: str) -> tuple[str, ...]:
@@ -65,12 +67,20 @@ def _agreements(distortion: Distortion, examples: Sequence[Scan]) -> tuple[float
 
 
 def estimate_pair(
-    scans: Sequence[Scan], examples: Sequence[Scan], names: Sequence[str], tesla: float | None, threads: int
+    scans: Sequence[Scan],
+    echoes: Sequence[Echo | None],
+    examples: Sequence[Scan],
+    names: Sequence[str],
+    tesla: float | None,
+    threads: int,
 ) -> Distortion:
-    """`scans` are fitted. The `examples` are one volume of each as it came. Messages speak of the first as "it"."""
-    distortion = from_scans(scans, threads, partial(head_prior, tesla))
+    """The field that the `scans` give, whose kinds of echo are `echoes` as far as they are known.
+
+    The `examples` are one volume of each as it came. Messages speak of the first scan as "it".
+    """
+    distortion = from_scans(scans, echoes, tesla, partial(head_prior, tesla), threads)
     times = [abs(scan.readout.voxels_per_hz) for scan in scans]
-    warnings = _check_opposed(distortion, times[0], names[-1])
+    warnings = _check_opposed(distortion, times[0] or max(times), names[-1])
     with ThreadPoolExecutor(threads) as pool:
         judged = pool.submit(with_pair_figures, distortion, scans)
         agreements = pool.submit(_agreements, distortion, examples)
@@ -80,5 +90,5 @@ def estimate_pair(
         pair_agreement_before=before,
         pair_agreement_after=after,
         member_coverage=dict(zip(names, shares.result(), strict=True)),
-        pair_readout_ratio=round(max(times) / min(times), 3),
+        pair_readout_ratio=round(max(times) / max(min(times), max(times) / MOST_UNEQUAL), 3),
     )

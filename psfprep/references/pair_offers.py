@@ -9,7 +9,7 @@ from psfprep.errors import BadData, PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, shimmed_alike
 from psfprep.files.source import Source, join_name
-from psfprep.model.readout import PARALLEL, TIMING_TOLERANCE, Readout
+from psfprep.model.readout import PARALLEL, Readout
 from psfprep.references.base import UNKNOWN_INTERVAL, Linked, remoteness
 
 ALONG_RUN = 0.7  # cosine: nearer to the run's axis than to another
@@ -83,8 +83,8 @@ class _Scans:
         return False
 
     def _repeats(self, group: Group, member: Group) -> bool:
-        own, other = (abs(self.readouts[each.name].voxels_per_hz) for each in (group, member))
-        return self.cosine(group, member) > PARALLEL and abs(own / other - 1) < TIMING_TOLERANCE
+        is_timed_alike = self.readouts[group.name].is_timed_like(self.readouts[member.name])
+        return self.cosine(group, member) > PARALLEL and is_timed_alike
 
     def joined(self, pair: tuple[Group, Group], pool: Sequence[Group]) -> tuple[Group, ...]:
         """The pair with the other scans that belong with it. A run joins only if it is distorted in a new way."""

@@ -7,6 +7,7 @@ from typing import Self
 from psfprep.estimate.fieldmap.maps import magnitude_from_phase
 from psfprep.files.group import Group
 from psfprep.files.keys.phase import Extent, PhaseScale, phase_scale, settle_zero
+from psfprep.files.nifti import open_image
 from psfprep.files.source import Source
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.masks import object_mask
@@ -49,7 +50,8 @@ class PhaseDifference(PhaseMap):
         (values,) = stored
         if not values.any():
             return values, [PhaseScale()]
-        scale = phase_scale(Extent.of(values), source.text("Units"), source.path, self.interval)
+        scaling = open_image(source.path).scaling
+        scale = phase_scale(Extent.of(values), source.text("Units"), source.path, self.interval, scaling)
         weights = magnitude_from_phase(scale(values)) if magnitude is None else object_mask(magnitude)
         by_convention = bool(scale.zero) and "siemens" in str(source.metadata.get("Manufacturer")).lower()
         # Where a map was masked it holds a stored zero, whatever that stands for.

@@ -7,6 +7,7 @@ from typing import Self
 from psfprep.errors import BadData
 from psfprep.files.group import Group
 from psfprep.files.keys.phase import Extent, PhaseScale, phase_scale
+from psfprep.files.nifti import open_image
 from psfprep.files.source import Source
 from psfprep.numerics.arrays import Array
 from psfprep.references.base import PORT
@@ -49,7 +50,12 @@ class TwoPhases(PhaseMap):
         is_decided = all(Extent.of(values).is_decisive for values in stored)
         alike = self.phase1.text("Units") == self.phase2.text("Units") and not is_decided
         first, second = scales = [
-            phase_scale(extent if alike else Extent.of(values), source.text("Units"), source.path)
+            phase_scale(
+                extent if alike else Extent.of(values),
+                source.text("Units"),
+                source.path,
+                scaling=open_image(source.path).scaling,
+            )
             for source, values in zip(self.maps, stored, strict=True)
         ]
         return second(stored[1]) - first(stored[0]), scales

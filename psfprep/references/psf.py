@@ -19,7 +19,7 @@ from psfprep.files.source import Source, as_number, sidecar_of
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import PLACE, SPARSE, StepPattern
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import Array, Shape
+from psfprep.numerics.arrays import Array
 from psfprep.options import FitOptions
 from psfprep.references.base import PORT, Linked, Offer, Reference, Workspace
 
@@ -80,8 +80,8 @@ class PsfReference(Reference):
         assert self.pattern
         series = Headers().with_readout(Series((self.magnitude, self.phase)), [])
         reader = series.open()
-        image = reader.image
-        orientation = slices_last(image.shape, image.affine, series.readout.axis)
+        image, axis = reader.image, series.readout.axis
+        orientation = slices_last(axis, read_slice_axis(series.source.metadata, image.shape, image.affine, axis))
         readout = series.readout.reoriented(orientation)
         slabs = Slabs(reader, orientation, readout.axis, workspace.scratch, workspace.threads)
         affine = geometry.reorient_affine(image.affine, image.shape, orientation)
@@ -102,9 +102,8 @@ class PsfReference(Reference):
         ]
 
 
-def slices_last(shape: Shape, affine: Array, axis: int) -> Array:
-    """The orientation (3, 2) with phase encoding second and the acquired slices, the thickest or fewest, last."""
-    through = read_slice_axis({}, shape, affine, axis)
+def slices_last(axis: int, through: int) -> Array:
+    """The orientation (3, 2) that puts the `axis` of phase encoding second, and the one `through` the slices last."""
     across = 3 - axis - through
     return np.column_stack([np.argsort([across, axis, through]), np.ones(3)])
 

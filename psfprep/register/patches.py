@@ -67,7 +67,7 @@ class Patches:
         """`field` (Hz) and the `corrected` run are on the run's grid."""
         self.run = run
         self.witness = witness
-        self.across = int(np.argmax(run.data.shape[:ENCODING]))  # the other axis of a slice
+        self.across = run.frequency_axis
         self.sizes = geometry.voxel_sizes(run.affine)
         self.voxel = max(map(geometry.typical_voxel, (run.affine, witness.affine)))
         self.layout = layout
@@ -145,7 +145,7 @@ class Patches:
     def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:
         """Further across the run's slices, or the search would tilt them to lie parallel to the witness's."""
         sizes = geometry.voxel_sizes(affine)
-        normal = self.run.affine[:3, 1 - self.across]
+        normal = self.run.affine[:3, self.run.slice_axis]
         through = np.argmax(np.abs(normal @ affine[:3, :3]) / sizes)
         widths = millimetres / sizes
         if self.moves.can_tilt:
@@ -180,7 +180,7 @@ class Patches:
         if witness.readout:
             scan = Scan(self._witness_data, witness.pose @ witness.affine, witness.readout)
             index, factor = self._distorted(self.in_witness, scan, scale)
-            self.features = self._basis([sample_scan(scan.data, index) * factor])
+            self.features = self._basis([sample_scan(scan.data, index, scan.readout.wraps) * factor])
         elif np.isnan(self.scale):
             values = sample(self._witness_data, self.in_witness)
             # The square lets an outline and an inner contrast of the other sign share a patch.
@@ -220,7 +220,7 @@ class Patches:
         return index
 
     def _values(self, pose: Array, offset: Array | float = 0.0) -> Array:
-        return sample_scan(self.data, self._in_run(pose, offset)) * self.factor
+        return sample_scan(self.data, self._in_run(pose, offset), self.run.readout.wraps) * self.factor
 
     def _regress(self, values: Array) -> tuple[Array, Array, Array]:
         """The run without its trends, its coefficients (patches, features), and its sum of squares."""
@@ -236,7 +236,7 @@ class Patches:
         return np.asarray(-self.counts * np.log1p(-(1 - self.layout.unexplained) * np.sum(fitted**2, 1) / total) / 2)
 
     def linearised(self, pose: Array) -> Linearised:
-        raw, gradient = sample_with_gradient(self.data, self._in_run(pose))
+        raw, gradient = sample_with_gradient(self.data, self._in_run(pose), self.run.readout.wraps)
         raw *= self.factor
         values, fitted, total = self._regress(raw)
         explained = (1 - self.layout.unexplained) * np.sum(fitted**2, 1)

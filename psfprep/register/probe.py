@@ -111,10 +111,10 @@ class Probe:
     def values(self, scan: Scan, pose: Array) -> Array:
         """Corrected values (M,) in a standard scan."""
         points, gain = self._in_scan(scan, pose, 1.0)
-        return sample_scan(scan.data, points) * gain
+        return sample_scan(scan.data, points, scan.readout.wraps) * gain
 
     def corrected(self, scan: Scan, pose: Array, scale: float = 1.0) -> tuple[Array, Array]:
         """Corrected values (M,) and their world gradients (3, M) in a standard scan, with the field times `scale`."""
         points, gain = self._in_scan(scan, pose, scale)
-        values, gradient = sample_with_gradient(scan.data, points)
+        values, gradient = sample_with_gradient(scan.data, points, scan.readout.wraps)
         return values * gain, np.linalg.inv(scan.affine[:3, :3]).T.astype(np.float32) @ gradient * gain

@@ -17,6 +17,7 @@ from psfprep.numerics.arrays import TINY, Array, bright_level
 from psfprep.numerics.filters import blur
 from psfprep.numerics.grids import coarser_shape, regrid, resize, resized_affine
 from psfprep.numerics.masks import object_mask
+from psfprep.numerics.sampling import sample
 from psfprep.register.brain import brain_mask, crown
 from psfprep.register.information import Information, blurred, evenly_lit
 from psfprep.register.probe import Probe
@@ -45,6 +46,9 @@ FIRMNESS, FREE_GROWTH = (
 )  # nats for a squared stretch, which a slab hardly shows; and the share of even growth let pass
 HEAD_WIDTH, LEAST_WIDTH = 155.0, 80.0  # an adult's, and less than a newborn's
 LEAST_LIKENESS = 0.24  # phantoms reached 0.13; real heads gave 0.3 to 0.75, and one flat BOLD image 0.2
+# The same without the dropouts, times the root of the share of the brain that is left, since chance grows as that
+# shrinks. Real BOLD images of heads gave 0.22 or more; phantoms and a neck reached 0.11.
+LEAST_INTACT_LIKENESS = 0.16
 GUESS_BLUR = 0.032  # of the head's width
 BRAIN_RADII = np.array([0.42, 0.52, 0.36])  # likewise, for a guess without the template
 
@@ -126,8 +130,13 @@ def _by_structure(template: Template, inner: Probe, scan: Scan, start: Array, le
     return Placement(fit.pose, fit.score.detail, count / level.points)
 
 
-def place_template(template: Template, image: Array, affine: Array) -> Placement | None:
-    """None for what is no human head, lies another way up than its header says, or shows too little of the brain."""
+def place_template(template: Template, image: Array, affine: Array, intact: Array | None = None) -> Placement | None:
+    """None for what is no human head, lies another way up than its header says, or shows too little of the brain.
+
+    `intact` is a mask on the image's grid of where it has lost no signal. A last fit heeds nothing else, since
+    dropout at the base of the brain would push the template upwards.
+    """
+    to_index = np.linalg.inv(affine)
     shape = coarser_shape(image.shape, geometry.voxel_sizes(affine), VOXEL)
     image, affine = resize(image, shape), resized_affine(affine, image.shape, shape)
     middle, width = crown(image, affine)
@@ -147,7 +156,13 @@ def place_template(template: Template, image: Array, affine: Array) -> Placement
     found = [_by_structure(template, inner, structure, start, COARSE) for start in starts]
     best = max(found, key=lambda each: each.correlation**2 * each.in_view)
     best = _by_structure(template, inner, structure, best.matrix, FINE)
-    return best if abs(best.correlation) > LEAST_LIKENESS else None
+    is_head = abs(best.correlation) > LEAST_LIKENESS
+    if intact is not None:
+        is_intact = sample(intact.astype(np.float32), geometry.transform(to_index @ best.matrix, inner.world)) > 0.5
+        if is_intact.sum() >= LEAST_POINTS:
+            best = _by_structure(template, inner.subset(is_intact), structure, best.matrix, FINE)
+            is_head |= abs(best.correlation) * np.sqrt(best.in_view * is_intact.mean()) > LEAST_INTACT_LIKENESS
+    return best if is_head else None
 
 
 def find_brain(template: Template, image: Array, affine: Array, is_t1w: bool) -> tuple[Array, Placement | None]:

@@ -50,7 +50,8 @@ def _thinned(scan: Scan, millimetres: float) -> Scan:
     data = np.ascontiguousarray(scan.data[tuple(slice(None, None, step) for step in steps)])
     lines, axis = data.shape[scan.readout.axis], scan.readout.axis
     spacing = scan.readout.echo_spacing * scan.readout.lines / (steps[axis] * lines)
-    return Scan(data, scan.affine * np.append(steps, 1), replace(scan.readout, lines=lines, echo_spacing=spacing))
+    readout = replace(scan.readout, lines=lines, echo_spacing=spacing)
+    return Scan(data, scan.affine * np.append(steps, 1), readout, scan.slice_axis)
 
 
 class Match(NamedTuple):

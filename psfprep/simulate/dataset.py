@@ -29,6 +29,7 @@ FIELD_OF_VIEW = (176, 208, 128)  # mm
 ECHO_GAP = 0.001  # seconds between the end of one echo's readout and the start of the next
 SATURATION, SETTLING = 0.4, 0.35  # how much brighter the first shot is, and the share of that left in each next one
 T1W_VOXEL = 2.0  # mm
+FLUID_T2STAR = 0.2  # seconds
 TEMPLATE_CREDIT = (
     "The brain is the ICBM152 2009a template (Fonov et al. 2011): copyright Louis Collins, McConnell Brain Imaging "
     "Centre, Montreal Neurological Institute, McGill University.\n"
@@ -39,6 +40,11 @@ Keys = dict[str, Any]
 def _write_json(path: Path, content: Keys) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def brain_t2star(tesla: float) -> float:
+    """Seconds: 0.067 at 1.5 T, 0.048 at 3 T and 0.027 at 7 T."""
+    return 1 / (9 + 4 * tesla)
 
 
 def _scanner(study: Study, seed: int) -> Scanner:
@@ -73,7 +79,7 @@ class _Session:
         self.map_grid = Grid.centred(shape, voxel * (-1 / 0.85, -1 / 0.85, 1), 4, (0, 0, -5 * study.size))
         self.course = Course(study, self.scanner, self.grid, study.seed + number)
         spin_echo = study.spin_echo or study.directions > 0
-        echo_time = 0.06 if spin_echo else 0.005 if study.centre_out else 0.025
+        echo_time = 0.06 if spin_echo else study.echo_time or (0.005 if study.centre_out else 0.025)
         self.protocol = Protocol(
             study.direction,
             study.readout_time / (self.lines - 1),
@@ -83,6 +89,8 @@ class _Session:
             study.filling,
             study.centre_out,
         )
+        if study.tissue_decay:
+            self.protocol = replace(self.protocol, t2star=brain_t2star(study.tesla), fluid_t2star=FLUID_T2STAR)
         self.targets: list[str] = []
 
     def save(self, name: str, data: Values, grid: Grid, keys: Keys, folder: Path | None = None) -> None:
@@ -228,7 +236,7 @@ class _Session:
         """With reference motion, the head moves after the first."""
         protocol = replace(self.protocol, spin_echo=True, echo_time=0.06, centre_out=False)
         if self.study.gradient_echo_pair:
-            protocol = replace(protocol, spin_echo=False, echo_time=0.025)
+            protocol = replace(protocol, spin_echo=False, echo_time=self.study.echo_time or 0.025)
         members = {"forward": protocol, "reverse": protocol.reversed()}
         if self.study.pair_directions:
             members = {

@@ -46,6 +46,7 @@ class Protocol:
     filling: str = "zero"
     centre_out: bool = False
     t2star: float = 0.04
+    fluid_t2star: float | None = None  # if given, a gradient echo's contrast is that of density and decay alone
     t2: float = 0.07
     proton_density: bool = False
     t1_weighted: bool = False
@@ -114,14 +115,18 @@ class Scanner:
         x, y, z = moved(grid.affine, index) / float(np.abs(grid.affine[:3, 3]).max())
         return np.asarray(np.exp(self.flaws.shading * (np.minimum(x * x + y * y + z * z, 1) - 0.5 * y + 0.2 * x - 0.4)))
 
-    def _species(self, tissue: Tissue, protocol: Protocol) -> list[tuple[Values, float]]:
-        """The signal of water and of fat at each spin, each with its offset in Hz."""
+    def _species(self, tissue: Tissue, protocol: Protocol) -> list[tuple[Values, complex]]:
+        """The signal of each kind of spin, with its offset in Hz. An imaginary offset is a slower decay."""
         weight = tissue.t1_weight if protocol.t1_weighted else None if protocol.proton_density else tissue.t2_weight
-        water = FULL_SCALE * tissue.density * (1 if weight is None else weight)
+        species: list[tuple[Values, complex]] = [(FULL_SCALE * tissue.density * (1 if weight is None else weight), 0)]
+        if protocol.fluid_t2star and not protocol.spin_echo:
+            slower = 1j * (1 / protocol.t2star - 1 / protocol.fluid_t2star) / (2 * np.pi)
+            fluid = np.minimum(tissue.fluid, tissue.density)
+            species = [(FULL_SCALE * (tissue.density - fluid), 0), (FULL_SCALE * fluid, slower)]
         share = self.flaws.fat if protocol.echo_spacing else 1.0  # only EPI suppresses it
-        if tissue.fat is None or not share:
-            return [(water, 0.0)]
-        return [(water, 0.0), (FULL_SCALE * share * tissue.fat, FAT_PPM * HZ_PER_PPM_PER_TESLA * self.tesla)]
+        if tissue.fat is not None and share:
+            species.append((FULL_SCALE * share * tissue.fat, FAT_PPM * HZ_PER_PPM_PER_TESLA * self.tesla))
+        return species
 
     def true_field(self, grid: Grid) -> Values:
         return self._hertz(self._in_head(grid, np.indices(grid.shape)))

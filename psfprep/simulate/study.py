@@ -28,6 +28,8 @@ class Study:
     tesla: float = option(3.0, "field strength")
     direction: str = option("j-", "PhaseEncodingDirection", choices=DIRECTIONS)
     readout_time: float = option(0.04, "TotalReadoutTime in seconds")
+    echo_time: float | None = option(None, "of the gradient echoes in seconds, if not 0.025", type=float)
+    tissue_decay: bool = option(False, "a gradient echo's contrast comes from T2*, by tissue and field strength")
     volumes: int = option(3, "in each run", type=count)
     markers: bool = option(False, "seven volumes marked with their true position, for scoring")
     spin_echo: bool = option(False, "spin echo instead of gradient echo")
@@ -84,7 +86,14 @@ class Study:
             raise UsageError("marked volumes show one pose", "Leave out --markers or --motion.")
         if self.contrast != "steady" and (self.phantom != "realistic" or self.markers or self.directions):
             raise UsageError("--contrast needs a plain run of the realistic head", "Give --phantom realistic alone.")
+        self._check_echo_time()
         self._check_diffusion()
+
+    def _check_echo_time(self) -> None:
+        before_echo = 0 if self.centre_out else (self.partial_fourier - 0.5) * self.readout_time
+        if self.echo_time is not None and not before_echo < self.echo_time < 0.5:
+            cause = f"--echo-time must be in seconds, and over the {before_echo:g} that the lines before the echo take"
+            raise UsageError(cause, "Give a longer one, or a smaller --readout-time or --partial-fourier.")
 
     def _check_diffusion(self) -> None:
         if not self.directions and (self.eddy or self.dropouts or self.jerks or self.multiband > 1):

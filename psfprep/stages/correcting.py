@@ -45,6 +45,7 @@ from psfprep.numerics.geometry import points_in
 from psfprep.numerics.masks import is_noisy
 from psfprep.options import UnwarpOptions
 from psfprep.quality.verdict import judged
+from psfprep.quality.wrapping import brain_wraps_round
 from psfprep.register.brain import epi_brain
 from psfprep.runtime.threads import Beside
 from psfprep.stages.aligning import ALIGNABLE, read_aligned
@@ -58,6 +59,11 @@ from psfprep.stages.writing import Echo, RunWriter
 NO_CHECKS = Checks()
 GIVEN = "given by the caller"
 REFERENCE_IMAGE = "The reference's undistorted image on the run's grid"
+WRAPPED = (
+    "the brain seems longer than the field of view along phase encoding, so that one end has wrapped round to the "
+    "other. That part stays there, and is missing from the brain mask and from other spaces",
+    "Leave it out of the analysis. If the image was cut instead, give PhaseOversampling or ReconMatrixPE.",
+)
 MISALIGNMENT = (
     "Where the corrected run's signal lies, less where the quality file's Local evidence puts it, along the array's "
     "axis of phase encoding. NaN where that cannot be judged"
@@ -147,6 +153,8 @@ def correct_run(
         placed = in_anatomy(assessment.evidence, checks.witnesses, mask, image.affine)
         placed = replace(placed, is_written=bool(run.spaces and placed.space))
         warnings += _space_warnings(situation.path, recipe, placed, bool(run.spaces))
+        if brain_wraps_round(example, mask, recipe.readout):
+            warnings.append(message(*WRAPPED, situation.path))
         if placed.is_written and assessment.stand_in and options.dynamic != "eddy":
             cause = f"it was placed in the T1w by {assessment.stand_in.rpartition('/')[2]}, which stands in for it"
             warnings.append(message(cause, "Check that the head did not move between the two.", situation.path))

@@ -13,6 +13,10 @@ def still(seed, **choices):
     return Study(**{"phantom": "realistic", "shape": (44, 64, 16), "markers": True, "seed": seed} | choices)
 
 
+def gradient_echoes(seed, **choices):
+    return still(seed, references=("pepolar",), gradient_echo_pair=True, tissue_decay=True, **choices)
+
+
 def moving(seed, **choices):
     return Study(**{"phantom": "realistic", "shape": (40, 48, 24), "motion": 2.0, "seed": seed} | choices)
 
@@ -49,6 +53,14 @@ CASES = {
     ),
     "gradient-echo pair at 7 T": (
         still(208, references=("pepolar",), gradient_echo_pair=True, tesla=7.0, readout_time=0.025),
+        DEFAULT,
+    ),
+    "gradient-echo pair at 3 T, along i": (
+        gradient_echoes(219, direction="i", shape=(64, 64, 36), echo_time=0.033, readout_time=0.05),
+        DEFAULT,
+    ),
+    "gradient-echo pair at 1.5 T, early echo": (
+        gradient_echoes(220, shape=(52, 62, 34), tesla=1.5, echo_time=0.015, partial_fourier=0.75),
         DEFAULT,
     ),
     "a BOLD run and a spin echo at 7 T": (

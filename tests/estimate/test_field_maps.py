@@ -1,5 +1,6 @@
 """Unwrapping, fits and multi-echo fields, against the simulator and closed forms."""
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -136,6 +137,17 @@ def test_the_vendors_phase_ranges(bids, out, clean, store):
     rewrite(bids / PHASEDIFF, lambda values: store(values / 4096))
     correct_in_process(bids, out)
     assert difference(data(out / CORRECTED), clean) < 3e-3
+
+
+@pytest.mark.parametrize("scaling", [(1.84, 0), (0.7, -300)])
+def test_where_a_scaled_phase_fits_no_unit_its_stored_integers_decide(bids, out, clean, scaling):
+    image = nib.load(bids / f"{PHASEDIFF}.nii.gz")
+    stored = nib.Nifti1Image(np.minimum(image.get_fdata() // 2 + 2048, 4094).astype(np.int16), image.affine)
+    stored.header.set_slope_inter(*scaling)
+    stored.to_filename(bids / f"{PHASEDIFF}.nii.gz")
+    correct_in_process(bids, out)
+    assert difference(data(out / CORRECTED), clean) < 3e-3
+    assert any("as stored it runs from 0 to 4094" in text for text in quality(out)["Warnings"])
 
 
 @pytest.mark.parametrize("reference", ["phasediff", "psf"])

@@ -10,6 +10,7 @@ import psfprep
 from benchmarks.lab import Experiment
 from psfprep.estimate.pepolar.averaging import average
 from psfprep.estimate.pepolar.solve import from_scans
+from psfprep.model.echo import Echo, EchoKind
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.numerics.geometry import pose_size
@@ -47,6 +48,10 @@ def experiment(direction="j", shape=(50, 64, 20), size=1.0, tesla=3.0):
     )
 
 
+def of_spin_echoes(scans, threads=1):
+    return from_scans(scans, [Echo(EchoKind.SPIN, "it was simulated so")] * len(scans), threads=threads)
+
+
 def field_error(lab, found):
     """Voxels, in the brain."""
     return lab.readout.shift(found.field - lab.truth.field)[lab.truth.mask]
@@ -54,7 +59,7 @@ def field_error(lab, found):
 
 def test_encoding_along_i_comes_within_1_4_times_the_true_field():
     lab = experiment("i", (88, 80, 28), tesla=7)
-    result = lab.score(lab.correct("shift", from_scans([lab.scan, lab.reversed().scan])))
+    result = lab.score(lab.correct("shift", of_spin_echoes([lab.scan, lab.reversed().scan])))
     assert result.error <= 1.4 * lab.classic.error and result.detail >= 1.1 * lab.classic.detail
 
 
@@ -65,7 +70,7 @@ def test_motion_offset_brightness_and_readout_time_may_all_differ():
         protocol=replace(lab.protocol.reversed(), echo_spacing=0.0008),
         scanner=replace(lab.scanner, pose=pose, offset=12),
     )
-    found = from_scans([lab.scan, replace(other.scan, data=other.scan.data * 3)])
+    found = of_spin_echoes([lab.scan, replace(other.scan, data=other.scan.data * 3)])
     error = field_error(lab, found)
     assert np.abs(error - np.median(error)).mean() < 0.08
     assert max(pose_size(found.member_poses[1] @ np.linalg.inv(pose), np.zeros(3))) < 0.4
@@ -74,7 +79,7 @@ def test_motion_offset_brightness_and_readout_time_may_all_differ():
 
 def test_a_mouse_gives_the_same_field_as_a_human_and_so_does_a_second_try():
     human, again, mouse = (
-        from_scans([lab.scan, lab.reversed().scan], threads).field
+        of_spin_echoes([lab.scan, lab.reversed().scan], threads).field
         for lab, threads in ((experiment(), 1), (experiment(), 2), (experiment(size=0.08), 1))
     )
     assert np.array_equal(human, again)
@@ -84,13 +89,13 @@ def test_a_mouse_gives_the_same_field_as_a_human_and_so_does_a_second_try():
 @pytest.mark.parametrize("shape", [(37, 53, 1), (41, 47, 3)])
 def test_odd_shapes_and_single_slices(shape):
     lab = replace(experiment(), grid=Grid.centred(shape, (4, 4, 4)))
-    assert np.abs(field_error(lab, from_scans([lab.scan, lab.reversed().scan]))).mean() < 0.06
+    assert np.abs(field_error(lab, of_spin_echoes([lab.scan, lab.reversed().scan]))).mean() < 0.06
 
 
 def test_members_on_different_grids():
     lab = experiment()
     other = replace(lab.reversed(), grid=Grid.centred((44, 56, 24), (4.4, 3.9, 4.2), centre=(1, 2, -4)))
-    assert np.abs(field_error(lab, from_scans([lab.scan, other.scan]))).mean() < 0.1
+    assert np.abs(field_error(lab, of_spin_echoes([lab.scan, other.scan]))).mean() < 0.1
 
 
 def test_one_reversed_scan_pairs_with_the_run_itself(simulate, out):
@@ -182,6 +187,6 @@ def test_a_repeat_with_dark_slices_is_left_out_of_the_average(simulations, spoil
     scan = Scan(image.get_fdata(dtype="f4"), image.affine, Readout.from_direction("j", image.shape[1], 1e-3))
     volumes = {0: scan.data.copy(), 1: 0.7 * scan.data}
     volumes[spoilt][:, :, [4, 5, 8]] *= 0.6
-    found = average(scan, volumes, [], 2)
+    found = average(scan, volumes, [])
     assert (found.dark, found.used) == ((spoilt,), (1 - spoilt,))
     assert np.corrcoef(found.scan.data.ravel(), scan.data.ravel())[0, 1] > 0.9999

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-
 from psfprep.estimate.pepolar.loss import relative_signal
+
 from psfprep.estimate.prior.head import ShimTerms
 from psfprep.estimate.prior.sources import Sources, dipole_fields
 from psfprep.model.readout import Readout

@@ -24,7 +24,7 @@ class WholeVoxels(Recipe):
 
     rounding: str
 
-    def operator(self, threads=1, store=None):
+    def build(self, threads, store):
         return resampling_operator(self.shift.round(), self.readout.axis, "linear", scale=False)
 
 

@@ -15,6 +15,7 @@ from tests.helpers import (
     correct_in_process,
     data,
     duplicate,
+    echo_kinds,
     edit,
     one,
     quality,
@@ -29,10 +30,10 @@ FORWARD, REVERSE = (f"sub-01/fmap/sub-01_dir-{name}_epi" for name in ("forward",
 CROSSED = PAIR | {"shape": (44, 44, 12)}
 
 
-def test_a_gradient_echo_pair_at_7_tesla_is_matched_by_its_structure(simulations, out):
+def test_a_gradient_echo_pair_at_7_tesla_is_known_by_its_images(simulations, out):
     bids = simulations(**ROUGH, **PAIR, gradient_echo_pair=True, tesla=7, readout_time=0.025, partial_fourier=0.75)
     correct_in_process(bids, out)
-    assert quality(out)["Estimation"]["PairMeasure"] == "structure" and times_classic(bids, out / CORRECTED) < 1.5
+    assert echo_kinds(out) == {"gradient echo"} and times_classic(bids, out / CORRECTED) < 1.5
 
 
 def test_a_noisy_field_map_with_fat_at_the_scalp(simulations, out):
@@ -44,9 +45,9 @@ def test_a_noisy_field_map_with_fat_at_the_scalp(simulations, out):
 def test_a_spin_echo_pair_is_known_though_its_sidecars_do_not_say(simulate, out):
     bids = simulate(**PAIR)
     for stem in (FORWARD, REVERSE):
-        edit(bids / stem, ScanningSequence="EP")
+        edit(bids / stem, ScanningSequence="EP", EchoTime=None)
     correct_in_process(bids, out)
-    assert quality(out)["Estimation"]["PairMeasure"] == "signal" and shift_error(bids, out) < 0.05
+    assert echo_kinds(out) == {"spin echo"} and shift_error(bids, out) < 0.05
 
 
 @pytest.mark.parametrize("gain", [lambda x, y: 1 + 0.8 * (x * x + y * y), lambda x, y: 1 + 0.1 * y + 0.1 * x * x])

@@ -7,8 +7,8 @@ from typing import Any
 from psfprep.acquisition.sequence.lobe import design_lobe
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.dataset.sidecars import lone_source
-from psfprep.errors import BadData, UsageError
-from psfprep.files.keys.readouts import no_readout_time, read_readout
+from psfprep.errors import UsageError
+from psfprep.files.keys.readouts import no_readout_time, read_readout, read_slice_axis
 from psfprep.files.nifti import open_image
 from psfprep.files.source import sidecar_of
 from psfprep.numerics.geometry import voxel_sizes
@@ -50,10 +50,7 @@ def options_like(path: Path, given: dict[str, Any], warnings: list[str]) -> dict
     readout = read_readout(source, image.shape, warnings)
     if not readout.timed:
         raise no_readout_time(sidecar_of(source.path))
-    through = "ijk".find(str(source.metadata.get("SliceEncodingDirection", "k"))[:1])
-    if through in (-1, readout.axis):
-        cause = "its slices do not seem to hold the phase-encoding axis"
-        raise BadData(cause, "State SliceEncodingDirection, or give the geometry by options.", path)
+    through = read_slice_axis(source.metadata, image.shape, image.affine, readout.axis)
     (across,) = {0, 1, 2} - {readout.axis, through}
     sizes = voxel_sizes(image.affine)
     thickness = min(source.number("SliceThickness") or sizes[through], sizes[through])

@@ -74,7 +74,7 @@ class Deconvolution(PhaseAwareRecipe):
             return DenseOperator(matrices, self.shape, self.readout.axis, threads, store)
         return BandOperator(model.factors, model.echo_phase, matrices, self.full > 0, self.readout.axis, threads, store)
 
-    def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
+    def build(self, threads: int, store: Store | None) -> Operator:
         axis = self.readout.axis
         inversion = self._inversion(threads, store)
         # The published model stays as published. Centre-out signal goes both ways, so resampling is no yardstick.

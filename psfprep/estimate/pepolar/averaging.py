@@ -35,13 +35,12 @@ LEAST_NOD = 0.7  # degrees
 MOVED_ALONG = 0.45  # `column_share` is 0.01-0.33 for real Siemens pairs, and 0.56 or more for real repeats
 
 
-def column_share(difference: Array, axis: int) -> float:
-    """How much of a difference survives summing along `axis`, over how much survives across it.
+def column_share(difference: Array, scan: Scan) -> float:
+    """How much of a difference on a scan's grid survives summing along phase encoding, over how much survives across.
 
     Near 0 if signal has only moved along that axis; near 1 for noise or another contrast.
     """
-    across = max((each for each in range(3) if each != axis), key=lambda each: difference.shape[each])
-    along, other = (float(np.sum(difference.sum(each) ** 2)) for each in (axis, across))
+    along, other = (float(np.sum(difference.sum(each) ** 2)) for each in (scan.readout.axis, scan.frequency_axis))
     return along / other if other else 1.0
 
 
@@ -55,7 +54,7 @@ def _displaced_share(first: Array, second: Array) -> float:
 
 
 def _distorted_otherwise(scan: Scan, volume: Array) -> bool:
-    along = column_share(_difference(scan.data, volume)[0], scan.readout.axis) < MOVED_ALONG
+    along = column_share(_difference(scan.data, volume)[0], scan) < MOVED_ALONG
     return along and _displaced_share(scan.data, volume) > DISPLACED
 
 
@@ -154,15 +153,15 @@ def _of_alike(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan]) -> 
     return found
 
 
-def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan], slice_axis: int) -> Average:
+def average(scan: Scan, volumes: dict[int, Array], others: Sequence[Scan]) -> Average:
     """Of those `volumes` (magnitudes like `scan`, by index) that agree. `others` are the pair's other members."""
-    kept = _losses(volumes, slice_axis)
+    kept = _losses(volumes, scan.slice_axis)
     fewest = min(np.sum(each < 1) for each in kept.values())
     dark = tuple(index for index, each in kept.items() if np.sum(each < 1) > fewest)
     found = _of_alike(scan, {index: each for index, each in volumes.items() if index not in dark}, others)
     if not dark:
         return found
-    across = tuple(axis for axis in range(3) if axis != slice_axis)
+    across = tuple(axis for axis in range(3) if axis != scan.slice_axis)
     shares = {index: np.maximum(each, FULL_SLICE).astype(np.float32) for index, each in kept.items()}
     levelled = {index: each / np.expand_dims(shares[index], across) for index, each in volumes.items()}
     # The other polarity can darken a slice too, and must not pass for a dropout.

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.estimate.pepolar.expected import Expected, expected_field
-from psfprep.estimate.pepolar.level import Corrected, Level, Member
-from psfprep.estimate.pepolar.measure import Difference, Measure, compare, misfit
-from psfprep.estimate.pepolar.step import MEDIUM_VOXELS, field_step, joint_step, smooth_curvature
-from psfprep.estimate.prior.head import HeadTerms
-from psfprep.estimate.prior.penalty import field_prior
+from psfprep.estimate.pepolar.brightness import Brightness, Corrected, with_gains_fitted
+from psfprep.estimate.pepolar.level import Level
+from psfprep.estimate.pepolar.measure import Difference, compare, misfit
+from psfprep.estimate.pepolar.members import Member
+from psfprep.estimate.pepolar.step import MEDIUM_VOXELS, field_step, joint_step
+from psfprep.estimate.prior.penalty import depth_in, field_prior
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import gaussian
@@ -25,12 +26,11 @@ COARSE_STIFFNESS, COARSE_TENSION = 0.05, 0.002
 PRIOR_SHRINK = 2  # on this level and finer ones, the field's own prior takes their place
 LEAST_STRENGTH, UNIT_NOISE = 0.15, 0.075  # of the prior at full resolution, and the noise that adds 1 to that
 CROSSED_STRENGTH = 1.0  # the least across two axes: shading and ghosts then differ more between the scans
-STRUCTURE_STRENGTH = 0.3  # on coarser levels, where only structure is compared, whose residuals are smaller
+STRUCTURE_STRENGTH = 0.3  # on coarser levels, where a local gain is allowed, which leaves smaller residuals
 EVEN_STRETCH = np.array([0, 0, 0.1])  # a stiffness along phase encoding: a kink there would be a line in the image
 HARMONIC_IN_TEMPLATE = 2.0  # times the usual weight: there the brain is known, dark or not
 BRAIN_LEVEL, BRAIN_BLUR = 0.5, 0.7
 COARSEST_LINES = 10
-EXPECTING_STEPS = 3  # after which the expected field is found anew
 # A LARGE_VOXELS grid keeps the motion found on the one before, and takes the QUICK_LEVELS.
 # A MEDIUM_VOXELS grid refines the motion in every second step only, since such a step costs seven others.
 STILL_STEPS = 3  # at first, until the field is roughly there
@@ -39,17 +39,27 @@ Stage = tuple[int, float, int]  # shrink, blur in voxels, steps
 LEVELS = ((8, 0.7, 8), (4, 0.5, 8), (2, 0.4, 8), (1, 0.0, 2), (1, 0.6, 3), (1, 0.0, 4))
 QUICK_LEVELS = (*LEVELS[:3], (1, 0.0, 1), (1, 0.6, 1), (1, 0.0, 3))
 TRIAL_LINES = 40  # a trial goes down to these, or to half the resolution: coarser grids show little but the outline
+NOTHING = np.zeros((1, 1, 1), np.float32)
+
+
+class Expected(NamedTuple):
+    """What is known of a head beforehand, as volumes that span the first member's field of view."""
+
+    field: Array  # Hz
+    brain: Array  # from 0 to 1
+
+
+NO_HEAD = Expected(NOTHING, NOTHING)
 
 
 @dataclass(frozen=True)
 class Solution:
-    measure: Measure
+    brightness: Brightness
     field: Array  # Hz, on the grid of the last level
     poses: Sequence[Array]
     misfit: float = 0.0
     strength: float | None = None  # of the prior
-    terms: HeadTerms | None = None
-    curvature: Array | None = None  # of the misfit at each node, where scans lose their signal
+    expected: Expected = NO_HEAD
 
 
 def _motions(members: Sequence[Member]) -> Array:
@@ -83,12 +93,12 @@ def _strength(level: Level, differences: Sequence[Difference], brain: Array) -> 
     return float((CROSSED_STRENGTH if level.crossed else LEAST_STRENGTH) + variance / UNIT_NOISE**2)
 
 
-def descend(members: Sequence[Member], levels: Sequence[Stage], start: Solution | Measure, threads: int) -> Solution:
-    """From an earlier solution, or from no field by a measure."""
+def descend(members: Sequence[Member], levels: Sequence[Stage], start: Solution | Brightness, threads: int) -> Solution:
+    """The solution on the last of the `levels`, from an earlier solution or from no field."""
     basis = _motions(members)
     found = start
     if not isinstance(found, Solution):
-        found = Solution(found, np.zeros((1, 1, 1), np.float32), [np.eye(4)] * len(members))
+        found = Solution(found, NOTHING, [np.eye(4)] * len(members))
     for shrink, blur, steps in levels:
         level = Level(members, shrink, blur)
         moving = blur > 0 and np.prod(level.shape) <= LARGE_VOXELS
@@ -100,34 +110,31 @@ def descend(members: Sequence[Member], levels: Sequence[Stage], start: Solution 
 
 
 def _refine(level: Level, start: Solution, bases: Sequence[Array | None], threads: int) -> Solution:
-    """A step for each of the `bases` of motion."""
-    shift, poses, strength = resize(start.field, level.shape) / level.hz_per_unit, start.poses, start.strength
+    """The solution after a step for each of the `bases` of motion. A step with None keeps the poses."""
+    poses, strength, brightness = start.poses, start.strength, start.brightness
     spacing = level.spacing / level.spacing[2]
     penalty = Penalty(level.shape, spacing, COARSE_STIFFNESS, COARSE_TENSION)
-    coarse_strength = STRUCTURE_STRENGTH if start.measure is Measure.STRUCTURE else 1
-    expected = Expected(*np.zeros((3, *level.shape), np.float32))
-    curvature = start.curvature
-    for number, basis in enumerate(bases):
-        if start.terms and curvature is not None and number % EXPECTING_STEPS == 0:
-            expected = expected_field(level, start.terms, shift, resize(curvature, level.shape))
-            shift = shift + expected.unseen * (expected.shift - shift)
-        jobs = [(m, shift, pose, m > 0 and basis is not None) for m, pose in enumerate(poses)]
+    shift = resize(start.field, level.shape) / level.hz_per_unit
+    expected = resize(start.expected.field, level.shape) / level.hz_per_unit
+    known_brain = HARMONIC_IN_TEMPLATE * resize(start.expected.brain, level.shape)
+    for basis in bases:
+        jobs = [(m, shift, pose, brightness.losses(m), m > 0 and basis is not None) for m, pose in enumerate(poses)]
         images = list(thread_map(lambda job: level.corrected(*job), jobs, threads))
-        images_compared, differences = compare(level, images, start.measure)
-        if start.measure is Measure.STRUCTURE and (number + 1 == len(bases) or (number + 1) % EXPECTING_STEPS == 0):
-            curvature = smooth_curvature(level, differences)
-        rest = shift - expected.shift  # only this is penalised
+        brightness = with_gains_fitted(brightness, images)
+        images = [image.times(gain.on_grid(level.cells)) for image, gain in zip(images, brightness.gains, strict=True)]
+        differences = compare(level, images, poses, brightness.is_exact)
+        rest = shift - expected  # only this is penalised
         if level.shrink <= PRIOR_SHRINK:
             brain = _brain(images)
             if level.shrink == 1 and strength is None:  # once, before the field has had the chance to fit the noise
                 strength = _strength(level, differences, brain)
-            inside = np.maximum(resize(brain.astype(np.float32), level.shape), HARMONIC_IN_TEMPLATE * expected.brain)
+            inside = np.maximum(resize(brain.astype(np.float32), level.shape), known_brain)
+            weight = strength or (1 if brightness.is_exact else STRUCTURE_STRENGTH)
             least_stiffness = EVEN_STRETCH * (level.shrink == 1)
-            penalty = field_prior(rest, inside, spacing, strength or coarse_strength, least_stiffness)
+            penalty = field_prior(rest, inside, spacing, weight, least_stiffness, depth_in(inside, spacing))
         if basis is None:
             rest = field_step(level, penalty, rest, differences, threads)
         else:
-            rest, poses = joint_step(level, penalty, rest, poses, (images_compared, differences), basis, threads)
-        shift = rest + expected.shift
-    field = shift * level.hz_per_unit
-    return Solution(start.measure, field, poses, misfit(differences), strength, start.terms, curvature)
+            rest, poses = joint_step(level, penalty, rest, poses, (images, differences), basis, threads)
+        shift = rest + expected
+    return Solution(brightness, shift * level.hz_per_unit, poses, misfit(differences), strength, start.expected)

@@ -1,63 +1,25 @@
-"""EPI scans of several phase-encoding directions on one grid, corrected with a field and linearised about it.
+"""EPI scans of several phase-encoding directions on one grid, corrected with a field.
 
 Scans are compared in cells halfway between the field's nodes, where a plain difference gives the stretch.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from psfprep.estimate.pepolar.loss import relative_signal
+from psfprep.estimate.pepolar.brightness import Corrected
+from psfprep.estimate.pepolar.losses import AllKept, Kept, Losses
+from psfprep.estimate.pepolar.members import OBLIQUE, Member
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, Shape, slope
 from psfprep.numerics.filters import gaussian
-from psfprep.numerics.grids import coarser_shape, resize, resized_affine, within
+from psfprep.numerics.grids import coarser_shape, resize, resized_affine
 from psfprep.numerics.sampling import sample_scan, sample_with_gradient
 
-OBLIQUE = 0.3  # sine of the angle to the grid's last axis, beyond which the stretch across it counts
-
-
-@dataclass(frozen=True)
-class Member:
-    """A scan in standard order, in units of tissue's intensity."""
-
-    scan: Scan
-    has_data: tuple[Array, Array]  # for each plane of the first two axes
-    jacobian_share: float = 1.0  # 1 if compressed signal adds up, as in a spin echo; 0 if it gets no brighter
-    loses_signal: bool = False  # whether it is modelled as a gradient echo, with no such share
-
-    @property
-    def velocity(self) -> Array:
-        """(3,) mm per Hz."""
-        return np.asarray(self.scan.affine[:3, 2] * self.scan.readout.voxels_per_hz)
-
-    def sees(self, index: Array) -> Array:
-        """From 0 to 1, at points (3, ...) of the scan's own grid."""
-        seen = within(index[:2], self.scan.data.shape).astype(np.float32)
-        for planes, position in zip(self.has_data, index, strict=False):
-            if not planes.all():
-                seen *= np.interp(position, np.arange(planes.size), planes) ** 2
-        return seen
-
-
-@dataclass(frozen=True)
-class Corrected:
-    """A member in the cells."""
-
-    values: Array
-    raw: Array  # moved but not scaled by the stretch
-    by_corner: list[Array]  # the change of `values` with the field at each of a cell's nodes
-    gradient: Array | None  # (3, ...) along its own axes, if its pose is being solved for
-    seen: Array
-    kept: Array | None = None  # of a gradient echo: its signal over that in an even field
-
-    def times(self, factor: Array) -> "Corrected":
-        by_corner = [factor * each for each in self.by_corner]
-        gradient = None if self.gradient is None else factor * self.gradient
-        return Corrected(factor * self.values, factor * self.raw, by_corner, gradient, self.seen, self.kept)
+# A field that is free at every node could explain anything away as a dropout, so deep losses are not believed here.
+CAUTIOUS_FLOOR = 0.4
 
 
 def _shape(scan: Scan, size: float) -> Shape:
@@ -66,7 +28,10 @@ def _shape(scan: Scan, size: float) -> Shape:
 
 
 class Level:
-    """The problem on one grid. The unknown is the shift in this grid's voxels, at the members' mean readout time."""
+    """The problem on one grid. The unknown is the shift in this grid's voxels, at the members' mean readout time.
+
+    A `pose` (4, 4) leads from the first member's world to that of the member with the given `number`.
+    """
 
     def __init__(self, members: Sequence[Member], shrink: int, blur: float) -> None:
         first = members[0].scan
@@ -84,7 +49,7 @@ class Level:
             shape = _shape(scan, size)
             self.affines.append(resized_affine(scan.affine, scan.data.shape, shape))
             sigma = blur * self.spacing[2] / geometry.voxel_sizes(self.affines[-1])
-            self.images.append(gaussian(resize(scan.data, shape), sigma, ("nearest", "nearest", "wrap"), truncate=3))
+            self.images.append(gaussian(resize(scan.data, shape), sigma, member.edges, truncate=3))
         across = self.affine[:3, 1] / self.spacing[1]
         self.crossed = any(abs(each.velocity @ across) > OBLIQUE * np.linalg.norm(each.velocity) for each in members)
         self.corners = list(product(range(1 + self.crossed), range(2)))  # offsets along the last two axes
@@ -101,6 +66,17 @@ class Level:
     def in_cells(self, nodes: Array) -> Array:
         return np.asarray(sum(nodes[self.at(corner)] for corner in self.corners) / len(self.corners))
 
+    def rate(self, number: int) -> float:
+        """The voxels by which a unit of the shift moves a member's image."""
+        return float(np.linalg.solve(self.affines[number][:3, :3], self.members[number].velocity)[2] * self.hz_per_unit)
+
+    def stretch_by_corner(self, number: int, pose: Array) -> list[float]:
+        """The change of a member's stretch in a cell with the shift at each of its corners."""
+        # The field turns with the head, and the phase-encoding axis does not.
+        velocity = self.members[number].velocity * self.hz_per_unit
+        step = np.linalg.solve(pose[:3, :3] @ self.affine[:3, :3], velocity) * (1, self.crossed, 1)
+        return [float(2 * (step[1:] @ (2 * np.array(corner) - 1)) / len(self.corners)) for corner in self.corners]
+
     def _seen(self, number: int, pose: Array) -> Array:
         """Kept while the member's pose stays, as it does on the finest levels."""
         if number not in self._views or self._views[number][0] is not pose:
@@ -109,34 +85,26 @@ class Level:
             self._views[number] = pose, member.sees(geometry.transform(to_own, self.points))
         return self._views[number][1]
 
-    def _kept(self, member: Member, shift: Array, stretch: Array) -> Array:
-        scan = member.scan
-        step = np.linalg.solve(self.affine[:3, :3], scan.affine[:3, np.argmin(scan.data.shape[:2])])
+    def _across_slice(self, number: int, shift: Array) -> Array:
+        """The change of the field over one of a member's slices, in Hz in the cells."""
+        step = np.linalg.solve(self.affine[:3, :3], self.members[number].slice_step)
         axis = int(np.argmax(np.abs(step)))
-        across_slice = self.in_cells(slope(shift, axis)) * float(step[axis] * self.hz_per_unit)
-        return relative_signal(scan.readout, stretch, across_slice)
+        return self.in_cells(slope(shift, axis)) * float(step[axis] * self.hz_per_unit)
 
-    def corrected(self, number: int, shift: Array, pose: Array, moving: bool) -> Corrected:
-        """`pose` (4, 4) leads from the first's world to this member's. `moving` is whether it is being solved for."""
-        member, image, affine = self.members[number], self.images[number], self.affines[number]
-        velocity = member.velocity * self.hz_per_unit
-        rate = float(np.linalg.solve(affine[:3, :3], velocity)[2])
-        # The field turns with the head, and the phase-encoding axis does not.
-        step = np.linalg.solve(pose[:3, :3] @ self.affine[:3, :3], velocity) * (1, self.crossed, 1)
-        shares = [float(2 * (step[1:] @ (2 * np.array(corner) - 1)) / len(self.corners)) for corner in self.corners]
-        changes = (share * shift[self.at(corner)] for share, corner in zip(shares, self.corners, strict=True))
-        stretch = np.asarray(1 + sum(changes))
-
-        points = geometry.transform(np.linalg.solve(affine, pose @ self.affine), self.points)
-        seen = self._seen(number, pose)
-        points[2] += rate * self.in_cells(shift)
-        raw, gradient = sample_with_gradient(image, points)
+    def corrected(self, number: int, shift: Array, pose: Array, losses: Losses, moving: bool) -> Corrected:
+        """A member in the cells, without its gain. `moving` is whether its pose is being solved for."""
+        image, readout = self.images[number], self.members[number].scan.readout
+        by_corner = zip(self.stretch_by_corner(number, pose), self.corners, strict=True)
+        stretch = np.asarray(1 + sum(share * shift[self.at(corner)] for share, corner in by_corner))
+        points = geometry.transform(np.linalg.solve(self.affines[number], pose @ self.affine), self.points)
+        points[2] += self.rate(number) * self.in_cells(shift)
+        raw, gradient = sample_with_gradient(image, points, readout.wraps)
         if moving:
             # The interpolant's own gradient shares its noise with the residual, and would pull the pose off the grid.
             for axis in (0, 1):
-                gradient[axis] = sample_scan(slope(image, axis), points)
-        scale = 1 + member.jacobian_share * (stretch - 1)
-        by_middle = gradient[2] * scale * (rate / len(self.corners))
-        by_corner = [by_middle + raw * (share * member.jacobian_share) for share in shares]
-        kept = self._kept(member, shift, stretch) if member.loses_signal else None
-        return Corrected(raw * scale, raw, by_corner, gradient * scale if moving else None, seen, kept)
+                gradient[axis] = sample_scan(slope(image, axis), points, readout.wraps)
+        kept = Kept(losses, stretch, self._across_slice(number, shift), CAUTIOUS_FLOOR) if any(losses) else AllKept()
+        seen = self._seen(number, pose)
+        if not readout.wraps:
+            seen = seen * readout.shows((points[2] + 0.5) * (readout.lines / image.shape[2]) - 0.5)
+        return Corrected(raw, stretch, gradient, kept, seen)

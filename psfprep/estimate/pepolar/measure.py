@@ -1,117 +1,87 @@
-"""How unlike corrected scans are.
+"""How unlike the corrected scans are, and how that changes with the field.
 
-Spin echoes keep their signal, so they may differ by no more than a smooth gain. In a gradient echo, compression moves
-the local echo time and costs about as much signal as it piles up; there only the local structure is compared,
-once each scan has been given the others' losses.
+The model of brightness is exact for spin echoes. For a gradient echo it errs with the tissue's own T2* and the slice's
+profile, and two sequences differ in contrast besides. Such scans may therefore differ by a gain that changes within a
+few voxels, so that it is mostly their structure that is compared.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import StrEnum
 from itertools import combinations
 
 import numpy as np
 
-from psfprep.estimate.pepolar.level import Corrected, Level
-from psfprep.numerics.arrays import TINY, Array
+from psfprep.estimate.pepolar.brightness import Compared, Corrected
+from psfprep.estimate.pepolar.level import Level
+from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import blur
-from psfprep.numerics.gain import sample_shape, smooth_gain
-from psfprep.numerics.grids import resize
 
 # Intensities are in units of tissue's.
-ROBUST = 0.1  # residuals beyond this count linearly
-LOCAL_WIDTH = 3.0  # voxels, of the mean by which an image is divided to leave its structure
-WIDTH_WITH_LOSSES = 2.0  # likewise: their model errs over shorter lengths than a coil's shading
-DIM = 0.3  # added to that mean, so that noise is not raised to tissue's level
-DIMMER_POWER = 1.5  # of the dimmer image's mean, in the scale of a residual
-LEAST_WEIGHT, FULL_WEIGHT = 0.15, 0.4  # of a residual: in noise, and in tissue that both show
-GAIN_DEGREE = 4  # of its logarithm
-LEAST_SIGNAL = 0.02
-
-
-class Measure(StrEnum):
-    """What corrected scans should have in common."""
-
-    SIGNAL = "signal"
-    SHADED = "signal, up to a smooth gain"
-    STRUCTURE = "structure"
+ROBUST = 0.2  # residuals beyond this count linearly
+RELATIVE_ERROR = 0.3  # the error that grows with a voxel's brightness, over the one that does not
+LOCAL_WIDTH = 2.0  # voxels, of the local gain
+LOCAL_ROBUST = 0.1  # as ROBUST, for the smaller residuals that a local gain leaves
+NOISY, DIM = 0.6, 0.3  # added to a local mean, in a gain and in a residual's scale, so that noise is not raised
+DIMMER_POWER = 1.5  # of the dimmer scan's local mean, in a residual's scale
+LEAST_WEIGHT = 0.15  # the local weight under which no offset can be measured
+STRETCH_SHOWN = 0.5  # the share of the stretch's effect on brightness that a local gain does not absorb
 
 
 @dataclass(frozen=True)
 class Difference:
-    """Of two members, by their numbers, in the cells."""
+    """Of two members, by their numbers. All arrays are volumes of cells."""
 
     first: int
     second: int
     residual: Array
     weights: Array
-    by_corner: list[Array]
+    by_corner: list[Array]  # the residual's change with the shift at each of a cell's nodes
+    factors: tuple[Array, Array]  # by which the values of each enter the residual
 
 
-def smooth_gains(images: Sequence[Array], seen: Sequence[Array], measure: Measure) -> list[Array]:
-    """The factors, as of a coil's shading, that bring volumes on one grid to their mean."""
-    degree = GAIN_DEGREE if measure is Measure.SHADED else 0
-    shape = images[0].shape
-    small = sample_shape(shape)
-    shares = np.array([resize(each, small) for each in seen])
-    means = np.array([resize(image * each, small) for image, each in zip(images, seen, strict=True)])
-    common = np.maximum(means.sum(0) / np.maximum(shares.sum(0), TINY), LEAST_SIGNAL)
-    seen_by_two = np.clip(shares.sum(0) - 1, 0, 1)
-    gains = []
-    for mean, share in zip(means, shares, strict=True):
-        own = np.maximum(mean / np.maximum(share, TINY), LEAST_SIGNAL)
-        dimmer = np.minimum(own, 2 * common - own).clip(0, 1)
-        gains.append(smooth_gain(common / own, dimmer**2 * share * seen_by_two, degree, shape))
-    return gains
+def _with_local_gain(level: Level, first: Corrected, second: Corrected, compared: Compared) -> tuple[Compared, Array]:
+    """The two scans at one local brightness, and the scale of their residual, which is small where either is dark."""
+
+    def local_mean(values: Array) -> Array:
+        return blur(values, level.affine, LOCAL_WIDTH * level.spacing[2])
+
+    one, other = first.values * compared.factors[0], second.values * -compared.factors[1]
+    means = local_mean(one).clip(0), local_mean(other).clip(0)
+    mean = (means[0] + means[1]) / 2
+    gains = [(mean + NOISY) / (each + NOISY) for each in means]
+    scale = np.minimum(np.minimum(*means), 1) ** DIMMER_POWER / (mean + DIM)
+    weights = first.seen * second.seen * scale**2
+    residual = one * gains[0] - other * gains[1]
+    residual -= local_mean(weights * residual) / (local_mean(weights) + LEAST_WEIGHT)
+    factors = compared.factors[0] * gains[0], compared.factors[1] * gains[1]
+    return Compared(residual, compared.common, factors), scale
 
 
-def _with_like_losses(images: Sequence[Corrected]) -> list[Corrected]:
-    """Each as dark as the darkest. Dividing by a loss instead would raise noise where nothing is left."""
-    kept = np.array([np.ones_like(image.values) if image.kept is None else image.kept for image in images])
-    common = kept.min(0) * kept.max(0).clip(0, 1)
-    return [image.times(common / (own + np.float32(TINY))) for image, own in zip(images, kept, strict=True)]
-
-
-def _beyond_contrast(level: Level, first: Array, second: Array, weights: Array) -> Array:
-    """The difference of two volumes, less what is smooth, and less what a stronger contrast in one explains."""
-
-    def detail(values: Array) -> Array:
-        local, share = (
-            blur(each, level.affine, WIDTH_WITH_LOSSES * level.spacing[2]) for each in (weights * values, weights)
-        )
-        return np.asarray(values - local / (share + LEAST_WEIGHT))
-
-    difference, mean = detail(first - second), detail((first + second) / 2)
-    weighted = mean * weights * (weights > FULL_WEIGHT)
-    return np.asarray(difference - mean * (np.vdot(weighted, difference) / (np.vdot(weighted, mean) + TINY)))
-
-
-def compare(level: Level, images: Sequence[Corrected], measure: Measure) -> tuple[list[Corrected], list[Difference]]:
-    """The images as they are compared, and the difference of every two."""
-    structure = measure is Measure.STRUCTURE
-    if has_losses := any(image.kept is not None for image in images):
-        images = _with_like_losses(images)
-    if structure:
-        width = (WIDTH_WITH_LOSSES if has_losses else LOCAL_WIDTH) * level.spacing[2]
-        means = [blur(image.values, level.affine, width).clip(0) for image in images]
-        factors = [1 / (mean + DIM) for mean in means]
+def _difference(
+    level: Level, numbers: tuple[int, int], images: Sequence[Corrected], poses: Sequence[Array], is_exact: bool
+) -> Difference:
+    first, second = (images[number] for number in numbers)
+    compared = Compared.of(first, second)
+    if is_exact:
+        scale = (1 + RELATIVE_ERROR) / (1 + RELATIVE_ERROR * np.abs(first.raw + second.raw) / 2)
     else:
-        factors = smooth_gains([image.values for image in images], [image.seen for image in images], measure)
-    images = [image.times(factor) for image, factor in zip(images, factors, strict=True)]
-    differences = []
-    for first, second in combinations(range(len(images)), 2):
-        a, b = images[first], images[second]
-        if structure:
-            scale = np.minimum(np.minimum(means[first], means[second]), 1) ** DIMMER_POWER
-        else:
-            scale = 2 / (1 + np.abs(a.raw + b.raw) / 2)  # the model errs more in bright voxels
-        residual = a.values - b.values
-        if has_losses:
-            residual = _beyond_contrast(level, a.values, b.values, a.seen * b.seen * scale**2)
-        weights = a.seen * b.seen * scale**2 / np.sqrt(1 + (residual * scale / ROBUST) ** 2) * (2 / len(images))
-        by_corner = [one - other for one, other in zip(a.by_corner, b.by_corner, strict=True)]
-        differences.append(Difference(first, second, residual, weights, by_corner))
-    return images, differences
+        compared, scale = _with_local_gain(level, first, second, compared)
+    robust, shown = (ROBUST, 1.0) if is_exact else (LOCAL_ROBUST, STRETCH_SHOWN)
+    weights = first.seen * second.seen * scale**2 / np.sqrt(1 + (compared.residual * scale / robust) ** 2)
+
+    by_corner = [np.zeros_like(weights) for _ in level.corners]
+    for side, number in enumerate(numbers):
+        image = images[number]
+        by_shift = compared.by_position(side, image) * (level.rate(number) / len(level.corners))
+        by_stretch = compared.by_stretch(side, image)
+        for total, share in zip(by_corner, level.stretch_by_corner(number, poses[number]), strict=True):
+            total += by_shift + by_stretch * (shown * share)
+    return Difference(*numbers, compared.residual, weights * (2 / len(images)), by_corner, compared.factors)
+
+
+def compare(level: Level, images: Sequence[Corrected], poses: Sequence[Array], is_exact: bool) -> list[Difference]:
+    """The difference of every two members. `is_exact` is whether the model of their brightness is."""
+    return [_difference(level, numbers, images, poses, is_exact) for numbers in combinations(range(len(images)), 2)]
 
 
 def misfit(differences: Sequence[Difference]) -> float:

@@ -1,16 +1,49 @@
 """A pair's scans, made ready for the fit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
 from psfprep.errors import BadData
-from psfprep.estimate.pepolar.level import OBLIQUE, Member
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import bright_level
+from psfprep.numerics.arrays import Array, bright_level
+from psfprep.numerics.grids import within
+
+OBLIQUE = 0.3  # sine of the angle to the grid's last axis, beyond which the stretch across it counts
+
+
+@dataclass(frozen=True)
+class Member:
+    """A scan in standard order, in units of tissue's intensity."""
+
+    scan: Scan
+    has_data: tuple[Array, Array]  # for each plane of the first two axes
+
+    @property
+    def velocity(self) -> Array:
+        """(3,) mm per Hz."""
+        return np.asarray(self.scan.affine[:3, 2] * self.scan.readout.voxels_per_hz)
+
+    @property
+    def slice_step(self) -> Array:
+        """(3,) mm from one slice to the next."""
+        return np.asarray(self.scan.affine[:3, self.scan.slice_axis])
+
+    @property
+    def edges(self) -> tuple[str, str, str]:
+        """How a blur continues the scan beyond its faces, along each axis."""
+        return "nearest", "nearest", "wrap" if self.scan.readout.wraps else "nearest"
+
+    def sees(self, index: Array) -> Array:
+        """From 0 to 1, at points (3, ...) of the scan's own grid."""
+        seen = within(index[:2], self.scan.data.shape).astype(np.float32)
+        for planes, position in zip(self.has_data, index, strict=False):
+            if not planes.all():
+                seen *= np.interp(position, np.arange(planes.size), planes) ** 2
+        return seen
 
 
 def _member(scan: Scan) -> Member:
@@ -48,6 +81,8 @@ def members_of(scans: Sequence[Scan]) -> tuple[Sequence[Member], float]:
         totals = _shared_signal(members[0], member), _shared_signal(member, members[0])
         if not all(totals):
             raise BadData("the scans of the pair have no signal in the same place", "Link scans of the same slices.")
-        gain = totals[0] / totals[1] / brightness
+        # Without wrapping, each scan has lost other signal at its ends, and only tissue's own level can be compared.
+        is_whole = first.readout.wraps and member.scan.readout.wraps
+        gain = totals[0] / totals[1] / brightness if is_whole else 1 / bright_level(member.scan.data)
         scaled.append(replace(member, scan=replace(member.scan, data=member.scan.data * gain)))
     return scaled, brightness

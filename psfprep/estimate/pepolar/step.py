@@ -4,17 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psfprep.estimate.pepolar.level import Corrected, Level
+from psfprep.estimate.pepolar.brightness import Corrected
+from psfprep.estimate.pepolar.level import Level
 from psfprep.estimate.pepolar.measure import Difference
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.filters import gaussian
 from psfprep.numerics.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty
 from psfprep.runtime.threads import thread_map
 
 ITERATIONS = 60  # of conjugate gradients, in each step
 MEDIUM_VOXELS = 100_000  # on larger grids, what only steers a step is solved with half of those
 LONGEST_STEP = 1.0  # voxels: as far as the linearisation holds
+# A nod of a long, thin object such as the spinal cord looks like a field that rises along it, and should be taken for
+# that. So a squared move in voxels has this weight, which gives way once the scans have shown more than a slight one.
+STILLNESS, SLIGHT_MOVE = 5.0, 0.5
 DAMPING = 1e-3
 UNSEEN = 1e-10  # of the largest curvature: a motion along which the object does not change shows only in rounding
 
@@ -40,12 +43,6 @@ def _curvature(level: Level, differences: Sequence[Difference]) -> tuple[Array, 
     return diagonal, upper, crossed
 
 
-def smooth_curvature(level: Level, differences: Sequence[Difference]) -> Array:
-    """Of the misfit at each node, for a change that its neighbours share."""
-    diagonal, upper, _ = _curvature(level, differences)
-    return gaussian(np.maximum(diagonal + 2 * upper, 0), 1.0)
-
-
 def _slope(level: Level, penalty: Penalty, shift: Array, differences: Sequence[Difference]) -> Array:
     """Half the cost's derivative by the field at each node."""
     total = penalty.gradient(shift)
@@ -63,11 +60,10 @@ def field_step(level: Level, penalty: Penalty, shift: Array, differences: Sequen
 
 def _by_motion(level: Level, number: int, image: Corrected, pose: Array) -> Array:
     """The change (6, cells) of a corrected member with its motion about the grid's centre."""
-    assert image.gradient is not None
     offsets = geometry.transform(pose @ level.affine, level.points).reshape(3, -1)
     offsets -= geometry.grid_centre(level.shape, pose @ level.affine)[:, None].astype(np.float32)
     gradient = np.linalg.inv(level.affines[number][:3, :3]).T.astype(np.float32) @ image.gradient.reshape(3, -1)
-    return geometry.rigid_derivatives(offsets, gradient)
+    return geometry.rigid_derivatives(offsets, gradient * image.stretch.ravel())
 
 
 def _motion_system(
@@ -80,15 +76,30 @@ def _motion_system(
     slope = np.zeros((later, 6))
     coupling = np.zeros((later, 6, *level.shape), np.float32)
     for each in differences:
-        signs = {m - 1: sign for m, sign in ((each.first, 1), (each.second, -1)) if m}
-        for m, sign in signs.items():
-            weighted = rows[m] * (sign * each.weights.ravel())
+        numbered = zip((each.first, each.second), each.factors, strict=True)
+        own = {number - 1: rows[number - 1] * factor.ravel() for number, factor in numbered if number}
+        for m, by_motion in own.items():
+            weighted = by_motion * each.weights.ravel()
             slope[m] += weighted @ each.residual.ravel()
-            for other, other_sign in signs.items():
-                normal[m, :, other] += other_sign * (weighted @ rows[other].T)
-            for row, total in zip(rows[m], coupling[m], strict=True):
-                _to_nodes(level, each, sign * row.reshape(level.cells), total)
+            for other, by_other in own.items():
+                normal[m, :, other] += weighted @ by_other.T
+            for row, total in zip(by_motion, coupling[m], strict=True):
+                _to_nodes(level, each, row.reshape(level.cells), total)
     return normal.reshape(6 * later, -1), slope.ravel(), coupling.reshape(6 * later, -1)
+
+
+def _radius(level: Level) -> float:
+    """Millimetres from the grid's centre to its furthest face."""
+    return float(np.max(level.spacing * level.shape)) / 2
+
+
+def _motion_prior(level: Level, poses: Sequence[Array]) -> tuple[Array, Array]:
+    """The weights (Q,) of the later members' squared motions, and those motions (Q,) so far."""
+    centre = geometry.grid_centre(level.shape, level.affine)
+    voxels = np.repeat([1, _radius(level)], 3) / level.spacing[2]  # to a millimetre, and to a radian
+    so_far = [geometry.rigid_parameters(pose, centre) for pose in poses[1:]]
+    weights = [STILLNESS * voxels**2 / (1 + (each * voxels / SLIGHT_MOVE) ** 2) for each in so_far]
+    return np.concatenate(weights), np.concatenate(so_far)
 
 
 def joint_step(
@@ -104,6 +115,8 @@ def joint_step(
     images, differences = compared
     diagonal, upper, crossed = _curvature(level, differences)
     normal, slope, coupling = _motion_system(level, poses, images, differences)
+    precision, so_far = _motion_prior(level, poses)
+    normal, slope = normal + np.diag(precision), slope + precision * so_far
     normal, slope, coupling = basis.T @ normal @ basis, basis.T @ slope, basis.T.astype(np.float32) @ coupling
     fewer = ITERATIONS if shift.size < MEDIUM_VOXELS else ITERATIONS // 2
     jobs = [(_slope(level, penalty, shift, differences), ITERATIONS)]
@@ -114,8 +127,7 @@ def joint_step(
     reduced = normal - coupling @ solved[1:].T + DAMPING * np.diag(np.diag(normal))
     update = -np.linalg.lstsq(reduced, slope - coupling @ solved[0], rcond=UNSEEN)[0]
     moves = (basis @ update).reshape(-1, 6)
-    radius = float(np.max(level.spacing * level.shape)) / 2
-    millimetres = np.linalg.norm(moves[:, :3], axis=1) + radius * np.linalg.norm(moves[:, 3:], axis=1)
+    millimetres = np.linalg.norm(moves[:, :3], axis=1) + _radius(level) * np.linalg.norm(moves[:, 3:], axis=1)
     share = 1 / max(1, millimetres.max() / level.spacing[2] / LONGEST_STEP)
     change = (solved[0] + (share * update).astype(np.float32) @ solved[1:]).reshape(shift.shape)
     centres = [geometry.grid_centre(level.shape, pose @ level.affine) for pose in poses[1:]]

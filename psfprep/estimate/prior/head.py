@@ -14,6 +14,7 @@ from psfprep.model.diffusion import Quadratics
 from psfprep.model.template import Template
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
+from psfprep.numerics.filters import gaussian
 from psfprep.numerics.sampling import sample
 
 HZ_PER_PPM_PER_TESLA = 42.577
@@ -29,6 +30,7 @@ SHIM_PPM = np.array(
     ]
 )
 SHIM_POINTS = 4000
+AIR_BLUR, BESIDE_AIR = 3.0, 0.03  # steps of the typical head's grid, and the share of air so blurred
 LIKE_EXPECTED = 0.3  # correlation, from which a change is laid to the head's move
 PEAK_PPM, SHIM_ROUNDS = 0.1, 3  # a scanner's shim gives little heed to peaks beyond this
 
@@ -136,6 +138,12 @@ class HeadTerms:
         """(...) from 0 to 1, at points (3, ...)."""
         to_template = np.linalg.inv(self.matrix @ self.template.affine)
         return sample(self.template.brain, geometry.transform(to_template, world))
+
+    def nearness_to_air(self, world: Array) -> Array:
+        """(...) at points (3, ...): 1 beside the sinuses and the ear canals, and 0 a few centimetres from them."""
+        share_of_air = gaussian(air.typical_head(self.template).cavities, AIR_BLUR)
+        to_grid = np.linalg.inv(self.matrix @ air.AFFINE)
+        return np.minimum(sample(share_of_air, geometry.transform(to_grid, world)) / BESIDE_AIR, 1)
 
 
 Terms = ShimTerms | HeadTerms

@@ -44,13 +44,24 @@ TRACK_ARRAYS = {
 DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
+def _version(recipe: Recipe) -> Version:
+    if not recipe.readout.wraps:
+        return Version.UNWRAPPED
+    return Version.CHAIN if recipe.is_chained else recipe.format_version
+
+
+def _readout_entry(readout: Readout) -> dict[str, Any]:
+    """Versions 1 to 6 have no key for what they all do."""
+    return {key: value for key, value in asdict(readout).items() if (key, value) != ("wraps", True)}
+
+
 def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
     arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
     description = {
         "format": FORMAT,
-        "version": Version.CHAIN if recipe.is_chained else recipe.format_version,
+        "version": _version(recipe),
         "kind": recipe.kind,
-        "readout": asdict(recipe.readout),
+        "readout": _readout_entry(recipe.readout),
         "affine": recipe.affine.tolist(),
         "settings": recipe.settings(),
     }
@@ -153,7 +164,7 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     given = {each.name: settings[each.name] for each in recipe_type.setting_fields() if each.name in settings}
     given |= {each.name: archive[each.name] for each in recipe_type.array_fields() if each.name in archive}
     is_series = description["version"] in (Version.SERIES, Version.CHANGING, Version.SLICES)
-    if description["version"] == Version.CHAIN:
+    if description["version"] in (Version.CHAIN, Version.UNWRAPPED):
         is_series = "motion" in description
         given |= {"warp": _warp(description, archive), "space": _space(description)}
     recipe = recipe_type(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from psfprep.errors import BadData, PsfprepError
+from psfprep.files.keys.readouts import read_slice_axis
 from psfprep.files.nifti import open_image
 from psfprep.files.source import Source, as_number
 from psfprep.model.warp import ImageType, Straightness
@@ -54,7 +55,8 @@ def _slice_normal(source: Source) -> tuple[float, ...]:
             raise source.fault(ORIENTATION, cause, f"Give {ORIENTATION} or SliceEncodingDirection.")
         normal[2] = 1
         with suppress(PsfprepError):  # an image that cannot be read is refused elsewhere
-            normal = open_image(source.path).affine[:3, "ijk".find(direction[:1] or "k") % 3]
+            image = open_image(source.path)
+            normal = image.affine[:3, read_slice_axis(source.metadata, image.shape, image.affine)]
     return tuple((normal / np.linalg.norm(normal)).tolist())
 
 

@@ -26,6 +26,7 @@ UNDECIDED = 0.3  # coherence of the object's phase along the real axis, under wh
 NEGATIVE_SHARE = 0.05  # of a magnitude's voxels, and of its range
 EVEN_MEDIAN = 0.3  # of the maximum
 TO_RADIANS = 'Convert it to radians and set Units to "rad".'
+Scaling = tuple[float, float]  # a NIfTI header's slope and intercept
 
 
 class Turn(NamedTuple):
@@ -114,9 +115,15 @@ class PhaseScale:
         return (stored - self.zero) * self.radians
 
 
-def phase_scale(extent: Extent, units: str | None, path: Path, interval: float | None = None) -> PhaseScale:
-    """`interval` is the seconds between the echoes of a phase difference, which a converter may have turned into Hz."""
-    scale = _unit(extent, units, path, interval)
+def phase_scale(
+    extent: Extent, units: str | None, path: Path, interval: float | None = None, scaling: Scaling = (1, 0)
+) -> PhaseScale:
+    """How an image's values turn into radians.
+
+    `interval` is the seconds between the echoes of a phase difference, which a converter may have turned into Hz.
+    `scaling` is the header's, which the values of the `extent` include.
+    """
+    scale = _unit(extent, units, path, interval, scaling)
     if not extent.wraps:
         return scale
     filled = min(round((extent.high - extent.low) * scale.radians / TURN, 3), 1)
@@ -131,7 +138,7 @@ def least_filled(scales: Iterable[PhaseScale]) -> float | None:
     return min((scale.filled for scale in scales if scale.filled is not None), default=None)
 
 
-def _unit(extent: Extent, units: str | None, path: Path, interval: float | None) -> PhaseScale:
+def _unit(extent: Extent, units: str | None, path: Path, interval: float | None, scaling: Scaling) -> PhaseScale:
     named = (units or "").lower()
     if interval and named in TURNS_PER_SECOND:
         return PhaseScale(0, TURN * TURNS_PER_SECOND[named] * interval)
@@ -152,6 +159,8 @@ def _unit(extent: Extent, units: str | None, path: Path, interval: float | None)
         return PhaseScale(turn.zero, TURN / (turn.high - turn.low), warning if named in RADIANS else "", unsigned)
     if named in RADIANS and extent.reach < MOST_UNWRAPPED:
         return PhaseScale()
+    if scale := _as_stored(extent, scaling):
+        return replace(scale, warning=f"{found}, which fits no unit; {scale.warning}")
     could_be_hertz = interval and not named and extent.step < 2 and extent.reach < MOST_HERTZ
     if named not in RADIANS and extent.step and extent.reach <= SIEMENS and not could_be_hertz:
         zero, half = (SIEMENS // 2, SIEMENS // 2) if unsigned and extent.typical > SIEMENS / 4 else (0, SIEMENS)
@@ -160,6 +169,16 @@ def _unit(extent: Extent, units: str | None, path: Path, interval: float | None)
     if_hertz = ' If it is a field already, set Units to "Hz".' if interval else ""
     cause = f"the phase runs from {extent.low:g} to {extent.high:g}, in unknown units"
     raise BadData(cause, TO_RADIANS + if_hertz, path)
+
+
+def _as_stored(extent: Extent, scaling: Scaling) -> PhaseScale | None:
+    """For values that fill a vendor's range as they are stored, to which a converter has added a meaningless scale."""
+    slope, intercept = scaling
+    stored = extent._replace(low=(extent.low - intercept) / slope, high=(extent.high - intercept) / slope)
+    if slope < 0 or not (turn := stored.filled()):
+        return None
+    warning = f"as stored it runs from {stored.low:.0f} to {stored.high:.0f}, which was read as one turn."
+    return PhaseScale(turn.zero * slope + intercept, TURN / (turn.high - turn.low) / slope, warning, turn.low >= 0)
 
 
 def _as_frequency(extent: Extent, interval: float, known: Turn | None) -> PhaseScale | None:

@@ -1,6 +1,5 @@
 """From sidecar keys to a Readout."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,23 +10,23 @@ import numpy as np
 from psfprep.catalogue import DIRECTIONS
 from psfprep.errors import BadData, message
 from psfprep.files import limits
+from psfprep.files.keys.echo import NAME_KEYS, read_echo
 from psfprep.files.source import Source, as_number
+from psfprep.model.echo import Echo, EchoKind
 from psfprep.model.readout import PLACEHOLDER_DURATION, Readout
 from psfprep.numerics.arrays import Array, Shape
-from psfprep.numerics.geometry import voxel_sizes
+from psfprep.numerics.geometry import likeliest_slice_axis
 
 SPACING_RANGE, TOTAL_RANGE = (1e-6, 0.01), (1e-4, 0.5)
 LEAST_LINES = 8
 PLACEHOLDER_LINES = 64
 LINES_TOLERANCE = (1.5, 0.02)  # lines, and share of them, by which the two timing keys may disagree
 ALONG_LABEL = 0.7  # cosine
-THICK = 1.1  # times the size along phase encoding
 WATER_FAT_PPM, MHZ_PER_TESLA = 3.39941, 42.5775
 TESLA_RANGE = (0.01, 30)
 LABELS = {"AP": (1, -1), "PA": (1, 1)}  # left and right are labelled both ways in practice
 LEAST_FRACTION = 0.5
-SEQUENCE_KEYS = ("SequenceName", "PulseSequenceName", "InternalPulseSequenceName", "PulseSequenceType")
-SPIN_ECHO_NAMES = ("epse", "spin", "epi_pepolar")  # the last is GE's
+UNDISTORTED_KEY = "Undistorted"  # ours: true for a scan of a pair that no field moves, such as a synthetic b = 0
 # Every key that a readout is made from.
 READOUT_KEYS = (
     "PhaseEncodingDirection", "PhaseEncodingAxis", "TotalReadoutTime", "EffectiveEchoSpacing", "ReconMatrixPE",
@@ -35,7 +34,7 @@ READOUT_KEYS = (
     "ImagingFrequency", "MagneticFieldStrength", "EchoTrainLength", "EPIFactor", "DerivedVendorReportedEchoSpacing",
     "VendorReportedEchoSpacing", "EchoSpacing", "AcquisitionMatrixPE", "ParallelReductionFactorInPlane", "EchoTime",
     "EPITrajectory", "PartialFourier", "PartialFourierDirection", "PartialFourierFilling", "ScanningSequence",
-    *SEQUENCE_KEYS,
+    "PhaseOversampling", UNDISTORTED_KEY, *NAME_KEYS,
 )  # fmt: skip
 Value = TypeVar("Value")
 SUPPLY = "in the sidecar or with --metadata"
@@ -118,11 +117,21 @@ def _choice(source: Source, key: str, allowed: tuple[str, ...]) -> str:
     return value
 
 
-def _is_spin_echo(source: Source) -> bool:
-    named = " ".join(str(source.metadata.get(key, "")) for key in SEQUENCE_KEYS).lower()
-    stated = "SE" in re.findall(r"[A-Z]+", str(source.metadata.get("ScanningSequence", "")))
-    is_diffusion = source.suffix == "dwi" or source.datatype == "dwi"
-    return is_diffusion or stated or any(name in named for name in SPIN_ECHO_NAMES)
+def known_echo(source: Source) -> Echo | None:
+    """The kind of echo and how it is known; None if only the images can tell."""
+    if is_undistorted(source):
+        return Echo(EchoKind.SPIN, "it is undistorted, and so has lost no signal")
+    return read_echo(source, _if_valid(read_echo_time, source, Readout.echo_time), read_tesla(source))
+
+
+def is_undistorted(source: Source) -> bool:
+    return source.suffix == "epi" and source.metadata.get(UNDISTORTED_KEY) is True
+
+
+def _wraps(source: Source, lines: int) -> bool:
+    """Signal that leaves one end comes back at the other, unless more lines were encoded than the image holds."""
+    oversampling, matrix = (as_number(source.metadata.get(key)) or 0 for key in ("PhaseOversampling", "ReconMatrixPE"))
+    return oversampling * lines < 1 and matrix < lines + 1
 
 
 def no_readout_time(sidecar: Path) -> BadData:
@@ -143,15 +152,17 @@ def read_readout(source: Source, shape: Shape | None, warnings: list[str]) -> Re
         cause = f"the image has only {lines} voxels along {direction[0]}"
         raise source.fault("PhaseEncodingDirection", cause, "Check PhaseEncodingDirection.")
     limits.check(lines, limits.LINES, "lines along phase encoding", source.path)
-    duration = _duration(source, lines, warnings)
+    duration = 0.0 if is_undistorted(source) else _duration(source, lines, warnings)
+    echo = known_echo(source)
     return replace(
-        Readout.from_direction(direction, lines, (duration or PLACEHOLDER_DURATION) / lines),
+        Readout.from_direction(direction, lines, (PLACEHOLDER_DURATION if duration is None else duration) / lines),
         trajectory=_choice(source, "EPITrajectory", ("linear", "center-out")),
         partial_fourier=_if_valid(read_partial_fourier, source, Readout.partial_fourier),
         filling=_if_valid(read_filling, source, Readout.filling),
-        spin_echo=_is_spin_echo(source),
+        spin_echo=echo is not None and echo.kind is EchoKind.SPIN,
         echo_time=_if_valid(read_echo_time, source, Readout.echo_time),
         timed=duration is not None,
+        wraps=_wraps(source, lines),
     )
 
 
@@ -184,19 +195,13 @@ def read_echo_time(source: Source) -> float:
     return 0.0 if isinstance(source.metadata.get("EchoTime"), list) else source.seconds("EchoTime", 0, 1) or 0.0
 
 
-def read_slice_axis(keys: Mapping[str, Any], shape: Shape, affine: Array, encoding: int) -> int:
-    """As stated; else the axis that fits SliceTiming, with thick or the fewest voxels. Never that of `encoding`."""
-    stated = str(keys.get("SliceEncodingDirection"))[:1]
+def read_slice_axis(keys: Mapping[str, Any], shape: Shape, affine: Array, encoding: int | None = None) -> int:
+    """The slices' axis: as stated, else one that fits SliceTiming, else the likeliest. Never `encoding`."""
+    axes = [axis for axis in range(3) if axis != encoding]
     timing = keys.get("SliceTiming")
-    timed = len(timing) if isinstance(timing, list) else None
-    sizes = voxel_sizes(affine) / voxel_sizes(affine)[encoding]
-
-    def likeness(axis: int) -> tuple[bool, bool, float, int, int]:
-        # A slice may be thinner than its voxels are wide, so only a clearly greater size tells.
-        thickness = round(sizes[axis], 2) if sizes[axis] > THICK else 1
-        return "ijk"[axis] == stated, shape[axis] == timed, thickness, -shape[axis], axis
-
-    return max({0, 1, 2} - {encoding}, key=likeness)
+    stated = [axis for axis in axes if "ijk"[axis] == str(keys.get("SliceEncodingDirection"))[:1]]
+    timed = [axis for axis in axes if isinstance(timing, list) and shape[axis] == len(timing)]
+    return likeliest_slice_axis(shape, affine, stated or timed or axes)
 
 
 def label_warnings(source: Source, readout: Readout, affine: Array) -> list[str]:

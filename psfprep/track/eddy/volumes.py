@@ -135,7 +135,7 @@ class Estimates:
         stretch = probe.stretch(scan, pose) + terms @ self.quadratics.slope(world, self.steps[number])
         stretch += self.lines_per_hz[number] * rise
         gain = np.abs(stretch) * np.exp(shading) / self.brightness[number]
-        values, gradient = sample_with_gradient(scan.data, points)
+        values, gradient = sample_with_gradient(scan.data, points, scan.readout.wraps)
         to_head = (np.linalg.inv(scan.affine[:3, :3]) @ pose[:3, :3]).T.astype(np.float32)
         return Reading(values * gain, to_head @ gradient * gain, points[axis], seen)
 

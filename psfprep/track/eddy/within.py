@@ -110,7 +110,7 @@ class _Slices:
         places = self.index.copy()
         places[2] += self.scan.readout.shift(sample(self.field, at_rest) + self.eddy)
         seen = within(at_rest, self.frame.near.shape)
-        measured = sample_scan(self.scan.data, places) * self.stretch
+        measured = sample_scan(self.scan.data, places, self.scan.readout.wraps) * self.stretch
         return measured * seen, self.predict(at_rest) * seen, world
 
     def residual(self, measured: Array, expected: Array) -> Array:
