@@ -16,10 +16,12 @@ from scipy import ndimage
 import psfprep
 from benchmarks import anatomy
 from benchmarks.accuracy import CASES, SERIES, ratios, series_score
-from benchmarks.markers import share_left
+from benchmarks.markers import left_at_peaks, share_left
 from benchmarks.real_alarms import Trial, write_trial
 from benchmarks.real_diffusion import darkened_figures, diffusion_figures
 from psfprep.estimate.fieldmap import maps, multiecho
+from psfprep.estimate.pepolar.solve import from_scans
+from psfprep.model.scan import Scan
 from tests.helpers import (
     BIN,
     SHARED,
@@ -28,6 +30,7 @@ from tests.helpers import (
     correct_in_process,
     data,
     difference,
+    echo_kinds,
     edit,
     needs_shared,
     one,
@@ -385,3 +388,45 @@ def test_the_likeliest_strangers_are_not_taken_for_the_same_head(tmp_path, out, 
             path.unlink()
     correct_in_process(bids, out, output_spaces="T1w")
     assert quality(out)["Verdict"] == "unconfirmed" and not list(out.glob("**/*T1w*"))
+
+
+def test_two_bold_runs_of_opposite_polarity_give_the_fields_peaks_without_a_t1w(tmp_path, out):
+    case = SIMULATED / "opposite-runs"
+    correct_in_process(shutil.copytree(case / "bids", tmp_path / "bids", ignore=shutil.ignore_patterns("anat")), out)
+    found, true = data(one(out, "*LR_desc-bold_shiftmap.nii.gz")), data(case / "true_shift.nii.gz")
+    left = left_at_peaks(found, true, data(case / "true_brain.nii.gz") > 0, 2.0)
+    assert echo_kinds(out) == {"gradient echo"} and left.brain < 0.55 and left.peaks < 2.2
+
+
+def test_the_masks_of_a_real_spinal_cord_come_to_coincide(out):
+    correct_in_process(REAL / "spinal_cord_pair", out)
+    moved = []
+    for way in ("AP", "PA"):
+        points = np.indices((shift := data(one(out, f"*{way}_desc-bold_shiftmap.nii.gz"))).shape, float)
+        points[1] += shift
+        mask = data(one(REAL / "spinal_cord_pair", f"cord*{way}.nii.gz"))
+        moved.append(ndimage.map_coordinates(mask, points, order=1) > 0.5)
+    assert 2 * np.sum(moved[0] & moved[1]) / np.sum(moved) > 0.84
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("siemens_fmap_pepolar", "spin echo"), ("canon_pepolar_dwi", "spin echo"), ("rat_pair", "gradient echo")],
+)
+def test_real_images_alone_tell_the_kind_of_echo(name, kind):
+    scans = []
+    for run in psfprep.plan_dataset(REAL / name, psfprep.Options(reference="pepolar")).runs[:2]:
+        image, own = nib.load(run.source.path), run.echoes[0].readout
+        volume = image.get_fdata(dtype="f4").reshape(*image.shape[:3], -1)[..., 0]
+        scans.append(
+            Scan(volume, image.affine, psfprep.Readout.from_direction(own.direction, own.lines, own.echo_spacing))
+        )
+    echoes = from_scans(scans, [None, None]).estimation.echoes
+    assert [(echo.kind, echo.share_of_losses) for echo in echoes] == [(kind, None)] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["zoomed_occiput", "undistorted_b0"])
+def test_the_triggers_of_public_bug_reports(name, tmp_path):
+    result = command(sys.executable, SHARED / "tools/triggers.py", name, tmp_path, env={"PRODUCT_BIN": str(BIN)})
+    assert result.status == 0, result.text

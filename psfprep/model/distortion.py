@@ -130,6 +130,7 @@ class Estimation:
     psf_centre_suspect: bool | None = stored_as("PSFCenterDoubted")
     echoes: tuple[Echo, ...] | None = stored_as("PairEchoes")  # of a pair's scans, in the order of `volumes_used`
     signal_loss: dict[str, float] | None = None  # a gradient echo's fitted parameters, over those its protocol implies
+    pair_measure: str | None = None  # only in the records of releases up to 0.3.0
     pair_opposed: bool | None = None  # False for perpendicular scans
     pair_agreement_before: float | None = None
     pair_agreement_after: float | None = None

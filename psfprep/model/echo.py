@@ -13,6 +13,7 @@ class EchoKind(StrEnum):
 class Echo:
     kind: EchoKind
     reason: str  # in words, for the sidecar
+    share_of_losses: float | None = None  # if the kind is in doubt: how much of a gradient echo's losses is modelled
 
 
 def brain_decay_rate(tesla: float) -> float:

@@ -14,9 +14,10 @@ LEAST_ANATOMY_MATCH = 0.87  # in the records of release 0.2.0, which have no Hea
 NEAR_ONE = (0.85, 1.2)  # about half way to the 0.75 and 1.33 of a readout time that is a third off
 FAR_OFF = 2  # tolerances
 UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
-# Two heads that are much alike show in one of these two. As spin echoes they gave a roughness of 0.0021 or more, where
-# real pairs reached 0.0018. As gradient echoes they left 0.42 or more unexplained, where one head left up to 0.33.
-SUSPECT_ROUGHNESS, SUSPECT_UNEXPLAINED = 0.0019, 0.37
+# Two heads that are much alike show in one of these two. They gave a roughness of 0.0016 or more, where one head gave
+# up to 0.0011 unless the scanner had corrected it in part. As gradient echoes they left 0.42 or more unexplained, where
+# one head left up to 0.33.
+SUSPECT_ROUGHNESS, SUSPECT_UNEXPLAINED = 0.0014, 0.37
 FIELD_LEFT = 0.5  # of another reference's field, at most, once the run's is taken off
 
 

@@ -131,6 +131,8 @@ class Pair(Reference):
             f"The distortion was estimated, together with the head motion between them, from {scans} (reviewed by In "
             "2012)."
         ]
+        if estimation.pair_measure == "structure":
+            sentences.append("Since gradient echoes do not keep their signal, only local image structure was matched.")
         if any(echo.kind is EchoKind.GRADIENT for echo in estimation.echoes or ()):
             sentences.append("The signal that gradient echoes lose to the field's gradients was modelled.")
         if estimation.prior:

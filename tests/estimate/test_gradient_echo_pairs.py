@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from benchmarks.markers import left_at_peaks
 from psfprep.dataset.sidecars import lone_source
-from psfprep.estimate.pepolar.losses import FLOOR, Kept, Losses
+from psfprep.estimate.pepolar.losses import Kept, Losses
 from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.files.keys.readouts import known_echo
 from psfprep.model.echo import Echo, EchoKind
@@ -47,7 +47,7 @@ def test_the_share_of_signal_kept_is_that_of_spins_summed_in_a_linear_field(stre
     summed = (spins.sum(0) / 8 * np.exp(-(times - echo_time) / t2star) * np.sinc(across * times)).sum() / lines
 
     readout = replace(Readout.from_direction("j", lines, spacing), echo_time=echo_time, partial_fourier=fraction)
-    kept = Kept(Losses.of_gradient_echo(readout, 3), np.array([stretch]), np.array([across]), floor=FLOOR / 100)
+    kept = Kept(Losses.of_gradient_echo(readout, 3)._replace(floor=1e-3), np.array([stretch]), np.array([across]))
     is_lost = abs(summed) * stretch < 0.05
     assert kept.share[0] < 0.2 if is_lost else kept.share[0] == pytest.approx(abs(summed) * stretch, rel=0.15)
 
@@ -100,7 +100,7 @@ def test_where_nothing_is_stated_the_images_decide(simulations, study, kind):
 def test_a_doubt_goes_to_the_gradient_echo(simulations):
     bids = simulations(references=("pepolar",), shape=(36, 44, 3), reference_snr=3.0, readout_time=0.01)
     first, _ = from_scans(scans_of(bids), [None, None]).estimation.echoes
-    assert first.kind is GRADIENT and "doubt" in first.reason
+    assert first.kind is GRADIENT and "doubt" in first.reason and first.share_of_losses
 
 
 def test_loose_gradient_echoes_with_only_topups_rows_give_the_fields_peaks(simulations, tmp_path, out):

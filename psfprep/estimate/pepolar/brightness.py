@@ -12,14 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.estimate.pepolar.losses import AllKept, Kept, Losses
-from psfprep.model.echo import EchoKind
+from psfprep.estimate.pepolar.losses import CAUTIOUS_FLOOR, AllKept, Kept, Losses
+from psfprep.model.echo import Echo, EchoKind
 from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.gain import Gain, sample_shape
 from psfprep.numerics.grids import resize
 
 SHADING_DEGREE = 4  # of the logarithm of a gain that is not even
+PARAMETERS = len(Losses().parameters)
 LEAST_SIGNAL = 0.02  # of tissue's
 
 
@@ -32,20 +33,17 @@ class Brightness:
     gains: Sequence[Gain]  # over the first member's field of view
     is_exact: bool  # whether no more than the gains can set the scans apart, once they are corrected
     is_shaded: bool = False  # whether the gains may be uneven
+    floor: float = CAUTIOUS_FLOOR  # of the losses
 
     @classmethod
-    def before_fit(cls, scans: Sequence[Scan], kinds: Sequence[EchoKind], tesla: float) -> "Brightness":
+    def before_fit(cls, scans: Sequence[Scan], echoes: Sequence[Echo], tesla: float) -> "Brightness":
         """As the protocols imply it. An undistorted scan was made by another sequence, or by a program."""
-        implied = [
-            Losses.of_gradient_echo(scan.readout, tesla) if kind is EchoKind.GRADIENT else Losses()
-            for scan, kind in zip(scans, kinds, strict=True)
-        ]
-        is_exact = EchoKind.GRADIENT not in kinds and not any(scan.readout.is_undistorted for scan in scans)
-        return cls(implied, np.zeros(len(Losses._fields)), [Gain()] * len(scans), is_exact)
-
-    @property
-    def loses_signal(self) -> bool:
-        return any(map(any, self.implied))
+        implied = [Losses()] * len(scans)
+        for number, (scan, echo) in enumerate(zip(scans, echoes, strict=True)):
+            if echo.kind is EchoKind.GRADIENT:
+                implied[number] = Losses.of_gradient_echo(scan.readout, tesla, echo.share_of_losses or 1)
+        is_exact = set(implied) == {Losses()} and not any(scan.readout.is_undistorted for scan in scans)
+        return cls(implied, np.zeros(PARAMETERS), [Gain()] * len(scans), is_exact)
 
     def of_members(self, numbers: Sequence[int]) -> "Brightness":
         """For some of the members, with no gain between them."""
@@ -53,7 +51,7 @@ class Brightness:
         return replace(self, implied=implied, gains=[Gain()] * len(numbers))
 
     def losses(self, number: int) -> Losses:
-        return self.implied[number].scaled(self.scales)
+        return self.implied[number].scaled(self.scales)._replace(floor=self.floor)
 
 
 class Corrected(NamedTuple):
@@ -94,15 +92,17 @@ class Compared(NamedTuple):
         return np.asarray(self.factors[side] * member.gradient[2] * member.stretch)
 
     def by_stretch(self, side: int, member: Corrected) -> Array:
+        """The same by that member's stretch."""
         return np.asarray(self.factors[side] * member.raw + self.common * ((2 * side - 1) * member.kept.by_stretch))
 
     def by_across(self, side: int, member: Corrected) -> Array:
+        """The same by the change of the field across that member's slice."""
         return np.asarray(self.common * ((2 * side - 1) * member.kept.by_across))
 
     def by_losses(self, first: Corrected, second: Corrected) -> Array:
         """(4, ...): the residual's derivatives by the `scales`."""
         by_losses = self.common * (second.kept.by_losses - first.kept.by_losses)
-        return np.broadcast_to(by_losses, (len(Losses._fields), *self.common.shape))
+        return np.broadcast_to(by_losses, (PARAMETERS, *self.common.shape))
 
 
 def with_gains_fitted(brightness: Brightness, members: Sequence[Corrected]) -> Brightness:

@@ -28,7 +28,6 @@ LEAST_STRENGTH, UNIT_NOISE = 0.15, 0.075  # of the prior at full resolution, and
 CROSSED_STRENGTH = 1.0  # the least across two axes: shading and ghosts then differ more between the scans
 STRUCTURE_STRENGTH = 0.3  # on coarser levels, where a local gain is allowed, which leaves smaller residuals
 EVEN_STRETCH = np.array([0, 0, 0.1])  # a stiffness along phase encoding: a kink there would be a line in the image
-HARMONIC_IN_TEMPLATE = 2.0  # times the usual weight: there the brain is known, dark or not
 BRAIN_LEVEL, BRAIN_BLUR = 0.5, 0.7
 COARSEST_LINES = 10
 # A LARGE_VOXELS grid keeps the motion found on the one before, and takes the QUICK_LEVELS.
@@ -116,7 +115,7 @@ def _refine(level: Level, start: Solution, bases: Sequence[Array | None], thread
     penalty = Penalty(level.shape, spacing, COARSE_STIFFNESS, COARSE_TENSION)
     shift = resize(start.field, level.shape) / level.hz_per_unit
     expected = resize(start.expected.field, level.shape) / level.hz_per_unit
-    known_brain = HARMONIC_IN_TEMPLATE * resize(start.expected.brain, level.shape)
+    known_brain = resize(start.expected.brain, level.shape)  # dark or not
     for basis in bases:
         jobs = [(m, shift, pose, brightness.losses(m), m > 0 and basis is not None) for m, pose in enumerate(poses)]
         images = list(thread_map(lambda job: level.corrected(*job), jobs, threads))

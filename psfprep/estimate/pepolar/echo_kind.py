@@ -17,6 +17,7 @@ from psfprep.numerics.masks import MEDIAN_DEVIATION
 
 # Of a usual gradient echo's losses. An echo time of 15 ms at 1.5 T shows 0.6, and real spin echoes showed under 0.2.
 MOST_OF_SPIN_ECHO = 0.45
+LEAST_SHARE = 0.2  # that is modelled in a doubt
 TO_BE_SURE = 2  # deviations
 SHARE_DEVIATION = 1.0  # beforehand
 GAIN_DEGREE, GAIN_DEVIATION = 4, 0.03  # of a smooth gain between the two scans, and of each of its terms
@@ -86,12 +87,14 @@ def _share_of_losses(own: Corrected, other: Corrected) -> tuple[float, float]:
 def echo_from_images(own: Corrected, other: Corrected) -> Echo:
     """The kind of a member that was corrected as a gradient echo, by a comparison with one of another direction.
 
-    A doubt goes to the gradient echo: its model costs spin echoes some accuracy at the field's peaks, whereas their
-    model gives gradient echoes a field of the wrong sign there.
+    A doubt goes to the gradient echo, whose model relies on structure more than on brightness. It then has only such
+    losses as the images allow.
     """
     share, deviation = _share_of_losses(own, other)
     shown = f"the images show {share:.2f} ± {deviation:.2f} of the signal loss of a usual gradient echo"
     if share + TO_BE_SURE * deviation < MOST_OF_SPIN_ECHO:
         return Echo(EchoKind.SPIN, shown)
-    is_sure = share - TO_BE_SURE * deviation > MOST_OF_SPIN_ECHO
-    return Echo(EchoKind.GRADIENT, shown if is_sure else f"{shown}, which leaves a doubt, and this is the safer model")
+    if share - TO_BE_SURE * deviation > MOST_OF_SPIN_ECHO:
+        return Echo(EchoKind.GRADIENT, shown)
+    modelled = round(float(np.clip(share, LEAST_SHARE, 1)), 2)
+    return Echo(EchoKind.GRADIENT, f"{shown}, which leaves a doubt, and this is the safer model", modelled)

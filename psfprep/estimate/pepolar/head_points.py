@@ -11,9 +11,10 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import blur
 
 POINTS = 16000
-INSIDE = 0.5  # of the template's brain
+INSIDE = 0.85  # of the template's brain: at its surface, a voxel holds skull and shifted fat too
 DENSER_NEAR_AIR = 6  # times as many more points lie beside the sinuses and ear canals, where the field is steep
 DEPTH_BLUR = 2.0  # mm: about as far as a brain's surface lies from the template's
+SURELY_BRAIN = 0.8  # the value of the brain so blurred from which tissue surely lies there
 OFFSET = 200.0  # Hz: the deviation of the field's constant, which is the last term
 
 
@@ -26,9 +27,10 @@ class HeadPoints:
         self.terms = terms
         self.brain = terms.brain(world)  # a volume, from 0 to 1
         self.blurred_brain = blur(self.brain, grid.affine, DEPTH_BLUR)
+        self.near_air = terms.nearness_to_air(world)  # likewise
 
         inside = np.flatnonzero(self.brain > INSIDE)
-        density = 1 + DENSER_NEAR_AIR * terms.nearness_to_air(world.reshape(3, -1)[:, inside])
+        density = 1 + DENSER_NEAR_AIR * self.near_air.ravel()[inside]
         density = np.minimum(density * POINTS / (density.sum() or 1), 1)
         is_chosen = np.diff(np.floor(np.cumsum(density, dtype=float)), prepend=0) > 0
         self._chosen = inside[is_chosen]

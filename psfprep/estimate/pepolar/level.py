@@ -18,9 +18,6 @@ from psfprep.numerics.filters import gaussian
 from psfprep.numerics.grids import coarser_shape, resize, resized_affine
 from psfprep.numerics.sampling import sample_scan, sample_with_gradient
 
-# A field that is free at every node could explain anything away as a dropout, so deep losses are not believed here.
-CAUTIOUS_FLOOR = 0.4
-
 
 def _shape(scan: Scan, size: float) -> Shape:
     sizes = geometry.voxel_sizes(scan.affine)
@@ -103,7 +100,7 @@ class Level:
             # The interpolant's own gradient shares its noise with the residual, and would pull the pose off the grid.
             for axis in (0, 1):
                 gradient[axis] = sample_scan(slope(image, axis), points, readout.wraps)
-        kept = Kept(losses, stretch, self._across_slice(number, shift), CAUTIOUS_FLOOR) if any(losses) else AllKept()
+        kept = Kept(losses, stretch, self._across_slice(number, shift)) if any(losses.parameters) else AllKept()
         seen = self._seen(number, pose)
         if not readout.wraps:
             seen = seen * readout.shows((points[2] + 0.5) * (readout.lines / image.shape[2]) - 0.5)

@@ -19,11 +19,14 @@ from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import Array
 
 USUAL_DECAY = 0.65  # the echo time over T2*, as protocols choose it
-SLICE_PROFILE = 1.8  # exp(-this x turns^2) is the first lobe of a sinc, without the others, which real slices lack
+SLICE_PROFILE = 2.5  # a slice keeps exp(-this x turns^2): 1.6 if it is a rectangle, and 3.6 if it is a Gaussian
 LEAST_EARLY_LINES = 0.1  # of k-space: the lines before the echo
 LEAST_STRETCH = 0.1  # where the image is compressed further, or folds, the echo is long gone
 EDGE_WIDTH = 0.25  # of the way from the centre of k-space to its edge: tissue's structure gives the echo a width
 FLOOR = 0.07  # of the signal: what noise, ringing and the neighbours leave in a dropout
+# A field that is free at every node could explain anything away as a dropout. Until a head's field has been fitted,
+# deep losses are therefore not believed.
+CAUTIOUS_FLOOR = 0.4
 LARGEST_SCALE = 2.0  # the logarithm of the factor by which a fitted parameter may differ from the protocol's
 
 
@@ -34,19 +37,26 @@ class Losses(NamedTuple):
     dephasing: float = 0.0  # per Hz^2
     late: float = 0.0  # the echo time over the time from the echo to the last line
     early: float = 0.0  # the echo time over the time from the first line to the echo
+    floor: float = FLOOR  # about where the share that is kept levels off
+
+    @property
+    def parameters(self) -> tuple[float, float, float, float]:
+        """Those that a fit may scale."""
+        return self.decay, self.dephasing, self.late, self.early
 
     @classmethod
-    def of_gradient_echo(cls, readout: Readout, tesla: float) -> "Losses":
-        """As the protocol implies them. The fit then scales each, which also mends a time that was guessed."""
+    def of_gradient_echo(cls, readout: Readout, tesla: float, share: float = 1.0) -> "Losses":
+        """As the protocol implies them, with this `share` of its echo time. A fit may then scale each."""
         rate = brain_decay_rate(tesla)
-        echo_time = readout.echo_time or USUAL_DECAY / rate
+        echo_time = share * (readout.echo_time or USUAL_DECAY / rate)
         in_readouts = echo_time / abs(readout.voxels_per_hz)
         early_lines = max(readout.partial_fourier - 0.5, LEAST_EARLY_LINES)
         return cls(echo_time * rate, SLICE_PROFILE * echo_time**2, in_readouts / 0.5, in_readouts / early_lines)
 
     def scaled(self, logarithms: Array) -> "Losses":
         """With each parameter multiplied by the exponential of one of the `logarithms` (4,)."""
-        return Losses(*np.multiply(self, np.exp(logarithms.clip(-LARGEST_SCALE, LARGEST_SCALE))).tolist())
+        scaled = np.multiply(self.parameters, np.exp(logarithms.clip(-LARGEST_SCALE, LARGEST_SCALE)))
+        return self._replace(**dict(zip(self._fields, scaled.tolist(), strict=False)))
 
 
 def _edge(margin: Array) -> Array:
@@ -58,11 +68,10 @@ class Kept:
     """The `share` of its signal that tissue keeps, and the derivatives of that share's logarithm.
 
     `stretch` is dy/ds, and `across` the change of the field over one slice in Hz. Both may have any one shape.
-    The share levels off at about `floor`.
     """
 
-    def __init__(self, losses: Losses, stretch: Array, across: Array, floor: float = FLOOR) -> None:
-        self._losses, self._across = losses, across
+    def __init__(self, losses: Losses, stretch: Array, across: Array) -> None:
+        self._losses, self._across, floor = losses, across, losses.floor
         self._is_followed = stretch > LEAST_STRETCH
         self._time = 1 / np.maximum(stretch, np.float32(LEAST_STRETCH))  # in echo times
         self._delay = self._time - 1
@@ -75,7 +84,7 @@ class Kept:
     @cached_property
     def _by_delay(self) -> list[Array | float]:
         """The parts that decay, the last line and the first line have in the derivative by the delay."""
-        decay, _, late, early = self._losses
+        decay, _, late, early = self._losses.parameters
         return [-decay, (self._late - 1) * (late / EDGE_WIDTH), (1 - self._early) * (early / EDGE_WIDTH)]
 
     @cached_property
@@ -102,4 +111,4 @@ class AllKept:
 
 
 def kept(losses: Losses, stretch: Array, across: Array) -> Kept | AllKept:
-    return Kept(losses, stretch, across) if any(losses) else AllKept()
+    return Kept(losses, stretch, across) if any(losses.parameters) else AllKept()

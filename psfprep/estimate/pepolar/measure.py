@@ -21,8 +21,7 @@ ROBUST = 0.2  # residuals beyond this count linearly
 RELATIVE_ERROR = 0.3  # the error that grows with a voxel's brightness, over the one that does not
 LOCAL_WIDTH = 2.0  # voxels, of the local gain
 LOCAL_ROBUST = 0.1  # as ROBUST, for the smaller residuals that a local gain leaves
-NOISY, DIM = 0.6, 0.3  # added to a local mean, in a gain and in a residual's scale, so that noise is not raised
-DIMMER_POWER = 1.5  # of the dimmer scan's local mean, in a residual's scale
+DIM = 0.3  # added to a local mean, in a gain and in a residual's scale, so that noise is not raised
 LEAST_WEIGHT = 0.15  # the local weight under which no offset can be measured
 STRETCH_SHOWN = 0.5  # the share of the stretch's effect on brightness that a local gain does not absorb
 
@@ -48,8 +47,8 @@ def _with_local_gain(level: Level, first: Corrected, second: Corrected, compared
     one, other = first.values * compared.factors[0], second.values * -compared.factors[1]
     means = local_mean(one).clip(0), local_mean(other).clip(0)
     mean = (means[0] + means[1]) / 2
-    gains = [(mean + NOISY) / (each + NOISY) for each in means]
-    scale = np.minimum(np.minimum(*means), 1) ** DIMMER_POWER / (mean + DIM)
+    gains = [(mean + DIM) / (each + DIM) for each in means]
+    scale = np.minimum(np.minimum(*means), 1) / (mean + DIM)
     weights = first.seen * second.seen * scale**2
     residual = one * gains[0] - other * gains[1]
     residual -= local_mean(weights * residual) / (local_mean(weights) + LEAST_WEIGHT)

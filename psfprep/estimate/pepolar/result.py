@@ -8,10 +8,11 @@ import numpy as np
 
 from psfprep.estimate.pepolar.brightness import Brightness, Compared, Corrected
 from psfprep.estimate.pepolar.descent import Solution
-from psfprep.estimate.pepolar.losses import Losses, kept
+from psfprep.estimate.pepolar.losses import FLOOR, Losses, kept
 from psfprep.estimate.pepolar.members import Member
 from psfprep.model.distortion import Distortion, Estimation, Maps
 from psfprep.model.readout import PARALLEL
+from psfprep.model.scan import most_opposite
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, correlation, slope
 from psfprep.numerics.grids import resize
@@ -26,7 +27,7 @@ def _covered(members: Sequence[Member], seen: Sequence[Array]) -> Array:
 
 
 def corrected_members(members: Sequence[Member], solution: Solution) -> list[Corrected]:
-    """On the first member's grid."""
+    """Each member on the first one's grid, with its gain."""
     first = members[0].scan
     field = resize(solution.field, first.data.shape)
     field_gradient = np.stack([slope(field, axis) for axis in range(3)], -1)
@@ -34,14 +35,14 @@ def corrected_members(members: Sequence[Member], solution: Solution) -> list[Cor
     for number, (member, pose) in enumerate(zip(members, solution.poses, strict=True)):
         scan, to_world = member.scan, pose @ first.affine
         steps = (np.linalg.solve(to_world[:3, :3], each) for each in (member.velocity, member.slice_step))
-        compression, across = (field_gradient @ step.astype(np.float32) for step in steps)
+        along, across = (field_gradient @ step.astype(np.float32) for step in steps)
         points = geometry.grid_points(field.shape, np.linalg.solve(scan.affine, to_world))
         points[2] += scan.readout.shift(field)
         raw, gradient = sample_with_gradient(scan.data, points, scan.readout.wraps)
         gain = solution.brightness.gains[number].on_grid(field.shape)
-        share = kept(solution.brightness.losses(number), 1 + compression, across)
+        share = kept(solution.brightness.losses(number)._replace(floor=FLOOR), 1 + along, across)
         seen = member.sees(points) * scan.readout.shows(points[2])
-        corrected.append(Corrected(raw, np.abs(1 + compression), gradient, share, seen).times(gain))
+        corrected.append(Corrected(raw, np.abs(1 + along), gradient, share, seen).times(gain))
     return corrected
 
 
@@ -59,36 +60,37 @@ def _fitted_losses(brightness: Brightness) -> dict[str, float] | None:
     """By name, each fitted parameter of the losses over what the protocol implies. None if they were not fitted."""
     if not brightness.scales.any():
         return None
-    return {
-        name.title(): round(each, 2) for name, each in Losses(1, 1, 1, 1).scaled(brightness.scales)._asdict().items()
-    }
+    factors = Losses(1, 1, 1, 1).scaled(brightness.scales).parameters
+    return {name.title(): round(factor, 2) for name, factor in zip(Losses._fields, factors, strict=False)}
+
+
+def _agreement(first: Corrected, second: Corrected, inside: Array) -> float:
+    """The correlation of two members in a mask, each given the other's losses."""
+    own, others = Compared.of(first, second).factors
+    inside = inside & (first.seen * second.seen > 0.5)
+    return round(correlation((first.values * own)[inside], (second.values * -others)[inside]), 4)
 
 
 def pair_distortion(members: Sequence[Member], solution: Solution, unit: float) -> Distortion:
-    """On the first member's grid. `unit` is that of the members' intensities."""
-    affine, poses = members[0].scan.affine, solution.poses
+    """The result on the first member's grid. `unit` is that of the members' intensities."""
+    scans, poses = [member.scan for member in members], solution.poses
+    affine = scans[0].affine
     corrected = corrected_members(members, solution)
-    image, seen = joined_image(corrected), [each.seen for each in corrected]
-    field = resize(solution.field, image.shape)
-    covered = _covered(members, seen)
+    image = joined_image(corrected)
+    covered = _covered(members, [each.seen for each in corrected])
     mask = object_mask(image) & covered
-    cosines = [members[0].scan.cosine_to(each.scan) for each in members]
-    other = int(np.argmin(cosines))  # the pair's agreement is with the scan most nearly opposite to the first
-    to_other = np.linalg.solve(members[other].scan.affine, poses[other] @ affine)
-    as_acquired = members[0].scan.data + sample_scan(
-        members[other].scan.data, geometry.grid_points(image.shape, to_other)
-    )
-    compared = Compared.of(corrected[0], corrected[other])
-    one, another = corrected[0].values * compared.factors[0], corrected[other].values * -compared.factors[1]
-    around = (mask | (as_acquired > 0.5)) & (seen[0] * seen[other] > 0.5)
-    centre = geometry.grid_centre(field.shape, affine)
+
+    other = most_opposite(scans)
+    in_other = geometry.grid_points(image.shape, np.linalg.solve(scans[other].affine, poses[other] @ affine))
+    either_shows = scans[0].data + sample_scan(scans[other].data, in_other) > 0.5  # before the correction
+    centre = geometry.grid_centre(image.shape, affine)
     moved, turned = np.max([geometry.pose_size(pose, centre) for pose in poses], axis=0).tolist()
     estimation = Estimation(
         signal_loss=_fitted_losses(solution.brightness),
-        pair_opposed=cosines[other] < -PARALLEL,
-        pair_agreement_realigned=round(correlation(one[around], another[around]), 4),
+        pair_opposed=scans[0].cosine_to(scans[other]) < -PARALLEL,
+        pair_agreement_realigned=_agreement(corrected[0], corrected[other], mask | either_shows),
         pair_translation=round(moved, 3),
         pair_rotation=round(turned, 3),
     )
-    maps = Maps(covered=covered)
+    field, maps = resize(solution.field, image.shape), Maps(covered=covered)
     return Distortion(field, affine, image * unit, mask, maps, member_poses=tuple(poses), estimation=estimation)

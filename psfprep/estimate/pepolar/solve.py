@@ -32,18 +32,17 @@ from psfprep.runtime.threads import thread_map
 SHADING_GAIN = 0.95  # of the misfit without
 LEAST_SHADED_SLICES = 4  # fewer show too little to tell shading from stretch
 INTACT_BLUR, INTACT = 4.0, 0.8  # mm, and the share of the signal so blurred from which tissue has lost nothing
+ON_TRIAL = Echo(EchoKind.GRADIENT, "only a fit with this model shows which signal was lost")
 # For an image, its affine and the mask in which it is intact. None unless they show a human head.
 Prior = Callable[[Array, Array, Array], HeadTerms | None]
 
 
-def _coarse_fit(members: Sequence[Member], echoes: Sequence[Echo | None], tesla: float, threads: int) -> Solution:
-    """The solution on the coarse levels. An echo of unknown kind is taken for a gradient echo."""
-    kinds = [echo.kind if echo else EchoKind.GRADIENT for echo in echoes]
-    brightness = Brightness.before_fit([each.scan for each in members], kinds, tesla)
+def _coarse_fit(members: Sequence[Member], brightness: Brightness, threads: int) -> Solution:
+    """The solution on the coarse levels, from no field."""
     levels = levels_of(members)[0]
     if not brightness.is_exact or min(members[0].scan.data.shape) < LEAST_SHADED_SLICES:
         return descend(members, levels, brightness, threads)
-    # A spin echo's brightness shows its stretch, which shading can mimic. So shading must explain it clearly better.
+    # A spin echo's brightness shows its stretch, which shading can mimic. So it must explain the scans clearly better.
     models = brightness, replace(brightness, is_shaded=True)
     even, shaded = thread_map(lambda model: descend(members, levels, model, 1), models, threads)
     return shaded if shaded.misfit < SHADING_GAIN * even.misfit else even
@@ -98,13 +97,17 @@ def from_scans(
     """
     members, unit = members_of(scans)
     tesla = tesla or USUAL_TESLA
-    coarse = _coarse_fit(members, echoes, tesla, threads)
+    standard = [each.scan for each in members]
+    assumed = Brightness.before_fit(standard, [echo or ON_TRIAL for echo in echoes], tesla)
+    coarse = _coarse_fit(members, assumed, threads)
     settled = _settled(members, echoes, coarse)
-    if any(echo.kind is EchoKind.SPIN for echo, known in zip(settled, echoes, strict=True) if not known):
-        coarse = _coarse_fit(members, settled, tesla, threads)
+    if (found := Brightness.before_fit(standard, settled, tesla)).implied != assumed.implied:
+        coarse = _coarse_fit(members, found, threads)
     other_axis = _checked_axes(members, coarse.brightness, threads)
-    # Spin echoes show the field everywhere, and gain nothing from the head's prior.
-    in_head = _with_prior(members, coarse, prior, threads) if prior and coarse.brightness.loses_signal else None
+    # Spin echoes show the field everywhere, and gain nothing from the head's prior. With a scan that may be one, the
+    # head's fit would take piled-up signal for a dropout.
+    is_gradient_echo = any(echo.kind is EchoKind.GRADIENT and echo.share_of_losses is None for echo in settled)
+    in_head = _with_prior(members, coarse, prior, threads) if prior and is_gradient_echo else None
     solution = descend(members, levels_of(members)[1], in_head or coarse, threads)
     distortion = pair_distortion(members, solution, unit).stored_like(scans[0].affine)
     return distortion.noting(

@@ -19,8 +19,13 @@ def summed(terms: Terms, coefficients: Array, pose: Array, world: Array) -> Arra
     return np.concatenate([coefficients.astype(np.float32) @ terms.at(each) for each in chunks])
 
 
-def extended(terms: Terms, coefficients: Array, pose: Array, inside: Array, affine: Array) -> Array:
-    """Hz on the grid of the mask `inside`. A head's terms hold only there, and level off beyond it."""
+def extended(
+    terms: Terms, coefficients: Array, pose: Array, inside: Array, affine: Array, trust: Array | None = None
+) -> Array:
+    """Hz on the grid of the mask `inside`. A head's terms hold only there, and level off beyond it.
+
+    Where a volume of `trust` is well under 1, they are smoothed.
+    """
     if isinstance(terms, ShimTerms):
         world = geometry.grid_points(inside.shape, affine).reshape(3, -1)
         return summed(terms, coefficients, pose, world).reshape(inside.shape)
@@ -29,4 +34,5 @@ def extended(terms: Terms, coefficients: Array, pose: Array, inside: Array, affi
     known = resize(inside.astype(np.float32), shape) > 0.5
     field = np.zeros(shape, np.float32)
     field[known] = summed(terms, coefficients, pose, geometry.transform(coarse, np.argwhere(known).T))
-    return regrid(fit_surface(field, known, geometry.voxel_sizes(coarse), STIFFNESS), coarse, inside.shape, affine)
+    weights = known if trust is None else known * resize(trust, shape)
+    return regrid(fit_surface(field, weights, geometry.voxel_sizes(coarse), STIFFNESS), coarse, inside.shape, affine)
