@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from psfprep.files.keys.echo import kind_named
-from psfprep.model.echo import EchoKind
+from psfprep.model.echo import EchoKind, kind_named
 
 NO_FLIP = "none"  # of --flip: the header's directions as they are
 

@@ -27,7 +27,7 @@ LATECOMERS = (
     *("--overwrite", "--oversampling", "--fourier-sign", "--half-sphere", "--shells", "--shot-phase", "--t1w"),
     *("--directions", "--dropouts", "--pair-directions", "--fat", "--reference-snr", "--gradient-echo-pair"),
     *("--refine", "--replace-dropouts", "--correct-again", "--anatomy", "--anatomy-fallback", "--output-spaces"),
-    *("--drift", "--false-phase", "--nod"),
+    *("--drift", "--false-phase", "--nod", "--echo-time", "--tissue-decay"),
 )
 
 

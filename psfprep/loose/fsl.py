@@ -15,6 +15,7 @@ from psfprep.files.text import read_numbers
 from psfprep.numerics.arrays import Array
 
 COLUMNS = 4
+LEAST_MILLISECONDS = 5  # a number from here on is a true time in the wrong unit, and worth mending
 UNDISTORTED = 0.01  # of the longest readout time: a row with less stands for an undistorted image
 ROW_FORM = "Give rows such as 0 -1 0 0.05: the direction along one axis, and the total readout time in seconds."
 
@@ -64,7 +65,7 @@ def read_acqparams(path: Path) -> list[Row]:
 def _readout_times(stated: Array, path: Path) -> list[float | None]:
     """The `seconds` of each row, from the numbers (rows,) of the last column."""
     is_undistorted = (stated >= 0) & (stated < UNDISTORTED * stated.max())
-    is_made_up = stated.max() > 0 and np.ptp(stated[~is_undistorted]) == 0
+    is_made_up = 0 < stated.max() < LEAST_MILLISECONDS and np.ptp(stated[~is_undistorted]) == 0
     times: list[float | None] = []
     for number, (seconds, is_zero) in enumerate(zip(stated.tolist(), is_undistorted, strict=True), 1):
         if is_zero or TOTAL_RANGE[0] <= seconds <= TOTAL_RANGE[1]:

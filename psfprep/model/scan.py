@@ -16,6 +16,7 @@ class Scan:
     affine: Array
     readout: Readout
     known_slice_axis: int | None = None  # from `read_slice_axis`, if the scan came from a file
+    slice_thickness: float | None = None  # mm, if it is stated
 
     @property
     def slice_axis(self) -> int:
@@ -31,7 +32,8 @@ class Scan:
     def reoriented(self, orientation: Array) -> "Scan":
         data = np.ascontiguousarray(geometry.reorient(self.data, orientation), np.float32)
         affine = geometry.reorient_affine(self.affine, self.data.shape, orientation)
-        return Scan(data, affine, self.readout.reoriented(orientation), int(orientation[self.slice_axis, 0]))
+        slice_axis = int(orientation[self.slice_axis, 0])
+        return Scan(data, affine, self.readout.reoriented(orientation), slice_axis, self.slice_thickness)
 
     @property
     def to_standard(self) -> Array:

@@ -12,7 +12,7 @@ from psfprep.files.headers import Headers
 from psfprep.files.keys.readouts import READOUT_KEYS, known_echo, read_slice_axis, read_tesla
 from psfprep.files.origin import Untimed
 from psfprep.files.series import EpiSeries, Series, sources_of
-from psfprep.files.source import Source, join_name, sidecar_of
+from psfprep.files.source import Source, as_number, join_name, sidecar_of
 from psfprep.files.volumes import indices_of, survey
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
@@ -34,7 +34,7 @@ class Pair(Reference):
     in_words = "scans of differing phase encoding"
     acq = "pepolar"
     suffixes = ("epi", "m0scan")
-    keys = (*READOUT_KEYS, "PhaseSign")
+    keys = (*READOUT_KEYS, "PhaseSign", "SliceEncodingDirection", "SliceThickness")
     most_threads = 2
 
     in_files: tuple[Source, ...] = field(metadata=PORT)  # each member's magnitude, or its real and imaginary parts
@@ -180,7 +180,8 @@ def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
         )
     image = reader.image
     slice_axis = read_slice_axis(series.source.metadata, image.shape, image.affine, series.readout.axis)
-    return _Repeats(path, Scan(volumes[found.example], image.affine, series.readout, slice_axis), volumes)
+    thickness = max(as_number(series.source.metadata.get("SliceThickness")) or 0, 0) or None
+    return _Repeats(path, Scan(volumes[found.example], image.affine, series.readout, slice_axis, thickness), volumes)
 
 
 def _averaged(repeats: _Repeats, others: Sequence[Scan], warnings: list[str]) -> Average:

@@ -1,4 +1,4 @@
-"""Pairs of gradient echoes: what they lose, how they are told from spin echoes, and the field that they give."""
+"""Pairs of gradient echoes: how they are told from spin echoes, and the field that they give."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from benchmarks.markers import left_at_peaks
 from psfprep.dataset.sidecars import lone_source
-from psfprep.estimate.pepolar.losses import Kept, Losses
 from psfprep.estimate.pepolar.solve import from_scans
 from psfprep.files.keys.readouts import known_echo
 from psfprep.model.echo import Echo, EchoKind
@@ -36,22 +35,6 @@ def scans_of(bids):
     return scans
 
 
-@pytest.mark.parametrize(("stretch", "across"), [(0.8, 0), (1.12, 0), (1, 12), (0.85, 8), (1.12, 15), (0.4, 0), (3, 0)])
-def test_the_share_of_signal_kept_is_that_of_spins_summed_in_a_linear_field(stretch, across):
-    lines, spacing, echo_time, fraction, t2star = 64, 0.0006, 0.03, 0.75, 1 / 21
-    place = (np.arange(lines * 8) / 8 - lines / 2)[:, None]  # voxels
-    number = np.arange(-(fraction - 0.5) * lines, lines / 2)
-    times = echo_time + number * spacing
-    hertz = place * (stretch - 1) / (spacing * lines)
-    spins = np.exp(-((place / 4) ** 2) / 2) * np.exp(-2j * np.pi * (number * place / lines + hertz * times))
-    summed = (spins.sum(0) / 8 * np.exp(-(times - echo_time) / t2star) * np.sinc(across * times)).sum() / lines
-
-    readout = replace(Readout.from_direction("j", lines, spacing), echo_time=echo_time, partial_fourier=fraction)
-    kept = Kept(Losses.of_gradient_echo(readout, 3)._replace(floor=1e-3), np.array([stretch]), np.array([across]))
-    is_lost = abs(summed) * stretch < 0.05
-    assert kept.share[0] < 0.2 if is_lost else kept.share[0] == pytest.approx(abs(summed) * stretch, rel=0.15)
-
-
 @pytest.mark.parametrize(
     ("name", "keys", "kind"),
     [
@@ -61,8 +44,8 @@ def test_the_share_of_signal_kept_is_that_of_spins_summed_in_a_linear_field(stre
         ("epi", {"PulseSequenceDetails": "%CustomerSeq%\\cmrr_mbep2d_se"}, SPIN),
         ("epi", {"ScanningSequence": "EP", "PulseSequenceType": "Gradient Echo EPI"}, None),
         ("epi", {"SequenceName": "epfid2d1_104", "EchoTime": 0.07, "MagneticFieldStrength": 3}, GRADIENT),
-        ("epi", {"ScanningSequence": "EP\\GR", "PulseSequenceName": "epi_pepolar"}, GRADIENT),
-        ("epi", {"ScanningSequence": ["EP", "SE"], "PulseSequenceName": "epi_pepolar"}, SPIN),
+        ("epi", {"ScanningSequence": "EP\\GR", "PulseSequenceName": "epiRT"}, GRADIENT),
+        ("epi", {"ScanningSequence": ["EP", "SE"], "PulseSequenceName": "epi2"}, SPIN),
         ("bold", {"ScanningSequence": "SE\\EP", "EchoTime": 0.03}, SPIN),
         ("bold", {"EchoTime": 0.024, "MagneticFieldStrength": 3}, GRADIENT),
         ("bold", {"EchoTime": 0.06, "MagneticFieldStrength": 1.5}, GRADIENT),

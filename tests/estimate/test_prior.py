@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from psfprep.estimate.pepolar.loss import relative_signal
 
+from psfprep.estimate.pepolar.losses import Kept, Losses
 from psfprep.estimate.prior.head import ShimTerms
 from psfprep.estimate.prior.sources import Sources, dipole_fields
 from psfprep.model.readout import Readout
@@ -95,5 +95,10 @@ def test_a_gradient_echo_loses_what_the_simulated_scanner_does(gradient):
     )
     readout = Readout(1, 1, 96, 0.0005, partial_fourier=0.75, echo_time=0.03)
     hertz = np.multiply(gradient, 3 * 42.577 * 3)  # a voxel
-    expected = relative_signal(readout, np.array(1 + hertz[1] * readout.voxels_per_hz), hertz[2])
+    # The simulator's slices are rectangles, and it has no noise.
+    losses = Losses.of_gradient_echo(readout, 3)._replace(
+        decay=0.03 / protocol.t2star, dephasing=1.8 * 0.03**2, floor=1e-3
+    )
+    stretch = np.array(1 + hertz[1] * readout.voxels_per_hz)
+    expected = Kept(losses, stretch, hertz[2]).share / max(stretch, 0.1)
     assert sloping / even == pytest.approx(expected, abs=0.2 if expected < 0.5 else 0.04)

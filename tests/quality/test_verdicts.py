@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import psfprep
 from psfprep.simulate.scanner import head_pose
 from tests.helpers import BOLD, PHASEDIFF, correct_in_process, data, edit, one, quality, read, remove, rewrite, truth
 
@@ -114,9 +115,9 @@ def wrong_axis(bids):
         edit(bids / stem, PhaseEncodingDirection="i" if stem == REVERSE else "i-", EffectiveEchoSpacing=None)
 
 
-def one_polarity(bids):
+def one_polarity(bids, lines=1.6):
     forward = data(bids / f"{FORWARD}.nii.gz")
-    rewrite(bids / REVERSE, lambda _: ndimage.shift(ndimage.rotate(forward, 3, reshape=False), (0.4, 0.8, 0)).clip(0))
+    rewrite(bids / REVERSE, lambda _: ndimage.shift(ndimage.rotate(forward, 3, reshape=False), (0.4, lines, 0)).clip(0))
 
 
 def another_head(bids):
@@ -149,6 +150,13 @@ def test_a_pair_that_its_own_image_would_vouch_for_is_flagged(simulate, out, fau
     bids = simulate(**SPIN_ECHO)
     fault(bids)
     assert flag in judged(bids, out)[0]["Flags"]
+
+
+def test_scans_of_one_polarity_that_hardly_moved_are_refused(simulate, out):
+    bids = simulate(**SPIN_ECHO)
+    one_polarity(bids, lines=0.8)
+    with pytest.raises(psfprep.PsfprepError, match="not distorted in opposite directions"):
+        judged(bids, out)
 
 
 @pytest.mark.parametrize("options", [{}, {"jacobian": False}])

@@ -40,7 +40,7 @@ def _rival_axes(first: Member, second: Member) -> list[Array]:
     one, other = first.scan, second.scan
     cosine = one.cosine_to(other)
     if abs(cosine) < OBLIQUE:
-        return [first.velocity, -second.velocity]
+        return [one.readout.world_direction(one.affine), -other.readout.world_direction(other.affine)]
     difference = one.data - regrid(other.data, other.affine, one.data.shape, one.affine, "linear")
     if cosine > -PARALLEL or column_share(gaussian(difference, 1), one) < SUSPECT_AXIS:
         return []

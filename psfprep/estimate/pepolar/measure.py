@@ -19,7 +19,8 @@ from psfprep.numerics.filters import blur
 # Intensities are in units of tissue's.
 ROBUST = 0.2  # residuals beyond this count linearly
 RELATIVE_ERROR = 0.3  # the error that grows with a voxel's brightness, over the one that does not
-LOCAL_WIDTH = 2.0  # voxels, of the local gain
+# Voxels, of the local gain. On coarse grids it is wider, so that parts which lie far apart still attract each other.
+LOCAL_WIDTH, COARSE_LOCAL_WIDTH = 2.0, 4.5
 LOCAL_ROBUST = 0.1  # as ROBUST, for the smaller residuals that a local gain leaves
 DIM = 0.3  # added to a local mean, in a gain and in a residual's scale, so that noise is not raised
 LEAST_WEIGHT = 0.15  # the local weight under which no offset can be measured
@@ -40,9 +41,10 @@ class Difference:
 
 def _with_local_gain(level: Level, first: Corrected, second: Corrected, compared: Compared) -> tuple[Compared, Array]:
     """The two scans at one local brightness, and the scale of their residual, which is small where either is dark."""
+    width = LOCAL_WIDTH if level.shrink == 1 else COARSE_LOCAL_WIDTH
 
     def local_mean(values: Array) -> Array:
-        return blur(values, level.affine, LOCAL_WIDTH * level.spacing[2])
+        return blur(values, level.affine, width * level.spacing[2])
 
     one, other = first.values * compared.factors[0], second.values * -compared.factors[1]
     means = local_mean(one).clip(0), local_mean(other).clip(0)

@@ -29,8 +29,9 @@ class Member:
 
     @property
     def slice_step(self) -> Array:
-        """(3,) mm from one slice to the next."""
-        return np.asarray(self.scan.affine[:3, self.scan.slice_axis])
+        """(3,) mm from one face of a slice to the other, which is less than to the next slice if there are gaps."""
+        to_next = self.scan.affine[:3, self.scan.slice_axis]
+        return np.asarray(to_next * min((self.scan.slice_thickness or np.inf) / np.linalg.norm(to_next), 1))
 
     @property
     def edges(self) -> tuple[str, str, str]:

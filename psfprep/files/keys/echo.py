@@ -3,20 +3,13 @@
 import re
 
 from psfprep.files.source import Source
-from psfprep.model.echo import Echo, EchoKind, brain_decay_rate
+from psfprep.model.echo import Echo, EchoKind, brain_decay_rate, kind_named
 
 SEQUENCE_KEYS = ("SequenceName", "PulseSequenceName", "InternalPulseSequenceName", "PulseSequenceType")
 NAME_KEYS = (*SEQUENCE_KEYS, "PulseSequenceDetails")
-SPIN_ECHO = re.compile(r"spin.?echo|epse|(?<![a-z])(se|seepi|ep_b\d+|diff|diffusion|dwi|dti|dmri)(?![a-z])", re.I)
-GRADIENT_ECHO = re.compile(r"gradient.?echo|(?<![a-z])(gre|fid|epfid|feepi|bold|pace)(?![a-z])", re.I)
 BOLD_ECHO_TIME = 1.2  # times the brain's T2*: BOLD contrast peaks at 1, and a spin echo's at the longer T2
 LATEST_GRADIENT_ECHO = 0.055  # seconds: protocols for high fields and for newborns stay under this too
 LOWEST_TESLA = 1.5  # of scanners in common use, where gradient echoes are latest
-
-
-def kind_named(names: str) -> EchoKind | None:
-    """The kind that the names of a sequence or a protocol give away, if any."""
-    return EchoKind.SPIN if SPIN_ECHO.search(names) else EchoKind.GRADIENT if GRADIENT_ECHO.search(names) else None
 
 
 def _stated(source: Source) -> Echo | None:
