@@ -20,7 +20,7 @@ from psfprep.runtime.machine import available_cores
 from psfprep.simulate.dataset import write_dataset
 from psfprep.simulate.study import Study
 
-HELD_OUT_SEED = 700  # no constant was chosen on the heads from here on
+HELD_OUT_SEED = 740  # no constant was chosen on these heads
 # Tesla, echo time, readout time, partial Fourier, and the voxels' size in mm.
 PROTOCOLS = (
     (1.5, 0.015, 0.040, 0.75, 3.2),

@@ -15,9 +15,9 @@ from psfprep.numerics.gain import polynomial_terms
 from psfprep.numerics.grids import resize
 from psfprep.numerics.masks import MEDIAN_DEVIATION
 
-# Of a usual gradient echo's losses. An echo time of 15 ms at 1.5 T shows 0.6, and real spin echoes showed under 0.2.
-MOST_OF_SPIN_ECHO = 0.45
-LEAST_SHARE = 0.2  # that is modelled in a doubt
+# Shares of a usual gradient echo's losses. An echo time of 15 ms at 1.5 T shows about 0.6, and spin echoes under 0.2.
+MOST_OF_SPIN_ECHO = 0.45  # a scan that surely shows less is a spin echo
+LEAST_SHARE = 0.2  # any other that surely shows more is a gradient echo; and so much is modelled in a doubt
 TO_BE_SURE = 2  # deviations
 SHARE_DEVIATION = 1.0  # beforehand
 GAIN_DEGREE, GAIN_DEVIATION = 4, 0.03  # of a smooth gain between the two scans, and of each of its terms
@@ -94,7 +94,7 @@ def echo_from_images(own: Corrected, other: Corrected) -> Echo:
     shown = f"the images show {share:.2f} ± {deviation:.2f} of the signal loss of a usual gradient echo"
     if share + TO_BE_SURE * deviation < MOST_OF_SPIN_ECHO:
         return Echo(EchoKind.SPIN, shown)
-    if share - TO_BE_SURE * deviation > MOST_OF_SPIN_ECHO:
+    if share - TO_BE_SURE * deviation > LEAST_SHARE:
         return Echo(EchoKind.GRADIENT, shown)
     modelled = round(float(np.clip(share, LEAST_SHARE, 1)), 2)
     return Echo(EchoKind.GRADIENT, f"{shown}, which leaves a doubt, and this is the safer model", modelled)
