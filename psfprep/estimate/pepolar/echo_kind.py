@@ -58,9 +58,9 @@ class _Columns:
 def _shares_of_losses(own: Corrected, other: Corrected) -> tuple[Array, Array]:
     """How much (2,) of its modelled losses each of two members shows, and the covariance (2, 2) of that."""
     both = own, other
-    lossless = [each._replace(kept=AllKept()) for each in both]
-    columns = _Columns(own, other, Compared.of(*lossless).common)
-    found = columns.of(Compared.of(*lossless).residual)
+    lossless = Compared.of(*(each._replace(kept=AllKept()) for each in both))
+    columns = _Columns(own, other, lossless.common)
+    found = columns.of(lossless.residual)
     tissue = (own.values + other.values) / (own.kept.share + other.kept.share)
     lost = [columns.of(tissue * (sign * (each.kept.share - 1))) for each, sign in zip(both, (1, -1), strict=True)]
     rows = np.vstack([lost, columns.by_gain()])

@@ -34,9 +34,8 @@ class HeadPoints:
         density = np.minimum(density * POINTS / (density.sum() or 1), 1)
         is_chosen = np.diff(np.floor(np.cumsum(density, dtype=float)), prepend=0) > 0
         self._chosen = inside[is_chosen]
-        self.volumes = (
-            np.float32(abs(np.linalg.det(grid.affine))) / density[is_chosen]
-        )  # (M,) mm^3 that each stands for
+        voxel_volume = np.float32(abs(np.linalg.det(grid.affine)))
+        self.volumes = voxel_volume / density[is_chosen]  # (M,): the mm^3 that each point stands for
         self.world = world.reshape(3, -1)[:, self._chosen]
 
         # Only the gradients along phase encoding and across the slices matter.

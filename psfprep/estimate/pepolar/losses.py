@@ -111,4 +111,5 @@ class AllKept:
 
 
 def kept(losses: Losses, stretch: Array, across: Array) -> Kept | AllKept:
+    """What an echo with these `losses` keeps. The arrays are those of `Kept`."""
     return Kept(losses, stretch, across) if any(losses.parameters) else AllKept()

@@ -42,7 +42,7 @@ def _coarse_fit(members: Sequence[Member], brightness: Brightness, threads: int)
     levels = levels_of(members)[0]
     if not brightness.is_exact or min(members[0].scan.data.shape) < LEAST_SHADED_SLICES:
         return descend(members, levels, brightness, threads)
-    # A spin echo's brightness shows its stretch, which shading can mimic. So it must explain the scans clearly better.
+    # Shading can mimic a spin echo's stretch, so it is allowed only if it explains the scans clearly better.
     models = brightness, replace(brightness, is_shaded=True)
     even, shaded = thread_map(lambda model: descend(members, levels, model, 1), models, threads)
     return shaded if shaded.misfit < SHADING_GAIN * even.misfit else even
@@ -72,9 +72,9 @@ def _with_prior(members: Sequence[Member], coarse: Solution, prior: Prior, threa
 
 def _checked_axes(members: Sequence[Member], brightness: Brightness, threads: int) -> float | None:
     """The `other_axis_misfit` of the first scan and the one most opposite. Refuses a false pair of two axes."""
-    cosines = [members[0].scan.cosine_to(each.scan) for each in members]
-    numbers = (0, int(np.argmin(cosines)))
-    on_one_axis = min(np.abs(cosines)) > PARALLEL
+    scans = [each.scan for each in members]
+    numbers = (0, most_opposite(scans))
+    on_one_axis = all(abs(scans[0].cosine_to(each)) > PARALLEL for each in scans)
     if not on_one_axis and len(members) > 2:
         return None
     misfit = other_axis_misfit([members[number] for number in numbers], brightness.of_members(numbers), threads)
