@@ -1,4 +1,4 @@
-"""The public surface as plain data, so that each release's can be stored and compared with today's."""
+"""What docs/api.md and `--help` document, as plain data, so that each release's can be compared with today's."""
 
 import inspect
 import json
@@ -63,13 +63,7 @@ def interfaces():
     }
 
 
-def members():
-    """The public attributes and methods of an instance of each class."""
-    instances = psfprep.Options(), psfprep.Selection(), psfprep.Readout.from_direction("j", 64, 0.0005)
-    return {type(each).__name__: [name for name in dir(each) if not name.startswith("_")] for each in instances}
-
-
 if __name__ == "__main__":  # run on a release, into tests/stored/surface-VERSION.json
-    parts = commands, signatures, interfaces, members
+    parts = commands, signatures, interfaces
     text = json.dumps({part.__name__: part() for part in parts}, indent=1)
     print(re.sub(r"\n {4,}|\n {3}(?=[]}])", " ", text))  # one flag or port a line

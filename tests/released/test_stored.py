@@ -1,4 +1,4 @@
-"""What a release wrote still opens. The files in tests/stored were written by 0.1.0 and 0.2.0: never remake them."""
+"""What a release wrote still opens. The files in tests/stored were written by the releases: never remake them."""
 
 import shutil
 
@@ -8,14 +8,27 @@ import pytest
 import psfprep
 from psfprep.derivatives.records import read_record
 from psfprep.model.records import to_json
-from tests.helpers import BIN, CORRECTED, STORED, app, command, correct_in_process, data, difference, one, read, truth
+from tests.helpers import (
+    BIN,
+    CORRECTED,
+    STORED,
+    app,
+    command,
+    correct_in_process,
+    data,
+    difference,
+    one,
+    read,
+    tools,
+    truth,
+)
 
 FORWARD = "sub-01/func/sub-01_task-rest_dir-forward_"
 
 
-@pytest.fixture(params=["derivative-1", "derivative-1-verdicts"])
+@pytest.fixture(params=["derivative-1", "derivative-1-verdicts", "derivative-1-lists"])
 def stored(request, tmp_path):
-    """A dataset of two runs and its derivative of layout 1: by 0.1.0, combined; and by 0.2.0, realigned."""
+    """A dataset of two runs and its derivative of layout 1: by 0.1.0, by 0.2.0, and by 0.3.0 with exports."""
     folder = shutil.copytree(STORED / request.param, tmp_path / "stored")
     return folder / "bids", folder / "out"
 
@@ -27,9 +40,9 @@ def test_operators_of_format_version_1_still_give_what_they_gave(tmp_path, metho
 
 
 @pytest.mark.parametrize(
-    "operator", sorted(STORED.glob("operator-[234]/*.npz")), ids=lambda path: f"{path.parent.name} {path.stem}"
+    "operator", sorted(STORED.glob("operator-[2-6]/*.npz")), ids=lambda path: f"{path.parent.name} {path.stem}"
 )
-def test_series_and_banded_operators_still_give_what_they_gave(tmp_path, operator):
+def test_operators_of_later_versions_still_give_what_they_gave(tmp_path, operator):
     stem = operator.with_suffix("")
     magnitude, phase = tmp_path / "magnitude.nii", tmp_path / "phase.nii"
     is_complex = any(operator.parent.glob(f"{stem.name}_run-phase.*"))
@@ -41,8 +54,9 @@ def test_series_and_banded_operators_still_give_what_they_gave(tmp_path, operato
     assert difference(now, then) < 1e-4
 
 
-def test_a_stored_quality_file_is_read_whole_with_its_verdict():
-    paths = sorted(STORED.glob("derivative-1-verdicts/out/sub-01/func/*_quality.json"))
+@pytest.mark.parametrize("folder", ["derivative-1-verdicts", "derivative-1-lists"])
+def test_a_stored_quality_file_is_read_whole_with_its_verdict(folder):
+    paths = sorted(STORED.glob(f"{folder}/out/sub-01/func/*_dir-*_quality.json"))
     assert [read_record(path).verdict for path in paths] == ["confirmed", "flagged"]
     assert [to_json(read_record(path)) for path in paths] == [read(path) for path in paths]
 
@@ -75,7 +89,7 @@ def test_the_operator_and_field_map_of_layout_1_repeat_its_correction(stored, tm
     run, corrected = bids / f"{FORWARD}bold.nii.gz", data(out / f"{FORWARD}desc-preproc_bold.nii.gz")
     operator = max(out.glob(f"{FORWARD}desc-bold*_operator.npz"))  # the series operator, if there is one
     psfprep.apply_operator(run, operator, tmp_path / "a.nii.gz")
-    psfprep.apply_fieldmap(run, one(out, "*_fieldmap.nii.gz"), tmp_path / "b.nii.gz")
+    psfprep.apply_fieldmap(run, one(out / "sub-01", "*_fieldmap.nii.gz"), tmp_path / "b.nii.gz")
     assert difference(data(tmp_path / "a.nii.gz"), corrected) < 1e-6
     by_field, first = data(tmp_path / "b.nii.gz")[..., 0], corrected[..., 0]
     assert difference(by_field, first) < 0.5 * difference(data(run)[..., 0], first)
@@ -88,3 +102,13 @@ def test_an_imported_psf_scan_of_version_1_corrects_its_run(out):
     brain = truth(bids, "mask") > 0
     assert abs(data(one(out, "*_fieldmap.nii.gz")) - truth(bids, "fieldmap"))[brain].mean() < 3
     assert (out / CORRECTED).exists()
+
+
+def test_a_folder_of_correct_can_be_rerun_under_its_names(tmp_path):
+    lab = shutil.copytree(STORED / "correct-1", tmp_path / "lab", copy_function=shutil.copy)
+    names = {path.name for path in lab.glob("out/*.*") if "oncatenated" not in path.name}
+    files = "--acqparams", lab / "acqparams.txt", "--index", lab / "index.txt"
+    for folder in ("out", "fresh"):
+        tools("correct", lab / "data.nii.gz", "-o", lab / folder, *files, "--motion", "realign")
+    assert np.array_equal(*(data(lab / folder / "data_desc-preproc.nii.gz") for folder in ("out", "fresh")))
+    assert names - {"data_provenance.json"} <= {path.name for path in lab.glob("fresh/*.*")}

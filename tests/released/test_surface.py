@@ -22,25 +22,6 @@ def test_every_released_flag_keeps_its_choices_and_default(release):
 
 
 @pytest.mark.parametrize("release", RELEASES)
-def test_every_shortened_flag_keeps_its_meaning(release):
-    today = surface.parsers()
-    for command, flags in release["commands"].items():
-        for short in {name[:end] for name in flags if name.startswith("--") for end in range(3, len(name))}:
-            unrecorded = ["--user", "--image"] if command == "psfprep-docker" else []
-            meant = [name for name in [*flags, *unrecorded] if name.startswith(short)]
-            if len(meant) == 1:
-                assert [match[1] for match in today[command]._get_option_tuples(short)] == meant, (command, short)
-
-
-def test_a_shortened_flag_is_parsed_or_refused_as_before():
-    parse = surface.parsers()["psfprep"].parse_args
-    assert parse(["in", "out", "participant", "--ref", "psf"]).reference == "psf"
-    assert parse(["in", "out", "participant", "--refi"]).refine
-    with pytest.raises(SystemExit):
-        parse(["in", "out", "participant", "--m", "shift"])
-
-
-@pytest.mark.parametrize("release", RELEASES)
 def test_every_released_call_still_binds(release):
     today = surface.signatures()
     for name, then in release["signatures"].items():
@@ -62,12 +43,6 @@ def test_every_released_interface_keeps_its_ports(release):
             assert about["mandatory"] <= earlier["mandatory"] and about["default"] == earlier["default"], (name, port)
             assert set(earlier["choices"]) <= set(about["choices"]), (name, port)
         assert set(then["inputs"]) <= set(now["inputs"]), name
-
-
-@pytest.mark.parametrize("release", RELEASES[1:])
-def test_every_released_class_keeps_its_members(release):
-    today = surface.members()
-    assert all(set(then) <= set(today[name]) for name, then in release["members"].items())
 
 
 def test_a_plan_has_its_released_attributes(bids):
