@@ -18,9 +18,9 @@ import psfprep
 from benchmarks.alarms import run_app
 from benchmarks.markers import share_left
 from benchmarks.measure import Ratio, alternate
+from psfprep.anatomy.template import find_brain
 from psfprep.files.template import load_template
 from psfprep.references.anatomy import read_structural
-from psfprep.register.template import find_brain
 
 SIEMENS = "real/siemens_fmap_pepolar"
 SYN = Path(__file__).with_name("peers") / "ants_syn.py"

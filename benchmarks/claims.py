@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.lab import Experiment
-from psfprep.correct import combine
 from psfprep.numerics.columnwise import jacobian, push, scatter_shift
+from psfprep.operators import combine
 from psfprep.simulate.objects import Head, RodPhantom
 from psfprep.simulate.scanner import Grid, Protocol, Scanner
 from psfprep.simulate.study import psf_steps

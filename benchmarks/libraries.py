@@ -16,8 +16,6 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.lab import Experiment
 from benchmarks.measure import measure
-from psfprep.correct.deconvolution.ridge import ridge_inverse
-from psfprep.correct.resample import resampling_operator
 from psfprep.files.atomic import transaction
 from psfprep.files.nifti import open_image
 from psfprep.files.writer import header_for, write_image
@@ -26,6 +24,8 @@ from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.masks import phase_mask
 from psfprep.numerics.sampling import sample, sample_with_gradient
 from psfprep.numerics.unwrap import unwrap
+from psfprep.operators.deconvolution.ridge import ridge_inverse
+from psfprep.operators.resample import resampling_operator
 from psfprep.report import figures
 from psfprep.report.mosaic import Mosaic
 from psfprep.runtime.machine import available_cores

@@ -7,7 +7,7 @@ from typing import Any
 
 from psfprep.acquisition.vendors import NO_FLIP, VENDORS
 from psfprep.errors import UsageError
-from psfprep.offering import AS_STEPS, STEPS_HELP, axis_letters, check_limits, choice, count, option
+from psfprep.options.offering import AS_STEPS, STEPS_HELP, axis_letters, check_limits, choice, count, option
 
 AXES: dict[str, Any] = {"type": axis_letters, "metavar": "AXES"}
 NOT_THE_VENDORS = "in place of the vendor's conventions:"

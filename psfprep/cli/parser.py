@@ -9,8 +9,8 @@ from typing import Any
 
 import psfprep
 from psfprep.cli.common import gigabytes
-from psfprep.offering import add_options, count
 from psfprep.options import Options
+from psfprep.options.offering import add_options, count
 
 LEADING_OPTIONS = ("reference", "method")
 ABOUT = "Correct a BIDS dataset's EPI runs for B0 distortion, from PSF scans, opposite-polarity scans or field maps."

@@ -31,7 +31,7 @@ def _correct(arguments: Namespace) -> int:
 
 
 def _apply(given: dict[str, Any]) -> list[str]:
-    from psfprep.api import apply_fieldmap, apply_operator
+    from psfprep.api.correcting import apply_fieldmap, apply_operator
 
     with progress_display("Volumes") as update:
         note = f"volumes of {given['epi'].name}"

@@ -8,11 +8,11 @@ from pathlib import Path
 import psfprep
 from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
 from psfprep.acquisition.sequence.protocol import Protocol
-from psfprep.catalogue import DIRECTIONS
 from psfprep.cli.parser import Parser, add_checks, add_correction, add_resources
 from psfprep.loose.request import LooseFiles
-from psfprep.offering import add_options, count
 from psfprep.options import INTERPOLATIONS
+from psfprep.options.catalogue import DIRECTIONS
+from psfprep.options.offering import add_options, count
 from psfprep.simulate.study import Study
 
 THREADS_HELP = "threads (default: the cores available, at most 8)"

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from psfprep.catalogue import REFERENCE_KINDS
 from psfprep.dataset.groups import acquisition_name
 from psfprep.dataset.links import Link, Links
 from psfprep.dataset.schemes import with_b0
@@ -12,6 +11,7 @@ from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.source import Source
+from psfprep.options.catalogue import REFERENCE_KINDS
 from psfprep.references import all_references
 from psfprep.references.anatomy import FromAnatomy
 from psfprep.references.base import Linked, Offer, Reference

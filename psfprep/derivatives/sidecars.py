@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from psfprep.correct.moving import rotate_vectors
 from psfprep.dataset.links import link_target
 from psfprep.dataset.sidecars import LINK_KEYS
 from psfprep.derivatives.names import Names
@@ -26,6 +25,7 @@ from psfprep.model.recipe import Recipe, Setting
 from psfprep.model.space import Space
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
+from psfprep.operators.moving import rotate_vectors
 from psfprep.options import UnwarpOptions
 
 OF_THE_GRID = (

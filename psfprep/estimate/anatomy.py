@@ -21,7 +21,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.filters import blur
 from psfprep.numerics.gain import without_shading
 from psfprep.numerics.grids import regrid
-from psfprep.register.patches import Layout
+from psfprep.registration.patches import Layout
 
 # Lengths are millimetres in a human head, and scale with a smaller one.
 HUMAN_RADIUS, SMALL = 60.0, 0.6

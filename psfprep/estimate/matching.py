@@ -15,8 +15,8 @@ from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.register.field_terms import Fitted, fit_terms
-from psfprep.register.patches import ENCODING, Layout, Patches
+from psfprep.registration.field_terms import Fitted, fit_terms
+from psfprep.registration.patches import ENCODING, Layout, Patches
 from psfprep.runtime.threads import thread_map
 
 LEAST_PATCHES = 10  # of a half, counted by their weights

@@ -16,7 +16,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import regrid
 from psfprep.numerics.masks import filled_in, object_mask
-from psfprep.register.patches import Layout
+from psfprep.registration.patches import Layout
 
 LAYOUTS = (Layout(4, 1500, 64, 1, 0),) * 2  # the second pass starts with the curvature anew
 BELIEF = 0.2

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from psfprep.anatomy.placing import place
 from psfprep.files.keys.image_type import straightness_of
 from psfprep.files.nifti import open_image
 from psfprep.files.source import Source
@@ -15,8 +16,7 @@ from psfprep.model.warp import Straightness, Warp
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.sampling import sample
-from psfprep.quality.evidence import Correction
-from psfprep.quality.placing import place
+from psfprep.registration.correction import Correction
 
 
 @dataclass(frozen=True)

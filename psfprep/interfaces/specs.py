@@ -10,8 +10,8 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, Directory, File, Inpu
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import PsfprepError
 from psfprep.files.source import Source
-from psfprep.offering import choices_of
 from psfprep.options import GRADIENT_HELP, Options
+from psfprep.options.offering import choices_of
 from psfprep.runtime.fingerprint import fingerprint
 
 OptionSet = TypeVar("OptionSet")

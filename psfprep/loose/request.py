@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from psfprep.catalogue import DIRECTIONS
-from psfprep.offering import count, option
+from psfprep.options.catalogue import DIRECTIONS
+from psfprep.options.offering import count, option
 
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 

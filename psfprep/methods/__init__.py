@@ -1,13 +1,12 @@
-"""One file for each way of correcting a run. `psfprep.catalogue.METHODS` lists them."""
+"""One file for each way of correcting a run. `psfprep.options.catalogue.METHODS` lists them."""
 
 from dataclasses import fields
 
-from psfprep import catalogue
 from psfprep.errors import BadData, UsageError, message
 from psfprep.methods.base import Method, Situation
 from psfprep.model.recipe import Recipe
-from psfprep.offering import flag_name
-from psfprep.options import UnwarpOptions
+from psfprep.options import UnwarpOptions, catalogue
+from psfprep.options.offering import flag_name
 
 
 def method_named(name: str) -> Method:

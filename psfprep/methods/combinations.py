@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import cast
 
-from psfprep.correct import combine
-from psfprep.correct.deconvolution.model import Deconvolution
 from psfprep.methods import method_named
 from psfprep.methods.base import Method
 from psfprep.model.operator import Store
 from psfprep.model.recipe import Recipe
+from psfprep.operators import combine
+from psfprep.operators.deconvolution.model import Deconvolution
 from psfprep.options import CombineOptions
 
 NewStore = Callable[[], Store | None]

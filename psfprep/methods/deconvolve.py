@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.correct.deconvolution.model import Deconvolution, Rates, find_phase_sign, needing_full_matrices
 from psfprep.errors import BadData, message
 from psfprep.files.keys.readouts import read_echo_time, read_filling, read_partial_fourier
 from psfprep.methods.base import Method, MethodInputs, Situation
+from psfprep.operators.deconvolution.model import Deconvolution, Rates, find_phase_sign, needing_full_matrices
 from psfprep.options import UnwarpOptions
 
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from psfprep.correct.dense import DenseOperator
-from psfprep.correct.fourier import nonuniform_fourier
 from psfprep.methods.base import Method, MethodInputs
 from psfprep.methods.shift_distorted import distorted_shift
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import ON_GRID, Recipe
 from psfprep.numerics.arrays import Array, columns
+from psfprep.operators.dense import DenseOperator
+from psfprep.operators.fourier import nonuniform_fourier
 from psfprep.options import UnwarpOptions
 
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psfprep.correct.deconvolution.model import PhaseAwareRecipe, find_phase_sign
-from psfprep.correct.dense import Chunk, DenseOperator
-from psfprep.correct.fourier import multifrequency
 from psfprep.methods.base import Method, MethodInputs
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe
 from psfprep.numerics.arrays import Array, columns
+from psfprep.operators.deconvolution.model import PhaseAwareRecipe, find_phase_sign
+from psfprep.operators.dense import Chunk, DenseOperator
+from psfprep.operators.fourier import multifrequency
 from psfprep.options import UnwarpOptions
 
 

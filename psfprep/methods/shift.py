@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from psfprep.correct.complex import MagnitudeApart
-from psfprep.correct.moving import Following, Realigning, Unmoving, interpolation_used
-from psfprep.correct.replacing import Replacing
-from psfprep.correct.resample import resampling_for
 from psfprep.methods.base import Method, MethodInputs, Situation
 from psfprep.model.distortion import MeasuredPsf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import Recipe, Setting
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
+from psfprep.operators.complex import MagnitudeApart
+from psfprep.operators.moving import Following, Realigning, Unmoving, interpolation_used
+from psfprep.operators.replacing import Replacing
+from psfprep.operators.resample import resampling_for
 from psfprep.options import INTERPOLATIONS, UnwarpOptions
 
 INTERPOLATION_WORDS = {"quintic": "quintic spline"}

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from psfprep.correct.complex import MagnitudeApart
-from psfprep.correct.spread import spreading_operator
 from psfprep.methods.base import Method, MethodInputs
 from psfprep.model.operator import Operator, Store
 from psfprep.model.recipe import ON_GRID, Recipe
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.columnwise import invert
+from psfprep.operators.complex import MagnitudeApart
+from psfprep.operators.spread import spreading_operator
 from psfprep.options import UnwarpOptions
 
 

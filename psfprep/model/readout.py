@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psfprep.catalogue import DIRECTIONS
 from psfprep.errors import UsageError
 from psfprep.numerics.arrays import Array
+from psfprep.options.catalogue import DIRECTIONS
 
 PLACEHOLDER_DURATION = 0.05  # seconds
 PARALLEL = 0.98  # cosine: directions within 11 degrees

@@ -1,6 +1,6 @@
 """Reading a volume between its voxels. Points are indices (3, ...); beyond its faces a volume is level.
 
-All interpolation of volumes comes here, but for the hot loop along phase encoding in `correct/block_sums.py`.
+All interpolation of volumes comes here, but for the hot loop along phase encoding in `operators/block_sums.py`.
 """
 
 from collections.abc import Callable

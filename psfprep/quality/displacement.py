@@ -8,7 +8,7 @@ from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.filters import blur
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import sample_scan, sample_with_gradient
-from psfprep.register.probe import Probe
+from psfprep.registration.probe import Probe
 
 BLUR = 1.2  # voxels
 EVERY = 8  # n-th point is compared

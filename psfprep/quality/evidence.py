@@ -1,58 +1,30 @@
 """The figures of one comparison: a run with a witness's image, or its field with another reference's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.correct.resample import resampling_for
+from psfprep.anatomy.identity import identity
 from psfprep.model.evidence import Against, Evidence, Head, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.quality import curve
-from psfprep.quality.identity import identity
 from psfprep.quality.local import Slides
-from psfprep.quality.misalignment import match, misalignment
-from psfprep.register.patches import NARROW, WIDE, Layout, Patches
-from psfprep.register.search import Fit
+from psfprep.registration import curve
+from psfprep.registration.correction import Correction
+from psfprep.registration.misalignment import match, misalignment
+from psfprep.registration.patches import NARROW, WIDE, Patches
+from psfprep.registration.search import Fit
 
-LEAST_PATCHES = 4  # counted by their weights
 LEAST_VOXELS = 200
 # What resampling the regions cannot show: the fault that they all share, as a share of the scale and in voxels.
 SYSTEMATIC, SYSTEMATIC_VOXELS = 0.05, 0.03
 WIDEST = 10  # uncertainty, as of a field that is flat
 TOLERATED_VOXELS, TOLERATED_RADII = 0.5, 0.03  # the second is about 2 mm for a human head
 TOO_LITTLE = "it and the run have too little in common"
-
-
-@dataclass(frozen=True)
-class Correction:
-    """One volume of a run with its field (Hz) and its corrected magnitude, all on one grid."""
-
-    run: Scan
-    field: Array
-    corrected: Array
-
-    @classmethod
-    def by_resampling(cls, run: Scan, field: Array) -> "Correction":
-        operator = resampling_for(run.readout, run.readout.shift(field))
-        return cls(run, field, operator.apply(run.data[..., None])[..., 0])
-
-    @cached_property
-    def standard(self) -> "Correction":
-        run = self.run.standard()
-        orientation = geometry.orientation_to(self.run.affine, run.affine)
-        # Centre-out signal goes both ways, and on average nowhere.
-        field = geometry.reorient(self.field, orientation) * (not run.readout.centre_out)
-        return Correction(run, field, np.ascontiguousarray(geometry.reorient(self.corrected, orientation), np.float32))
-
-    def patches(self, witness: Witness, layout: Layout = WIDE) -> Patches | None:
-        own = self.standard
-        patches = Patches(own.run, own.field, own.corrected, witness, layout)
-        return patches if patches.counts.sum() >= LEAST_PATCHES else None
 
 
 def _uncertainty(best: float, deviation: float, shift: float = np.inf) -> float:

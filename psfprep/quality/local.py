@@ -15,7 +15,7 @@ from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import TINY, Array, weighted_median
 from psfprep.numerics.grids import regrid, resized_affine
 from psfprep.numerics.kernels import through_knots
-from psfprep.register.patches import ENCODING, Patches
+from psfprep.registration.patches import ENCODING, Patches
 
 
 class Model(NamedTuple):

@@ -12,7 +12,7 @@ from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.filters import blur
 from psfprep.numerics.grids import regrid, within
 from psfprep.numerics.masks import filled_in
-from psfprep.quality.evidence import Correction
+from psfprep.registration.correction import Correction
 
 WHITE_PERCENTILE = 98
 EITHER_SHOWS = 0.2  # of the sum of two images, each over its white

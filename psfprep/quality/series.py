@@ -15,9 +15,9 @@ from psfprep.numerics.grids import coarser_shape, resize, resized_affine, within
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import sample
 from psfprep.quality.residual_moves import residual_moves
-from psfprep.register.search import Moves
-from psfprep.register.slice_gains import SliceGains
-from psfprep.register.tracker import THIN_SLAB
+from psfprep.registration.search import Moves
+from psfprep.registration.slice_gains import SliceGains
+from psfprep.registration.tracker import THIN_SLAB
 
 SPREAD, STRIKING = 12, 4  # volumes: those that are spread over the run, and those whose correction stands out
 ACROSS = 52  # voxels across the field of view, at most

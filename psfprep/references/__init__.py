@@ -1,6 +1,6 @@
-"""One file for each way of measuring the field. `psfprep.catalogue.REFERENCES` lists them."""
+"""One file for each way of measuring the field. `psfprep.options.catalogue.REFERENCES` lists them."""
 
-from psfprep import catalogue
+from psfprep.options import catalogue
 from psfprep.references.base import Reference
 
 

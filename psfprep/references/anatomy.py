@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from psfprep.anatomy.preparing import prepared
 from psfprep.errors import BadData
 from psfprep.files.group import Group, echoes_of
 from psfprep.files.headers import Headers
@@ -22,10 +23,9 @@ from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.numerics.arrays import Array
 from psfprep.options import FitOptions
-from psfprep.quality.anatomy import prepared
-from psfprep.quality.evidence import Correction
 from psfprep.references.anatomy_arrays import Structural, estimate_from_anatomy
 from psfprep.references.base import PORT, Reference, Workspace
+from psfprep.registration.correction import Correction
 
 MOST_IMAGES = 2
 FIXED_BYTES, RUN_BYTES = 450 * 2**20, 100  # for the anatomy and the terms, and for each voxel of the run

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psfprep.anatomy.placing import place
+from psfprep.anatomy.symmetry import reflection_of
+from psfprep.anatomy.template import Placement, find_brain
 from psfprep.estimate.anatomy import Anatomy, from_anatomy
 from psfprep.estimate.matching import Match
 from psfprep.estimate.prior.head import USUAL_TESLA, HeadTerms, ShimTerms, Terms
@@ -17,10 +20,8 @@ from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.masks import object_mask
-from psfprep.quality.evidence import Correction, identified
-from psfprep.quality.placing import place
-from psfprep.quality.symmetry import reflection_of
-from psfprep.register.template import Placement, find_brain
+from psfprep.quality.evidence import identified
+from psfprep.registration.correction import Correction
 
 MUCH_KEPT = 0.8
 REVERSED = -0.3  # correlation with the typical field: real and simulated heads gave over 0.5
@@ -39,7 +40,7 @@ OPPOSITE_SIGN = (
 
 
 class Structural(NamedTuple):
-    """As `quality.anatomy.prepared` leaves it."""
+    """As `anatomy.preparing.prepared` leaves it."""
 
     image: Array
     affine: Array

@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import ClassVar, Self
 
-from psfprep.catalogue import REFERENCES
 from psfprep.errors import PsfprepError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, adjustments
@@ -20,6 +19,7 @@ from psfprep.gradients.coil import Coil
 from psfprep.model.distortion import Distortion, Estimation
 from psfprep.model.steps import StepPattern
 from psfprep.options import FitOptions
+from psfprep.options.catalogue import REFERENCES
 
 # Marks a field that holds input files. The reference's Nipype interface has an input of the same name.
 PORT = {"port": True}

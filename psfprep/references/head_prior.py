@@ -1,9 +1,9 @@
 """The prior for the field of the head in an image."""
 
+from psfprep.anatomy.template import place_template
 from psfprep.estimate.prior.head import USUAL_TESLA, HeadTerms
 from psfprep.files.template import load_template
 from psfprep.numerics.arrays import Array
-from psfprep.register.template import place_template
 
 
 def head_prior(tesla: float | None, image: Array, affine: Array, intact: Array | None = None) -> HeadTerms | None:

@@ -14,10 +14,10 @@ from psfprep.model.echo import Echo
 from psfprep.model.scan import Scan, most_opposite
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import regrid
-from psfprep.quality.evidence import Correction
 from psfprep.quality.figures import coverage
 from psfprep.quality.pairs import agreement, with_pair_figures
 from psfprep.references.head_prior import head_prior
+from psfprep.registration.correction import Correction
 
 # A field that varies less than both of these is none: the two images have one shape.
 LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2

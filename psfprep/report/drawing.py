@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from psfprep.anatomy.tissues import Tissue
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.fieldmaps import read_fieldmap
@@ -34,7 +35,6 @@ from psfprep.numerics.grids import regrid
 from psfprep.numerics.masks import object_mask
 from psfprep.quality.figures import imaged_object
 from psfprep.quality.findings import fits_well
-from psfprep.quality.tissues import Tissue
 from psfprep.report import figures
 from psfprep.report.edges import anatomy_edges, arrows, image_edges, outline
 from psfprep.report.mosaic import Mosaic

@@ -4,8 +4,8 @@ import numpy as np
 from contourpy import contour_generator
 from scipy import ndimage
 
+from psfprep.anatomy.tissues import Tissue
 from psfprep.numerics.arrays import Array, bright_level
-from psfprep.quality.tissues import Tissue
 from psfprep.report.mosaic import HEIGHT, Mosaic
 
 ZOOM = 0.5  # pixels to a unit of the page

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from psfprep.catalogue import DIRECTIONS
 from psfprep.errors import UsageError
-from psfprep.offering import count, option
+from psfprep.options.catalogue import DIRECTIONS
+from psfprep.options.offering import count, option
 
 REFERENCES = ("phasediff", "phases", "fieldmap", "megre", "pepolar", "psf", "epi-echoes")
 PHANTOMS = ("head", "realistic", "rods")

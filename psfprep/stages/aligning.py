@@ -27,8 +27,8 @@ from psfprep.numerics.grids import overlap
 from psfprep.numerics.masks import is_noisy
 from psfprep.options import AlignOptions
 from psfprep.quality.figures import coverage
-from psfprep.register.alignment import Registration, onto_grid, register
-from psfprep.register.mirroring import mirrored_axes
+from psfprep.registration.alignment import Registration, onto_grid, register
+from psfprep.registration.mirroring import mirrored_axes
 from psfprep.stages.comparing import open_opposite
 from psfprep.stages.refining import refine
 

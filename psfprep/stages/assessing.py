@@ -18,12 +18,13 @@ from psfprep.model.scan import Scan
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import grid_centre, points_in
 from psfprep.quality import pairs
-from psfprep.quality.evidence import Compared, Correction, scale_alone
+from psfprep.quality.evidence import Compared, scale_alone
 from psfprep.quality.figures import imaged_object, with_shift_figures
 from psfprep.quality.findings import fits_well
 from psfprep.quality.steps import with_gradient_finding
 from psfprep.quality.verdict import surest
-from psfprep.register.alignment import BLURS, Registration, onto_grid
+from psfprep.registration.alignment import BLURS, Registration, onto_grid
+from psfprep.registration.correction import Correction
 from psfprep.stages.comparing import Checks, gather_evidence
 
 STORED_SCALES = (-1.5, 2)  # the range of the key BestScale

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.correct.combine import Combination, weighted
 from psfprep.dataset.pairing import combination_name, paired_volumes
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
@@ -43,6 +42,7 @@ from psfprep.model.track import Track
 from psfprep.model.warp import Warp
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import voxel_sizes
+from psfprep.operators.combine import Combination, weighted
 from psfprep.options import CombineOptions
 from psfprep.quality.displacement import displacement
 from psfprep.stages.aligning import read_aligned

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from psfprep.anatomy.placing import place
 from psfprep.derivatives.fieldmaps import Fieldmap, read_fieldmap
 from psfprep.derivatives.witnesses import WitnessNote
 from psfprep.errors import BadData, MissingInput, UsageError
@@ -20,10 +21,10 @@ from psfprep.model.content import Role
 from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.model.warp import ImageType, Straightness
 from psfprep.numerics.arrays import Array
-from psfprep.quality.evidence import Compared, Correction, compare_fields, compare_images, gain_over, identified
+from psfprep.quality.evidence import Compared, compare_fields, compare_images, gain_over, identified
 from psfprep.quality.findings import limited_by_pair, with_finding
-from psfprep.quality.placing import place
-from psfprep.register.alignment import onto_grid, register
+from psfprep.registration.alignment import onto_grid, register
+from psfprep.registration.correction import Correction
 from psfprep.runtime.threads import thread_map
 
 

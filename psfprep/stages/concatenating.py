@@ -40,8 +40,8 @@ from psfprep.numerics.geometry import grid_points, points_in, same_grid, typical
 from psfprep.numerics.grids import within
 from psfprep.numerics.masks import object_mask
 from psfprep.quality.displacement import displacement
-from psfprep.register.alignment import register, undistorted
-from psfprep.register.tracker import Tracker
+from psfprep.registration.alignment import register, undistorted
+from psfprep.registration.tracker import Tracker
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.combining import Member
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psfprep.anatomy.brain import epi_brain
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives import provenance
@@ -46,7 +47,6 @@ from psfprep.numerics.masks import is_noisy
 from psfprep.options import UnwarpOptions
 from psfprep.quality.verdict import judged
 from psfprep.quality.wrapping import brain_wraps_round
-from psfprep.register.brain import epi_brain
 from psfprep.runtime.threads import Beside
 from psfprep.stages.aligning import ALIGNABLE, read_aligned
 from psfprep.stages.assessing import Result, assess

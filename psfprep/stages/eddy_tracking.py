@@ -18,18 +18,18 @@ from psfprep.model.dynamics import Dynamics, Tracked, percent
 from psfprep.model.predictions import Predicted, Predictions
 from psfprep.model.scan import Scan
 from psfprep.model.track import SliceMoves, Track
+from psfprep.motion.eddy.acquired import as_acquired
+from psfprep.motion.eddy.fit import Fit, Fitted, fit_eddy
+from psfprep.motion.eddy.prediction import Grid, Prediction, field_changes
+from psfprep.motion.eddy.scans import Kept, NewStore
+from psfprep.motion.eddy.volumes import Volume
+from psfprep.motion.motion import track_of
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import resize, resized_affine
 from psfprep.numerics.masks import object_mask
 from psfprep.options import TrackOptions
 from psfprep.runtime.progress import counted
-from psfprep.track.eddy.acquired import as_acquired
-from psfprep.track.eddy.fit import Fit, Fitted, fit_eddy
-from psfprep.track.eddy.prediction import Grid, Prediction, field_changes
-from psfprep.track.eddy.scans import Kept, NewStore
-from psfprep.track.eddy.volumes import Volume
-from psfprep.track.motion import track_of
 
 LARGEST_SLICE = 80  # voxels along each side: sixteen numbers a volume need no more
 HELD_BYTES = 128 * 2**20  # of each copy of the series; the rest goes to a file

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psfprep.correct.complex import MagnitudeApart
-from psfprep.correct.moving import ChangesUndone, Realigning
-from psfprep.correct.replacing import Replacing
 from psfprep.model.operator import Operator
 from psfprep.model.predictions import Predictions
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
-from psfprep.register.differences import LEAST_MOVE, relative_gain, relative_pose
+from psfprep.operators.complex import MagnitudeApart
+from psfprep.operators.moving import ChangesUndone, Realigning
+from psfprep.operators.replacing import Replacing
+from psfprep.registration.differences import LEAST_MOVE, relative_gain, relative_pose
 
 
 @dataclass(frozen=True)

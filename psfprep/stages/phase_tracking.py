@@ -8,9 +8,9 @@ from psfprep.files.series import Raw
 from psfprep.files.source import Source
 from psfprep.files.volumes import Opened
 from psfprep.model.dynamics import Dynamics, Tracked, percent
+from psfprep.motion.phase.change import PhaseTracker, Shot
+from psfprep.motion.phase.series import track_phase
 from psfprep.numerics.arrays import Array
-from psfprep.track.phase.change import PhaseTracker, Shot
-from psfprep.track.phase.series import track_phase
 
 
 def _sign(source: Source, in_data: int | None, warnings: list[str]) -> tuple[int, str]:

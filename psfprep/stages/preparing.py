@@ -4,6 +4,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from psfprep.anatomy.symmetry import reflection_of
+from psfprep.anatomy.template import find_brain
+from psfprep.anatomy.tissues import tissue_maps
 from psfprep.derivatives import provenance
 from psfprep.derivatives.names import Destination
 from psfprep.derivatives.sidecars import Lineage, carried_over
@@ -18,10 +21,7 @@ from psfprep.files.writer import header_for, write_image
 from psfprep.gradients.coil import Coil, read_coil
 from psfprep.model.evidence import Against
 from psfprep.numerics.arrays import Array
-from psfprep.quality.symmetry import reflection_of
-from psfprep.quality.tissues import tissue_maps
 from psfprep.references.anatomy import read_structural
-from psfprep.register.template import find_brain
 
 STRAIGHTENED = "Corrected for gradient non-linearity"
 

@@ -24,9 +24,10 @@ from psfprep.model.evidence import Against, Head, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.quality.evidence import Correction, identified
+from psfprep.quality.evidence import identified
 from psfprep.references.anatomy_arrays import Structural, placed_anatomy
 from psfprep.references.head_prior import head_prior
+from psfprep.registration.correction import Correction
 
 
 def _targets(

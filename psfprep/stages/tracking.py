@@ -16,14 +16,14 @@ from psfprep.files.origin import Origin
 from psfprep.files.series import EpiSeries, Raw, Series
 from psfprep.files.volumes import Opened
 from psfprep.model.dynamics import Dynamics, Tracked
+from psfprep.motion.motion import track
 from psfprep.numerics.arrays import Array
 from psfprep.options import TrackOptions
-from psfprep.register.tracker import Tracker
+from psfprep.registration.tracker import Tracker
 from psfprep.runtime.progress import counted
 from psfprep.stages.aligning import read_aligned
 from psfprep.stages.eddy_tracking import with_eddy_currents
 from psfprep.stages.phase_tracking import from_phase
-from psfprep.track.motion import track
 
 
 class TrackFiles(NamedTuple):

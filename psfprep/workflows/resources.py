@@ -9,10 +9,10 @@ from psfprep.files.nifti import open_image
 from psfprep.files.source import Source
 from psfprep.files.streaming import BATCH_BYTES, STORE_BUDGET
 from psfprep.methods import method_named
+from psfprep.motion.eddy.fit import MANY
 from psfprep.options import Options
 from psfprep.references.base import Reference
 from psfprep.stages.eddy_tracking import HELD_BYTES, LARGEST_SLICE
-from psfprep.track.eddy.fit import MANY
 
 GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries

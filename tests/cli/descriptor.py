@@ -8,7 +8,7 @@ from typing import Any
 import psfprep
 from psfprep.cli.container import IMAGE
 from psfprep.cli.parser import build_parser
-from psfprep.offering import count
+from psfprep.options.offering import count
 
 MADE_BY_PSFPREP = ("output_dir", "work_dir", "bids_database_dir")
 LEADING_KEYS = ("[BIDS_DIR]", "[OUTPUT_DIR]", "[ANALYSIS_LEVEL]", "[PARTICIPANT_LABEL]", "[SESSION_LABEL]")

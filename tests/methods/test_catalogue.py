@@ -13,7 +13,7 @@ from tests.helpers import BOLD, CORRECTED, REPOSITORY, app_words, command, data,
 TOY = """
 from dataclasses import dataclass
 
-from psfprep.correct.resample import resampling_operator
+from psfprep.operators.resample import resampling_operator
 from psfprep.methods.base import Method
 from psfprep.model.recipe import Recipe
 
@@ -45,7 +45,7 @@ METHOD = Toy
 def test_a_toy_method_works_everywhere_once_it_has_a_file_and_a_line(bids, out, tmp_path):
     package = shutil.copytree(REPOSITORY / "psfprep", tmp_path / "copy/psfprep")
     (package / "methods/toy.py").write_text(TOY)
-    catalogue = package / "catalogue.py"
+    catalogue = package / "options/catalogue.py"
     catalogue.write_text(catalogue.read_text().replace("METHODS = (\n", 'METHODS = (\nMethodEntry("toy", "rounds"),\n'))
 
     def run(*words):

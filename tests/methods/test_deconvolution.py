@@ -8,11 +8,11 @@ import pytest
 
 import psfprep
 from benchmarks.lab import Experiment
-from psfprep.correct import combine
 from psfprep.files import streaming
 from psfprep.methods.deconvolve import default_alpha
 from psfprep.model.distortion import Maps
 from psfprep.model.psf import point_spread
+from psfprep.operators import combine
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
 from tests.helpers import (

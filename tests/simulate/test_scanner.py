@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from psfprep.catalogue import DIRECTIONS
+from psfprep.options.catalogue import DIRECTIONS
 from psfprep.simulate.objects import Head
 from psfprep.simulate.scanner import Grid, Protocol, Scanner, head_pose
 from tests.helpers import difference

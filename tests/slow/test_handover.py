@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from benchmarks.markers import misplacement
-from tests.correct.test_geometry import restore
 from tests.export.test_exports import opposite_dwis, with_echoes
 from tests.helpers import BOLD, CORRECTED, REPOSITORY, app, command, data, truth
+from tests.operators.test_geometry import restore
 
 pytestmark = pytest.mark.slow
 

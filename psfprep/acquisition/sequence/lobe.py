@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from psfprep.acquisition.sequence.protocol import Protocol
-from psfprep.offering import impossible
+from psfprep.options.offering import impossible
 
 HZ_PER_TESLA = 42.576e6
 MICRO = 1e-6

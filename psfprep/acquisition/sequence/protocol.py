@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from psfprep.errors import UsageError
-from psfprep.offering import AS_STEPS, STEPS_HELP, check_limits, impossible, option
+from psfprep.options.offering import AS_STEPS, STEPS_HELP, check_limits, impossible, option
 from psfprep.simulate.study import PATTERNS, psf_steps
 
 LEAST_LATTICE = 8  # evenly spaced steps that the reduced pattern keeps by default

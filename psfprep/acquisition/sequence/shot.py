@@ -16,7 +16,7 @@ import pypulseq as pp
 from psfprep.acquisition.sequence.lobe import HZ_PER_TESLA, MICRO, Limits, Lobe, ceil_to
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.errors import UsageError
-from psfprep.offering import impossible
+from psfprep.options.offering import impossible
 
 FAT_PPM = -3.45
 FAT_FLIP, FAT_CYCLES, LONGEST_FAT_PULSE = 110, 3.4, 0.03  # degrees; of fat against water during the pulse; seconds

@@ -16,7 +16,7 @@ from psfprep.acquisition.sequence.safety import Coil, read_coil
 from psfprep.acquisition.sequence.shot import Block, Shot, Shots
 from psfprep.errors import CannotWrite, PsfprepError, UsageError
 from psfprep.files.atomic import transaction
-from psfprep.offering import impossible
+from psfprep.options.offering import impossible
 
 FILES = ("psf.seq", "epi.seq", "sequence.png")
 NOISE_READOUTS = 32

@@ -16,7 +16,7 @@ from psfprep.numerics.filters import gaussian
 from psfprep.numerics.grids import regrid
 from psfprep.numerics.masks import noise_level, object_mask
 from psfprep.numerics.sampling import sample
-from psfprep.register.tracker import Tracker
+from psfprep.registration.tracker import Tracker
 
 # Moving a distorted image is right only for small moves, and blurs it for no gain below a third of a voxel.
 LEAST_MOVE, LARGEST_MOVE = 0.3, 2.0  # voxels

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from psfprep.catalogue import DIRECTIONS
 from psfprep.errors import BadData, message
 from psfprep.files import limits
 from psfprep.files.keys.echo import NAME_KEYS, read_echo
@@ -16,6 +15,7 @@ from psfprep.model.echo import Echo, EchoKind
 from psfprep.model.readout import PLACEHOLDER_DURATION, Readout
 from psfprep.numerics.arrays import Array, Shape
 from psfprep.numerics.geometry import likeliest_slice_axis
+from psfprep.options.catalogue import DIRECTIONS
 
 SPACING_RANGE, TOTAL_RANGE = (1e-6, 0.01), (1e-4, 0.5)
 LEAST_LINES = 8

@@ -1,0 +1,1 @@
+"""The template, brain, tissues, pose and identity of a head."""

@@ -1,0 +1,72 @@
+"""Finding where a witness lies in a run."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from psfprep.anatomy.brain import crown
+from psfprep.model.evidence import Against, Witness
+from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.registration.alignment import Registration, from_afar, undistorted
+from psfprep.registration.correction import Correction
+from psfprep.registration.misalignment import match
+
+GOOD_MATCH, GOOD_ANATOMY_MATCH = 0.6, 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
+MOST_FITS = 3
+BY_AGREEMENT = attrgetter("agreement")
+
+
+def _starts(correction: Correction, witness: Witness) -> Iterator[Array]:
+    """The cheapest first. The last is for a scan from another day, whose header says nothing of this one."""
+    yield witness.pose
+    # By mutual information within the corrected run's object, so that the neck and the face do not count.
+    run = correction.standard
+    fixed = undistorted(run.corrected, run.run.affine)
+    moving = Scan(witness.image, witness.affine, run.run.readout)  # with no field, any readout will do
+    yield np.linalg.inv(Registration(fixed, moving, np.linalg.inv(witness.pose)).best)
+    offset = crown(witness.image, witness.affine)[0] - crown(correction.corrected, correction.run.affine)[0]
+    yield np.linalg.inv(from_afar(fixed, moving, geometry.translation(offset)).best)
+
+
+class _Placed(NamedTuple):
+    pose: Array
+    agreement: float = 0.0
+    is_good: bool = False
+
+
+def _settled(correction: Correction, witness: Witness, pose: Array) -> _Placed:
+    """Patches reach only a few voxels, so they are laid again where each fit ends, while that helps."""
+    good = GOOD_ANATOMY_MATCH if witness.against is Against.ANATOMY else GOOD_MATCH
+    best = _Placed(pose)
+    for _ in range(MOST_FITS):
+        if best.is_good or not (patches := correction.patches(replace(witness, pose=best.pose))):
+            break
+        fit = patches.fit(1.0)
+        if (agreement := patches.agreement(fit)) <= best.agreement:
+            break
+        best = _Placed(fit.pose @ best.pose, agreement, match(patches, fit.pose) > good)
+    return best
+
+
+def _search(correction: Correction, witness: Witness) -> _Placed:
+    best = _Placed(witness.pose)
+    for pose in _starts(correction, witness):
+        best = max(best, _settled(correction, witness, pose), key=BY_AGREEMENT)
+        if best.is_good:
+            break
+    return best
+
+
+def place(correction: Correction, witness: Witness) -> Witness:
+    """At the rigid pose at which it fits the corrected run best, or at which its mirror image does."""
+    best = _search(correction, witness)
+    if not best.is_good and witness.reflection is not None:
+        mirrored = _search(correction, replace(witness, affine=witness.reflection @ witness.affine))
+        if mirrored.agreement > best.agreement:  # perhaps only because that search found the head
+            best = max(mirrored, _settled(correction, witness, mirrored.pose), key=BY_AGREEMENT)
+    return replace(witness, pose=best.pose)

@@ -1,0 +1,42 @@
+"""A corrected volume, as other images are registered to it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psfprep.model.evidence import Witness
+from psfprep.model.scan import Scan
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.operators.resample import resampling_for
+from psfprep.registration.patches import WIDE, Layout, Patches
+
+LEAST_PATCHES = 4  # counted by their weights
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One volume of a run with its field (Hz) and its corrected magnitude, all on one grid."""
+
+    run: Scan
+    field: Array
+    corrected: Array
+
+    @classmethod
+    def by_resampling(cls, run: Scan, field: Array) -> "Correction":
+        operator = resampling_for(run.readout, run.readout.shift(field))
+        return cls(run, field, operator.apply(run.data[..., None])[..., 0])
+
+    @cached_property
+    def standard(self) -> "Correction":
+        run = self.run.standard()
+        orientation = geometry.orientation_to(self.run.affine, run.affine)
+        # Centre-out signal goes both ways, and on average nowhere.
+        field = geometry.reorient(self.field, orientation) * (not run.readout.centre_out)
+        return Correction(run, field, np.ascontiguousarray(geometry.reorient(self.corrected, orientation), np.float32))
+
+    def patches(self, witness: Witness, layout: Layout = WIDE) -> Patches | None:
+        own = self.standard
+        patches = Patches(own.run, own.field, own.corrected, witness, layout)
+        return patches if patches.counts.sum() >= LEAST_PATCHES else None
