@@ -17,7 +17,7 @@ from benchmarks.wobble import Truth
 from psfprep.runtime.machine import available_cores
 from psfprep.simulate.dataset import write_dataset
 from psfprep.simulate.study import CONTRASTS, FALSE_PHASES, Study
-from psfprep.stages import correcting
+from psfprep.stages import resample
 
 SEEDS = (500, 501)
 STILL, MOVING = 1e-6, 1.5  # mm and degrees
@@ -38,14 +38,14 @@ def perfusion(bids: Path, out: Path) -> float:
 
 
 def _with_true_poses(bids: Path, out: Path) -> None:
-    truth, fitted = Truth(bids), correcting.tracked_for
+    truth, fitted = Truth(bids), resample.read_tracked
     poses = truth.fields.affine @ truth.moves @ np.linalg.inv(truth.fields.affine)
 
     def known(*arguments: Any) -> Any:
         found = fitted(*arguments)
         return replace(found, track=replace(found.track, poses=poses))
 
-    with mock.patch.object(correcting, "tracked_for", known):
+    with mock.patch.object(resample, "read_tracked", known):
         run_app(bids, out, *OPTIONS)
 
 

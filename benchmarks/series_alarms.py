@@ -28,7 +28,7 @@ from psfprep.runtime.machine import available_cores
 from psfprep.simulate.dataset import write_dataset
 from psfprep.simulate.scanner import head_pose
 from psfprep.simulate.study import CONTRASTS, FALSE_PHASES, Study
-from psfprep.stages import correcting
+from psfprep.stages import resample
 
 SEEDS = range(400, 465)
 MUCH_LEFT, LEAST_CAUGHT = 1.0, 0.9  # mm, and a share
@@ -114,7 +114,7 @@ def _static_left(out: Path, truth: Truth) -> float:
 
 def _corrected(bids: Path, seed: int, fault: str, truth: Truth) -> tuple[Result, np.ndarray | None]:
     """With the places at which the correction reads the brain."""
-    sound = correcting.tracked_for
+    sound = resample.read_tracked
 
     def spoilt(*arguments: Any) -> Any:
         found = sound(*arguments)
@@ -122,7 +122,7 @@ def _corrected(bids: Path, seed: int, fault: str, truth: Truth) -> tuple[Result,
 
     # With --motion follow a wrong pose hardly moves the image, and so would leave nothing to score.
     motion = "follow" if seed % 3 == 0 and not fault else "realign"
-    with tempfile.TemporaryDirectory() as out, mock.patch.object(correcting, "tracked_for", spoilt if fault else sound):
+    with tempfile.TemporaryDirectory() as out, mock.patch.object(resample, "read_tracked", spoilt if fault else sound):
         if failure := run_app(bids, Path(out), "--motion", motion, "--dynamic", "auto"):
             return Result(seed, fault, failure), None
         record = json.loads(next(Path(out).rglob("*_quality.json")).read_text())

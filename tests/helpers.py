@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -14,7 +15,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import psfprep
 from benchmarks.markers import accuracy, share_left
+from psfprep.derivatives.names import Names
+from psfprep.derivatives.provenance import start_dataset
+from psfprep.derivatives.unpublished import Assessed
+from psfprep.derivatives.writer import Output
+from psfprep.errors import PsfprepError
 from tests import warm
 
 REPOSITORY = Path(__file__).resolve().parents[1]
@@ -24,6 +31,7 @@ BIN = Path(sys.executable).parent
 BOLD = "sub-01/func/sub-01_task-rest_bold"
 CORRECTED = "sub-01/func/sub-01_task-rest_desc-preproc_bold.nii.gz"
 PHASEDIFF = "sub-01/fmap/sub-01_phasediff"
+UNCHECKED = "The checks were left out."
 
 needs_shared = pytest.mark.skipif(
     not (SHARED / "data").is_dir(), reason="the reference data in ../shared/data are not here"
@@ -65,64 +73,36 @@ def tools(*words, status=0):
     return result.text
 
 
-def correct_in_process(bids, output, metadata_file=None, **options):
-    """The stages without Nipype: quick enough to run by the hundred. Returns the plan."""
-    import psfprep
-    from psfprep.dataset.runs import RunInput
-    from psfprep.derivatives.names import Destination, Names
-    from psfprep.derivatives.witnesses import read_note
-    from psfprep.stages import aligning, comparing, correcting, estimating, preparing, publishing
-    from psfprep.stages.tracking import Others
+def _constant_assessment(aligned, registered, resampled, *_, **__):
+    return Assessed(replace(resampled.record, verdict_reason=UNCHECKED))
+
+
+def without_checks():
+    """Replaces the stage `assess` by a constant. Judging a small run takes as long as all the rest."""
+    return mock.patch("psfprep.interfaces.steps.assess", _constant_assessment)
+
+
+def correct_and_check(bids, output, metadata_file=None, **options):
+    """Runs the graph that the app runs, in this process and without drawing. Returns the plan."""
+    from psfprep.workflows.execution import Machine, execute
 
     plan = psfprep.plan_dataset(bids, psfprep.Options(**options), metadata_file=metadata_file)
     assert plan.runs, plan.omissions
-    destination = Destination(Names(output), "test")
-    coil, spaces = options.get("gradient_file"), plan.options.output_spaces
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        fields = {
-            each.name: estimating.estimate_fieldmap(each, plan.options, folder, 1, coil).fieldmap
-            for each in plan.references
-        }
-        for field in fields.values():
-            publishing.publish_fieldmap(field, destination)
-        for run in plan.runs:
-            given = RunInput(
-                run.name,
-                run.echoes,
-                plan.root,
-                run.reference.name,
-                run.why,
-                run.warnings,
-                vars(plan.options),
-                coil,
-                spaces,
-            )
-            witnesses = [preparing.prepare_anatomy(each, folder, coil, destination)[0] for each in run.anatomy]
-            witnesses += [estimating.estimate_witness(each, plan.options, folder)[0] for each in run.second_references]
-            notes = list(map(read_note, witnesses))
-            aligned = aligning.align_fieldmap(
-                given, fields[run.reference.name], plan.options, folder, None, run.opposite, run.stand_in, notes
-            )
-            checks = comparing.Checks(notes, run.opposite, run.stand_in, run.partner)
-            tracking = correcting.Tracking(others=Others(run.other_polarity, run.other_runs))
-            correcting.correct_run(given, aligned.fieldmap, plan.options, destination, folder, tracking, checks=checks)
+    target = Output(Names(Path(output).resolve()), "test")
+    start_dataset(target, plan.root)
+    with tempfile.TemporaryDirectory() as name, mock.patch("psfprep.interfaces.publish.draw_run", return_value={}):
+        work = Path(name)
+        for failure in execute(plan, target, work, work / "logs", Machine(1, 1, plugin="Linear"), lambda *_: None):
+            crashes = "".join(path.read_text() for path in work.glob("logs/crash*"))
+            kind = next((each for each in PsfprepError.__subclasses__() if each.status == failure.status), None)
+            raise kind(failure.message) if kind else AssertionError(crashes)
     return plan
 
 
-def without_evidence():
-    """For the repeats of a test that compares only images. Judging a small run takes as long as all the rest."""
-    from psfprep.model.evidence import Against, Evidence
-    from psfprep.quality.evidence import Compared
-
-    none = Compared(Evidence(against=Against.ANATOMY, reason="it was not looked at"))
-    return mock.patch("psfprep.stages.assessing.gather_evidence", return_value=[none])
-
-
-def correct_for_comparison(bids, output, **options):
-    """For a result of which only the images are looked at."""
-    with without_evidence():
-        correct_in_process(bids, output, **options)
+def correct_in_process(bids, output, metadata_file=None, **options):
+    """The same without the checks, for a test that does not read them."""
+    with without_checks():
+        return correct_and_check(bids, output, metadata_file, **options)
 
 
 def data(path):
@@ -139,7 +119,15 @@ def read(path):
 
 
 def quality(output):
-    return read(one(output, "*_quality.json"))
+    found = read(one(output, "*_quality.json"))
+    assert found["VerdictReason"] != UNCHECKED, "a test that reads the checks must use correct_and_check"
+    return found
+
+
+def record(output):
+    """What a quality file says of the correction itself, with or without the checks."""
+    found = read(one(output, "*_quality.json"))
+    return {key: value for key, value in found.items() if key not in ("Flags", "Verdict", "VerdictReason", "Evidence")}
 
 
 def echo_kinds(output):

@@ -12,7 +12,7 @@ import pytest
 import psfprep
 import psfprep.interfaces
 import psfprep.workflows
-from tests.helpers import correct_in_process, one
+from tests.helpers import correct_and_check, one
 
 PUBLIC = [(module, name) for module in (psfprep, psfprep.interfaces, psfprep.workflows) for name in module.__all__]
 SMALL = {"shape": (20, 28, 8), "volumes": 2}
@@ -30,14 +30,14 @@ def given(simulations, tmp_path_factory):
         shutil.copy(folder / "bold.nii.gz", folder / f"{name}.nii.gz")
     shutil.copytree(simulations(**SMALL), folder / "bids")
     both = simulations(**SMALL, both_ways=True)
-    correct_in_process(both, folder / "earlier")
+    correct_and_check(both, folder / "earlier")
     shutil.copy(one(folder / "earlier", "*forward*_operator.npz"), folder / "operator.npz")
     names = {"os": os, "psfprep": psfprep, "plan": psfprep.plan_dataset(folder / "bids")}
     for name, way in (("ap", "forward"), ("pa", "reverse")):
         names[name] = str(one(both / "sub-01", f"*{way}_bold.nii.gz"))
         names[f"{name}_quality"] = str(one(folder / "earlier", f"*{way}*_quality.json"))
     diffusion = simulations(**SMALL, both_ways=True, directions=2)
-    correct_in_process(diffusion, folder / "diffusion")
+    correct_and_check(diffusion, folder / "diffusion")
     names["dwis"] = sorted(map(str, diffusion.glob("sub-01/dwi/*.nii.gz")))
     return folder, names | {"glob": lambda pattern: sorted(glob.glob(pattern))}
 

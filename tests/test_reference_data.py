@@ -27,6 +27,7 @@ from tests.helpers import (
     SHARED,
     app,
     command,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -82,14 +83,14 @@ def test_the_accuracy_targets(case, out):
     ],
 )
 def test_a_reversed_polarity_is_flagged(case, out, tmp_path):
-    correct_in_process(SIMULATED / case / "bids", out, reversing(tmp_path, SIMULATED / case / "bids"))
+    correct_and_check(SIMULATED / case / "bids", out, reversing(tmp_path, SIMULATED / case / "bids"))
     assert all("opposite-sign" in record["Flags"] for record in records(out))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("reference", "least"), [("fieldmap", 0.82), ("pepolar", 0.965)])
 def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
-    correct_in_process(REAL / "siemens_fmap_pepolar", out, reference=reference)
+    correct_and_check(REAL / "siemens_fmap_pepolar", out, reference=reference)
     assert (
         float(command(sys.executable, SHARED / "tools/agree.py", *out.glob("**/*_desc-preproc_dwi.nii.gz")).text)
         >= least
@@ -106,7 +107,7 @@ def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
 @pytest.mark.slow
 def test_the_siemens_runs_are_flagged_when_reversed(out, tmp_path):
     bids = REAL / "siemens_fmap_pepolar"
-    correct_in_process(bids, out, reversing(tmp_path, bids), reference="fieldmap")
+    correct_and_check(bids, out, reversing(tmp_path, bids), reference="fieldmap")
     assert ["opposite-sign" in record["Flags"] for record in records(out)] == [True] * 3
 
 
@@ -125,7 +126,7 @@ def test_a_real_bold_run_is_flagged_by_its_field_map_alone(out, tmp_path, name, 
             EffectiveEchoSpacing=None,
             PhaseEncodingDirection=way if factor > 0 else way[0] + "-" * (len(way) == 1),
         )
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert flag in quality(out)["Flags"]
 
 
@@ -140,13 +141,13 @@ def test_a_real_bold_run_is_flagged_by_its_field_map_alone(out, tmp_path, name, 
     ],
 )
 def test_the_verdicts_on_known_faults(out, name, flags, verdict):
-    correct_in_process(SHARED / "data/faults" / name, out)
+    correct_and_check(SHARED / "data/faults" / name, out)
     assert (list(quality(out)["Flags"]), quality(out)["Verdict"]) == (flags, verdict)
 
 
 @pytest.mark.slow
 def test_a_run_that_the_scanner_has_partly_corrected_is_flagged_with_the_scale_of_its_evidence(out):
-    correct_in_process(REAL / "philips_phase12_pepolar", out, reference="fieldmap")
+    correct_and_check(REAL / "philips_phase12_pepolar", out, reference="fieldmap")
     dwi = quality(out / "sub-01/dwi")
     assert "wrong-scale" in dwi["Flags"] and abs(dwi["BestScale"]) < 0.7
     assert dwi["BestScale"] in [each.get("BestScale") for each in dwi["Evidence"]]
@@ -164,7 +165,7 @@ def test_a_run_that_the_scanner_has_partly_corrected_is_flagged_with_the_scale_o
     ],
 )
 def test_the_other_scanners_runs_improve(out, name):
-    plan = correct_in_process(REAL / name, out)
+    plan = correct_and_check(REAL / name, out)
     assert not plan.omissions and not any(record["Flags"] for record in records(out))
     for record in records(out):
         kind = "PairAgreement" if "PairAgreementAfter" in record else "Agreement"
@@ -250,7 +251,7 @@ def test_the_targets_for_a_field_for_each_volume(case, out):
 )
 def test_no_motion_is_invented(name, out):
     folder = SHARED / "data/faults" / name
-    correct_in_process(folder / "bids", out, motion="realign", dynamic="auto")
+    correct_and_check(folder / "bids", out, motion="realign", dynamic="auto")
     brain = nib.load(folder / "true_brain.nii.gz")
     points = brain.affine @ np.pad(np.argwhere(brain.get_fdata()), ((0, 0), (0, 1)), constant_values=1).T
     misses = (np.load(one(out, "*series_operator.npz"))["poses"] - read(folder / "true_moves.json")) @ points
@@ -259,14 +260,14 @@ def test_no_motion_is_invented(name, out):
 
 
 def test_a_nod_between_two_b0_and_a_linked_spiral_are_no_faults(tmp_path):
-    correct_in_process(SHARED / "data/faults/dwi-nod-between-b0s", tmp_path)
+    correct_and_check(SHARED / "data/faults/dwi-nod-between-b0s", tmp_path)
     assert not quality(tmp_path)["Flags"]
     assert "no EPI" in app(SHARED / "data/faults/spiral-asl/bids", tmp_path / "out", "--dry-run")
 
 
 @pytest.mark.parametrize("name", ["infant-t1w", "t1w-read-by-epi"])
 def test_the_anatomy_tells_a_halved_readout_time_from_the_right_one(name, out):
-    correct_in_process(SHARED / "data/faults" / name / "bids", out)
+    correct_and_check(SHARED / "data/faults" / name / "bids", out)
     assert [record["Verdict"] for record in records(out)] == ["flagged", "confirmed"]
 
 
@@ -278,12 +279,12 @@ def test_the_anatomy_tells_a_halved_readout_time_from_the_right_one(name, out):
     ],
 )
 def test_a_known_field_on_a_real_head_is_judged_by_its_own_t1w_alone(trial, verdicts, tmp_path, out):
-    correct_in_process(write_trial(SHARED, trial, tmp_path), out)
+    correct_and_check(write_trial(SHARED, trial, tmp_path), out)
     assert [record["Verdict"] for record in records(out)] == verdicts
 
 
 def test_the_public_pair_that_is_stored_flipped_is_flagged(tmp_path, out):
-    correct_in_process(write_trial(SHARED, Trial("bold_t1w_stripped", mirrored=True), tmp_path), out)
+    correct_and_check(write_trial(SHARED, Trial("bold_t1w_stripped", mirrored=True), tmp_path), out)
     assert list(read(one(out, "*sound*quality.json"))["Flags"]) == ["mirrored"]
 
 
@@ -321,7 +322,7 @@ def test_real_slices_that_were_darkened_are_found_and_replaced(tmp_path):
 
 @pytest.mark.parametrize("name", ["dwi-gain-step", "dwi-file-without-b0"])
 def test_schemes_as_they_come_have_no_dropout_and_no_flag(name, out):
-    correct_in_process(SHARED / "data/faults" / name / "bids", out, motion="realign", replace_dropouts=True)
+    correct_and_check(SHARED / "data/faults" / name / "bids", out, motion="realign", replace_dropouts=True)
     assert all(not each["Flags"] and not each["Dynamic"]["DropoutSlices"] for each in records(out))
     text = command(
         sys.executable,
@@ -364,7 +365,7 @@ def test_loose_files_with_no_sidecars_give_the_apps_images(bids, tmp_path, out):
 
 def test_an_independent_coil_is_undone_in_both_spaces(out):
     case = SIMULATED / "gradients"
-    correct_in_process(case / "bids", out, gradient_file=case / "coil.grad", output_spaces="T1w", jacobian=False)
+    correct_and_check(case / "bids", out, gradient_file=case / "coil.grad", output_spaces="T1w", jacobian=False)
     paths = sorted(out.glob("**/*preproc_bold.nii.gz"))
     texts = (command(sys.executable, SHARED / "tools/score_positions.py", case, path).text for path in paths)
     own, in_t1w = (float(text.split()[1]) for text in texts)
@@ -372,7 +373,7 @@ def test_an_independent_coil_is_undone_in_both_spaces(out):
 
 
 def test_a_real_head_that_lies_far_from_its_t1w_is_not_taken_for_its_mirror_image(out):
-    correct_in_process(REAL / "bold_t1w_allineate", out, anatomy_fallback=True, output_spaces="T1w")
+    correct_and_check(REAL / "bold_t1w_allineate", out, anatomy_fallback=True, output_spaces="T1w")
     assert not quality(out)["Flags"] and quality(out)["T1w"]["IsWritten"]
 
 
@@ -386,7 +387,7 @@ def test_the_likeliest_strangers_are_not_taken_for_the_same_head(tmp_path, out, 
     for path in bids.glob("sub-01/func/*"):
         if "sound" not in path.name:
             path.unlink()
-    correct_in_process(bids, out, output_spaces="T1w")
+    correct_and_check(bids, out, output_spaces="T1w")
     assert quality(out)["Verdict"] == "unconfirmed" and not list(out.glob("**/*T1w*"))
 
 

@@ -4,14 +4,16 @@ Any two brains agree in the large. The anatomy's mirror image shows how far: it 
 contrast. A brain that is all but symmetric has no such stranger, and is known by how sharply it fits.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.model.evidence import Head
+from psfprep.model.evidence import Head, Identity, Witness
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.registration.curve import by_region
-from psfprep.registration.patches import ENCODING, Patches
+from psfprep.registration.correction import Correction
+from psfprep.registration.curve import by_region, scale_curve
+from psfprep.registration.patches import ENCODING, NARROW, Patches
 from psfprep.registration.search import Fit
 
 SLIDE = 0.12  # of the object's radius
@@ -24,10 +26,9 @@ SHARP, SHARP_MIRROR, LARGEST_VOXEL = 0.82, 0.76, 0.075
 LEAST_SHARP = 0.65
 
 
-class Identity(NamedTuple):
-    head: Head
-    likeness: float  # the correlation that would give its score in every patch
-    mirror_likeness: float
+class Identified(NamedTuple):
+    pose: Array  # (4, 4), from the anatomy's world to that of the run as its field corrects it
+    identity: Identity
 
 
 def _sharpness(patches: Patches, fit: Fit) -> float:
@@ -42,8 +43,11 @@ def _is_better(first: Array, second: Array, places: Array) -> bool:
     return bool(first.sum() > CLEARLY * second.sum() and gains.sum() > SURE * np.sqrt(gains.size) * gains.std())
 
 
-def identity(own: Patches, fit: Fit, mirrored: Patches | None) -> Identity:
-    """`own` are at their best scale, where they have this `fit`. `mirrored` are the same against the mirror image."""
+def _identity(correction: Correction, own: Patches, fit: Fit) -> Identity:
+    """`own` are the patches against the anatomy, which have this `fit` at their present scale."""
+    witness, mirrored = own.witness, None
+    if witness.reflection is not None:
+        mirrored = correction.patches(replace(witness, pose=fit.pose @ witness.pose @ witness.reflection), NARROW)
     sharpness = _sharpness(own, fit)
     is_sharp = own.voxel < LARGEST_VOXEL * own.moves.radius and sharpness > SHARP
     if mirrored is None:
@@ -59,3 +63,26 @@ def identity(own: Patches, fit: Fit, mirrored: Patches | None) -> Identity:
         beats_mirror = sharpness > LEAST_SHARP and _is_better(scores[0], scores[1], own.places)
         head = Head.SAME if is_sharp or beats_mirror else Head.UNKNOWN
     return Identity(head, own.agreement(fit), mirrored.agreement(other))
+
+
+def identified(correction: Correction, witness: Witness, at_any_scale: bool = False) -> Identified | None:
+    """Return the exact pose of an anatomy that is roughly in place, and whose head it is; None if they hardly overlap.
+
+    A field of the wrong sign or size hides the likeness. With `at_any_scale`, it is then sought at the scale of the
+    field that fits best.
+    """
+    if (patches := correction.patches(witness, NARROW) or correction.patches(witness)) is None:
+        return None
+    fit = patches.fit(1.0)
+    identity = _identity(correction, patches, fit)
+    if at_any_scale and identity.head is not Head.SAME and not correction.run.readout.centre_out:
+        curve = scale_curve(patches, fit)
+        patches.set_scale(curve.top)
+        fit, identity = curve.fits[1], _identity(correction, patches, curve.fits[curve.top])
+    return Identified(fit.pose @ witness.pose, identity)
+
+
+def whose_head(correction: Correction, witness: Witness) -> Head:
+    """Return whose head an anatomy shows, with the field as it is."""
+    found = identified(correction, witness)
+    return found.identity.head if found else Head.UNKNOWN

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.anatomy.brain import crown
-from psfprep.model.evidence import Against, Witness
+from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
@@ -16,9 +16,22 @@ from psfprep.registration.alignment import Registration, from_afar, undistorted
 from psfprep.registration.correction import Correction
 from psfprep.registration.misalignment import match
 
-GOOD_MATCH, GOOD_ANATOMY_MATCH = 0.6, 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
+GOOD_ANATOMY_MATCH = 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
 MOST_FITS = 3
 BY_AGREEMENT = attrgetter("agreement")
+
+
+def anatomy_witness(image: Array, affine: Array, reflection: Array | None = None) -> Witness:
+    """Return a T1w or T2w image, where its header puts it, as a registration to EPI is to see it."""
+    return Witness(
+        image,
+        affine,
+        np.eye(4),
+        reflection=reflection,
+        has_one_contrast=True,
+        differs_at_surface=True,
+        good_match=GOOD_ANATOMY_MATCH,
+    )
 
 
 def _starts(correction: Correction, witness: Witness) -> Iterator[Array]:
@@ -41,7 +54,6 @@ class _Placed(NamedTuple):
 
 def _settled(correction: Correction, witness: Witness, pose: Array) -> _Placed:
     """Patches reach only a few voxels, so they are laid again where each fit ends, while that helps."""
-    good = GOOD_ANATOMY_MATCH if witness.against is Against.ANATOMY else GOOD_MATCH
     best = _Placed(pose)
     for _ in range(MOST_FITS):
         if best.is_good or not (patches := correction.patches(replace(witness, pose=best.pose))):
@@ -49,7 +61,7 @@ def _settled(correction: Correction, witness: Witness, pose: Array) -> _Placed:
         fit = patches.fit(1.0)
         if (agreement := patches.agreement(fit)) <= best.agreement:
             break
-        best = _Placed(fit.pose @ best.pose, agreement, match(patches, fit.pose) > good)
+        best = _Placed(fit.pose @ best.pose, agreement, match(patches, fit.pose) > witness.good_match)
     return best
 
 

@@ -1,5 +1,6 @@
 """From one file and a finished field map or a saved operator to the corrected file, with no BIDS tree."""
 
+import glob
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import BadData, UsageError, blame, message
-from psfprep.files.atomic import transaction
+from psfprep.files.atomic import sweeping, transaction
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.headers import LEAST_OVERLAP
 from psfprep.files.keys.readouts import no_readout_time, read_readout
@@ -64,7 +65,13 @@ class OneFile:
 
         quantities = declared_quantities(lone_source(self.inputs[0]), reader.image.count)
         threads = self.threads or default_threads()
-        with blame(self.inputs[0]), transaction(self.outputs[0]) as files, threadpool_limits(1):
+        left_by_kills = [f".{glob.escape(path.name)}" for path in self.outputs]
+        with (
+            sweeping(self.outputs[0].parent, left_by_kills),
+            blame(self.inputs[0]),
+            transaction(self.outputs[0]) as files,
+            threadpool_limits(1),
+        ):
             build = with_unscaled(quantities, recipe)
             apply_to_series(files, reader, self.outputs, build, threads, self.outputs[0].parent, watch, recipe.space)
 

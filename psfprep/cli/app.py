@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from psfprep.cli.common import guarded, say
-from psfprep.cli.loading import while_loading
 from psfprep.cli.parser import build_parser, options_from
 from psfprep.cli.places import check_places
-from psfprep.runtime.machine import available_cores
 
 if TYPE_CHECKING:
     from psfprep.dataset.plan import Plan
+    from psfprep.derivatives.writer import Output
 
 
 def _plan(arguments: Namespace) -> "Plan":
@@ -33,10 +32,12 @@ def _plan(arguments: Namespace) -> "Plan":
     )
 
 
-def _may_load_ahead(arguments: Namespace) -> bool:
-    """Not with a single core, and not if there may be nothing to compute."""
-    may_be_done = arguments.work_dir and any(arguments.work_dir.glob("*/finished-*.json"))
-    return (arguments.nprocs or available_cores()) > 1 and not (arguments.dry_run or may_be_done)
+def _output(arguments: Namespace) -> "Output":
+    from psfprep.derivatives.names import Names
+    from psfprep.derivatives.provenance import command_line
+    from psfprep.derivatives.writer import Output
+
+    return Output(Names(arguments.output_dir), command_line(), arguments.overwrite)
 
 
 def _run(arguments: Namespace) -> int:
@@ -52,11 +53,13 @@ def _run(arguments: Namespace) -> int:
         if arguments.dry_run:
             say(f"Would write group.html and group.tsv in {arguments.output_dir}")
         else:
-            page = write_group_report(arguments.bids_dir, arguments.output_dir, tuple(arguments.participant_label))
+            page = write_group_report(arguments.bids_dir, _output(arguments), tuple(arguments.participant_label))
             say(f"Group report: {page}")
         return 0
 
-    plan = while_loading(lambda: _plan(arguments)) if _may_load_ahead(arguments) else _plan(arguments)
+    plan = _plan(arguments)
+    output = _output(arguments)
+    output.check_unedited(plan.owners)
 
     from psfprep.cli import terminal
 
@@ -69,7 +72,7 @@ def _run(arguments: Namespace) -> int:
 
     from psfprep.cli.participant import run_plan
 
-    return run_plan(plan, arguments)
+    return run_plan(plan, output, arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,39 +9,17 @@ import re
 import sys
 import traceback
 from argparse import ArgumentTypeError
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from psfprep.errors import PsfprepError, printable
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
 
-_wordings: list[Callable[[str], str]] = [str]
-
-
-@contextmanager
-def reworded(wording: Callable[[str], str]) -> Iterator[None]:
-    """All that is said meanwhile, and any error, goes through `wording`."""
-    _wordings.append(wording)
-    try:
-        yield
-    except PsfprepError as error:
-        error.cause, error.remedy = wording(error.cause), wording(error.remedy)
-        error.path = error.path and wording(str(error.path))
-        raise
-    finally:
-        _wordings.pop()
-
-
-def as_shown(line: str) -> str:
-    return printable(_wordings[-1](line))
-
-
 def say(*lines: str, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
-    text = "\n".join(map(as_shown, lines))
+    text = "\n".join(map(printable, lines))
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 

@@ -3,114 +3,106 @@
 import shutil
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import fields, replace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import fields
 from pathlib import Path
 
 from psfprep.cli import terminal
-from psfprep.cli.common import reworded
 from psfprep.cli.parser import options_from
 from psfprep.cli.places import check_outside, check_writable
+from psfprep.cli.running import run_workflow, taking_turns
 from psfprep.dataset.plan import Plan
-from psfprep.dataset.planner import plan_dataset
-from psfprep.dataset.selection import Selection
+from psfprep.dataset.sidecars import lone_source
+from psfprep.derivatives import loose
 from psfprep.derivatives.names import Names
+from psfprep.derivatives.ownership import withdraw_unused_anatomies
+from psfprep.derivatives.provenance import command_line
+from psfprep.derivatives.writer import Output
 from psfprep.errors import UsageError
-from psfprep.files.atomic import writing
-from psfprep.files.text import encoding_warnings
-from psfprep.loose.delivering import Delivery
-from psfprep.loose.naming import Naming, rewording
+from psfprep.files.atomic import hidden_name, sweeping, writing
+from psfprep.loose.planner import plan_loose
 from psfprep.loose.request import LooseFiles
-from psfprep.loose.staging import Dataset, lay_out
-from psfprep.options import Options
-from psfprep.runtime.threads import default_threads
+from psfprep.report.writing import write_report
+
+SCRATCH = "psfprep"
+UNPUBLISHED = (".*", "figures/.*", "prov/**/.*")  # where a killed call may have left hidden files
 
 
 @contextmanager
-def _work_folder(parent: Path | None) -> Iterator[Path]:
-    """Folders that were made for it alone go with it."""
-    made = [folder for folder in (parent, *parent.parents) if not folder.exists()] if parent else []
+def _using(folder: Path, patterns: Sequence[str]) -> Iterator[None]:
+    """Clear what killed calls have left in a folder. If the folder is new and stays empty, it is removed again."""
+    made = [each for each in (folder, *folder.parents) if not each.exists()]
     try:
-        with writing(parent or Path(tempfile.gettempdir())):
-            for folder in made[:1]:
-                folder.mkdir(parents=True, exist_ok=True)
-            work = tempfile.TemporaryDirectory(dir=parent, prefix=".psfprep-", ignore_cleanup_errors=True)
-        with work as name:
-            yield Path(name).resolve()
+        with sweeping(folder, patterns):
+            yield
     finally:
-        for folder in made:
-            if folder.is_dir() and not any(folder.iterdir()):
-                folder.rmdir()
+        for each in made:
+            with suppress(OSError):  # unless it is empty
+                each.rmdir()
 
 
-def _check_spares_inputs(request: LooseFiles, naming: Naming, target: Path) -> None:
-    for each in (*naming.files, *naming.dataset.others):
-        if each.scan.source.in_dataset:
-            check_outside(target, each.scan.source.root)
+@contextmanager
+def _scratch(target: Path, work_dir: Path | None) -> Iterator[Path]:
+    """Yield a hidden folder for this call alone, in the `work_dir` or else in the `target`."""
+    parent = work_dir.resolve() if work_dir else target
+    scratch = hidden_name(parent / SCRATCH)
+    with _using(target, UNPUBLISHED), _using(parent, [f".{SCRATCH}"]):
+        try:
+            with writing(parent):
+                scratch.mkdir(parents=True)
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _check_spares_datasets(request: LooseFiles, target: Path) -> None:
+    for source in map(lone_source, request.images):
+        if source.in_dataset:
+            check_outside(target, source.root)
+
+
+def _check_spares_inputs(request: LooseFiles, plan: Plan, target: Path) -> None:
+    starts = tuple(f"{source.stem}_desc-" for run in plan.runs for source in run.sources)
     for path in request.paths:
-        is_named = any(path.name.startswith(f"{stem}_desc-") for stem in naming.stems.values())
-        if is_named and path.absolute().parent.resolve() == target:
+        if path.name.startswith(starts) and path.absolute().parent.resolve() == target:
             raise UsageError("a result could replace this input", "Write to another folder.", path)
-
-
-def _plan(dataset: Dataset, options: Options, correct_again: bool) -> Plan:
-    """A file with several readouts is put together again by a concatenation, whose runs stand in the order given."""
-    is_split = any(not run[0].scan.is_whole for run in dataset.runs)
-    options = replace(options, concatenate=options.concatenate or is_split)
-    plan = plan_dataset(dataset.root, options, Selection(correct_again=correct_again))
-    order = {each.path: number for number, run in enumerate(dataset.runs) for each in run}
-    plan.runs.sort(key=lambda run: order[run.source.path])
-    plan.concatenations = [
-        replace(each, runs=tuple(run for run in plan.runs if run in each.runs)) for each in plan.concatenations
-    ]
-    return plan
 
 
 def correct(arguments: Namespace) -> int:
     request = LooseFiles(**{each.name: getattr(arguments, each.name) for each in fields(LooseFiles)})
-    options = options_from(arguments)
-    target = arguments.output_dir.resolve()
-    if not arguments.dry_run:
-        check_writable(target)
-    with _work_folder(arguments.work_dir or (None if arguments.dry_run else target)) as work:
-        with writing(work):
-            dataset = lay_out(request, options, work / "bids")
-        naming = Naming(dataset)
-        _check_spares_inputs(request, naming, target)
-        with reworded(rewording(naming.words(with_folders=True))):
-            plan = _plan(dataset, options, arguments.correct_again)
-        plan.warnings += encoding_warnings(request.metadata)
-        delivery = Delivery(request, naming, plan, Names(work / "out"), target)
-        if not arguments.overwrite:
-            delivery.check_owner()
-        with reworded(rewording(delivery.words(with_folders=True))):
-            terminal.show_plan(plan)
-            if arguments.dry_run:
-                return terminal.exit_status(plan, plan.omissions)
-            if not plan.runs:
-                terminal.show_summary(plan, plan.omissions, {}, [], [])
-                return terminal.exit_status(plan, plan.omissions)
-            return _run(plan, delivery, arguments, work)
+    options, target = options_from(arguments), arguments.output_dir.resolve()
+    output = Output(Names(target, flat=True), command_line(), arguments.overwrite)
+    _check_spares_datasets(request, target)
+    with ExitStack() as stack:
+        if arguments.dry_run:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory())).resolve()
+        else:
+            check_writable(target)
+            scratch = stack.enter_context(_scratch(target, arguments.work_dir))
+        with writing(scratch):
+            plan = plan_loose(request, options, scratch / "inputs", arguments.correct_again)
+        _check_spares_inputs(request, plan, target)
+        if plan.runs and not arguments.dry_run:
+            stack.enter_context(taking_turns(output, [plan.title, *plan.names], "names"))
+        loose.check_same_scans(output, plan)
+        output.check_unedited(plan.owners)
+        terminal.show_plan(plan)
+        if not (plan.runs or arguments.dry_run):
+            terminal.show_summary(plan, plan.omissions, {}, [], [])
+        if arguments.dry_run or not plan.runs:
+            return terminal.exit_status(plan, plan.omissions)
+        with writing(target):
+            return _run(plan, output, arguments, scratch)
 
 
-def _run(plan: Plan, delivery: Delivery, arguments: Namespace, work: Path) -> int:
-    from psfprep.cli.participant import run_plan
-
-    as_app: dict[str, object] = {
-        "output_dir": delivery.names.root,
-        "work_dir": work,
-        "metadata": None,
-        "use_plugin": None,
-    }
-    as_app |= {"export": [], "overwrite": False, "skip_bids_validation": True}
-
-    def deliver() -> tuple[Path, list[str]]:
-        return delivery.deliver(arguments.concatenate, arguments.nprocs or default_threads())
-
-    try:
-        return run_plan(plan, Namespace(**vars(arguments) | as_app), deliver)
-    finally:
-        for log in (delivery.names.root / "logs").glob("[0-9]*"):
-            with writing(delivery.target):
-                shutil.copytree(log, delivery.target / "logs" / log.name)
+def _run(plan: Plan, output: Output, arguments: Namespace, scratch: Path) -> int:
+    earlier_readouts = loose.readouts_of_earlier_calls(output, plan)
+    omissions = run_workflow(plan, output, arguments, scratch / "work", scratch)
+    records = loose.records_of(output, plan, omissions)
+    loose.remove_readouts(output, plan, records, earlier_readouts)
+    withdraw_unused_anatomies(output, plan)
+    outcomes, warnings = loose.outcomes_of(output, plan, omissions)
+    report = write_report(output, plan.title, list(records.values()), outcomes)
+    terminal.show_summary(plan, omissions, records, warnings, [report])
+    return terminal.exit_status(plan, omissions, records if arguments.strict else {})

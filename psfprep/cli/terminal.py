@@ -3,12 +3,13 @@
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from psfprep.cli.common import as_shown, say
+from psfprep.cli.common import say
+from psfprep.errors import printable
 
 if TYPE_CHECKING:
     from psfprep.dataset.plan import Omission, Plan, Run
@@ -43,7 +44,7 @@ def _checks(run: "Run") -> str:
 
 
 def show_plan(plan: "Plan") -> None:
-    say(f"Plan for {plan.root}: {_counted(len(plan.runs), 'run')} to correct")
+    say(f"Plan for {plan.title or plan.root}: {_counted(len(plan.runs), 'run')} to correct")
     for run in plan.runs:
         files = [source.path.name for source in run.reference.sources if source.part not in ("phase", "imag")]
         say("", f"  {run.name}" + (f" ({len(run.sources)} files)" if len(run.sources) > 1 else ""))
@@ -100,7 +101,7 @@ def progress_display(title: str) -> Iterator[Callable[[int, int, str, str], None
             nonlocal drawn
             due = time.monotonic() - drawn > 0.1
             drawn = time.monotonic() if due else drawn
-            bar.update(task, completed=done, total=total, refresh=due, description=as_shown(step) or title)
+            bar.update(task, completed=done, total=total, refresh=due, description=printable(step) or title)
 
         yield update
 
@@ -112,14 +113,19 @@ def show_summary(
     warnings: list[str],
     reports: list[Path],
 ) -> None:
-    """`records` are the quality figures by run; `warnings` those that the plan did not show."""
+    """`records` are the quality figures by run; `warnings` are those that no record has."""
+    from psfprep.files.source import shortened
+
     omitted = {omission.name for omission in omissions}
     skipped = [omission for omission in omissions if not omission.status]
     corrected = [name for name in plan.names if name not in omitted]
     recorded = (records[name] for name in corrected if name in records)
     judged = sorted(recorded, key=lambda each: ORDER.index(each.verdict))
-    for text in warnings:
-        say(f"warning: {plan.shortened(text)}", error=True)
+    shown = {shortened(text, *plan.loose_folders) for text in planned_warnings(plan)}
+    of_records = [text for name in corrected if name in records for text in records[name].warnings]
+    for text in dict.fromkeys(map(plan.shortened, [*of_records, *warnings])):
+        if text not in shown:
+            say(f"warning: {text}", error=True)
     counts = Counter(str(record.verdict) for record in judged)
     verdicts = ", ".join(f"{counts[verdict]} {verdict}" for verdict in ORDER[::-1])
     failed = len(omissions) - len(skipped)
@@ -139,14 +145,18 @@ def show_summary(
         say("", f"Results: {reports[0].parent}", f"Report:  {reports[0]}{more}")
 
 
-def exit_status(plan: "Plan", omissions: list["Omission"], flagged: Sequence[str] = ()) -> int:
-    """`flagged` names the runs that --strict counts as failures."""
+def exit_status(plan: "Plan", omissions: list["Omission"], strict: Mapping[str, "RunRecord"] | None = None) -> int:
+    """With --strict, `strict` has the records by run, and those with flags count as failures."""
+    flagged = [name for name in plan.names if strict and name in strict and strict[name].flags]
     failed = {omission.status for omission in omissions if omission.status}
     if flagged:
         how_many = _counted(len(flagged), "run")
         say(f"error: --strict: {how_many} flagged, and left out of any export. See above.", error=True)
         failed.add(FLAGGED_STATUS)
     if not failed and not plan.runs and not all(omission.is_exempt for omission in omissions):
-        say(f"error: {plan.root}: no run has a reference that can be used. See each run's reason above.", error=True)
+        say(
+            f"error: {plan.title or plan.root}: no run has a reference that can be used. See each run's reason above.",
+            error=True,
+        )
         return 65
     return next((status for status in (*SEVERITY, *failed) if status in failed), 0)

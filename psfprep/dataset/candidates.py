@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from psfprep.dataset.groups import acquisition_name
 from psfprep.dataset.links import Link, Links
 from psfprep.dataset.schemes import with_b0
 from psfprep.errors import PsfprepError
@@ -68,5 +67,5 @@ def anatomy_candidate(run: Group, anatomy: Sequence[Source], links: Links, heade
     """Fitted to the run's sbref or M0 scan, which show more than the run does; else to the run, or to its series."""
     scans = filter(None, (links.sibling(run, ("sbref",)), *links.m0_scans(run), run, links.series_of(run)))
     scan = next((each for each in scans if _is_distorted_alike(each, run, headers)), run)
-    groups = scan, *(Group(acquisition_name(source), (source,)) for source in anatomy)
+    groups = scan, *(Group(source.acquisition, (source,)) for source in anatomy)
     return Candidate(Offer(FromAnatomy, groups), Link("its subject", groups))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from psfprep.files.group import Group
-from psfprep.files.source import OLD_PHASE, RUN_SUFFIXES, Source, join_name
+from psfprep.files.source import OLD_PHASE, RUN_SUFFIXES, Source
 from psfprep.references import all_references
 from psfprep.references.base import Reference
 
@@ -19,9 +19,9 @@ def reference_type_of(source: Source) -> type[Reference] | None:
     return next((each for each in all_references() if each.recognises(source)), None)
 
 
-def acquisition_name(source: Source, suffix: str | None = None) -> str:
-    """What all echoes and parts of an acquisition are called."""
-    return "_".join(filter(None, [join_name(source.entities, "echo", "part"), suffix or source.suffix]))
+def _acquisition_with(source: Source, suffix: str) -> str:
+    """Return the name of the acquisition that a file belongs to, if that has another `suffix` than the file."""
+    return source.acquisition.removesuffix(source.suffix) + suffix
 
 
 def gather(sources: list[Source]) -> list[Group]:
@@ -29,12 +29,12 @@ def gather(sources: list[Source]) -> list[Group]:
     members: dict[_Key, list[Source]] = {}
     for source in sources:
         if reference := reference_type_of(source):
-            name = acquisition_name(source, reference.group_suffix(source))
+            name = _acquisition_with(source, reference.group_suffix(source))
         elif source.datatype in RUN_DATATYPES and source.suffix in RUN_SUFFIXES:
-            name = acquisition_name(source)
+            name = source.acquisition
         elif source.datatype == "func" and source.suffix == OLD_PHASE:
             magnitudes = {other.suffix for other in sources if other.entities == source.entities}
-            name = acquisition_name(source, "cbv" if "cbv" in magnitudes and "bold" not in magnitudes else "bold")
+            name = _acquisition_with(source, "cbv" if "cbv" in magnitudes and "bold" not in magnitudes else "bold")
         else:
             continue
         members.setdefault(_Key(name, source.datatype), []).append(source)

@@ -1,6 +1,6 @@
 """Images that psfprep neither corrects nor uses. None that bears on the correction is passed over in silence."""
 
-from psfprep.dataset.groups import RUN_DATATYPES, acquisition_name
+from psfprep.dataset.groups import RUN_DATATYPES
 from psfprep.dataset.links import Links
 from psfprep.dataset.plan import Omission
 from psfprep.errors import message
@@ -22,7 +22,7 @@ def lies_beside_runs(source: Source) -> bool:
 
 def not_corrected(source: Source) -> Omission:
     message = f"{source.path}: psfprep does not correct _{source.suffix}. {BY_OPERATOR}"
-    return Omission(acquisition_name(source), message)
+    return Omission(source.acquisition, message)
 
 
 def link_warnings(others: list[Source], links: Links, sources: list[Source]) -> list[str]:

@@ -115,7 +115,8 @@ class Links:
         near = [group for group in holders if group.session == run.session]
         return tuple(near if any(group is not run for group in near) else holders)
 
-    def _own(self, run: Group) -> list[Link]:
+    def own(self, run: Group) -> list[Link]:
+        """The links that name this very run."""
         sources = run.strings("B0FieldSource")
         links = [Link(f"B0FieldSource {name!r}", self._holders(name, run), by_source=True) for name in sources]
         links.append(Link("IntendedFor", _unique(self._intended.get(run.name, []))))
@@ -125,10 +126,10 @@ class Links:
 
     def of(self, run: Group) -> list[Link]:
         """In order of precedence. ASL series and M0 scans share theirs; an sbref with none takes its series'."""
-        links = self._own(run)
+        links = self.own(run)
         for other in (*self.m0_scans(run), *self.asl_series(run)):
             if other is not run:
-                links += [replace(link, how=f"{link.how} of {other.name}") for link in self._own(other)]
+                links += [replace(link, how=f"{link.how} of {other.name}") for link in self.own(other)]
         if not links and (series := self.series_of(run)):
             return [replace(link, how=f"{link.how} of its series") for link in self.of(series)]
         return links

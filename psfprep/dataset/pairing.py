@@ -1,9 +1,8 @@
 """Runs that are combined or concatenated, and which volumes of two polarities belong together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import combinations, permutations
-from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from psfprep.errors import BadData, PsfprepError, message
 from psfprep.files.headers import Headers
 from psfprep.files.keys.gradients import LOW_B, read_gradients
 from psfprep.files.series import EpiSeries
-from psfprep.files.source import Source, folder_of, join_name, split_name
+from psfprep.files.source import Source, folder_of, join_name
 from psfprep.files.volumes import declared_roles
 from psfprep.methods import check_method, method_named
 from psfprep.methods.base import Situation
@@ -69,8 +68,13 @@ def are_opposed(first: EpiSeries, second: EpiSeries, headers: Headers) -> bool:
     return bool(headers.direction(first) @ headers.direction(second) < -PARALLEL)
 
 
-def combination_name(source: Source) -> str:
+def _apart_from_polarity(source: Source) -> str:
+    """Return what two runs share that differ only in `dir`."""
     return f"{join_name(source.entities, 'dir', 'echo', 'part')}_desc-combined_{source.suffix}"
+
+
+def combination_name(first: Source) -> str:
+    return f"{first.stem}_desc-combined_{first.suffix}" if first.loose else _apart_from_polarity(first)
 
 
 def add_other_polarities(plan: Plan, headers: Headers) -> None:
@@ -78,7 +82,7 @@ def add_other_polarities(plan: Plan, headers: Headers) -> None:
     by_name: dict[tuple[str, str], list[int]] = {}
     for number, run in enumerate(plan.runs):
         if run.dynamic == "eddy":
-            by_name.setdefault((combination_name(run.source), run.reference.name), []).append(number)
+            by_name.setdefault((_apart_from_polarity(run.source), run.reference.name), []).append(number)
     for numbers in by_name.values():
         for a, b in permutations(numbers, 2):
             other = plan.runs[b].echoes[0]
@@ -92,11 +96,12 @@ def add_pairings(plan: Plan, headers: Headers) -> None:
     by_name: dict[str, list[Run]] = {}
     for run in plan.runs:
         if run.source.suffix != "noRF":
-            by_name.setdefault(combination_name(run.source), []).append(run)
+            by_name.setdefault(_apart_from_polarity(run.source), []).append(run)
     found = False
-    for name, alike in by_name.items():
+    for alike in by_name.values():
         opposed = [(a, b) for a, b in combinations(alike, 2) if are_opposed(a.echoes[0], b.echoes[0], headers)]
         found |= bool(opposed)
+        name = combination_name((opposed[0] if opposed else alike)[0].source)
         try:
             if len(opposed) > 1:
                 cause = "several pairs of runs would be combined under one name"
@@ -121,29 +126,40 @@ def _pairing(name: str, first: Run, second: Run, plan: Plan, headers: Headers) -
 
 def concatenation_name(sources: Sequence[Source]) -> str:
     """With the entities that all the runs share."""
+    if sources[0].loose:
+        return f"{sources[0].whole_file.stem}_desc-concatenated_dwi"
     first, *later = (source.entities for source in sources)
     shared = {key: value for key, value in first.items() if all(each.get(key) == value for each in later)}
     return "_".join(filter(None, [join_name(shared, "part", "desc"), "desc-concatenated_dwi"]))
 
 
 def add_concatenations(plan: Plan) -> None:
-    """One for each session. A series that silently lacked a run would be taken for the whole scheme."""
-    by_session: dict[Path, list[Run]] = {}
+    """Add one for each session."""
+    add_joined(plan, lambda source: folder_of(source.entities) if source.suffix == "dwi" else None)
+    if plan.runs and all(run.source.suffix != "dwi" for run in plan.runs):
+        plan.warnings.append("--concatenate is for diffusion runs, and there is none.")
+
+
+def add_joined(plan: Plan, series_of: Callable[[Source], Hashable | None], is_rejoining: bool = False) -> None:
+    """Add a concatenation for the runs that have the same `series_of`, unless that is None.
+
+    A series that silently lacked a run would be taken for the whole scheme.
+    """
+    by_series: dict[Hashable, list[Run]] = {}
     for run in plan.runs:
-        if run.source.suffix == "dwi":
-            by_session.setdefault(folder_of(run.source.entities), []).append(run)
-    for session, runs in by_session.items():
-        name = concatenation_name([run.source for run in runs])
-        named = ((each, *split_name(each.name)) for each in plan.omissions)
-        lacking = [each for each, entities, suffix in named if suffix == "dwi" and folder_of(entities) == session]
-        if failed := next((each for each in lacking if each.status), None):
-            cause = f"{name} is not written, since its run {failed.name} was refused"
+        if (series := series_of(run.source)) is not None:
+            by_series.setdefault(series, []).append(run)
+    for series, runs in by_series.items():
+        name = runs[0].source.whole_file.stem if is_rejoining else concatenation_name([run.source for run in runs])
+        lacking = [each for each in plan.omissions if each.source and series_of(each.source) == series]
+        if failed := next((each for each in lacking if each.status or is_rejoining), None):
+            cause = (
+                f"{name} is not written, since its run {failed.name} was {'refused' if failed.status else 'skipped'}"
+            )
             plan.omissions.append(Omission(name, message(cause, "Mend that run, or filter it out."), failed.status))
         elif several := next((run for run in runs if run.echoes[1:]), None):
             error = BadData("it has several echoes", "Leave out --concatenate, or filter one.", several.source.path)
             plan.omissions.append(Omission.failure(name, error))
         else:
-            plan.concatenations.append(Concatenation(name, tuple(runs)))
+            plan.concatenations.append(Concatenation(name, tuple(runs), is_rejoining))
             plan.warnings += [f"{name} lacks {each.name}, which is skipped." for each in lacking]
-    if plan.runs and not by_session:
-        plan.warnings.append("--concatenate is for diffusion runs, and there is none.")

@@ -56,10 +56,11 @@ class Pairing:
 
 @dataclass(frozen=True)
 class Concatenation:
-    """A session's diffusion runs, to be written as one series."""
+    """Diffusion runs, to be written as one series."""
 
     name: str
     runs: tuple[Run, ...]
+    is_rejoining: bool = False  # whether they are the readouts of one loose file, whose volumes get their order back
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Omission:
     status: int = 0
     further: tuple[str, ...] = ()  # its other faults
     is_exempt: bool = False  # whether it needs no correction
+    source: Source | None = None  # a run's first file
 
     @classmethod
     def failure(cls, name: str, error: PsfprepError) -> "Omission":
@@ -89,6 +91,15 @@ class Plan:
     omissions: list[Omission] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     concatenations: list[Concatenation] = field(default_factory=list)
+    # Of a plan for loose files, whose `root` holds only what had to be cut out of them:
+    title: str = ""  # the first run's stem
+    loose_folders: tuple[Path, ...] = ()
+
+    def add(self, outcome: Run | Omission) -> None:
+        if isinstance(outcome, Run):
+            self.runs.append(outcome)
+        else:
+            self.omissions.append(outcome)
 
     @property
     def of_several(self) -> list[Pairing | Concatenation]:
@@ -98,6 +109,11 @@ class Plan:
     def names(self) -> list[str]:
         """Of the runs and combinations that are to be written."""
         return [run.name for run in self.runs] + [each.name for each in self.of_several]
+
+    @property
+    def owners(self) -> list[str]:
+        """The names under which its results are recorded in the output."""
+        return [*(reference.name for reference in self.references), *self.names]
 
     def shortened(self, text: str) -> str:
         return shortened(text, self.root)

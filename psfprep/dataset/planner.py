@@ -1,6 +1,6 @@
 """From a dataset to its plan. Everything that sidecars and headers can show is checked here, before any computing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -26,7 +26,7 @@ from psfprep.errors import BadData, NothingSelected, PsfprepError, message
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers, scanner_warnings
 from psfprep.files.series import Series, sources_of
-from psfprep.files.source import subject_of
+from psfprep.files.source import Source, subject_of
 from psfprep.gradients.coil import read_coil
 from psfprep.methods import check_method, check_motion, choose_method, idle_options
 from psfprep.methods.base import Situation
@@ -75,9 +75,7 @@ def plan_dataset(
     root = Path(bids_dir).resolve()
     selection = selection or Selection()
     plan = Plan(root, options or Options(), list_subjects(root, selection))
-    check_motion(plan.options)
-    if plan.options.gradient_file:
-        read_coil(Path(plan.options.gradient_file))
+    check_options(plan.options)
     index = Index(root, plan.subjects, selection, dry_run)
     headers = Headers(dry_run)
     metadata = Path(metadata_file).resolve() if metadata_file else None
@@ -90,6 +88,23 @@ def plan_dataset(
             raise NothingSelected("the filters select no run", remedy, root)
         cause = "there is no bold, cbv, sbref, dwi, asl or m0scan run to correct"
         raise BadData(cause, " ".join(["Check the files' names and folders.", *index.warnings()]), root)
+    complete(plan, headers)
+    plan.warnings += index.warnings() + supply_warnings(sidecars, used, plan.subjects)
+    if headers.empty:
+        remedy = "The plan rests on the sidecars; a real run refuses empty images."
+        plan.warnings.append(message(f"this image is empty ({len(headers.empty)} are)", remedy, headers.empty[0]))
+    return plan
+
+
+def check_options(options: Options) -> None:
+    """Refuse options that no run could be corrected with."""
+    check_motion(options)
+    if options.gradient_file:
+        read_coil(Path(options.gradient_file))
+
+
+def complete(plan: Plan, headers: Headers) -> None:
+    """Add what concerns several of the plan's runs, and warn of options that none of them uses."""
     add_other_polarities(plan, headers)
     if plan.runs and plan.options.dynamic != "none" and all(run.dynamic == "none" for run in plan.runs):
         plan.warnings.append(f"--dynamic {plan.options.dynamic} has no effect: no run allows it. The plan says why.")
@@ -102,11 +117,7 @@ def plan_dataset(
     if plan.runs:
         methods = {run.method for run in plan.runs} | {pairing.method for pairing in plan.pairings}
         plan.warnings += idle_options(methods, plan.options)
-    plan.warnings += headers.warnings + index.warnings() + supply_warnings(sidecars, used, plan.subjects)
-    if headers.empty:
-        remedy = "The plan rests on the sidecars; a real run refuses empty images."
-        plan.warnings.append(message(f"this image is empty ({len(headers.empty)} are)", remedy, headers.empty[0]))
-    return plan
+    plan.warnings += headers.warnings
 
 
 def _plan_subject(
@@ -127,26 +138,9 @@ def _plan_subject(
     if named and not any(is_named(each, named) for each in anatomy):
         cause = "--anatomy names none of its T1w, T2w and UNIT1 images, so they are chosen as usual"
         plan.warnings.append(message(cause, "Give a part of the file's name.", plan.root / f"sub-{subject}"))
+    is_allowed = partial(index.allows_reference, subject)
     for run in (run for run in runs if index.selects(subject, run)):
-        offered: list[Candidate] = []
-        try:
-            run.check_readable()
-            if reason := exemption(run.lead, index.selection.correct_again):
-                outcome: Run | Omission = Omission(run.name, reason, is_exempt=True)
-            else:
-                is_allowed = partial(index.allows_reference, subject)
-                offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
-                own = anatomy_for(run, anatomy, named, headers)
-                if own.sources and _wants_anatomy(run, offered, links, plan.options):
-                    offered.append(anatomy_candidate(run, own.sources, links, headers))
-                outcome = _plan_run(run, offered, links, own, headers, plan.options)
-        except PsfprepError as error:
-            further = further_faults(error, run, _wanted(offered, plan.options), headers, plan.options)
-            outcome = replace(Omission.failure(run.name, error), further=further)
-        if isinstance(outcome, Run):
-            plan.runs.append(outcome)
-        else:
-            plan.omissions.append(outcome)
+        plan.add(plan_run(run, links, anatomy, headers, plan.options, index.selection, is_allowed))
     if plan.options.output_spaces:
         plan.warnings += _space_warnings([run for run in plan.runs if subject_of(run.name) == f"sub-{subject}"])
     beside_runs = [source for source in others if leftovers.lies_beside_runs(source)]
@@ -155,6 +149,32 @@ def _plan_subject(
     plan.warnings += leftovers.link_warnings(others, links, sources)
     plan.warnings += links.warnings + [_unlinked(group) for group in links.unlinked()]
     return len(runs)
+
+
+def plan_run(
+    run: Group,
+    links: Links,
+    anatomy: Sequence[Source],
+    headers: Headers,
+    options: Options,
+    selection: Selection,
+    is_allowed: Callable[[Group], bool] = lambda _: True,
+) -> Run | Omission:
+    """Decide what to do with one run, or why nothing. `is_allowed` says whether an acquisition may be a reference."""
+    offered: list[Candidate] = []
+    try:
+        run.check_readable()
+        if reason := exemption(run.lead, selection.correct_again):
+            return Omission(run.name, reason, is_exempt=True, source=run.lead)
+        offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
+        own = anatomy_for(run, anatomy, selection.anatomy, headers)
+        if own.sources and _wants_anatomy(run, offered, links, options):
+            offered.append(anatomy_candidate(run, own.sources, links, headers))
+        outcome = _with_reference(run, offered, links, own, headers, options)
+    except PsfprepError as error:
+        further = further_faults(error, run, _wanted(offered, options), headers, options)
+        outcome = replace(Omission.failure(run.name, error), further=further)
+    return outcome if isinstance(outcome, Run) else replace(outcome, source=run.lead)
 
 
 def _space_warnings(runs: Sequence[Run]) -> list[str]:
@@ -183,7 +203,7 @@ def _unlinked(group: Group) -> str:
     return errors[0] if errors else f"{group.lead.path}: this reference is linked to no run. {remedy}"
 
 
-def _plan_run(
+def _with_reference(
     group: Group, offered: list[Candidate], links: Links, anatomy: Anatomy, headers: Headers, options: Options
 ) -> Run | Omission:
     if not (wanted := _wanted(offered, options)):

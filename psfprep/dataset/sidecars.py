@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from psfprep.errors import BadData, PsfprepError
-from psfprep.files.source import Companions, Source, as_number, sidecar_of, split_name, stamp_of, stem_of
+from psfprep.files.source import Companions, Loose, Source, as_number, sidecar_of, split_name, stamp_of, stem_of
 from psfprep.files.text import read_json, reading
 
 LINK_KEYS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource")
@@ -145,3 +145,20 @@ def lone_source(file: str | os.PathLike[str], patterns: Patterns | None = None, 
     if source.error:
         raise source.error
     return replace(source, in_dataset=root == raw if raw else bool(datasets))
+
+
+def loose_source(path: Path, loose: Loose) -> Source:
+    """Return the image at `path` as the command line describes it. The JSON beside the user's file still counts."""
+    beside = lone_source(loose.file)
+    return Source(
+        root=path.parents[loose.uri.count("/")],
+        relative=loose.uri,
+        metadata={key: value for key, value in (beside.metadata | loose.keys).items() if value is not None},
+        origins=beside.origins | dict.fromkeys(loose.keys, loose.file),
+        supplied=loose.supplied,
+        sidecars=beside.sidecars,
+        companions=loose.companions,
+        stamps=beside.stamps,
+        in_dataset=False,
+        loose=loose,
+    )

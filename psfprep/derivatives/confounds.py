@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.derivatives.motion import DISPLACEMENT, ROTATIONS, TRANSLATIONS, Column, write_table
+from psfprep.derivatives.signals import Signals
 from psfprep.files.atomic import Transaction
 from psfprep.numerics.arrays import Array
-from psfprep.quality.signals import Signals
 
 HIGH_PASS = 128  # seconds
 LARGE_DISPLACEMENT, LARGE_DVARS = 0.5, 1.5  # mm, and standardised

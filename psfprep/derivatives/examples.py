@@ -8,12 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from psfprep.errors import BadData
 from psfprep.files.atomic import Transaction
 from psfprep.files.formats.operator import DAMAGE
+from psfprep.files.headers import Headers
 from psfprep.files.keys.phase import PhaseScale
-from psfprep.files.series import EpiSeries
+from psfprep.files.series import EpiSeries, Series
 from psfprep.files.source import stamp_of, stem_of
 from psfprep.files.volumes import Opened, Volumes
+from psfprep.model.content import Role
 from psfprep.model.records import from_json, to_json
 
 
@@ -52,3 +55,11 @@ def reopen(series: EpiSeries, aligned: Path) -> Opened:
             if seen.of == identity:
                 return Opened(series, series.open(seen.scale), seen.volumes, kept[f"volume{number}"])
     return Opened.of(series)
+
+
+def open_opposite(series: Series, aligned: Path) -> Opened:
+    """Open a scan of the other polarity, which has a readout of its own. Refuses one that has no signal."""
+    opened = reopen(Headers().with_readout(series, []), aligned)
+    if opened.role is not Role.SIGNAL:
+        raise BadData("it has no volume with signal")
+    return opened

@@ -1,4 +1,4 @@
-"""The table of a run's head motion."""
+"""The table of a run's head motion, and what else the later stages get of it."""
 
 import csv
 import math
@@ -7,13 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.errors import BadData
-from psfprep.files.atomic import Transaction
+from psfprep.errors import BadData, UsageError
+from psfprep.files.atomic import Transaction, transaction
+from psfprep.files.formats.changes import read_changes
 from psfprep.files.nifti import Image
 from psfprep.files.text import read_text
+from psfprep.model.dynamics import Tracked
+from psfprep.model.recipe import Recipe
 from psfprep.model.track import Track
+from psfprep.motion.sample import Sample
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import grid_centre
+from psfprep.options import TrackOptions
 
 TRANSLATIONS = ("trans_x", "trans_y", "trans_z")
 ROTATIONS = ("rot_x", "rot_y", "rot_z")
@@ -23,6 +28,13 @@ MOVE = (
     "rotations about x, then y, then z, through the grid's centre"
 )
 CHANGE = "the field's change from the static field, over the object"
+
+
+class TrackFiles(NamedTuple):
+    """What the stage `motion` has written. The later stages need one of the two."""
+
+    table: Path | None
+    changes: Path | None  # with the poses too, which were solved along with them
 
 
 class Column(NamedTuple):
@@ -76,3 +88,42 @@ def read_motion(path: Path, run: Image) -> Track:
     if len(table) != run.count or not np.isfinite(table).all():
         raise BadData(f"it does not give a pose for each of {run.count} volumes", remedy, path)
     return Track.from_parameters(table[:, :-1], table[:, -1] > 0, grid_centre(run.shape, run.affine))
+
+
+def read_tracked(files: TrackFiles, run: Image, options: TrackOptions) -> Tracked:
+    """Return each volume's pose and change of field. Refuses files that were made with other `options`."""
+    table, changes = files
+    if table and not options.by_volume:
+        raise UsageError("a table of motion is given, but no motion is asked for", "Set motion.", table)
+    if changes and options.dynamic == "none":
+        raise UsageError("changes of the field are given, but none are asked for", "Set dynamic.", changes)
+    if not changes:
+        if options.dynamic != "none" or not table:
+            remedy = "Give the changes_file of EstimateMotion with dynamic set, or neither file."
+            raise UsageError("poses and changes of the field are estimated together", remedy, table)
+        return Tracked(read_motion(table, run))
+    found = read_changes(changes, run)
+    if found.dynamics and found.dynamics.kind == "eddy":
+        done = bool(found.track.slices), bool(found.dynamics.dropouts_replaced)
+        if done != (options.motion == "slices", options.replace_dropouts):
+            remedy = "Give EstimateMotion the same motion and replace_dropouts."
+            raise UsageError("it was estimated with other options", remedy, changes)
+    return found
+
+
+def save_sample(sample: Sample, path: Path) -> Path:
+    indices = sorted(sample.volumes)
+    with transaction(path) as files, files.stage(path).open("wb") as stream:
+        weights, volumes = [sample.weights[index] for index in indices], [sample.volumes[index] for index in indices]
+        np.savez(stream, indices=indices, weights=weights, volumes=volumes)
+    return path
+
+
+def load_sample(path: Path, recipe: Recipe) -> Sample:
+    sample = Sample(recipe)
+    with np.load(path) as saved:
+        indices = saved["indices"].tolist()
+        sample.weights, sample.volumes = (
+            dict(zip(indices, saved[name], strict=True)) for name in ("weights", "volumes")
+        )
+    return sample

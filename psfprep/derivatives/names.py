@@ -6,12 +6,33 @@ from pathlib import Path
 from typing import NamedTuple
 
 from psfprep.dataset.pairing import concatenation_name
-from psfprep.files.source import Source, folder_of, join_name, split_name, stem_of, subject_of
+from psfprep.files.source import LOOSE_REFERENCE, Source, folder_of, join_name, split_name, subject_of
 
 IMAGE = ".nii.gz"
 ANATOMY = "T1w"
 SERIES = ("bold", "dwi", "asl")
 CONCATENATED_RECORD = "dwiConcatenated_quality.json"
+OWN_URI = "bids::"
+EXPORT = "export"
+EXPORT_KINDS = ("raw", "fmriprep")
+SHARED_LEDGER = "shared"
+
+# Each file in the output has an owner: a run, a reference or a combination, by its name, or else one of these.
+# No name of a run has a slash.
+DATASET_OWNER, GROUP_OWNER = "/dataset", "/group"
+
+
+def figures_owner(name: str) -> str:
+    return f"{name}/figures"
+
+
+def report_owner(subject: str) -> str:
+    return f"{subject}/report"
+
+
+def export_owner(kind: str, subject: str | None) -> str:
+    """Without a subject, it owns the files that an export's subjects share."""
+    return f"{subject or ''}/{EXPORT}/{kind}"
 
 
 def _reference_suffix(source: Source) -> str:
@@ -29,13 +50,13 @@ class Concatenated(NamedTuple):
 @dataclass(frozen=True)
 class Names:
     root: Path
-    flat: bool = False  # everything in `root` itself, as in a Nipype node's folder
+    flat: bool = False  # everything in `root` itself, as for loose files and in a Nipype node's folder
     space: str = ""  # of the images, if not their own
 
     def _beside(self, source: Source, tail: str, *without: str) -> Path:
         folder = self.root if self.flat else self.root / Path(source.relative).parent
         is_bids = "sub" in source.entities
-        stem = join_name(source.entities, "desc", *without) if is_bids else stem_of(source.path.name)
+        stem = join_name(source.entities, "desc", *without) if is_bids else source.stem
         return folder / f"{stem}_{self._space}{tail}"
 
     @property
@@ -45,7 +66,14 @@ class Names:
     def image(self, source: Source, ending: str = IMAGE, *, combined: bool = False, suffix: str | None = None) -> Path:
         if combined:
             return self._beside(source, f"desc-combined_{suffix or source.suffix}{ending}", "dir")
+        if source.loose and not suffix:  # its own name may have any suffix, or none
+            return self._beside(source, f"desc-preproc{ending}")
         return self._beside(source, f"desc-preproc_{suffix or source.suffix}{ending}")
+
+    def image_files(self, source: Source) -> list[Path]:
+        """The names of a corrected image, its sidecar, and the companions that it may have."""
+        beside = [self.image(source, ending) for ending in (IMAGE, ".json", ".bval", ".bvec")]
+        return [*beside, self.image(source, ".tsv", suffix="aslcontext")]
 
     def _of_echo(self, source: Source, what: str, *without: str, combined: bool = False) -> Path:
         """`desc` repeats the source's suffix, since a bold run and its sbref share all entities."""
@@ -106,29 +134,36 @@ class Names:
     def confounds(self, source: Source) -> Path:
         return self._time_series(source, "confounds")
 
-    def concatenated(self, sources: Sequence[Source]) -> Concatenated:
+    def concatenated(self, sources: Sequence[Source], is_rejoining: bool = False) -> Concatenated:
+        """If it `is_rejoining`, the `sources` are the readouts of one file, which is named like any run."""
+        if is_rejoining:
+            whole = sources[0].whole_file
+            return Concatenated(whole.stem, self.image(whole), self.record(whole))
         folder = self.root if self.flat else self.root / Path(sources[0].relative).parent
         name = concatenation_name(sources)
-        record = name.replace("concatenated_dwi", CONCATENATED_RECORD)
-        return Concatenated(name, folder / f"{name.replace('desc-', f'{self._space}desc-')}{IMAGE}", folder / record)
-
-    def concatenations_beside(self, source: Source) -> list[Path]:
-        """Their quality files."""
-        return sorted(self.record(source).parent.glob(f"*{CONCATENATED_RECORD}"))
+        start, _, tail = name.rpartition("desc-")
+        image, record = f"{start}{self._space}desc-{tail}{IMAGE}", f"{start}desc-{CONCATENATED_RECORD}"
+        return Concatenated(name, folder / image, folder / record)
 
     def of_reference(self, name: str, tail: str) -> Path:
+        if self.flat:
+            return self.root / f"{name.removesuffix(LOOSE_REFERENCE)}_{tail}"
         return self.root / folder_of(split_name(f"{name}_{tail}")[0]) / "fmap" / f"{name}_{tail}"
 
     def figures(self, name: str) -> Path:
-        return self.root / subject_of(name) / "figures" / f"{name}_figures.json"
+        return (self.root if self.flat else self.root / subject_of(name)) / "figures" / f"{name}_figures.json"
 
     def outcomes(self, subject: str) -> Path:
         return self.root / subject / "figures" / f"{subject}_outcomes.json"
 
+    def page(self, subject: str) -> Path:
+        return self.root / f"{subject}.html"
 
-@dataclass(frozen=True)
-class Destination:
-    """Where a stage writes its derivatives, and the command to name in their provenance."""
-
-    names: Names
-    command: str = ""
+    def ledger(self, owner: str) -> Path:
+        """The record of an owner's files. Each subject of a dataset has its own."""
+        first = subject_of(owner.partition("/")[0])
+        return (
+            self.root
+            / "prov/written"
+            / f"{first if first.startswith('sub-') and not self.flat else SHARED_LEDGER}.json"
+        )

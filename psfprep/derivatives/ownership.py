@@ -1,13 +1,16 @@
 """Which dataset an output folder belongs to. A path cannot say: datasets move, and in a container all are /data."""
 
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
+from psfprep.dataset.plan import Plan
 from psfprep.derivatives import provenance
-from psfprep.derivatives.exported import remove_exports
-from psfprep.derivatives.names import Names
-from psfprep.derivatives.records import Omitted, Outcomes, all_records, read_records, write_outcomes
+from psfprep.derivatives.names import EXPORT, EXPORT_KINDS, Names, export_owner
+from psfprep.derivatives.records import Omitted, Outcomes, all_records, read_record, read_records, write_outcomes
+from psfprep.derivatives.writer import Output
 from psfprep.errors import CannotWrite
-from psfprep.files.source import EXTENSIONS
+from psfprep.files.source import EXTENSIONS, stem_of, subject_of
 from psfprep.files.text import read_json
 
 SUBJECTS_COMPARED = 8  # after this many with no image in common, more would only take time
@@ -63,11 +66,27 @@ def check_owner(output: Path, raw: Path) -> None:
         raise CannotWrite(cause, "Give a new folder, or --overwrite to take this one over.", output)
 
 
-def disown(names: Names) -> list[str]:
-    """Mark all results as outdated, so that no report or export takes them in. Returns their subjects."""
+def disown(output: Output) -> list[str]:
+    """Mark all results as outdated, so that no report takes them in, and remove the exports. Returns the subjects."""
+    names = output.names
     subjects = _subjects(names.root)
     outcome = Omitted("Its files in the output were made from another dataset.", outdated=True)
     for subject in subjects:
-        write_outcomes(names, subject, Outcomes({record.run: outcome for record in all_records(names, subject)}))
-    remove_exports(names.root)
+        write_outcomes(output, subject, Outcomes({record.run: outcome for record in all_records(names, subject)}))
+    for kind, part in product(EXPORT_KINDS, [*subjects, None]):
+        output.withdraw(export_owner(kind, part))
+    for folder in sorted([names.root / EXPORT, *(names.root / EXPORT).rglob("*/")], reverse=True):
+        with suppress(OSError):  # unless it is empty
+            folder.rmdir()
     return subjects
+
+
+def withdraw_unused_anatomies(output: Output, plan: Plan) -> None:
+    """Remove each of the plan's anatomies that an earlier call straightened, once no run has a gradient file."""
+    straightened = {output.names.straightened(source) for run in plan.runs for source in run.anatomy}
+    for path in (path for path in straightened if path.exists()):
+        top = output.names.root if output.names.flat else output.names.root / subject_of(path.name)
+        if not any(
+            read_record(each).gradients for each in top.glob(f"{'' if output.names.flat else '**/'}*_quality.json")
+        ):
+            output.withdraw(stem_of(path.name))

@@ -17,15 +17,15 @@ from typing import Any, NamedTuple
 
 import psfprep
 from psfprep.dataset.sidecars import Sidecars
-from psfprep.derivatives.names import Destination, Names
+from psfprep.derivatives.names import DATASET_OWNER, OWN_URI
+from psfprep.derivatives.writer import Output, Publication
 from psfprep.errors import CannotWrite, PsfprepError
-from psfprep.files.atomic import Transaction, json_text, paths_within, update_text
+from psfprep.files.atomic import transaction
 from psfprep.files.source import BIDS_VERSION, EXTENSIONS, RAW_URI, Citation, split_name, stamp_of, subject_of
 from psfprep.files.text import checksum_of, read_json
 
 LAYOUT_VERSION = 1
-OWN_URI = "bids::"
-RECORDS = ("act", "soft", "env", "io")
+LOCATION = "AtLocation"  # of an input that lies in no dataset
 SOURCE_NAME = "PsfprepSourceName"
 # Set by whatever starts the container: where each of its folders is on the host.
 HOST_FOLDERS = {"PSFPREP_HOST_BIDS_DIR": "/data", "PSFPREP_HOST_OUTPUT_DIR": "/out"}
@@ -65,14 +65,20 @@ def dataset_name(raw: Path) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def write_description(output: Path, raw: Path) -> None:
+def start_dataset(output: Output, raw: Path) -> None:
+    """Make the output folder a derivative of the dataset at `raw`."""
+    with output.transaction(DATASET_OWNER) as files:
+        write_description(files, output.names.root, raw)
+
+
+def write_description(files: Publication, output: Path, raw: Path) -> None:
+    """A description that the user has added to is left alone, as long as it says all that psfprep relies on."""
     path = output / "dataset_description.json"
-    if path.exists() and "PsfprepLayoutVersion" not in read_json(path):
+    earlier = read_json(path) if path.exists() else {}
+    if earlier and "PsfprepLayoutVersion" not in earlier:
         raise CannotWrite("this folder holds another dataset", "Give a new folder, or one that psfprep made.", output)
     link = Path(os.path.relpath(on_host(raw), on_host(output))).as_posix()
     description = {
-        "Name": "psfprep: distortion-corrected EPI",
-        "BIDSVersion": BIDS_VERSION,
         "DatasetType": "derivative",
         "GeneratedBy": [
             {"Name": "psfprep", "Version": psfprep.__version__, "Description": "Correction of EPI for B0 distortion"}
@@ -82,10 +88,19 @@ def write_description(output: Path, raw: Path) -> None:
         "DatasetLinks": {"raw": link},
         "PsfprepLayoutVersion": LAYOUT_VERSION,
     }
-    update_text(path, json_text(description))
-    ignore = output / ".bidsignore"
-    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
-    update_text(ignore, "\n".join(dict.fromkeys([*lines, *NOT_YET_BIDS])) + "\n")
+    if description.items() <= earlier.items():
+        files.keep(path)
+    else:
+        files.json(path, {"Name": "psfprep: distortion-corrected EPI", "BIDSVersion": BIDS_VERSION} | description)
+    _add_ignored(output / ".bidsignore")
+
+
+def _add_ignored(path: Path) -> None:
+    """The list is the user's too, so it is only ever added to."""
+    earlier = path.read_bytes() if path.exists() else b""
+    if lacking := [line for line in map(str.encode, NOT_YET_BIDS) if line not in earlier.splitlines()]:
+        with transaction(path) as files:
+            files.stage(path).write_bytes(b"\n".join([*earlier.splitlines(), *lacking, b""]))
 
 
 def checksum(path: Path) -> list[dict[str, str]]:
@@ -109,25 +124,26 @@ def _input_entries(inputs: Mapping[str, Path], root: Path, earlier: Sequence[str
     known: dict[tuple[Any, ...], Any] = {}
     for name in earlier:
         with suppress(PsfprepError, KeyError, TypeError):  # a damaged record only costs the time
-            known |= {(each["Id"], *each[STAMP]): each["Checksum"] for each in recorded_inputs(root, name).values()}
+            known |= {
+                (each["Id"], *each[STAMP]): each["Checksum"] for each in recorded_entries(root, name) if STAMP in each
+            }
     for uri, path in inputs.items():
         stamp = stamp_of(path)
-        yield {"Id": uri, "Label": path.name, STAMP: stamp, "Checksum": known.get((uri, *stamp)) or checksum(path)}
+        entry = {"Id": uri, "Label": path.name, STAMP: stamp, "Checksum": known.get((uri, *stamp)) or checksum(path)}
+        yield entry if uri.startswith(RAW_URI) else entry | {LOCATION: str(path)}
 
 
 def write_records(
-    files: Transaction,
-    destination: Destination,
-    name: str,
+    files: Publication,
     sources: Sequence[Citation],
     started: str,
     after: Sequence[str] = (),
 ) -> None:
-    """Who made the files staged so far, from what. One label a run, so that parallel jobs never share a file.
+    """Record who made the files so far, and from what. One label a run, so that parallel jobs never share a file.
 
     Checksums are taken over from the records of the names that this one comes `after`, if the files are untouched.
     """
-    root = destination.names.root
+    root, name = files.output.names.root, files.owner
     label = _label(name)
     activity = activity_id(name)
     inputs = {uri: path for source in sources for uri, path in source.files.items()}
@@ -142,7 +158,7 @@ def write_records(
                 {
                     "Id": activity,
                     "Label": f"psfprep: {name}",
-                    "Command": destination.command,
+                    "Command": files.output.command,
                     "AssociatedWith": [software],
                     "Used": [environment, *inputs],
                     "StartedAtTime": started,
@@ -180,23 +196,16 @@ def recorded_call(root: Path, name: str) -> Call:
     return Call(activity.get("Command", ""), activity.get("SuppliedMetadata", {}))
 
 
-def _recorded_files(root: Path, name: str, uri: str) -> dict[str, dict[str, Any]]:
+def recorded_entries(root: Path, name: str) -> list[dict[str, Any]]:
+    """The entries of all the files that `name` was made from or gave."""
     record = _record_path(root, name, "io")
-    entries = read_json(record)["Files"] if record.exists() else ()
-    return {entry["Id"].removeprefix(uri): entry for entry in entries if entry["Id"].startswith(uri)}
+    return read_json(record)["Files"] if record.exists() else []
 
 
 def recorded_inputs(root: Path, name: str) -> dict[str, dict[str, Any]]:
     """The entries of the files that `name` was made from, by their paths in the dataset."""
-    return _recorded_files(root, name, RAW_URI)
-
-
-def recorded_outputs(names: Names, name: str) -> set[Path]:
-    """All that psfprep wrote for `name`, and so may remove: nothing, if its record is gone or damaged."""
-    with suppress(PsfprepError, KeyError, TypeError, AttributeError):
-        if made := paths_within(names.root, _recorded_files(names.root, name, OWN_URI)):
-            return made | {names.figures(name), *(_record_path(names.root, name, kind) for kind in RECORDS)}
-    return set()
+    entries = recorded_entries(root, name)
+    return {entry["Id"].removeprefix(RAW_URI): entry for entry in entries if entry["Id"].startswith(RAW_URI)}
 
 
 def unchanged(path: Path, entry: dict[str, Any]) -> bool:

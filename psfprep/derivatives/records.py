@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 from psfprep.dataset.plan import Omission, Plan
 from psfprep.derivatives import provenance
-from psfprep.derivatives.names import Names
+from psfprep.derivatives.names import Names, report_owner
+from psfprep.derivatives.writer import Output
 from psfprep.errors import BadData, message
-from psfprep.files.atomic import json_text, update_text
+from psfprep.files.atomic import json_text
 from psfprep.files.source import subject_of
 from psfprep.files.text import read_json
 from psfprep.model.assessment import Assessment
@@ -122,8 +123,8 @@ def read_outcomes(names: Names, subject: str) -> Outcomes:
     return _read(Outcomes, path) if path.exists() else Outcomes()
 
 
-def write_outcomes(names: Names, subject: str, outcomes: Outcomes) -> None:
-    update_text(names.outcomes(subject), json_text(to_json(outcomes)))
+def write_outcomes(output: Output, subject: str, outcomes: Outcomes) -> None:
+    output.write_text(report_owner(subject), output.names.outcomes(subject), json_text(to_json(outcomes)))
 
 
 def all_records(names: Names, subject: str) -> list[RunRecord]:
@@ -136,12 +137,12 @@ def read_records(names: Names, subject: str) -> list[RunRecord]:
     return [record for record in all_records(names, subject) if record.run not in omitted]
 
 
-def update_outcomes(names: Names, plan: Plan, subject: str, omissions: list[Omission]) -> list[str]:
+def update_outcomes(output: Output, plan: Plan, subject: str, omissions: list[Omission]) -> list[str]:
     """Note this call's `omissions`, and earlier results that no longer hold. Returns warnings about the latter.
 
     Such files are never deleted, since they may be all that is left of a run.
     """
-    planned = set(plan.names)
+    names, planned = output.names, set(plan.names)
     omitted = {name: outcome for name, outcome in read_outcomes(names, subject).omitted.items() if name not in planned}
     omitted |= {each.name: Omitted(each.message, each.status) for each in omissions if subject_of(each.name) == subject}
     warnings = []
@@ -159,5 +160,5 @@ def update_outcomes(names: Names, plan: Plan, subject: str, omissions: list[Omis
             warnings.append(f"{name}: it was not corrected now, and its correction from an earlier call stands.")
     own = tuple(plan.shortened(text) for text in plan.warnings if f"/{subject}/" in text)
     omitted = {name: replace(each, message=plan.shortened(each.message)) for name, each in omitted.items()}
-    write_outcomes(names, subject, Outcomes(omitted, own))
+    write_outcomes(output, subject, Outcomes(omitted, own))
     return warnings

@@ -17,7 +17,7 @@ from psfprep.files.keys.gradients import coded_values, read_gradients
 from psfprep.files.keys.image_type import straightened_keys
 from psfprep.files.keys.slices import ORDER_KEY
 from psfprep.files.nifti import Image
-from psfprep.files.source import RAW_URI, Citation, Source, sidecar_of, subject_of
+from psfprep.files.source import RAW_URI, Citation, Source, cited, sidecar_of, subject_of
 from psfprep.files.text import Twice, number_rows, read_bvals, read_bvecs, read_text
 from psfprep.files.writer import write_image
 from psfprep.model.diffusion import vector_axes
@@ -45,7 +45,7 @@ class Lineage:
         """What every derived image's sidecar says."""
         return {
             "Description": description,
-            "Sources": list(dict.fromkeys(source.uri for source in self.sources)),
+            "Sources": list(cited(self.sources)),
             "SkullStripped": False,
             "GeneratedBy": [activity_id(self.name)],
             **keys,

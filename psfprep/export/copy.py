@@ -2,17 +2,19 @@
 
 import os
 import shutil
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from psfprep.dataset.links import link_target
 from psfprep.dataset.sidecars import DESCRIPTION, LINK_KEYS, Sidecars
+from psfprep.derivatives.names import export_owner
 from psfprep.derivatives.provenance import BIDS_VERSION
+from psfprep.derivatives.writer import Output, Publication
 from psfprep.errors import BadData, MissingInput, PsfprepError
-from psfprep.files.atomic import json_text, transaction, update_text
+from psfprep.files.atomic import json_text, size_and_time
 from psfprep.files.source import EXTENSIONS, RUN_SUFFIXES, Companions, Source, sidecar_of, split_name, stem_of
 from psfprep.files.text import checksum_of, is_plain_utf8, read_json, read_text
 
@@ -35,13 +37,18 @@ def _walk(folder: Path) -> list[Path]:
 
 
 class DatasetCopy:
-    def __init__(self, sidecars: Sidecars, target: Path) -> None:
+    def __init__(self, sidecars: Sidecars, target: Path, own: Publication, shared: Publication) -> None:
+        """`own` takes the subject's files, and `shared` those of the whole dataset."""
         self.sidecars = sidecars
         self.root = sidecars.root
         self.target = target
-        self.written: set[Path] = set()
+        self.own, self.shared = own, shared
         self.warnings: list[str] = []
         self.withheld: set[str] = set()  # checksums of gradient files, which are the maker's property
+
+    def _files_for(self, relative: Path) -> Publication:
+        is_of_subject = any(folder.startswith("sub-") for folder in relative.parent.parts)
+        return self.own if is_of_subject and relative.parts[0] not in TOP_FOLDERS else self.shared
 
     def copy(self, source: Path, relative: Path) -> None:
         """Copied, never linked: a tool that edits the copy must not reach the input."""
@@ -49,17 +56,14 @@ class DatasetCopy:
         if not os.access(source, os.R_OK):
             self.warnings.append(f"{source}: cannot be read, so it is not in the export. Fetch it and run again.")
             return
-        self.written.add(target)
-        status = source.stat()
-        with suppress(OSError):
-            if (target.stat().st_size, target.stat().st_mtime_ns) == (status.st_size, status.st_mtime_ns):
-                return
-        with transaction(target) as files:
+        files, status = self._files_for(relative), source.stat()
+        if size_and_time(target) == size_and_time(source):
+            files.keep(target)
+        else:
             os.utime(shutil.copyfile(source, files.stage(target)), ns=(status.st_atime_ns, status.st_mtime_ns))
 
     def text(self, relative: Path, text: str) -> None:
-        self.written.add(self.target / relative)
-        update_text(self.target / relative, text)
+        self._files_for(relative).text(self.target / relative, text)
 
     def sources(self, subject: str) -> list[Source]:
         return [self.sidecars.source(path) for path in _walk(self.root / subject) if path.name.endswith(EXTENSIONS)]
@@ -134,3 +138,13 @@ class DatasetCopy:
             if folder + name not in gone:
                 rows.append(renamed.get(folder + name, name).removeprefix(folder) + tab + rest + "\n")
         return "".join(rows)
+
+
+@contextmanager
+def copying(sidecars: Sidecars, output: Output, kind: str, subject: str, dataset: Path) -> Iterator[DatasetCopy]:
+    """Yield the copy at `dataset` in the output. The subject's files that it does not get again are removed."""
+    with (
+        output.transaction(export_owner(kind, subject)) as own,
+        output.transaction(export_owner(kind, None), is_whole=False) as shared,
+    ):
+        yield DatasetCopy(sidecars, output.names.root / dataset, own, shared)

@@ -10,13 +10,12 @@ import scipy
 
 from psfprep.dataset.sidecars import Sidecars
 from psfprep.derivatives import provenance
-from psfprep.derivatives.exported import settle
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord
+from psfprep.derivatives.writer import Output
 from psfprep.errors import message
-from psfprep.export.copy import DatasetCopy, Entry
+from psfprep.export.copy import DatasetCopy, Entry, copying
 from psfprep.export.subject import export_subject, flag_keys
-from psfprep.files.atomic import transaction
 from psfprep.files.formats.itk import affine_text
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.group import Group
@@ -64,31 +63,27 @@ def _export_field(
     links = {}
     if run.lead.suffix == "dwi":  # QSIPrep follows IntendedFor alone, and only as a path from the subject's folder
         links["IntendedFor"] = [source.relative.partition("/")[2] for source in run.sources]
-    with transaction(copy.target) as files:
-        for stem, values, own_header, sidecar in (
-            (f"{raw}_fieldmap", field, header, keys | links),
-            (f"{raw}_magnitude", magnitude, header, {"B0FieldIdentifier": identifier}),
-            (f"{derived}_desc-preproc_fieldmap", field, header, keys),
-            (f"{derived}_desc-magnitude_fieldmap", magnitude, header, None),
-            (f"{derived}_desc-coeff_fieldmap", knots, header_for(knots.shape, knot_affine), None),
-        ):
-            write_image(files, Path(f"{stem}.nii.gz"), values, own_header)
-            if sidecar:
-                files.json(sidecar_of(Path(f"{stem}.nii.gz")), sidecar)
-        if run.lead.suffix == "bold":
-            # One for the run: fMRIPrep asks for all its echoes at once, and fails if several transforms answer.
-            stem = join_name(run.echoes()[0].source.entities)
-            path = derivatives / folder / "func" / f"{stem}_from-boldref_to-{identifier}_mode-image_xfm.txt"
-            files.text(path, affine_text(_slightly_turned(field.shape, affine)))
-    copy.written.update(files.paths)
+    files = copy.own
+    for stem, values, own_header, sidecar in (
+        (f"{raw}_fieldmap", field, header, keys | links),
+        (f"{raw}_magnitude", magnitude, header, {"B0FieldIdentifier": identifier}),
+        (f"{derived}_desc-preproc_fieldmap", field, header, keys),
+        (f"{derived}_desc-magnitude_fieldmap", magnitude, header, None),
+        (f"{derived}_desc-coeff_fieldmap", knots, header_for(knots.shape, knot_affine), None),
+    ):
+        write_image(files, Path(f"{stem}.nii.gz"), values, own_header)
+        if sidecar:
+            files.json(sidecar_of(Path(f"{stem}.nii.gz")), sidecar)
+    if run.lead.suffix == "bold":
+        # One for the run: fMRIPrep asks for all its echoes at once, and fails if several transforms answer.
+        stem = join_name(run.echoes()[0].source.entities)
+        path = derivatives / folder / "func" / f"{stem}_from-boldref_to-{identifier}_mode-image_xfm.txt"
+        files.text(path, affine_text(_slightly_turned(field.shape, affine)))
 
 
-def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False) -> list[str]:
+def export(sidecars: Sidecars, output: Output, subject: str, strict: bool = False) -> list[str]:
     """The uncorrected runs, each linked to its own aligned field; and those fields as precomputed derivatives."""
-    copy = DatasetCopy(sidecars, names.root / DATASET)
-    derivatives = names.root / DERIVATIVES
-    provenance.write_description(derivatives, copy.target)
-    copy.written |= {derivatives / "dataset_description.json", derivatives / ".bidsignore"}
+    names, derivatives = output.names, output.names.root / DERIVATIVES
 
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
         recipe = load_recipe(names.operator(run.echoes()[0].source), recipe_types())
@@ -115,6 +110,7 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
         }
         return {source.relative: Entry(source.path, keys | flag_keys(record)) for source in run.sources}
 
-    warnings = export_subject(copy, names, subject, replacements, strict, keep_maps=False)
-    settle(names.root, derivatives, subject, copy.written, copy.root)
-    return warnings
+    with copying(sidecars, output, "fmriprep", subject, DATASET) as copy:
+        provenance.write_description(copy.shared, derivatives, copy.target)
+        export_subject(copy, names, subject, replacements, strict, keep_maps=False)
+    return copy.warnings

@@ -6,7 +6,8 @@ from psfprep.dataset.exempt import CORRECTED_BY
 from psfprep.dataset.sidecars import DESCRIPTION, Sidecars
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.records import RunRecord
-from psfprep.export.copy import DatasetCopy, Entry
+from psfprep.derivatives.writer import Output
+from psfprep.export.copy import DatasetCopy, Entry, copying
 from psfprep.export.subject import export_subject, flag_keys
 from psfprep.files.group import Group
 from psfprep.files.keys.image_type import straightened_keys
@@ -37,8 +38,9 @@ def _with_true_motion(copy: DatasetCopy, names: Names, source: Source) -> dict[s
     return {"MotionCorrectedBy": "psfprep", "MotionParameters": relative.as_posix()}
 
 
-def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False) -> list[str]:
+def export(sidecars: Sidecars, output: Output, subject: str, strict: bool = False) -> list[str]:
     """Corrected runs replace their sources. Returns warnings."""
+    names = output.names
 
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
         entries = {}
@@ -60,5 +62,6 @@ def export(sidecars: Sidecars, names: Names, subject: str, strict: bool = False)
             entries[source.relative] = Entry(names.image(source), keys, gradients)
         return entries
 
-    copy = DatasetCopy(sidecars, names.root / DATASET)
-    return export_subject(copy, names, subject, replacements, strict, keep_maps=True)
+    with copying(sidecars, output, "raw", subject, DATASET) as copy:
+        export_subject(copy, names, subject, replacements, strict, keep_maps=True)
+    return copy.warnings

@@ -6,7 +6,6 @@ from typing import Any
 
 from psfprep.dataset.groups import gather
 from psfprep.dataset.leftovers import lies_beside_runs
-from psfprep.derivatives.exported import settle
 from psfprep.derivatives.names import Names
 from psfprep.derivatives.provenance import changed_input
 from psfprep.derivatives.records import RunRecord, read_outcomes, read_records
@@ -47,7 +46,7 @@ def _is_straightened(names: Names, anatomy: Source, checksums: set[str]) -> bool
 
 def export_subject(
     copy: DatasetCopy, names: Names, subject: str, replacements: Replacements, strict: bool, keep_maps: bool
-) -> list[str]:
+) -> None:
     """Skipped runs are copied as they came. Runs that failed, are outdated or were never tried are left out.
 
     With `strict`, so are flagged runs.
@@ -89,5 +88,3 @@ def export_subject(
         return Entry(source.path) if keep_maps or not is_b0_map else None
 
     copy.subject(subject, sources, choose)
-    settle(names.root, copy.target, subject, copy.written, copy.root)
-    return copy.warnings

@@ -3,15 +3,17 @@
 import fcntl
 import json
 import os
+import shutil
 import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from psfprep.errors import CannotWrite
+from psfprep.errors import CannotWrite, MissingInput
 
 PARTIAL = ".partial"
 MARK_LENGTH = 12  # random hexadecimal digits in the name of a file that is being written
@@ -28,21 +30,50 @@ def writing(path: Path) -> Iterator[None]:
         raise CannotWrite(cause, "Free some space or choose a writable folder, then run again.", path) from error
 
 
+def size_and_time(path: Path) -> tuple[int, ...]:
+    """Return what renaming a file leaves as it is, and writing to it does not. A missing file has nothing."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return ()
+
+
+def hidden_name(path: Path) -> Path:
+    """Return a new name beside `path`, which `remove_partials` knows."""
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:MARK_LENGTH]}{PARTIAL}")
+
+
+@dataclass(frozen=True)
+class Pending:
+    """A whole file under a hidden name, which a later stage is to publish at `path`."""
+
+    path: Path
+    hidden: Path
+    stamp: tuple[int, ...]  # its `size_and_time`
+
+    @property
+    def place(self) -> Path:
+        """Where it lies now: it may have been published already."""
+        for each in (self.hidden, self.path):
+            if size_and_time(each) == self.stamp:
+                return each
+        raise MissingInput("it has changed or gone since it was resampled", "Resample the run again.", self.path)
+
+
 class Transaction:
     """Files that take their final names together, once all are written, or never."""
 
     def __init__(self) -> None:
-        self._staged: dict[Path, Path] = {}
+        self.staged: dict[Path, Path] = {}  # for each final name, the hidden one
 
     @property
     def paths(self) -> list[Path]:
-        return list(self._staged)
+        return list(self.staged)
 
     def stage(self, path: Path) -> Path:
         """A hidden name beside `path`, to write to."""
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._staged[path] = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:MARK_LENGTH]}{PARTIAL}")
-        return self._staged[path]
+        return self.staged.setdefault(path, hidden_name(path))
 
     def text(self, path: Path, text: str) -> None:
         self.stage(path).write_bytes(text.encode(errors="backslashreplace"))
@@ -52,19 +83,41 @@ class Transaction:
 
     def commit(self) -> None:
         # Images last, so that whoever sees one also finds its sidecar.
-        for path in sorted(self._staged, key=lambda path: ".nii" in path.name):
-            self._staged[path].replace(path)
+        for path in sorted(self.staged, key=lambda path: ".nii" in path.name):
+            self.staged[path].replace(path)
+
+    def hand_over(self) -> tuple[Pending, ...]:
+        """Leave the files under their hidden names, for another transaction to publish."""
+        staged, self.staged = self.staged, {}
+        return tuple(Pending(path, hidden, size_and_time(hidden)) for path, hidden in staged.items())
 
     def discard(self) -> None:
-        for staged in self._staged.values():
+        for staged in self.staged.values():
             with suppress(OSError):
                 staged.unlink()
 
 
 @contextmanager
-def transaction(place: Path) -> Iterator[Transaction]:
-    """`place` is named if writing fails."""
-    files = Transaction()
+def discarded_on_failure(files: Iterable[Pending]) -> Iterator[None]:
+    """Remove these files from under their hidden names if something fails, since nothing would publish them then."""
+    try:
+        yield
+    except Exception:
+        remove(each.hidden for each in files)
+        raise
+
+
+Files = TypeVar("Files", bound=Transaction)
+
+
+def transaction(place: Path) -> AbstractContextManager[Transaction]:
+    """For files that are psfprep's own wherever they lie, as in the work directory. See also derivatives/writer.py."""
+    return committing(Transaction(), place)
+
+
+@contextmanager
+def committing(files: Files, place: Path) -> Iterator[Files]:
+    """Commit the `files` at the end, unless something fails. `place` is named if writing does."""
     try:
         with writing(place):
             yield files
@@ -91,7 +144,7 @@ def remove_partials(folder: Path, pattern: str = "**/.*", idle: float = 0) -> No
     for path in folder.glob(f"{pattern}.{'[0-9a-f]' * MARK_LENGTH}{PARTIAL}"):
         with suppress(OSError):
             if not idle or time.time() - path.stat().st_mtime > idle:
-                path.unlink()
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 @contextmanager
@@ -117,9 +170,9 @@ def sweeping(folder: Path, patterns: Iterable[str]) -> Iterator[None]:
         os.close(descriptor)
 
 
-def paths_within(root: Path, relative: Iterable[str]) -> set[Path]:
-    """Of a list that was read from a file, and so could lead anywhere."""
-    return {root / name for name in relative if not os.path.isabs(name) and ".." not in Path(name).parts}
+def is_within(relative: str) -> bool:
+    """Whether a path that was read from a file, and so could lead anywhere, stays inside its folder."""
+    return not os.path.isabs(relative) and ".." not in Path(relative).parts
 
 
 def remove(paths: Iterable[Path]) -> None:

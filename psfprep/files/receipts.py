@@ -5,21 +5,18 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from psfprep.files.source import stamp_of
+from psfprep.files.atomic import Pending, size_and_time
 
 
-def _size_and_time(path: Path) -> list[int]:
-    return list(stamp_of(path)[:2])
+def write_receipt(path: Path, written: Iterable[Path | Pending]) -> None:
+    """A pending file counts under its hidden name and under its final one."""
+    files = (each if isinstance(each, Pending) else Pending(each, each, size_and_time(each)) for each in written)
+    path.write_text(json.dumps([[each.stamp, str(each.hidden), str(each.path)] for each in files]))
 
 
-def write_receipt(path: Path, written: Iterable[Path]) -> None:
-    path.write_text(json.dumps({str(each): _size_and_time(each) for each in written}))
-
-
-def vouched_for(path: Path) -> list[Path] | None:
-    """The receipt's files, if all are untouched."""
-    with suppress(OSError, ValueError, AttributeError):
-        stamps = {Path(name): stamp for name, stamp in json.loads(path.read_text()).items()}
-        if all(_size_and_time(each) == stamp for each, stamp in stamps.items()):
-            return list(stamps)
-    return None
+def holds(receipt: Path) -> bool:
+    """Whether all the files of a receipt are untouched."""
+    with suppress(OSError, ValueError, TypeError):
+        listed = json.loads(receipt.read_text())
+        return all(tuple(stamp) in (size_and_time(Path(name)) for name in names) for stamp, *names in listed)
+    return False

@@ -2,7 +2,8 @@
 
 import re
 import reprlib
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ RUN_SUFFIXES = ("bold", "cbv", "sbref", "dwi", "asl", "m0scan", "noRF")
 B1_MAPS = ("TB1", "RB1")  # how their suffixes start
 OLD_PHASE = "phase"  # the suffix that part-phase has replaced
 RAW_URI = "bids:raw:"
+LOOSE_REFERENCE = " (field map)"  # ends the name of a reference among loose files, so that it differs from any run's
 LARGEST_NUMBER = 1e300
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
@@ -50,9 +52,11 @@ def as_number(value: object) -> float | None:
     return float(value) if abs(value) < LARGEST_NUMBER else None
 
 
-def shortened(text: str, root: Path) -> str:
-    """A message with its paths relative to the dataset, so that it still holds elsewhere, as outside a container."""
-    return re.sub(rf"(?<![^\s(]){re.escape(str(root))}/", "", text)
+def shortened(text: str, *roots: Path) -> str:
+    """A message with its paths relative to these folders, so that it still holds elsewhere, as outside a container."""
+    for root in sorted(set(roots), reverse=True):  # a folder before any that holds it
+        text = re.sub(rf"(?<![^\s(]){re.escape(str(root))}/", "", text)
+    return text
 
 
 def stamp_of(path: Path) -> tuple[int, ...]:
@@ -69,13 +73,20 @@ class Citation:
     """An input image, as provenance records it."""
 
     uri: str
-    files: dict[str, Path]  # by URI: the image, its sidecars and its companions
+    path: Path  # from which it is read
+    root: Path  # of the dataset; for an image that lies in none, its folder
+    files: dict[str, Path]  # by URI: the user's image first, then its sidecars and its companions
     supplied: dict[str, Any]  # the keys that came from --metadata
 
     @property
-    def root(self) -> Path:
-        """Of the dataset; for an image that lies in none, its folder."""
-        return self.files[self.uri].parents[self.uri.count("/") if self.uri.startswith(RAW_URI) else 0]
+    def file(self) -> Path:
+        """The user's image. It differs from `path` for one readout of a file that holds several."""
+        return next(iter(self.files.values()))
+
+
+def cited(citations: Iterable[Citation]) -> tuple[str, ...]:
+    """Return the URIs of the user's images, each once."""
+    return tuple(dict.fromkeys(next(iter(each.files)) for each in citations))
 
 
 @dataclass(frozen=True)
@@ -91,6 +102,28 @@ class Companions:
         return [path for path in (self.bval, self.bvec, self.aslcontext) if path]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Loose:
+    """What the command line of `correct` says of an image, where a dataset would say it by names and sidecars."""
+
+    file: Path  # the user's
+    name: str  # of that file in sidecars and reports: with its folder's, if another input has the same
+    stem: str  # of its results
+    datatype: str
+    suffix: str
+    entities: Entities  # its echo and part, and numbers by which runs of one kind and their opposites are matched
+    keys: dict[str, Any]  # over those of its JSON; None removes one
+    supplied: dict[str, Any]  # those among them that came from --metadata
+    companions: Companions
+    tables: tuple[Path, ...]  # the user's text files that all this came from
+    readout: int = 0  # its number from 1, if the file holds several
+    volumes: tuple[int, ...] = ()  # then, those of the file that it holds
+
+    @property
+    def uri(self) -> str:
+        return f"{self.name} (readout{self.readout})" if self.readout else self.name
+
+
 @dataclass(frozen=True)
 class Source:
     root: Path
@@ -103,6 +136,7 @@ class Source:
     stamps: tuple[tuple[int, ...], ...] = ()
     error: PsfprepError | None = None  # from a sidecar that could not be read
     in_dataset: bool = True  # False: `root` is not the raw dataset, so a BIDS URI cannot name it
+    loose: Loose | None = None
 
     @property
     def path(self) -> Path:
@@ -110,15 +144,32 @@ class Source:
 
     @property
     def entities(self) -> Entities:
-        return split_name(self.path.name)[0]
+        return self.loose.entities if self.loose else split_name(self.path.name)[0]
 
     @property
     def suffix(self) -> str:
-        return split_name(self.path.name)[1]
+        return self.loose.suffix if self.loose else split_name(self.path.name)[1]
 
     @property
     def datatype(self) -> str:
-        return self.path.parent.name
+        return self.loose.datatype if self.loose else self.path.parent.name
+
+    @property
+    def stem(self) -> str:
+        """What the names of its results start with, unless BIDS says how they are built."""
+        if not self.loose:
+            return stem_of(self.path.name)
+        return self.loose.stem + (f"_readout{self.loose.readout}" if self.loose.readout else "")
+
+    @property
+    def acquisition(self) -> str:
+        """What all echoes and parts of its acquisition are called in a dataset."""
+        return "_".join(filter(None, [join_name(self.entities, "echo", "part"), self.suffix]))
+
+    @property
+    def whole_file(self) -> "Source":
+        """For naming: itself, or the file that it is one readout of."""
+        return replace(self, loose=replace(self.loose, readout=0)) if self.loose else self
 
     @property
     def is_suppressed(self) -> bool:
@@ -131,12 +182,17 @@ class Source:
 
     @property
     def uri(self) -> str:
-        return self._uri_of(self.path)
+        return self.loose.uri if self.loose else self._uri_of(self.path)
 
     @property
     def citation(self) -> Citation:
-        paths = (self.path, *self.sidecars, *self.companions.paths)
-        return Citation(self.uri, {self._uri_of(path): path for path in paths}, self.supplied)
+        if loose := self.loose:
+            folder = Path(loose.name).parent
+            files = {(folder / path.name).as_posix(): path for path in (loose.file, *self.sidecars, *loose.tables)}
+        else:
+            files = {self._uri_of(path): path for path in (self.path, *self.sidecars, *self.companions.paths)}
+        root = self.root if self.in_dataset or loose else self.path.parent
+        return Citation(self.uri, self.path, root, files, self.supplied)
 
     def _uri_of(self, path: Path) -> str:
         return RAW_URI + path.relative_to(self.root).as_posix() if self.in_dataset else path.as_uri()

@@ -17,6 +17,8 @@ from psfprep.numerics.arrays import Array, Shape
 GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # no name and no time, so equal images are equal files
 SPACE_BITS = 0b111  # of a header's units
 LAST_BLOCK = b"\x03\0"
+FLUSHED = b"\0\0\xff\xff"  # how each piece ends
+GZIP_END_BYTES = 8  # the checksum and the size
 
 
 class Piece(NamedTuple):
@@ -94,6 +96,15 @@ class Writer:
         with self._file:
             if self._zipped and kind is None:
                 self._file.write(LAST_BLOCK + struct.pack("<II", self._checksum, self._size % 2**32))
+
+
+def is_own_image(path: Path) -> bool:
+    """Whether a file was compressed by `Writer`. Other programs start and end a gzip stream otherwise."""
+    ending = FLUSHED + LAST_BLOCK
+    with path.open("rb") as stream:
+        start = stream.read(len(GZIP_START))
+        stream.seek(max(path.stat().st_size - len(ending) - GZIP_END_BYTES, 0))
+        return start == GZIP_START and stream.read(len(ending)) == ending
 
 
 def write_image(files: Transaction, path: Path, data: Array, header: Any) -> None:

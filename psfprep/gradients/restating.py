@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from psfprep.anatomy.placing import place
+from psfprep.anatomy.placing import anatomy_witness, place
 from psfprep.files.keys.image_type import straightness_of
 from psfprep.files.nifti import open_image
 from psfprep.files.source import Source
 from psfprep.gradients.coil import Coil
 from psfprep.model.distortion import Distortion
-from psfprep.model.evidence import Against, Witness
+from psfprep.model.evidence import Witness
 from psfprep.model.warp import Straightness, Warp
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
@@ -71,7 +71,7 @@ class Gradients:
         """A straight anatomy, bent for where the head lies in the corrected scan."""
         if not self.warp:
             return image
-        return self.bent(place(correction, Witness(Against.ANATOMY, image, affine, np.eye(4)))).image
+        return self.bent(place(correction, anatomy_witness(image, affine))).image
 
 
 def straightened(coil: Coil, source: Source, volume: Array, affine: Array) -> Array | None:

@@ -7,7 +7,6 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 os.environ.setdefault("NO_ET", "1")
 
 from psfprep.interfaces.anatomy import PrepareAnatomy
-from psfprep.interfaces.correct import AlignFieldmap, EstimateMotion, Unwarp
 from psfprep.interfaces.estimate import (
     EstimateFromAnatomy,
     EstimateFromEchoes,
@@ -19,9 +18,12 @@ from psfprep.interfaces.estimate import (
     EstimateFromPSF,
 )
 from psfprep.interfaces.join import CombineRuns, ConcatenateRuns
+from psfprep.interfaces.steps import AlignFieldmap, AssessRun, EstimateMotion, PublishRun, RegisterAnatomy, ResampleRun
+from psfprep.interfaces.unwarp import Unwarp
 
 __all__ = [
     "AlignFieldmap",
+    "AssessRun",
     "CombineRuns",
     "ConcatenateRuns",
     "EstimateFromAnatomy",
@@ -34,5 +36,8 @@ __all__ = [
     "EstimateFromPhases",
     "EstimateMotion",
     "PrepareAnatomy",
+    "PublishRun",
+    "RegisterAnatomy",
+    "ResampleRun",
     "Unwarp",
 ]

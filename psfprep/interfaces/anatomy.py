@@ -9,9 +9,9 @@ from psfprep.dataset.sidecars import lone_source
 from psfprep.errors import PsfprepError
 from psfprep.files.source import Source
 from psfprep.interfaces.base import Stage
-from psfprep.interfaces.correct import DerivativeInputs
+from psfprep.interfaces.run_specs import DerivativeInputs
 from psfprep.interfaces.specs import GradientInputs
-from psfprep.stages.preparing import prepare_anatomy
+from psfprep.stages.prepare import prepare_anatomy
 
 
 class AnatomyInputs(GradientInputs, DerivativeInputs):
@@ -23,6 +23,8 @@ class AnatomyInputs(GradientInputs, DerivativeInputs):
 
     def source(self) -> Source:
         """Its sidecar is read only for the ImageType that a gradient file asks for."""
+        if self.value("loose"):
+            return self.sources("in_file")[0]
         path, raw = Path(self.in_file).absolute(), self.raw
         root = raw if raw and path.is_relative_to(raw) else path.parent
         bare = Source(root, path.relative_to(root).as_posix(), in_dataset=root == raw)
@@ -31,11 +33,11 @@ class AnatomyInputs(GradientInputs, DerivativeInputs):
         return bare
 
     def also_read(self) -> object:
-        return self.source()
+        return self.source(), self.coil_checksum()
 
 
 class AnatomyOutputs(TraitedSpec):
-    witness = File(exists=True, desc="for Unwarp's `witnesses`")
+    witness = File(exists=True, desc="for the `witnesses` of later steps")
 
 
 class PrepareAnatomy(Stage):
@@ -49,6 +51,6 @@ class PrepareAnatomy(Stage):
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
-        written = prepare_anatomy(given.source(), folder, given.path("gradient_file"), given.destination(folder))
+        written = prepare_anatomy(given.source(), folder, given.path("gradient_file"), given.output(folder))
         self.set_outputs(witness=written[0])
         return written

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ from nipype.pipeline.engine import Node
 from threadpoolctl import threadpool_limits
 
 from psfprep.errors import PsfprepError, blame
-from psfprep.files.atomic import writing
-from psfprep.files.receipts import vouched_for, write_receipt
+from psfprep.files.atomic import Pending, writing
+from psfprep.files.receipts import holds, write_receipt
 from psfprep.runtime.machine import give_back_memory
 from psfprep.runtime.progress import told_to
 
@@ -27,11 +27,11 @@ PROGRESS_EVERY = 0.5  # seconds
 class Stage(SimpleInterface):
     """A subclass's `compute` reads its inputs, calls one stage, and sets its outputs."""
 
-    def compute(self, folder: Path) -> Iterable[Path]:
+    def compute(self, folder: Path) -> Iterable[Path | Pending]:
         """Returns all the files written."""
         raise NotImplementedError
 
-    def set_outputs(self, **outputs: Path | list[Path] | None) -> None:
+    def set_outputs(self, **outputs: Path | Sequence[Path] | None) -> None:
         for name, value in outputs.items():
             if value is not None:
                 self._results[name] = str(value) if isinstance(value, Path) else [str(path) for path in value]
@@ -104,7 +104,7 @@ class StageNode(Node):
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         folder = Path(self.output_dir())
         with suppress(OSError, ValueError):
-            if vouched_for(self.receipt) is not None and all(super().is_cached(rm_outdated)):
+            if holds(self.receipt) and all(super().is_cached(rm_outdated)):
                 return True, True
         # A cluster job that dies before it starts must not leave an old result to be taken for its own.
         for path in (folder / KEPT / RECEIPT, folder / KEPT / FAILURE, folder / f"result_{self.name}.pklz"):

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from psfprep.dataset.groups import acquisition_name
 from psfprep.derivatives.fieldmaps import FieldmapFiles
 from psfprep.files.group import Group
 from psfprep.interfaces.base import Stage
@@ -20,7 +19,7 @@ from psfprep.references.pair import Pair
 from psfprep.references.phasediff import PhaseDifference
 from psfprep.references.phases import TwoPhases
 from psfprep.references.psf import PsfReference
-from psfprep.stages.estimating import estimate_fieldmap, estimate_witness
+from psfprep.stages.estimate import estimate_fieldmap, estimate_witness
 
 FitInputs: Any = option_inputs(FitOptions)
 
@@ -61,7 +60,7 @@ class Estimate(FieldmapStage):
             if sources := given.sources(port):
                 ports[port] = tuple(sources) if isinstance(given.value(port), list) else sources[0]
         scans = self.reference_type(name="", **ports).scans
-        name = given.value("name") or self.reference_type.name_for([Group(acquisition_name(s), (s,)) for s in scans])
+        name = given.value("name") or self.reference_type.name_for([Group(s.acquisition, (s,)) for s in scans])
         reference = self.reference_type(name=name, **ports)
         options = given.options(FitOptions) if reference.fitted else FitOptions()
         if given.value("as_witness"):

@@ -1,21 +1,32 @@
 """The interfaces that make one image of several runs."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject
+from nipype.interfaces.base import File, InputMultiObject, traits
 
-from psfprep.dataset.groups import acquisition_name
 from psfprep.dataset.runs import RunInput
+from psfprep.derivatives.aligned import Member
 from psfprep.derivatives.records import read_record
 from psfprep.errors import UsageError
 from psfprep.files.group import echoes_of
 from psfprep.files.source import Source
-from psfprep.interfaces.correct import ALIGNED, Correction, CorrectionInputs, CorrectionOutputs, DerivativeInputs
+from psfprep.interfaces.run_specs import (
+    ALIGNED,
+    Correction,
+    CorrectionInputs,
+    CorrectionOutputs,
+    DerivativeInputs,
+    with_field,
+)
 from psfprep.interfaces.specs import GradientInputs, image, images, option_inputs
+from psfprep.methods import check_method, choose_method
+from psfprep.methods.base import Situation
+from psfprep.methods.combinations import COMBINERS
 from psfprep.options import CombineOptions
-from psfprep.stages.combining import Member, combine_runs
-from psfprep.stages.concatenating import concatenate_runs
+from psfprep.stages.combine import combine
+from psfprep.stages.concatenate import concatenate
 
 CombineOptionInputs: Any = option_inputs(CombineOptions)
 
@@ -43,25 +54,32 @@ class CombineRuns(Correction):
     input_spec = CombineInputs
     output_spec = CorrectionOutputs
 
-    def _member(self, files: str, which: str) -> Member:
+    def _member(self, files: str, which: str, folder: Path) -> Member:
         given = self.inputs
         echoes = echoes_of(given.sources(files))
         run = RunInput(
-            acquisition_name(echoes[0].source),
+            echoes[0].source.acquisition,
             echoes,
             given.raw,
             planned=given.value("parameters") or {},
             gradient_file=given.path("gradient_file"),
         )
-        return Member(run, *(given.path(which + port) for port in ("fieldmap", "quality", "operator", "changes_file")))
+        fieldmap, quality, *more = (
+            given.path(which + port) for port in ("fieldmap", "quality", "operator", "changes_file")
+        )
+        return Member(with_field(run, fieldmap, folder), read_record(quality), *more)
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
         options = given.options(CombineOptions)
         if options.combine == "none":
             raise UsageError("combine is not set", "Choose weighted or joint.")
-        members = [self._member("in_files", ""), self._member("opposite_files", "opposite_")]
-        return self.set_run(combine_runs(members, options, given.destination(folder), folder, given.num_threads))
+        members = [self._member("in_files", "", folder), self._member("opposite_files", "opposite_", folder)]
+        situation = Situation(members[0].aligned.echoes, members[0].aligned.fieldmap.origin, options)
+        method = COMBINERS[options.combine].method(choose_method(situation)[0])
+        check_method(method, situation)
+        options = replace(options, method=method.name)
+        return self.set_published(combine(members, options, given.output(folder), folder, given.num_threads))
 
 
 class ConcatenateInputs(DerivativeInputs):
@@ -70,6 +88,7 @@ class ConcatenateInputs(DerivativeInputs):
     qualities = InputMultiObject(File(exists=True), mandatory=True, desc="Unwarp's for each")
     operators = InputMultiObject(File(exists=True), mandatory=True, desc="Unwarp's for each")
     changes_files = InputMultiObject(File(exists=True), desc="EstimateMotion's, for each run that has one")
+    rejoin = traits.Bool(desc="set by `correct`: the runs are the readouts of one file, which is to be whole again")
 
 
 class ConcatenateRuns(Correction):
@@ -86,10 +105,11 @@ class ConcatenateRuns(Correction):
         given = self.inputs
         runs: dict[tuple[Path, str], list[Source]] = {}
         for source in given.sources("in_files"):
-            runs.setdefault((source.path.parent, acquisition_name(source)), []).append(source)
+            runs.setdefault((source.path.parent, source.acquisition), []).append(source)
         ports = ("fieldmaps", "qualities", "operators", "changes_files")
         *files, changes = ([Path(name).absolute() for name in given.value(port) or ()] for port in ports)
-        dynamics = [read_record(path).dynamic for path in files[1]]
+        records = list(map(read_record, files[1]))
+        dynamics = [record.dynamic for record in records]
         is_predicted = any(each and (each.dropouts_replaced or each.moves_within_volumes) for each in dynamics)
         if {len(each) for each in files} != {len(runs)} or (
             (changes or is_predicted) and len(changes) != sum(map(bool, dynamics))
@@ -98,7 +118,9 @@ class ConcatenateRuns(Correction):
             raise UsageError(cause, "Give a field map, a quality file, an operator and any changes for each.")
         members = []
         for number, ((_, name), sources) in enumerate(runs.items()):
-            fieldmap, quality, operator = (each[number] for each in files)
+            fieldmap, _, operator = (each[number] for each in files)
             own = changes.pop(0) if dynamics[number] and changes else None
-            members.append(Member(RunInput(name, echoes_of(sources), given.raw), fieldmap, quality, operator, own))
-        return self.set_run(concatenate_runs(members, given.destination(folder), folder, given.num_threads))
+            aligned = with_field(RunInput(name, echoes_of(sources), given.raw), fieldmap, folder)
+            members.append(Member(aligned, records[number], operator, own))
+        is_rejoining = bool(given.value("rejoin"))
+        return self.set_published(concatenate(members, given.output(folder), folder, given.num_threads, is_rejoining))

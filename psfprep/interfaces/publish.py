@@ -4,11 +4,12 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from psfprep.derivatives.names import figures_owner
 from psfprep.interfaces.base import Stage
-from psfprep.interfaces.correct import DerivativeInputs, RunInputs, WitnessInputs
+from psfprep.interfaces.run_specs import DerivativeInputs, RunInputs, WitnessInputs
 from psfprep.interfaces.specs import image, images
 from psfprep.report.drawing import Written, draw_run
-from psfprep.stages.publishing import publish_fieldmap
+from psfprep.stages.publish import publish_fieldmap
 
 
 class WrittenOutputs(TraitedSpec):
@@ -24,16 +25,16 @@ class PublishFieldmap(Stage):
     output_spec = WrittenOutputs
 
     def compute(self, folder: Path) -> list[Path]:
-        written = publish_fieldmap(self.inputs.path("fieldmap"), self.inputs.destination(folder))
+        written = publish_fieldmap(self.inputs.path("fieldmap"), self.inputs.output(folder))
         self.set_outputs(written=written)
         return written
 
 
 class DrawInputs(RunInputs, DerivativeInputs, WitnessInputs):
     fieldmap = image("AlignFieldmap's for the run", mandatory=True)
-    corrected = images("Unwarp's out_files", mandatory=True)
-    operator = File(exists=True, mandatory=True, desc="Unwarp's")
-    quality = File(exists=True, mandatory=True, desc="Unwarp's")
+    corrected = images("PublishRun's out_files", mandatory=True)
+    operator = File(exists=True, mandatory=True, desc="PublishRun's")
+    quality = File(exists=True, mandatory=True, desc="PublishRun's")
     combined = traits.Bool(False, usedefault=True, desc="`corrected` is CombineRuns', and the rest its first run's")
 
 
@@ -44,8 +45,10 @@ class DrawRun(Stage):
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
         run = given.run_input()
-        path = given.destination(folder).names.figures(run.name)
         written = Written([Path(name) for name in given.corrected], given.path("operator"), given.path("quality"))
-        draw_run(run, given.path("fieldmap"), written, given.notes(), path, given.combined, given.num_threads)
+        drawn = draw_run(run, given.path("fieldmap"), written, given.notes(), given.combined, given.num_threads)
+        output = given.output(folder)
+        with output.transaction(figures_owner(run.name), [run.name]) as files:
+            files.json(path := output.names.figures(run.name), drawn)
         self.set_outputs(written=[path])
         return [path]

@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, Directory, File, InputMultiObject, isdefined, traits
 
-from psfprep.dataset.sidecars import lone_source
+from psfprep.dataset.sidecars import lone_source, loose_source
 from psfprep.errors import PsfprepError
-from psfprep.files.source import Source
+from psfprep.files.source import Loose, Source
+from psfprep.gradients.coil import read_coil
+from psfprep.model.records import from_json
 from psfprep.options import GRADIENT_HELP, Options
 from psfprep.options.offering import choices_of
 from psfprep.runtime.fingerprint import fingerprint
@@ -52,6 +54,7 @@ class StageInputs(BaseInterfaceInputSpec):
         desc="file patterns, each with the sidecar keys that it supplies or overrides, as for --metadata",
         hash_files=False,
     )
+    loose = traits.Dict(traits.Str, traits.List, hash_files=False, desc="set by `correct`: what each input's files are")
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use")
 
     def value(self, name: str) -> Any:
@@ -79,6 +82,10 @@ class StageInputs(BaseInterfaceInputSpec):
         """The images of one input, with their sidecars."""
         value = self.value(name) or []
         paths = [value] if isinstance(value, str) else value
+        if described := (self.value("loose") or {}).get(name):
+            return [
+                loose_source(Path(path), from_json(Loose, each)) for path, each in zip(paths, described, strict=True)
+            ]
         return [lone_source(path, self.value("metadata"), self.raw) for path in paths]
 
     def options(self, option_set: type[OptionSet]) -> OptionSet:
@@ -109,3 +116,11 @@ class StageInputs(BaseInterfaceInputSpec):
 
 class GradientInputs(StageInputs):
     gradient_file = File(exists=True, desc=f"{GRADIENT_HELP}; give every step the same")
+
+    def coil_checksum(self) -> str | None:
+        """Nipype sees only a file's size and time, which can stay the same when it changes."""
+        path = self.path("gradient_file")
+        return read_coil(path).checksum if path else None
+
+    def also_read(self) -> object:
+        return super().also_read(), self.coil_checksum()

@@ -1,1 +1,1 @@
-"""Loose files: laid out as a BIDS dataset for the app, whose results then get their names."""
+"""Files that lie in no dataset, as a second source of a plan."""

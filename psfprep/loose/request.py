@@ -47,6 +47,11 @@ class LooseFiles:
     )
 
     @property
+    def images(self) -> list[Path]:
+        maps = filter(None, (self.phasediff, self.fieldmap))
+        return [*self.runs, *self.pepolar, *maps, *self.phases, *self.magnitude, *self.megre, *self.psf, *self.anatomy]
+
+    @property
     def paths(self) -> list[Path]:
         listed = (each if isinstance(each, Sequence) else [each] for each in vars(self).values())
         return [path for each in listed for path in each if isinstance(path, Path)]

@@ -78,6 +78,11 @@ class LooseScan:
         inherited = getattr(self.source.companions, ending) if self.stem.startswith("sub-") else None
         return next(filter(Path.exists, map(self.given.with_name, names)), inherited)
 
+    def tables_beside(self) -> list[Path]:
+        """The files beside it that may say what its volumes are."""
+        found = (self._beside("bval"), self._beside("bvec"), self.source.companions.aslcontext)
+        return [path.absolute() for path in found if path]
+
     def with_gradients(self, values: Array | None = None, vectors: Array | None = None) -> "LooseScan":
         """Those that are not given are looked for beside it."""
         if values is None and (path := self._beside("bval")):

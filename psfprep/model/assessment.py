@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TypeVar
 
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence, GradientCheck, LocalMisalignment, StepCheck, Verdict
@@ -67,3 +68,6 @@ class Assessment:
     flags: dict[str, str] = field(default_factory=dict)  # each with its explanation
     verdict: Verdict = Verdict.UNCONFIRMED
     verdict_reason: str = ""
+
+
+Figures = TypeVar("Figures", bound=Assessment)  # an assessment, or a record that holds one

@@ -22,6 +22,11 @@ class Role(StrEnum):
     BLANK = "blank"
     DUMMY = "dummy"  # marked n/a
 
+    @property
+    def shows_anatomy(self) -> bool:
+        """Whether such a volume can be aligned to another image of the head."""
+        return self in (Role.SIGNAL, Role.WEIGHTED)
+
 
 def is_blank(volume: Array) -> bool:
     return bool(volume.min() == volume.max())

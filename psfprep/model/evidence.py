@@ -56,6 +56,13 @@ class Head(StrEnum):
     UNKNOWN = "not shown to be the same"
 
 
+@dataclass(frozen=True)
+class Identity:
+    head: Head
+    likeness: float  # the correlation of an anatomy's fine structure with the run's
+    mirror_likeness: float  # that of its mirror image
+
+
 class Step(StrEnum):
     """What may be done to each volume, beyond the static field."""
 
@@ -83,15 +90,17 @@ class StepCheck:
 
 @dataclass(frozen=True)
 class Witness:
-    """An image of the run's head that the field was not fitted to."""
+    """Another image of the run's head, with all that a registration needs to know of it."""
 
-    against: Against
     image: Array
     affine: Array
     pose: Array  # (4, 4): from its world coordinates to the run's
     readout: Readout | None = None  # of an EPI scan, which is stored with phase encoding last
     reflection: Array | None = None  # of an anatomy: (4, 4) from its world to its mirror image's
     trust: Array | None = None  # on its grid, from 0 to 1: where it is compared, if that is known
+    has_one_contrast: bool = False  # whether it is bright where the run is, or dark there, throughout the brain
+    differs_at_surface: bool = False  # whether it shows other layers than EPI does round the brain
+    good_match: float = 0.6  # the `match` from which a pose is surely right
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from psfprep.model.assessment import Assessment
+from psfprep.model.assessment import Figures
+from psfprep.model.distortion import Distortion
+from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
@@ -13,6 +15,7 @@ from psfprep.numerics.filters import neighbourhood
 from psfprep.numerics.grids import within
 from psfprep.numerics.masks import object_mask
 from psfprep.numerics.sampling import sample
+from psfprep.registration.alignment import BLURS, Registration
 
 PILED_UP = 0.5  # dy/ds under which two voxels or more share one
 PERCENTILES = (50, 95, 99, 100)
@@ -38,12 +41,25 @@ def imaged_object(corrected: Array, measured: Array) -> Array:
     return ~measured
 
 
-def with_shift_figures(assessment: Assessment, shift: Array, mask: Array, run: Scan) -> Assessment:
-    """From shift(s) in voxels and the object's mask, on the run's grid."""
-    axis = run.readout.axis
+def with_shift_figures(figures: Figures, recipe: Recipe, mask: Array, run: Scan) -> Figures:
+    """Return the figures with those of the shift within the object's `mask` (i, j, k), and of the head's motion."""
+    shift, axis = recipe.shift, run.readout.axis
     millimetres = np.abs(shift[mask]) * geometry.voxel_sizes(run.affine)[axis]
+    if recipe.track:
+        steps = recipe.track.framewise_displacement(geometry.grid_centre(recipe.shape, recipe.affine))
+        figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
     return replace(
-        assessment,
+        figures,
         shift_percentiles={str(p): round(float(np.percentile(millimetres, p)), 3) for p in PERCENTILES},
         piled_up_fraction=round(float(np.mean(jacobian(shift, axis)[mask] < PILED_UP)), 4),
+    )
+
+
+def with_agreement_after(figures: Figures, reference: Distortion, corrected: Scan) -> Figures:
+    """Return the figures with the corrected run's agreement with its reference, if they have that from before."""
+    if figures.agreement_before is None or figures.stand_in:
+        return figures
+    pose = figures.alignment.reference_to_run
+    return replace(
+        figures, agreement_after=round(Registration(reference, corrected, pose, BLURS[-1:]).agreement(pose, 0), 4)
     )

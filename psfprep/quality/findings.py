@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from psfprep.model.distortion import Estimation
 from psfprep.model.evidence import Against, Evidence, Finding, Head
 
 # A correction whose best scale is 0.7 or 1.5 leaves 43% or 33% of the distortion.
@@ -13,11 +12,6 @@ LEAST_MATCH = 0.5
 LEAST_ANATOMY_MATCH = 0.87  # in the records of release 0.2.0, which have no Head
 NEAR_ONE = (0.85, 1.2)  # about half way to the 0.75 and 1.33 of a readout time that is a third off
 FAR_OFF = 2  # tolerances
-UNEQUAL_READOUTS = 1.4  # the longest of a pair's over the shortest
-# Two heads that are much alike show in one of these two. They gave a roughness of 0.0016 or more, where one head gave
-# up to 0.0011 unless the scanner had corrected it in part. As gradient echoes they left 0.42 or more unexplained, where
-# one head left up to 0.33.
-SUSPECT_ROUGHNESS, SUSPECT_UNEXPLAINED = 0.0014, 0.37
 FIELD_LEFT = 0.5  # of another reference's field, at most, once the run's is taken off
 
 
@@ -91,18 +85,3 @@ def with_finding(evidence: Evidence) -> Evidence:
         return evidence
     finding, reason = _finding(evidence)
     return replace(evidence, finding=finding, reason=reason)
-
-
-def limited_by_pair(evidence: Evidence, estimation: Estimation) -> Evidence:
-    """A pair's image is half made of a scan that is distorted as the run is. It agrees even if the pair is wrong."""
-    if evidence.finding is not Finding.AGREES:
-        return evidence
-    if (estimation.pair_readout_ratio or 1) > UNEQUAL_READOUTS:
-        reason = "the PEPOLAR scans state unequal readout times, and if one is wrong so is their image"
-    elif (estimation.field_roughness or 0) > SUSPECT_ROUGHNESS:
-        reason = "the PEPOLAR field is rougher than is usual inside a head, so its image may be wrong too"
-    elif (estimation.pair_unexplained_after or 0) > SUSPECT_UNEXPLAINED:
-        reason = "the PEPOLAR scans differ more than the field explains, so their image may be wrong too"
-    else:
-        return evidence
-    return replace(evidence, finding=Finding.CANNOT_TELL, reason=reason)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from psfprep.model.distortion import Distortion
-from psfprep.model.evidence import Against, Witness
+from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan, most_opposite
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
@@ -49,7 +49,7 @@ def with_pair_figures(distortion: Distortion, scans: Sequence[Scan]) -> Distorti
     first, number = scans[0], most_opposite(scans)
     other = scans[number].standard()
     pose = np.linalg.inv(distortion.member_poses[number])
-    witness = Witness(Against.OPPOSITE, other.data, other.affine, pose, other.readout)
+    witness = Witness(other.data, other.affine, pose, other.readout)
     patches = Correction(first, distortion.field, distortion.image * distortion.mask).patches(witness)
     if patches is None:
         return distortion

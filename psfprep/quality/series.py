@@ -1,4 +1,4 @@
-"""A sample of a run's corrected volumes, and how far they lie from each other."""
+"""How far a sample of a run's corrected volumes lie from each other."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,82 +6,30 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.model.diffusion import ORDERS, Quadratics
-from psfprep.model.recipe import Recipe
-from psfprep.model.track import Track
+from psfprep.motion.sample import Sample
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.filters import neighbourhood
-from psfprep.numerics.grids import coarser_shape, resize, resized_affine, within
+from psfprep.numerics.grids import within
 from psfprep.numerics.masks import object_mask
-from psfprep.numerics.sampling import sample
 from psfprep.quality.residual_moves import residual_moves
 from psfprep.registration.search import Moves
 from psfprep.registration.slice_gains import SliceGains
 from psfprep.registration.tracker import THIN_SLAB
 
-SPREAD, STRIKING = 12, 4  # volumes: those that are spread over the run, and those whose correction stands out
-ACROSS = 52  # voxels across the field of view, at most
 POINTS, LEAST_POINTS = 5000, 300
 UNLIKE = 0.5  # voxels RMS, by which a b = 0 seems to lie off the weighted volumes when it does not
 
 
-class Sample:
-    """Some of a run's corrected volumes, on a coarse grid."""
-
-    def __init__(self, recipe: Recipe, track: Track) -> None:
-        self.recipe, self.track = recipe, track
-        spacing = geometry.voxel_sizes(recipe.affine)
-        self.shape = coarser_shape(recipe.shape, spacing, float(np.max(spacing * recipe.shape)) / ACROSS)
-        self.affine = resized_affine(recipe.affine, recipe.shape, self.shape)
-        self.weights = self._chosen()
-        self.volumes: dict[int, Array] = {}
-
-    def _chosen(self) -> dict[int, float]:
-        """By index, the number of volumes that each stands for."""
-        measured = np.flatnonzero(self.track.measured)
-        if measured.size <= SPREAD + STRIKING:
-            return dict.fromkeys(measured.tolist(), 1.0)
-        # Steps of the golden ratio keep time with no alternation of the volumes.
-        spread = measured[(np.arange(SPREAD) * (5**0.5 - 1) / 2 % 1 * measured.size).astype(int)]
-        corners = geometry.transform(self.affine, np.indices((2, 2, 2)).reshape(3, -1) * np.array(self.shape)[:, None])
-        centre = corners.mean(1, keepdims=True)
-        places = np.array([self.applied(index, (corners + centre) / 2).sum(0).ravel() for index in measured.tolist()])
-        around = np.pad(places, ((1, 1), (0, 0)), "reflect")
-        bends = np.linalg.norm(2 * places - around[:-2] - around[2:], axis=1)
-        striking = measured[np.argsort(bends)[-STRIKING:]]
-        weights = dict.fromkeys(spread.tolist(), (measured.size - STRIKING) / SPREAD)
-        return dict.fromkeys(striking.tolist(), 1.0) | weights
-
-    def add(self, index: int, volume: Array) -> None:
-        if index not in self.weights:
-            return
-        volume = resize(np.nan_to_num(np.abs(volume)), self.shape)
-        if not self.track.realign:
-            move = np.linalg.solve(self.affine, self.track.poses[index] @ self.affine)
-            volume = sample(volume, geometry.grid_points(self.shape, move), "cubic")
-        self.volumes[index] = volume
-
-    def applied(self, index: int, world: Array) -> Array:
-        """(2, 3, M): the mm by which a volume's pose, and its change of field, have moved the points `world` (3, M)."""
-        recipe, changes = self.recipe, self.track.changes
-        moved = geometry.transform(self.track.poses[index], world)
-        hertz = np.zeros(world.shape[1])
-        if changes:
-            to_index = np.linalg.inv(recipe.affine)
-            hertz += changes.at(index, geometry.transform(to_index, world), recipe.shape)
-            hertz += changes.in_scanner(index, geometry.transform(to_index, moved))
-        step = recipe.affine[:3, recipe.readout.axis] * recipe.readout.voxels_per_hz
-        return np.array([moved - world, np.outer(step, hertz)])
-
-    def points(self) -> Array:
-        """Indices (3, M) in and round the object, which no volume has lost from view."""
-        mean = np.mean([volume / (volume.mean() + TINY) for volume in self.volumes.values()], 0)
-        points = np.argwhere(neighbourhood(np.maximum, object_mask(mean), (1, 1, 1))).T
-        margin = -1 if min(self.shape) > THIN_SLAB else 0.5
-        for index in self.volumes:
-            move = np.linalg.solve(self.affine, self.track.poses[index] @ self.affine)
-            points = points[:, within(geometry.transform(move, points), self.shape, margin)]
-        return points[:, :: points.shape[1] // POINTS + 1]
+def _points(sample: Sample) -> Array:
+    """Indices (3, M) in and round the object, which no volume has lost from view."""
+    mean = np.mean([volume / (volume.mean() + TINY) for volume in sample.volumes.values()], 0)
+    points = np.argwhere(neighbourhood(np.maximum, object_mask(mean), (1, 1, 1))).T
+    margin = -1 if min(sample.shape) > THIN_SLAB else 0.5
+    for index in sample.volumes:
+        move = np.linalg.solve(sample.affine, sample.track.poses[index] @ sample.affine)
+        points = points[:, within(geometry.transform(move, points), sample.shape, margin)]
+    return points[:, :: points.shape[1] // POINTS + 1]
 
 
 def _modes(sample: Sample, world: Array, moves: Moves) -> tuple[Array, Array, Array]:
@@ -115,7 +63,7 @@ class Apart(NamedTuple):
 
 def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int], threads: int = 1) -> Apart | None:
     """None if too little can be compared. `unweighted` are the b = 0 volumes of a diffusion run."""
-    if len(sample.volumes) < 2 or (points := sample.points()).shape[1] < LEAST_POINTS:
+    if len(sample.volumes) < 2 or (points := _points(sample)).shape[1] < LEAST_POINTS:
         return None
     indices = sorted(sample.volumes)
     world = geometry.transform(sample.affine, points)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from psfprep.gradients.restating import Gradients
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Evidence, Finding, GradientCheck, Head, Step, StepCheck
 from psfprep.model.track import HEAD_RADIUS, Track
@@ -87,8 +88,14 @@ def step_checks(apart: Apart | None, track: Track, dynamics: Dynamics | None, la
     return [of_motion, _of_field(apart, dynamics, scale)] if dynamics else [of_motion]
 
 
-def with_gradient_finding(check: GradientCheck, evidence: Sequence[Evidence]) -> GradientCheck:
-    """Only an anatomy that the scanner has straightened can tell whether the file is this coil's."""
+def gradient_check(gradients: Gradients, points: Array, evidence: Sequence[Evidence]) -> GradientCheck:
+    """Return the check of the gradient file, for an object at `points` (3, M) in RAS millimetres.
+
+    Only an anatomy that the scanner has straightened can tell whether the file is this coil's.
+    """
+    spread = float(np.linalg.norm(gradients.warp.at(points).std(1))) if gradients.warp else 0.0
+    image_type = str(gradients.state.image_type)
+    check = GradientCheck(file=gradients.coil.checksum, image_type=image_type, displacement=round(spread, 3))
     if not check.displacement:
         return replace(check, reason="the scanner had straightened the run")
     gains = [each.gradient_gain for each in evidence if each.gradient_gain is not None and each.head is Head.SAME]

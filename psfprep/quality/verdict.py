@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from psfprep.model.assessment import Assessment
+from psfprep.model.assessment import Assessment, Figures
 from psfprep.model.distortion import Estimation
 from psfprep.model.evidence import Against, Evidence, Finding, GradientCheck, StepCheck, Verdict
 from psfprep.quality.findings import fits_well
@@ -74,7 +74,7 @@ def _with_gradients(verdict: Verdict, reason: str, check: GradientCheck | None) 
     return verdict, f"{reason} The gradient file is {how}: {check.reason}."
 
 
-def judged(figures: Assessment, estimation: Estimation) -> Assessment:
+def judged(figures: Figures, estimation: Estimation) -> Figures:
     """With its flags and verdict."""
     figures = replace(figures, flags=flags_of(figures, estimation))
     verdict, reason = _with_steps(*_verdict(figures, estimation), figures.steps or ())

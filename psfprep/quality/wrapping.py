@@ -7,6 +7,11 @@ from psfprep.numerics.arrays import Array
 
 AS_BRIGHT_AS_BRAIN = 0.5  # of its median: scalp and ghosts stay under this
 LEAST_COLUMNS = 0.01  # of those that pass through the brain
+WRAPPED = (
+    "the brain seems longer than the field of view along phase encoding, so that one end has wrapped round to the "
+    "other. That part stays there, and is missing from the brain mask and from other spaces",
+    "Leave it out of the analysis. If the image was cut instead, give PhaseOversampling or ReconMatrixPE.",
+)
 
 
 def brain_wraps_round(corrected: Array, brain: Array, readout: Readout) -> bool:

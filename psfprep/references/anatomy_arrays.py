@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psfprep.anatomy.placing import place
+from psfprep.anatomy.identity import whose_head
+from psfprep.anatomy.placing import anatomy_witness, place
 from psfprep.anatomy.symmetry import reflection_of
 from psfprep.anatomy.template import Placement, find_brain
 from psfprep.estimate.anatomy import Anatomy, from_anatomy
@@ -15,12 +16,11 @@ from psfprep.estimate.prior.head import USUAL_TESLA, HeadTerms, ShimTerms, Terms
 from psfprep.estimate.prior.volumes import extended
 from psfprep.files.template import load_template
 from psfprep.model.distortion import LEAST_KEPT, Distortion
-from psfprep.model.evidence import Against, Head, Witness
+from psfprep.model.evidence import Head, Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.masks import object_mask
-from psfprep.quality.evidence import identified
 from psfprep.registration.correction import Correction
 
 MUCH_KEPT = 0.8
@@ -53,7 +53,7 @@ def placed_anatomy(correction: Correction, structural: Structural, threads: int)
 
     def in_run() -> Witness:
         reflection = reflection_of(image, affine)
-        return place(correction, Witness(Against.ANATOMY, image, affine, np.eye(4), reflection=reflection))
+        return place(correction, anatomy_witness(image, affine, reflection))
 
     with ThreadPoolExecutor(threads) as pool:
         witness = pool.submit(in_run)
@@ -83,7 +83,7 @@ def _is_same_head(run: Scan, anatomy: Anatomy, terms: Terms) -> bool:
         if scale:
             inside = anatomy.on_grid(anatomy.brain.astype(np.float32), run) > 0.5
             field = extended(terms, scale * terms.usual, np.eye(4), inside, run.affine)
-        head = identified(Correction.by_resampling(run, field), anatomy.witness).head
+        head = whose_head(Correction.by_resampling(run, field), anatomy.witness)
         if head is not Head.UNKNOWN:
             return head is Head.SAME
     return False

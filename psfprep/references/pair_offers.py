@@ -96,7 +96,7 @@ class _Scans:
                 if not any(self._repeats(group, member) for member in members):
                     members.append(group)
             members += [group for group in fitting if group not in members and not group.is_run]
-        return tuple(sorted(members[:MOST_SCANS], key=lambda group: group.name))
+        return tuple(sorted(members[:MOST_SCANS], key=lambda group: group.lead.acquisition))
 
 
 def choices(linked: Linked, suits: Callable[[Group], bool], headers: Headers) -> list[Choice]:

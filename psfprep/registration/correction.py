@@ -13,6 +13,7 @@ from psfprep.operators.resample import resampling_for
 from psfprep.registration.patches import WIDE, Layout, Patches
 
 LEAST_PATCHES = 4  # counted by their weights
+TOO_LITTLE = "it and the run have too little in common"  # to lay that many patches
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from psfprep.model.evidence import Against, Witness
+from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, bright_level, slope
@@ -91,7 +91,7 @@ class Patches:
         self._witness_data = self._blurred_witness()
         self.scale = np.nan
         self.set_scale(1.0)
-        if witness.against is Against.ANATOMY:
+        if witness.has_one_contrast:
             # Inside the brain the contrast is everywhere the same, or the reverse. That halves the chance fits.
             fitted, total = self._regress(self._values(np.eye(4)))[1:]
             self.contrast = np.ones_like(fitted) * float(np.sign(self.counts @ (fitted[:, 0] / np.sqrt(total)) ** 3))
@@ -128,7 +128,7 @@ class Patches:
         masked = neighbourhood(np.minimum, image == 0, (1, 1, 1))
         if masked.any():
             weights *= sample(neighbourhood(np.maximum, masked, MASK_RIM), self.in_witness) == 0
-        if self.witness.against is Against.ANATOMY:
+        if self.witness.differs_at_surface:
             # At the brain's surface EPI shows the fluid and a T1w does not, which would look like a shift.
             filled = blur(filled_in(inside).astype(np.float32), self.run.affine, self.voxel)
             weights *= np.maximum(sample(filled, self.index) - self.layout.inner, 0) / (1 - self.layout.inner)
@@ -137,7 +137,7 @@ class Patches:
     @cached_property
     def inwardness(self) -> Array:
         """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat slide onto the anatomy's other layers."""
-        if self.witness.against is not Against.ANATOMY:
+        if not self.witness.differs_at_surface:
             return np.ones(len(self.places))
         depth = scipy.ndimage.distance_transform_edt(filled_in(self._inside), self.sizes)
         return np.interp(sample(depth.astype(np.float32), self.index).mean(1) / self.moves.radius, SURFACE, (0, 1))
@@ -184,7 +184,7 @@ class Patches:
         elif np.isnan(self.scale):
             values = sample(self._witness_data, self.in_witness)
             # The square lets an outline and an inner contrast of the other sign share a patch.
-            self.features = self._basis([values] if witness.against is Against.ANATOMY else [values, values**2])
+            self.features = self._basis([values] if witness.has_one_contrast else [values, values**2])
         index, self.factor = self._distorted(self.index, self.run, scale)
         self.shift = index[ENCODING] - self.index[ENCODING]
         self.scale = scale

@@ -15,11 +15,10 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.fieldmaps import read_fieldmap
 from psfprep.derivatives.records import RunRecord, read_record
-from psfprep.derivatives.witnesses import WitnessNote
-from psfprep.files.atomic import transaction
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.keys.gradients import read_gradients
 from psfprep.files.nifti import Image, open_image
+from psfprep.files.notes import WitnessNote
 from psfprep.files.series import EpiSeries, SeriesReader
 from psfprep.files.source import Source
 from psfprep.files.volumes import Opened, indices_of
@@ -162,11 +161,13 @@ def draw_run(
     aligned: Path,
     written: Written,
     witnesses: Sequence[WitnessNote],
-    path: Path,
     combined: bool = False,
     threads: int = 1,
-) -> None:
-    """For a combination, `written` has its images, and all else is its first run's."""
+) -> figures.Figures:
+    """Return the figures of a run's part of the report.
+
+    For a combination, `written` has its images, and all else is its first run's.
+    """
     echo = run.echoes[0]
     distortion = read_fieldmap(aligned, with_psf=False).distortion
     recipe = load_recipe(written.operator, recipe_types())
@@ -194,6 +195,4 @@ def draw_run(
         parts.append(partial(_weighted, mosaic, opened, corrected, recipe, mask))
         parts.append(lambda: {"field": figures.field_figure(mosaic, scan, recipe.shift, mask)})
         parts.append(partial(_plots, opened, record, recipe, distortion))
-    drawn = {name: figure for part in thread_map(call, parts, threads) for name, figure in part.items()}
-    with transaction(path) as files:
-        files.json(path, drawn)
+    return {name: figure for part in thread_map(call, parts, threads) for name, figure in part.items()}

@@ -3,8 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Self, TypeVar
 
 from psfprep.runtime.machine import available_cores
 
@@ -32,26 +31,6 @@ def thread_map(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-
-class Beside(Generic[Item, Result]):
-    """A function of an item that turns up during other work: run beside that if `in_parallel`, and else after it."""
-
-    def __init__(self, function: Callable[[Item], Result], in_parallel: bool) -> None:
-        self._function = function
-        self._pool = ThreadPoolExecutor(1) if in_parallel else None
-
-    def start(self, item: Item) -> None:
-        self.result: Callable[[], Result] = (
-            self._pool.submit(self._function, item).result if self._pool else partial(self._function, item)
-        )
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._pool:
-            self._pool.shutdown()
 
 
 class Abreast:

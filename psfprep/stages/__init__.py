@@ -1,1 +1,6 @@
-"""Each stage as a plain function from files to files, with no Nipype in it."""
+"""One function for each step of a correction. Each takes what the earlier ones wrote, and none calls another.
+
+    estimate → align → motion → register → resample → assess → publish
+
+`prepare` makes an anatomy ready for `register`. `combine` and `concatenate` make one image of several published runs.
+"""

@@ -1,6 +1,7 @@
 """The reference, run and dataset workflows."""
 
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,21 @@ from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
 from psfprep.dataset.plan import Concatenation, Pairing, Plan, Run
+from psfprep.derivatives.names import Names
 from psfprep.derivatives.ownership import check_owner
-from psfprep.derivatives.provenance import write_description
+from psfprep.derivatives.provenance import command_line, start_dataset
+from psfprep.derivatives.writer import Output
 from psfprep.files.series import sources_of
-from psfprep.interfaces import AlignFieldmap, CombineRuns, ConcatenateRuns, EstimateMotion, Unwarp
+from psfprep.interfaces import (
+    AlignFieldmap,
+    AssessRun,
+    CombineRuns,
+    ConcatenateRuns,
+    EstimateMotion,
+    PublishRun,
+    RegisterAnatomy,
+    ResampleRun,
+)
 from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import estimator_of
 from psfprep.interfaces.publish import DrawRun, PublishFieldmap
@@ -22,9 +34,15 @@ from psfprep.references.base import Reference
 from psfprep.report import methods
 from psfprep.runtime.fingerprint import fingerprint
 from psfprep.workflows import resources
-from psfprep.workflows.nodes import Files, Folder, into, ports_node, stage_for, stage_node, workflow_name
+from psfprep.workflows.nodes import Files, into, ports_node, publishing, stage_for, stage_node, workflow_name
 from psfprep.workflows.resources import Needs
 from psfprep.workflows.witnesses import Link, Witnesses, jobs_for
+
+Folder = str | PathLike[str]
+
+
+def _output(output_dir: Folder) -> Output:
+    return Output(Names(Path(output_dir).resolve()), command_line())
 
 
 def _for_single_runs(options: Options) -> Options:
@@ -68,11 +86,17 @@ def init_reference_wf(
     --------
     >>> graph = init_reference_wf(plan.references[0], plan.options, "out").run()
     """
+    return _reference_wf(reference, options, _output(output_dir), omp_nthreads, name)
+
+
+def _reference_wf(
+    reference: Reference, options: Options, output: Output, omp_nthreads: int, name: str | None = None
+) -> Any:
     workflow = LiterateWorkflow(name or workflow_name(reference.name))
     workflow.__desc__ = " ".join(reference.sentences(reference.planned(options))) + " "
     estimator = stage_for(estimator_of(reference), options, {**reference.ports}, name=reference.name)
     estimate = stage_node(estimator, "estimate", reference.name, resources.estimate(reference, omp_nthreads))
-    publish = stage_node(PublishFieldmap(**into(output_dir)), "publish", reference.name, resources.publish(reference))
+    publish = stage_node(PublishFieldmap(**into(output)), "publish", reference.name, resources.publish(reference))
     outputs = ports_node("outputnode", "distortion", "magnitude", "mask")
     workflow.connect(estimate, "fieldmap", publish, "fieldmap")
     ports = [("fieldmap", "distortion"), ("magnitude", "magnitude"), ("mask", "mask")]
@@ -106,102 +130,120 @@ def init_run_wf(
     >>> workflow.inputs.inputnode.distortion = os.path.abspath("fieldmap.nii.gz")
     >>> graph = workflow.run()
     """
-    workflow = _run_wf(run, options, output_dir, omp_nthreads, omp_nthreads, name)
-    workflow.connect(
-        Witnesses(options, output_dir, omp_nthreads).links(run, workflow.get_node("inputnode"), "witnesses")
-    )
+    output = _output(output_dir)
+    workflow = _run_wf(run, options, output, omp_nthreads, omp_nthreads, name)
+    workflow.connect(Witnesses(options, output, omp_nthreads).links(run, workflow.get_node("inputnode")))
     return workflow
 
 
-def _run_wf(
-    run: Run, options: Options, output_dir: Folder, omp_nthreads: int, spare: int, name: str | None = None
-) -> Any:
-    """Without the nodes for its witnesses, which a dataset's runs share. `spare` threads may draw its figures."""
-    options = replace(_for_single_runs(options), dynamic=run.dynamic)
-    first, *later = run.echoes
-    workflow = LiterateWorkflow(name or workflow_name(run.name))
-    aligning = [methods.TO_BE_ALIGNED] if options.coregister != "header" else []
-    aligning += [methods.TO_BE_REFINED] * options.refine
-    workflow.__desc__ = " ".join(aligning + methods.correction_sentences(run.method, options, first.is_complex)) + " "
+def _run_wf(run: Run, options: Options, output: Output, omp_nthreads: int, spare: int, name: str | None = None) -> Any:
+    """Wire the stages of one run in their order, without the nodes for its witnesses, which a dataset's runs share.
 
-    def node(stage: type[Stage], step: str, needs: Needs, files: dict[str, Files] | None = None, **inputs: Any) -> Any:
-        interface = stage_for(stage, options, _first_echo(run) | (files or {}), name=run.name, **inputs)
-        return stage_node(interface, step, run.name, needs)
+    The stages that work on single volumes may take `spare` threads.
+    """
+    options = replace(_for_single_runs(options), dynamic=run.dynamic)
+    workflow = LiterateWorkflow(name or workflow_name(run.name))
+    aligning = [methods.TO_BE_ALIGNED] * (options.coregister != "header") + [methods.TO_BE_REFINED] * options.refine
+    correcting = methods.correction_sentences(run.method, options, run.echoes[0].is_complex)
+    workflow.__desc__ = " ".join(aligning + correcting) + " "
+
+    def node(stage: type[Stage], step: str, needs: Needs, files: dict[str, Files], **inputs: Any) -> Any:
+        return stage_node(stage_for(stage, options, files, **inputs), step, run.name, needs)
 
     def scans(*ports: str) -> dict[str, Files]:
-        return {port: series.parts for port in ports if (series := getattr(run, port))}
+        """Return the run's files, and its further scans for these ports."""
+        own = _first_echo(run) | {"later_echoes": sources_of(run.echoes[1:])}
+        return own | {port: series.parts for port in ports if (series := getattr(run, port))}
 
-    echoes: dict[str, Files] = {"later_echoes": sources_of(later)}
-    others = scans("other_polarity") | {"other_runs": [each.source for each in run.other_runs]}
-    inputs = ports_node("inputnode", "distortion", "magnitude", "witnesses")
-    align = node(AlignFieldmap, "align", resources.align(run, options), echoes | scans("stand_in", "opposite"))
-    correct = node(
-        Unwarp,
-        "correct",
-        resources.correct(run, options, omp_nthreads),
-        echoes | others | scans("opposite", "stand_in", "partner"),
+    def link(source: Any, target: Any, *ports: str, **renamed: str) -> None:
+        workflow.connect([(source, target, [*zip(ports, ports, strict=True), *renamed.items()])])
+
+    inputs = ports_node("inputnode", "distortion", "magnitude", "anatomy", "witnesses")
+    outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "anatomy", "changes")
+    with_others = scans("other_polarity") | {"other_runs": [each.source for each in run.other_runs]}
+
+    align = node(AlignFieldmap, "align", resources.align(run, options), scans("stand_in", "opposite"), name=run.name)
+    link(inputs, align, "magnitude", distortion="fieldmap", **({"anatomy": "witnesses"} if options.refine else {}))
+
+    resample = node(
+        ResampleRun,
+        "resample",
+        resources.resample(run, options, omp_nthreads),
+        with_others,
+        name=run.name,
         reference_name=run.reference.name,
         why=run.why,
         warnings=list(run.warnings),
         parameters=_planned(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
-        **into(output_dir),
+        **into(output),
     )
-    draw = node(DrawRun, "draw", resources.one_volume(run, spare), **into(output_dir))
-    outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "witnesses", "changes")
-    workflow.connect(
-        [
-            (inputs, align, [("distortion", "fieldmap"), ("magnitude", "magnitude")]),
-            (align, correct, [("fieldmap", "fieldmap")]),
-            (inputs, correct, [("witnesses", "witnesses")]),
-            (inputs, draw, [("witnesses", "witnesses")]),
-            (align, draw, [("fieldmap", "fieldmap")]),
-            (correct, draw, [("out_files", "corrected"), ("operator", "operator"), ("quality", "quality")]),
-            (align, outputs, [("fieldmap", "aligned")]),
-            (correct, outputs, [("out_files", "corrected"), ("written", "written"), ("quality", "quality")]),
-            (correct, outputs, [("operator", "operator")]),
-            (inputs, outputs, [("witnesses", "witnesses")]),
-        ]
+    assess = node(
+        AssessRun,
+        "assess",
+        resources.assess(run, options, spare),
+        scans("stand_in", "opposite", "partner"),
+        name=run.name,
     )
-    if options.refine:
-        workflow.connect(inputs, "witnesses", align, "witnesses")
+    publish = node(PublishRun, "publish", resources.FILES_ONLY, {"in_file": run.source}, **publishing(output))
+    draw = node(DrawRun, "draw", resources.one_volume(run, spare), _first_echo(run), name=run.name, **into(output))
+
     if options.by_volume:
-        motion = node(EstimateMotion, "motion", resources.track(run, options, omp_nthreads), echoes | others)
-        port = "motion_file" if run.dynamic == "none" else "changes_file"
-        workflow.connect([(align, motion, [("fieldmap", "fieldmap")]), (motion, correct, [(port, port)])])
+        motion = node(EstimateMotion, "motion", resources.track(run, options, omp_nthreads), with_others, name=run.name)
+        link(align, motion, "fieldmap")
+        link(motion, resample, "motion_file" if run.dynamic == "none" else "changes_file")
         if run.dynamic != "none":
-            workflow.connect(motion, port, outputs, "changes")
+            link(motion, outputs, changes_file="changes")
+    if run.anatomy:
+        needs = resources.one_volume(run, min(spare, len(run.anatomy)))
+        register = node(RegisterAnatomy, "register", needs, scans("stand_in"), name=run.name)
+        link(align, register, "fieldmap")
+        link(inputs, register, anatomy="witnesses")
+        link(register, resample, "registered")
+        link(register, assess, "registered")
+    for stage in (resample, assess, draw):
+        link(align, stage, "fieldmap")
+    link(resample, assess, "resampled")
+    link(inputs, assess, "witnesses")
+    link(resample, publish, "resampled")
+    link(assess, publish, "assessed")
+    link(publish, draw, "operator", "quality", out_files="corrected")
+    link(inputs, draw, anatomy="witnesses")
+
+    link(inputs, outputs, "anatomy")
+    link(align, outputs, fieldmap="aligned")
+    link(publish, outputs, "written", "quality", "operator", out_files="corrected")
     return workflow
 
 
-def _combination_node(pairing: Pairing, options: Options, output_dir: Folder, omp_nthreads: int) -> Any:
+def _combination_node(pairing: Pairing, options: Options, output: Output, omp_nthreads: int) -> Any:
     first, second = pairing.runs
-    options = replace(options, dynamic=first.dynamic, concatenate=False)
+    options = replace(options, method=pairing.method, dynamic=first.dynamic, concatenate=False)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
-    interface = stage_for(CombineRuns, options, files, parameters=_planned(options), **into(output_dir))
+    interface = stage_for(CombineRuns, options, files, parameters=_planned(options), **into(output))
     needs = resources.combine(first, omp_nthreads)
     return stage_node(interface, workflow_name(pairing.name), pairing.name, needs, "combine")
 
 
-def _combination_drawing(pairing: Pairing, options: Options, output_dir: Folder) -> Any:
+def _combination_drawing(pairing: Pairing, options: Options, output: Output) -> Any:
     run = pairing.runs[0]
-    interface = stage_for(DrawRun, options, _first_echo(run), name=pairing.name, combined=True, **into(output_dir))
+    interface = stage_for(DrawRun, options, _first_echo(run), name=pairing.name, combined=True, **into(output))
     return stage_node(interface, f"draw_{workflow_name(pairing.name)}", pairing.name, resources.one_volume(run), "draw")
 
 
 def _concatenation_node(
-    series: Concatenation, runs: dict[str, Any], options: Options, output_dir: Folder, omp_nthreads: int
+    series: Concatenation, runs: dict[str, Any], options: Options, output: Output, omp_nthreads: int
 ) -> tuple[Any, list[Link]]:
     """With its links from the workflows of the `runs`."""
     files: dict[str, Files] = {"in_files": [source for run in series.runs for source in run.sources]}
-    interface = stage_for(ConcatenateRuns, options, files, **into(output_dir))
-    needs = max(resources.correct(run, replace(options, motion="realign"), omp_nthreads) for run in series.runs)
+    interface = stage_for(ConcatenateRuns, options, files, rejoin=series.is_rejoining, **into(output))
+    needs = max(resources.resample(run, replace(options, motion="realign"), omp_nthreads) for run in series.runs)
     node = stage_node(interface, workflow_name(series.name), series.name, needs, "concatenate")
     ports = {"aligned": "fieldmaps", "quality": "qualities", "operator": "operators", "changes": "changes_files"}
     links: list[Link] = []
-    for output, port in ports.items():
-        if having := [run for run in series.runs if output != "changes" or run.dynamic != "none"]:
+    for result, port in ports.items():
+        if having := [run for run in series.runs if result != "changes" or run.dynamic != "none"]:
             gather = Node(Merge(len(having)), f"{port}_{workflow_name(series.name)}", run_without_submitting=True)
-            links += [(runs[run.name], gather, [(f"outputnode.{output}", f"in{n}")]) for n, run in enumerate(having, 1)]
+            links += [(runs[run.name], gather, [(f"outputnode.{result}", f"in{n}")]) for n, run in enumerate(having, 1)]
             links.append((gather, node, [("out", port)]))
     return node, links
 
@@ -225,41 +267,51 @@ def init_dataset_wf(plan: Plan, output_dir: Folder, *, omp_nthreads: int = 1, na
     --------
     >>> graph = init_dataset_wf(psfprep.plan_dataset("bids"), "out").run()
     """
+    output = _output(output_dir)
+    check_owner(output.names.root, plan.root)
+    start_dataset(output, plan.root)
+    return plan_wf(plan, output, omp_nthreads, name)
+
+
+def plan_wf(plan: Plan, output: Output, omp_nthreads: int, name: str = "psfprep_wf") -> Any:
+    """Return the graph that the app and `correct` run. Building it writes nothing."""
     options = plan.options
-    check_owner(Path(output_dir).resolve(), plan.root)
-    write_description(Path(output_dir).resolve(), plan.root)
     workflow = LiterateWorkflow(name)
     workflow.__desc__ = methods.opening()
     first_steps = len(plan.references) + len({job for run in plan.runs for job in jobs_for(run)})
-    for_fits, for_figures = (resources.spare_threads(omp_nthreads, steps) for steps in (first_steps, len(plan.runs)))
+    for_fits, spare = (resources.spare_threads(omp_nthreads, steps) for steps in (first_steps, len(plan.runs)))
     references = {
-        each.name: init_reference_wf(each, options, output_dir, omp_nthreads=for_fits if each.fitted else omp_nthreads)
+        each.name: _reference_wf(each, options, output, for_fits if each.fitted else omp_nthreads)
         for each in plan.references
     }
-    runs = {run.name: _run_wf(run, options, output_dir, omp_nthreads, for_figures) for run in plan.runs}
+    runs = {
+        run.name: _run_wf(run, replace(options, method=run.method), output, omp_nthreads, spare) for run in plan.runs
+    }
     links = [
         (references[run.reference.name], runs[run.name], [("outputnode.distortion", "inputnode.distortion")])
         for run in plan.runs
     ]
-    witnesses = Witnesses(options, output_dir, omp_nthreads)
-    links += [link for run in plan.runs for link in witnesses.links(run, runs[run.name], "inputnode.witnesses")]
+    witnesses = Witnesses(options, output, omp_nthreads)
+    links += [link for run in plan.runs for link in witnesses.links(run, runs[run.name], "inputnode.")]
     results = [(run_wf, "outputnode.corrected") for run_wf in runs.values()]
     for pairing in plan.pairings:
         workflow.__postdesc__ = COMBINERS[options.combine].sentence(options) + " "
-        node = _combination_node(pairing, options, output_dir, omp_nthreads)
+        node = _combination_node(pairing, options, output, omp_nthreads)
         for run, which in zip(pairing.runs, ("", "opposite_"), strict=True):
             ports = [("outputnode.aligned", f"{which}fieldmap"), ("outputnode.quality", f"{which}quality")]
             ports.append(("outputnode.operator", f"{which}operator"))
             ports += [("outputnode.changes", f"{which}changes_file")] * (run.dynamic != "none")
             links.append((runs[run.name], node, ports))
         first = pairing.runs[0]
-        draw = _combination_drawing(pairing, options, output_dir)
+        draw = _combination_drawing(pairing, options, output)
         links.append((node, draw, [("out_files", "corrected")]))
-        ports = [(f"outputnode.{port}", port) for port in ("quality", "operator", "witnesses")]
+        ports = [(f"outputnode.{port}", port) for port in ("quality", "operator")] + [
+            ("outputnode.anatomy", "witnesses")
+        ]
         links.append((runs[first.name], draw, [("outputnode.aligned", "fieldmap"), *ports]))
         results.append((node, "out_files"))
     for series in plan.concatenations:
-        node, own_links = _concatenation_node(series, runs, options, output_dir, omp_nthreads)
+        node, own_links = _concatenation_node(series, runs, options, output, omp_nthreads)
         links += own_links
         results.append((node, "out_files"))
     # Named after its runs: jobs for different subjects share the work directory, and must not share a node's folder.

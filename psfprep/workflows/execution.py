@@ -15,11 +15,12 @@ import yaml
 from nipype.pipeline import plugins
 
 from psfprep.dataset.plan import Omission, Plan
+from psfprep.derivatives.writer import Output
 from psfprep.errors import CannotWrite, UsageError
 from psfprep.files.atomic import update_text
 from psfprep.files.text import read_text
 from psfprep.interfaces.base import StageNode
-from psfprep.workflows.builders import init_dataset_wf
+from psfprep.workflows.builders import plan_wf
 from psfprep.workflows.multiproc import SturdyMultiProc
 from psfprep.workflows.slurm import QuotingSlurm
 from psfprep.workflows.witnesses import jobs_for
@@ -27,16 +28,19 @@ from psfprep.workflows.witnesses import jobs_for
 LOG = logging.getLogger("psfprep")
 LOCAL_POLL, CLUSTER_POLL = 0.001, 1  # seconds
 JOB_MB_PER_GB, JOB_EXTRA_MB = 1500, 300  # a cluster kills a job that exceeds its request, so ask for half as much again
+SMALL_STEPS_FIRST = "mem_thread"  # so that a run is checked and published before the next one is resampled
 QUIET = 30  # seconds without a line
 FULL_DISK = 2**20  # bytes left
 Progress = Callable[[int, int, str, str], None]
 STEPS = {
     "prepare": "Preparing the anatomy",
     "estimate": "Estimating the field map",
-    "publish": "Writing the field map",
+    "publish": "Writing the results",
     "align": "Aligning the field map",
     "motion": "Estimating head motion",
-    "correct": "Correcting and checking",
+    "register": "Registering the anatomy",
+    "resample": "Correcting",
+    "assess": "Checking",
     "combine": "Combining",
     "concatenate": "Concatenating",
     "draw": "Drawing the report",
@@ -82,14 +86,12 @@ def check_shell_safe(work: Path, plugin: str) -> None:
         raise UsageError(cause, "Give -w a folder whose path has only letters, digits and . _ -", work)
 
 
-def execute(
-    plan: Plan, output: Path, work: Path, logs: Path, machine: Machine, progress: Progress
-) -> tuple[list[Omission], list[Path]]:
-    """Returns the failures, and the receipts of the steps that are done.
+def execute(plan: Plan, output: Output, work: Path, logs: Path, machine: Machine, progress: Progress) -> list[Omission]:
+    """Run a plan's graph, and return the runs that have failed.
 
     `progress` is told the steps done, their number, one that is running and one just done.
     """
-    workflow = init_dataset_wf(plan, output, omp_nthreads=machine.threads)
+    workflow = plan_wf(plan, output, machine.threads)
     update_text(logs / "methods.txt", workflow.visit_desc().strip() + "\n")
     workflow.base_dir = str(work)
     workflow.config["execution"].update(
@@ -110,7 +112,9 @@ def execute(
     os.environ.setdefault("LOGNAME", f"uid{os.getuid()}")  # Nipype asks for a user's name, which a container may lack
     runner: Any = machine.plugin
     if machine.plugin.endswith("MultiProc"):
-        limits = {"n_procs": machine.processes} | ({"memory_gb": machine.memory_gb} if machine.memory_gb else {})
+        limits = {"n_procs": machine.processes, "scheduler": SMALL_STEPS_FIRST} | (
+            {"memory_gb": machine.memory_gb} if machine.memory_gb else {}
+        )
         runner = SturdyMultiProc(limits | arguments | {"heartbeat": watcher.show, "log": logs / "psfprep.log"})
     elif machine.plugin == "SLURM":
         runner = QuotingSlurm(plugin_args=arguments)
@@ -124,8 +128,7 @@ def execute(
     needs = {run.name: [run.reference.name, *jobs_for(run), run.name] for run in plan.runs}
     for joined in plan.of_several:
         needs[joined.name] = [*(job for run in joined.runs for job in needs[run.name]), joined.name]
-    failures = [Omission(name, *failure) for name, jobs in needs.items() if (failure := watcher.failure(jobs))]
-    return failures, watcher.receipts
+    return [Omission(name, *failure) for name, jobs in needs.items() if (failure := watcher.failure(jobs))]
 
 
 def stage_nodes(workflow: Any) -> list[StageNode]:
@@ -144,7 +147,6 @@ class _Watcher:
         self.started: set[tuple[str, str]] = set()
         self.running: dict[tuple[str, str], StageNode] = {}
         self.last_line = time.monotonic()
-        self.receipts: list[Path] = []
         self.errors: dict[str, tuple[str, int]] = {}
 
     def show(self, note: str = "") -> None:
@@ -167,7 +169,6 @@ class _Watcher:
             self.show()
         elif status == "end":
             self.waiting[node.job] -= 1
-            self.receipts.append(node.receipt)
             self.show(f"{node.step} {node.job}" if (node.job, node.step) in self.started else "")
         else:
             self.errors[node.job] = node.failure() or self._unexplained(node)

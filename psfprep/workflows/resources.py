@@ -12,7 +12,7 @@ from psfprep.methods import method_named
 from psfprep.motion.eddy.fit import MANY
 from psfprep.options import Options
 from psfprep.references.base import Reference
-from psfprep.stages.eddy_tracking import HELD_BYTES, LARGEST_SLICE
+from psfprep.stages.motion.eddy import HELD_BYTES, LARGEST_SLICE
 
 GB = 2**30
 PROCESS = 0.25  # GB: Python with its libraries
@@ -32,6 +32,9 @@ COMBINATION_FACTOR = 1.3
 class Needs(NamedTuple):
     gigabytes: float
     threads: int = 1
+
+
+FILES_ONLY = Needs(PROCESS)  # of a step that computes nothing
 
 
 def _size(source: Source) -> tuple[int, int]:
@@ -101,7 +104,7 @@ def _streaming_bytes(run: Run, threads: int, dense: bool) -> float:
     return held + (2 * volume * volumes if volume * volumes <= BATCH_BYTES else 2 * BATCH_BYTES + STORE_BUDGET)
 
 
-def correct(run: Run, options: Options, most_threads: int) -> Needs:
+def resample(run: Run, options: Options, most_threads: int) -> Needs:
     dense = method_named(run.method).recipe_type.dense
     threads = most_threads
     if not dense and not options.by_volume:
@@ -109,6 +112,13 @@ def correct(run: Run, options: Options, most_threads: int) -> Needs:
     is_chained = bool(options.by_volume or options.gradient_file or options.output_spaces)
     moving = is_chained * threads * REALIGNING_BYTES * _size(run.source)[0]
     return Needs(_gigabytes(_streaming_bytes(run, threads, dense) + moving), threads)
+
+
+def assess(run: Run, options: Options, most_threads: int) -> Needs:
+    """It may have to correct a volume or two by the run's method."""
+    corrects = bool(run.stand_in or run.partner or options.gradient_file)
+    own = one_volume(run, most_threads)
+    return own._replace(gigabytes=max(own.gigabytes, corrects * resample(run, options, 1).gigabytes))
 
 
 def combine(run: Run, threads: int) -> Needs:

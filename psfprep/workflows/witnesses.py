@@ -1,24 +1,28 @@
 """The nodes that prepare what runs are checked against. Each serves all the runs that need it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from nipype.interfaces.utility import Merge
 from nipype.pipeline.engine import Node
 
 from psfprep.dataset.plan import Run
-from psfprep.files.source import Source, stem_of
+from psfprep.derivatives.writer import Output
+from psfprep.files.source import Source
 from psfprep.interfaces import PrepareAnatomy
 from psfprep.interfaces.estimate import estimator_of
 from psfprep.options import Options
 from psfprep.references.base import Reference
 from psfprep.workflows import resources
-from psfprep.workflows.nodes import Folder, into, stage_for, stage_node, workflow_name
+from psfprep.workflows.nodes import into, stage_for, stage_node, workflow_name
 
 Link = tuple[Any, Any, list[tuple[str, str]]]
 
 
 def _job(witness: Source | Reference) -> str:
-    return stem_of(witness.path.name) if isinstance(witness, Source) else f"{witness.name} (second reference)"
+    if isinstance(witness, Source):
+        return witness.uri if witness.loose else witness.stem
+    return f"{witness.name} (second reference)"
 
 
 def jobs_for(run: Run) -> list[str]:
@@ -27,8 +31,8 @@ def jobs_for(run: Run) -> list[str]:
 
 
 class Witnesses:
-    def __init__(self, options: Options, output_dir: Folder, omp_nthreads: int) -> None:
-        self.output_dir = output_dir
+    def __init__(self, options: Options, output: Output, omp_nthreads: int) -> None:
+        self.output = output
         self.options = options
         self.omp_nthreads = omp_nthreads
         self.nodes: dict[str, Any] = {}
@@ -37,7 +41,7 @@ class Witnesses:
         job = _job(witness)
         if job not in self.nodes:
             if isinstance(witness, Source):
-                published = into(self.output_dir) if self.options.gradient_file else {}
+                published = into(self.output) if self.options.gradient_file else {}
                 interface = stage_for(PrepareAnatomy, self.options, {"in_file": witness}, **published)
                 step, needs = "prepare", resources.prepare(witness, self.options)
             else:
@@ -49,11 +53,19 @@ class Witnesses:
             self.nodes[job] = stage_node(interface, workflow_name(job), job, needs, step)
         return self.nodes[job]
 
-    def links(self, run: Run, target: Any, port: str) -> list[Link]:
-        """The connections that bring a run's witnesses to the `port` of a node or workflow."""
-        witnesses: list[Source | Reference] = [*run.anatomy, *run.second_references]
-        if not witnesses:
-            return []
-        gather = Node(Merge(len(witnesses)), f"witnesses_{workflow_name(run.name)}", run_without_submitting=True)
-        links = [(self._node(each), gather, [("witness", f"in{number}")]) for number, each in enumerate(witnesses, 1)]
-        return [*links, (gather, target, [("out", port)])]
+    def links(self, run: Run, target: Any, prefix: str = "") -> list[Link]:
+        """Return the connections that bring a run's witnesses to the node or workflow `target`.
+
+        Its port `anatomy` gets the anatomy alone, so that the images do not wait for what only checks them.
+        """
+        by_port: dict[str, Sequence[Source | Reference]] = {
+            "anatomy": run.anatomy,
+            "witnesses": [*run.anatomy, *run.second_references],
+        }
+        links: list[Link] = []
+        for port, own in by_port.items():
+            if own:
+                gather = Node(Merge(len(own)), f"{port}_{workflow_name(run.name)}", run_without_submitting=True)
+                links += [(self._node(each), gather, [("witness", f"in{n}")]) for n, each in enumerate(own, 1)]
+                links.append((gather, target, [("out", prefix + port)]))
+        return links

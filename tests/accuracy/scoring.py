@@ -10,7 +10,7 @@ from benchmarks.markers import accuracy
 from benchmarks.wobble import Truth
 from psfprep.simulate.dataset import write_dataset
 from tests.accuracy.cases import CASES
-from tests.helpers import app, correct_for_comparison, data, one, truth
+from tests.helpers import correct_in_process, data, one, truth
 
 MODERATE_SHIFT = (0.3, 1.5)  # voxels: above the noise, and below the peaks that no reference resolves
 
@@ -64,10 +64,7 @@ def figures_of(case, folder):
     found = {}
     for name, options in corrections.items():
         output = folder / name
-        if "combine" in options:
-            app(bids, output, *(word for key, value in options.items() for word in (f"--{key}", value)))
-        else:
-            correct_for_comparison(bids, output, **options)
+        correct_in_process(bids, output, **options)
         if study.motion:
             figures = moving_figures(study, bids, output)
         else:

@@ -11,7 +11,6 @@ from psfprep.cli.tools_parser import build_parser
 from tests.helpers import (
     BOLD,
     CORRECTED,
-    correct_for_comparison,
     correct_in_process,
     data,
     one,
@@ -95,7 +94,7 @@ def file_per_step_without_coils(folder, channels):
 def test_each_form_corrects_the_run(lab, tmp_path, out, form):
     assert run_import(lab, *form(tmp_path, lab[1])) == 0
     # shift(s) also needs the phase along y to have survived the coils
-    for correct, method in ((correct_in_process, "auto"), (correct_for_comparison, "shift")):
+    for correct, method in ((correct_in_process, "auto"), (correct_in_process, "shift")):
         correct(lab[0], out, method=method)
         assert times_classic(lab[0], out / CORRECTED) < 1.4
 

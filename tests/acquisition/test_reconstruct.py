@@ -7,7 +7,16 @@ import pytest
 
 from psfprep.errors import BadData, CannotWrite
 from tests import spins
-from tests.helpers import correct_in_process, data, difference, one, quality, read, tools, validator_errors
+from tests.helpers import (
+    correct_and_check,
+    data,
+    difference,
+    one,
+    quality,
+    read,
+    tools,
+    validator_errors,
+)
 from tests.spins import OBLIQUE, bring_in, described
 
 STRAIGHT = spins.Place()
@@ -37,7 +46,7 @@ def test_the_field_is_found_and_nothing_is_mirrored(played, tmp_path, out, choic
             bids,
             seq=sequence,
         )
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     corrected = one(out, "*preproc_bold.nii.gz")
     assert spins.field_error(bids, out) < most and quality(out)["Verdict"] != "flagged"
     assert 1 - spins.likeness(corrected) < min(0.007, 0.7 * (1 - spins.likeness(bids / f"{RUN}.nii.gz")))
@@ -87,9 +96,9 @@ def test_a_psf_scan_serves_another_epi_through_hz_and_its_mirror_image_is_refuse
     scan = raw("psf", change, place=spins.Place(directions=np.diag(mirrored)))
     bring_in(scan, bids)
     with pytest.raises(BadData, match=f"mirror image.*--{next(iter(remedy))}( {remedy.get('flip')}|,)"):
-        correct_in_process(bids, out)
+        correct_and_check(bids, out)
     bring_in(scan, bids, overwrite=True, **remedy)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert quality(out)["Verdict"] == "confirmed" and spins.likeness(one(out, "*preproc_bold.nii.gz")) > 0.99
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from psfprep.errors import BadData
 from tests import spins
-from tests.helpers import correct_in_process, data, one, quality, read, tools
+from tests.helpers import correct_and_check, correct_in_process, data, one, quality, read, tools
 from tests.spins import SIEMENS_XML, bring_in, described
 from tests.twix import write_twix
 
@@ -46,7 +46,7 @@ def test_siemens_data_lie_where_the_head_was_and_give_its_field(scanned, tmp_pat
     bids = tmp_path / "bids"
     for sequence, signal in scanned.values():
         assert not any("order" in text for text in bring_in(stored(tmp_path, signal), bids, seq=sequence)[1])
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert spins.field_error(bids, out) < 0.1 and spins.likeness(one(out, "*preproc_bold.nii.gz")) > 0.993
     assert quality(out)["Verdict"] == "confirmed"
     said = read(one(bids, "*mag_psf.json"))["Reconstruction"]

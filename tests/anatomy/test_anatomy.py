@@ -8,7 +8,19 @@ import pytest
 from scipy import ndimage
 
 from benchmarks.bump import displace
-from tests.helpers import BOLD, app, correct_in_process, data, edit, one, quality, read, remove, rewrite, truth
+from tests.helpers import (
+    BOLD,
+    app,
+    correct_and_check,
+    data,
+    edit,
+    one,
+    quality,
+    read,
+    remove,
+    rewrite,
+    truth,
+)
 
 HEAD = {"phantom": "realistic", "shape": (52, 62, 32), "volumes": 1, "references": ("fieldmap",), "t1w": True}
 T1W = "sub-01/anat/sub-01_T1w"
@@ -33,7 +45,7 @@ def with_time_times(bids, factor):
 
 def test_a_mirror_image_is_flagged_without_saying_which(head, out):
     rewrite(head / T1W, lambda values: values[::-1])
-    correct_in_process(head, out)
+    correct_and_check(head, out)
     assert list(quality(out)["Flags"]) == ["mirrored"] and "Either of the two" in quality(out)["VerdictReason"]
 
 
@@ -44,14 +56,14 @@ def test_another_head_neither_confirms_nor_flags(head, out):
 
     rewrite(head / T1W, refolded)
     with_time_times(head, 0.4)
-    correct_in_process(head, out)
+    correct_and_check(head, out)
     assert quality(out)["Verdict"] == "unconfirmed" and "another head" in by_anatomy(out)["Reason"]
 
 
 @pytest.mark.parametrize("factor", [2 / 3, 4 / 3])
 def test_a_readout_time_that_is_a_third_off_is_not_confirmed(simulate, out, factor):
     with_time_times(bids := simulate(**HEAD, seed=540), factor)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert quality(out)["Verdict"] != "confirmed"
 
 
@@ -79,9 +91,9 @@ def test_each_form_of_anatomy_confirms_the_run_and_finds_a_halved_time(head, tmp
     values, affine = form(head / f"{T1W}.nii.gz")
     remove(head, T1W)
     nib.Nifti1Image(values.astype("f4"), affine).to_filename(head / f"sub-01/anat/sub-01_{suffix}.nii.gz")
-    correct_in_process(head, tmp_path / "sound")
+    correct_and_check(head, tmp_path / "sound")
     with_time_times(head, 0.5)
-    correct_in_process(head, tmp_path / "halved")
+    correct_and_check(head, tmp_path / "halved")
     assert quality(tmp_path / "sound")["Verdict"] == "confirmed"
     assert "wrong-scale" in quality(tmp_path / "halved")["Flags"]
 

@@ -10,6 +10,7 @@ from tests.helpers import (
     BOLD,
     PHASEDIFF,
     app,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -84,7 +85,7 @@ def pair_error(simulations, tmp_path_factory):
     )
     duplicate(bids, "sub-01/fmap/sub-01_dir-forward_epi", "sub-01/fmap/sub-01_dir-usual_epi")
     remove(bids, "sub-01/fmap/sub-01_dir-forward_epi")
-    correct_in_process(bids, output)
+    correct_and_check(bids, output)
     return shift_error(bids, output)
 
 
@@ -101,7 +102,7 @@ LINKS = {
 def test_the_m0_scans_make_one_field_for_series_and_m0(separate, pair_error, out, link, types):
     bids = separate(types)
     LINKS[link](bids)
-    plan = correct_in_process(bids, out)
+    plan = correct_and_check(bids, out)
     (reference,) = plan.references
     assert len(plan.runs) == 2 and [source.suffix for source in reference.sources] == ["m0scan", "m0scan"]
     assert (
@@ -209,7 +210,7 @@ def test_a_series_that_suppression_leaves_too_faint_is_aligned_by_its_m0(simulat
     edit(bids / ASL, BackgroundSuppression=True)
     edit(bids / M0, **KEYS, IntendedFor=uris(ASL))
     edit(bids / PHASEDIFF, IntendedFor=uris(ASL))
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     found = read(one(out, "*asl_quality.json"))
     assert ("StandIn" in found) == is_faint and not found["Flags"]
     assert shift_error(bids, out, "*asl_shiftmap.nii.gz") < 0.15

@@ -9,7 +9,18 @@ import pytest
 
 import psfprep
 from psfprep.errors import BadData
-from tests.helpers import BOLD, PHASEDIFF, app, correct_in_process, duplicate, edit, quality, rewrite, stamps
+from tests.helpers import (
+    BOLD,
+    PHASEDIFF,
+    app,
+    correct_and_check,
+    correct_in_process,
+    duplicate,
+    edit,
+    quality,
+    rewrite,
+    stamps,
+)
 
 
 def keys(stem, **changes):
@@ -206,7 +217,7 @@ def test_a_reference_that_covers_part_of_the_run_is_flagged(bids, out):
     for path in bids.glob("sub-01/fmap/*.nii.gz"):
         image = nib.load(path)
         nib.Nifti1Image(np.asarray(image.dataobj), image.affine).slicer[:, :, :7].to_filename(path)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert "coverage" in quality(out)["Flags"] and 0.3 < quality(out)["ReferenceCoverage"] < 0.7
 
 

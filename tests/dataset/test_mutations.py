@@ -15,7 +15,17 @@ from hypothesis import strategies as st
 
 import psfprep
 from psfprep.errors import PsfprepError
-from tests.helpers import BOLD, PHASEDIFF, as_dwi, correct_in_process, data, duplicate, edit, read, remove
+from tests.helpers import (
+    BOLD,
+    PHASEDIFF,
+    as_dwi,
+    correct_in_process,
+    data,
+    duplicate,
+    edit,
+    read,
+    remove,
+)
 
 ASL, DWI = "sub-01/perf/sub-01_asl", "sub-01/dwi/sub-01_dwi"
 KEYS = (

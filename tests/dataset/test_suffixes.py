@@ -12,7 +12,7 @@ from tests.helpers import (
     CORRECTED,
     PHASEDIFF,
     app,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -123,7 +123,7 @@ def test_a_fraction_as_the_console_shows_it_and_ges_spin_echo(bids):
 @pytest.mark.parametrize("reference", ["phasediff", "phases"])
 def test_echo_times_may_stand_only_on_the_magnitudes(simulate, tmp_path, reference):
     bids = simulate(references=(reference,))
-    correct_for_comparison(bids, tmp_path / "clean")
+    correct_in_process(bids, tmp_path / "clean")
     for path in bids.glob("sub-01/fmap/*_phase*.json"):
         edit(path.with_suffix(""), EchoTime=None, EchoTime1=None, EchoTime2=None)
     assert "the EchoTime of sub-01_magnitude2.nii.gz was used" in app(bids, tmp_path / "out")
@@ -177,7 +177,7 @@ def test_a_phase_difference_in_other_units_is_recognised_and_the_choice_recorded
     store, units, words = PHASE_FORMS[form]
     rewrite(bids / PHASEDIFF, lambda values: store(values / 8192, 1 / 0.002467))
     edit(bids / PHASEDIFF, Units=units)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     record = quality(out)
     assert difference(data(out / CORRECTED), clean) < 5e-3 and words in "".join(record["Warnings"])
     assert record["Estimation"]["PhaseTurn"] == pytest.approx(np.ptp(data(bids / f"{PHASEDIFF}.nii.gz")), rel=0.01)

@@ -12,7 +12,17 @@ from psfprep.files import volumes
 from psfprep.files.atomic import transaction
 from psfprep.files.series import EpiSeries
 from psfprep.workflows import init_dataset_wf
-from tests.helpers import BOLD, PHASEDIFF, correct_in_process, duplicate, edit, quality, remove, rewrite
+from tests.helpers import (
+    BOLD,
+    PHASEDIFF,
+    correct_and_check,
+    correct_in_process,
+    duplicate,
+    edit,
+    quality,
+    remove,
+    rewrite,
+)
 
 
 @pytest.fixture
@@ -53,7 +63,7 @@ def test_a_blank_opposite_scan_is_left_out_and_stops_nothing(simulations, out, t
     bids = shutil.copytree(simulations(references=("phasediff", "pepolar")), tmp_path / "blank")
     for scan in bids.glob("sub-01/fmap/*_epi.nii.gz"):
         rewrite(str(scan).removesuffix(".nii.gz"), np.zeros_like)
-    correct_in_process(bids, out, reference="fieldmap")
+    correct_and_check(bids, out, reference="fieldmap")
     assert any("only zeros" in each.get("Reason", "") for each in quality(out)["Evidence"])
 
 

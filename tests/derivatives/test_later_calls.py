@@ -13,7 +13,7 @@ from tests.helpers import (
     PHASEDIFF,
     app,
     command,
-    correct_in_process,
+    correct_and_check,
     data,
     difference,
     duplicate,
@@ -100,7 +100,7 @@ def test_an_export_survives_a_datasets_bad_text_files(bids, out):
 
 def test_an_empty_phase_is_flagged(bids, out):
     rewrite(bids / PHASEDIFF, np.zeros_like)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert "no-field" in quality(out)["Flags"]
 
 

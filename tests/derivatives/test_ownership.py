@@ -6,9 +6,11 @@ from pathlib import Path
 import pytest
 
 from psfprep.derivatives import provenance
+from psfprep.derivatives.names import Names
 from psfprep.derivatives.ownership import other_dataset
+from psfprep.derivatives.writer import Output
 from psfprep.report.writing import write_group_report
-from tests.helpers import BIN, BOLD, app, command, correct_in_process, edit, read, rewrite, stamps
+from tests.helpers import BIN, BOLD, app, command, correct_and_check, edit, read, rewrite, stamps
 
 
 def statuses(out):
@@ -66,9 +68,9 @@ def test_with_no_file_in_common_the_name_and_the_earlier_path_decide(simulate, o
     ],
 )
 def test_group_does_not_call_a_run_corrected_whose_input_has_changed(bids, out, change, status):
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     change(bids)
-    write_group_report(bids, out)
+    write_group_report(bids, Output(Names(out)))
     assert (
         statuses(out) == [status]
         and f"1 {status.replace('corrected', 'confirmed')}" in (out / "group.html").read_text()
@@ -80,7 +82,7 @@ def test_provenance_from_a_container_names_the_hosts_folders(monkeypatch, bids, 
     monkeypatch.setenv("HOST_BIDS", "/study/raw data")
     monkeypatch.setenv("HOST_OUT", "/study/derivatives/psfprep")
     monkeypatch.setattr("sys.argv", ["psfprep", str(bids), str(out), "participant"])
-    provenance.write_description(out, bids)
+    provenance.start_dataset(Output(Names(out)), bids)
     description = read(out / "dataset_description.json")
     assert description["DatasetLinks"] == {"raw": "../../raw data"}
     assert description["SourceDatasets"] == [{"URL": Path("/study/raw data").as_uri()}]

@@ -19,8 +19,8 @@ from tests.helpers import (
     difference,
     edit,
     one,
-    quality,
     read,
+    record,
     rewrite,
     score,
     times_classic,
@@ -147,7 +147,7 @@ def test_where_a_scaled_phase_fits_no_unit_its_stored_integers_decide(bids, out,
     stored.to_filename(bids / f"{PHASEDIFF}.nii.gz")
     correct_in_process(bids, out)
     assert difference(data(out / CORRECTED), clean) < 3e-3
-    assert any("as stored it runs from 0 to 4094" in text for text in quality(out)["Warnings"])
+    assert any("as stored it runs from 0 to 4094" in text for text in record(out)["Warnings"])
 
 
 @pytest.mark.parametrize("reference", ["phasediff", "psf"])
@@ -157,13 +157,13 @@ def test_a_moved_reference_is_aligned_and_the_move_recorded(simulations, tmp_pat
     )
     for how in ("auto", "header"):
         correct_in_process(bids, tmp_path / how, coregister=how)
-    found = quality(tmp_path / "auto")["Alignment"]
+    found = record(tmp_path / "auto")["Alignment"]
     assert found["Translation"] == pytest.approx(5, abs=0.7) and found["Rotation"] == pytest.approx(5, abs=0.7)
     assert score(bids, tmp_path / "auto" / CORRECTED).error < 0.5 * score(bids, tmp_path / "header" / CORRECTED).error
-    assert quality(tmp_path / "header")["Alignment"]["Translation"] == 0
+    assert record(tmp_path / "header")["Alignment"]["Translation"] == 0
 
 
 def test_the_headers_are_kept_when_nothing_moved(bids, out, clean):
     correct_in_process(bids, out)
-    assert quality(out)["Alignment"]["Outcome"].startswith("headers kept")
+    assert record(out)["Alignment"]["Outcome"].startswith("headers kept")
     assert np.array_equal(data(out / CORRECTED), clean)

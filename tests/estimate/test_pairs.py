@@ -21,7 +21,7 @@ from tests.helpers import (
     CORRECTED,
     app,
     as_dwi,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -30,6 +30,7 @@ from tests.helpers import (
     edit,
     one,
     quality,
+    record,
     remove,
     rewrite,
     times_classic,
@@ -112,12 +113,12 @@ def test_a_gradient_echo_against_a_spin_echo_is_modelled_whatever_field_strength
     edit(bids / BOLD, MagneticFieldStrength=tesla)
     edit(bids / REVERSE, MagneticFieldStrength=None)
     correct_in_process(bids, out)
-    assert quality(out)["Estimation"]["Prior"] == "a human head" and distortion_left(bids, out) < 0.3
+    assert record(out)["Estimation"]["Prior"] == "a human head" and distortion_left(bids, out) < 0.3
 
 
 def test_a_4d_member_with_trailing_noise_volumes(simulate, tmp_path):
     bids = simulate(**PAIR)
-    correct_for_comparison(bids, tmp_path / "clean")
+    correct_in_process(bids, tmp_path / "clean")
     rewrite(bids / REVERSE, lambda v: np.stack([v, v, *np.random.default_rng(0).rayleigh(40, (2, *v.shape))], -1))
     correct_in_process(bids, tmp_path / "noisy")
     assert difference(data(tmp_path / "noisy" / CORRECTED), data(tmp_path / "clean" / CORRECTED)) < 1e-3
@@ -177,7 +178,7 @@ def test_two_images_of_one_polarity_are_refused_whatever_the_sidecars_say(simula
 
 
 def test_the_pair_agreement_is_recorded(simulate, out):
-    correct_in_process(simulate(**PAIR), out)
+    correct_and_check(simulate(**PAIR), out)
     assert quality(out)["PairAgreementBefore"] < 0.9 < 0.97 < quality(out)["PairAgreementAfter"]
 
 

@@ -17,7 +17,7 @@ from tests.helpers import (
     BOLD,
     CORRECTED,
     app,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -183,7 +183,7 @@ def test_all_maps_are_written_and_real_and_imaginary_parts_give_the_same(simulat
         (bids / f"{PSF.format(old)}.json").rename(bids / f"{PSF.format(new)}.json")
         (bids / f"{PSF.format(old)}.nii.gz").unlink()
         nib.Nifti1Image(part.astype("f4"), image.affine).to_filename(bids / f"{PSF.format(new)}.nii.gz")
-    correct_for_comparison(bids, tmp_path / "cartesian")
+    correct_in_process(bids, tmp_path / "cartesian")
     assert difference(data(tmp_path / "cartesian" / CORRECTED), data(tmp_path / "polar" / CORRECTED)) < 1e-3
 
 
@@ -196,7 +196,7 @@ def test_a_run_unlike_the_psf_scan_is_corrected_through_hz(simulate, simulations
     for part in ("mag", "phase"):
         for path in scanned.glob(f"{PSF.format(part)}.*"):
             (bids / path.relative_to(scanned)).write_bytes(path.read_bytes())
-    correct_in_process(bids, out, method=method)
+    correct_and_check(bids, out, method=method)
     record = quality(out)
     assert record["Reference"]["Form"] == "psf" and record["Parameters"]["through_field"]
     assert method != "kernel" or (record["Method"] == "shift" and "kernel does not fit" in record["Warnings"][-1])

@@ -15,6 +15,7 @@ from tests.helpers import (
     CORRECTED,
     PHASEDIFF,
     app,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -22,6 +23,7 @@ from tests.helpers import (
     one,
     quality,
     read,
+    record,
     rewrite,
     times_classic,
 )
@@ -195,7 +197,7 @@ def test_one_volume_stays_3d_and_noise_volumes_change_nothing(bids, tmp_path, cl
 @pytest.mark.parametrize("shape", [(37, 53, 1), (35, 49, 3), (33, 47, 5)])
 def test_single_slices_slabs_and_odd_sizes(simulations, out, shape, reference):
     bids = simulations(shape=shape, references=(reference,), markers=True)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert times_classic(bids, out / CORRECTED) < 1.4 and not quality(out)["Flags"]
 
 
@@ -205,7 +207,7 @@ def test_missing_magnitudes(bids, out, clean, missing):
         path.unlink()
     correct_in_process(bids, out)
     assert difference(data(out / CORRECTED), clean) < (0.02 if missing == "1" else 0.1)
-    assert any("no magnitude" in text for text in quality(out)["Warnings"]) == (missing == "*")
+    assert any("no magnitude" in text for text in record(out)["Warnings"]) == (missing == "*")
 
 
 def test_paths_with_spaces_accents_and_brackets(simulate, tmp_path, clean):

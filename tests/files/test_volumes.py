@@ -13,7 +13,7 @@ from tests.helpers import (
     CORRECTED,
     app,
     as_dwi,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -21,6 +21,7 @@ from tests.helpers import (
     one,
     quality,
     read,
+    record,
     remove,
     rewrite,
     shift_error,
@@ -62,7 +63,7 @@ def test_noise_is_told_from_a_noisy_object_whatever_the_coil_does(subject, maske
 def test_what_leads_a_run_that_is_a_member_changes_nothing(simulate, tmp_path, lead):
     bids = simulate(**PAIR)
     remove(bids, FORWARD)
-    correct_for_comparison(bids, tmp_path / "clean")
+    correct_in_process(bids, tmp_path / "clean")
     rewrite(bids / BOLD, lambda values: np.concatenate([lead(values.shape), values], -1))
     correct_in_process(bids, tmp_path / "led")
     led = data(tmp_path / "led" / CORRECTED)
@@ -83,7 +84,7 @@ def test_motion_starts_from_the_first_volume_with_signal(bids, out, clean):
 @pytest.mark.parametrize("references", [("phasediff",), ("epi-echoes",)])
 def test_a_blank_first_volume_of_a_complex_run_changes_nothing(simulate, tmp_path, references):
     bids = simulate(complex=True, references=references)
-    correct_for_comparison(bids, tmp_path / "clean")
+    correct_in_process(bids, tmp_path / "clean")
     for path in bids.glob("sub-01/func/*.json"):
         rewrite(path.with_suffix(""), lambda values: np.concatenate([0 * values[..., :1], values], -1))
     correct_in_process(bids, tmp_path / "led")
@@ -97,7 +98,7 @@ def test_weighted_volumes_are_left_out_though_no_bval_says_so(simulate, out, pla
     rewrite(bids / REVERSE, lambda v: np.insert(repeated(np.minimum(v, 1800) * 0.6, *[1] * 7), place, v, -1))
     correct_in_process(bids, out)
     assert used(out, "dir-reverse_epi") == [place] and shift_error(bids, out) < 0.05
-    assert "7 of its volumes are darker" in quality(out)["Warnings"][0]
+    assert "7 of its volumes are darker" in record(out)["Warnings"][0]
 
 
 @pytest.mark.parametrize("tesla", [1.5, 7.0])
@@ -130,7 +131,7 @@ def test_a_nod_that_changes_the_field_is_not_taken_for_both_polarities(simulatio
         "spin_echo": True,
         "pair_directions": ("j",),
     }
-    correct_in_process(simulations(**PAIR | choices, tesla=tesla, nod=nod, readout_time=0.03), out)
+    correct_and_check(simulations(**PAIR | choices, tesla=tesla, nod=nod, readout_time=0.03), out)
     assert not quality(out)["Flags"] and used(out, "task-rest_bold") == [0]
 
 
@@ -139,7 +140,7 @@ def test_where_the_other_scan_cannot_settle_it_a_second_polarity_is_flagged(simu
     members = np.stack([data(bids / f"{stem}.nii.gz") for stem in (REVERSE, FORWARD)], -1)
     rewrite(bids / REVERSE, lambda _: members)
     rewrite(bids / FORWARD, lambda v: v * (1 + 0.9 * np.sin(np.arange(v.shape[0]) / 2))[:, None, None])
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert "mixed-polarity" in quality(out)["Flags"]
 
 
@@ -165,7 +166,7 @@ def test_a_spoilt_volume_is_not_averaged(simulate, out, place):
     rewrite(bids / REVERSE, spoil)
     correct_in_process(bids, out)
     assert used(out, "dir-reverse_epi") == [index for index in range(4) if index != place]
-    assert f"volume {place + 1} differs" in quality(out)["Warnings"][0] and shift_error(bids, out) < 0.05
+    assert f"volume {place + 1} differs" in record(out)["Warnings"][0] and shift_error(bids, out) < 0.05
 
 
 def test_a_member_that_is_all_noise_is_refused(simulate, out):

@@ -12,7 +12,7 @@ from tests.helpers import (
     BOLD,
     CORRECTED,
     app,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -20,6 +20,7 @@ from tests.helpers import (
     one,
     quality,
     read,
+    record,
     tools,
     truth,
     validator_errors,
@@ -56,12 +57,12 @@ def test_each_image_gets_what_it_lacks(simulations, simulate, tmp_path, run, ref
     study = HEAD | {"motion": 3.0 * ("motion" in options)}
     bids = simulate(**study)
     path = coil.acquire(bids, func=run, fmap=reference)
-    correct_for_comparison(simulations(**study), tmp_path / "perfect", **options)
-    correct_for_comparison(bids, tmp_path / "left", **options)
+    correct_in_process(simulations(**study), tmp_path / "perfect", **options)
+    correct_in_process(bids, tmp_path / "left", **options)
     correct_in_process(bids, tmp_path / "out", gradient_file=path, **options)
     perfect, left, ours = (data(own(tmp_path / name))[inner(bids)] for name in ("perfect", "left", "out"))
     assert difference(ours, perfect) < 0.5 * difference(left, perfect)
-    assert ("a second time" in str(quality(tmp_path / "out")["Warnings"])) == ("method" in options)
+    assert ("a second time" in str(record(tmp_path / "out")["Warnings"])) == ("method" in options)
     operator = max((tmp_path / "out").glob("**/*operator.npz"))
     psfprep.apply_operator(bids / f"{BOLD}.nii.gz", operator, tmp_path / "again.nii")
     assert difference(data(tmp_path / "again.nii"), data(own(tmp_path / "out"))) < 1e-4
@@ -122,7 +123,7 @@ def test_the_app_reaches_the_t1w_says_what_it_did_and_keeps_the_coefficients_to_
 def test_an_anatomy_that_the_scanner_straightened_judges_the_file(simulate, out, tmp_path, sign, finding):
     bids = simulate(**WITH_T1W)
     coil.acquire(bids, func="ND", fmap="ND", anat="DIS3D")
-    correct_in_process(bids, out, gradient_file=coil.as_itk_field(tmp_path / "field.nii", sign))
+    correct_and_check(bids, out, gradient_file=coil.as_itk_field(tmp_path / "field.nii", sign))
     found = quality(out)
     assert found["Gradients"]["Finding"] == finding and ("gradients-worse" in found["Flags"]) == (sign < 0)
 
@@ -135,7 +136,7 @@ def test_a_run_stays_in_its_own_space_if_the_anatomy_is_not_its_head(simulate, o
         path
     )
     correct_in_process(bids, out, output_spaces="T1w")
-    assert "stays in its own space, since" in str(quality(out)["Warnings"]) and not list(out.glob("**/*T1w*"))
+    assert "stays in its own space, since" in str(record(out)["Warnings"]) and not list(out.glob("**/*T1w*"))
 
 
 def test_loose_diffusion_reaches_the_t1w_with_its_vectors_and_their_deviation(simulate, out):

@@ -133,7 +133,14 @@ def test_the_apps_graph_is_made_of_the_public_interfaces_with_plain_inputs(simul
     plan = psfprep.plan_dataset(simulations(both_ways=True, spin_echo=True), psfprep.Options(combine="joint"))
     nodes = stage_nodes(init_dataset_wf(plan, out))
     used = {type(node.interface).__name__ for node in nodes}
-    assert used & set(interfaces.__all__) == {"EstimateFromPhaseDiff", "AlignFieldmap", "Unwarp", "CombineRuns"}
+    assert used & set(interfaces.__all__) == {
+        "EstimateFromPhaseDiff",
+        "AlignFieldmap",
+        "ResampleRun",
+        "AssessRun",
+        "PublishRun",
+        "CombineRuns",
+    }
     for node in nodes:
         assert json.dumps(node.inputs.get_traitsfree())
         assert all(trait.desc for trait in node.inputs.traits(transient=None).values())

@@ -11,7 +11,7 @@ from tests.helpers import (
     BOLD,
     PHASEDIFF,
     app,
-    correct_in_process,
+    correct_and_check,
     data,
     difference,
     duplicate,
@@ -54,7 +54,7 @@ def test_topups_files_give_the_apps_image_and_a_b0_that_is_the_runs_own_confirms
     bids = simulate(**SMALL)
     for path in bids.glob("sub-01/fmap/*forward*"):
         path.unlink()
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     before = stamps(lab)
     assert "Plan" in correct(lab, "--dry-run") and stamps(lab) == before and not (lab / "out").exists()
     text = correct(lab, "--motion", "realign") and correct(lab)
@@ -115,7 +115,7 @@ def test_eddys_merged_file_of_both_polarities_comes_back_whole_and_in_its_order(
 )
 def test_every_kind_of_reference_gives_the_apps_image_and_verdict(simulations, tmp_path, out, study, flags):
     bids = simulations(**study)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     words = [word for flag, name in flags.items() for word in (flag, *sorted(bids.glob(f"sub-01/*/{name}.nii.gz")))]
     runs = sorted(bids.glob("sub-01/func/*.nii.gz"))
     tools("correct", *runs, "-o", tmp_path / "loose", *words)

@@ -19,7 +19,6 @@ from tests.helpers import (
     CORRECTED,
     app,
     as_dwi,
-    correct_for_comparison,
     correct_in_process,
     data,
     difference,
@@ -27,6 +26,7 @@ from tests.helpers import (
     one,
     quality,
     read,
+    record,
     rewrite,
     score,
     truth,
@@ -118,17 +118,17 @@ def test_the_noise_gain_is_what_noise_really_gains(method):
 def test_alpha_follows_the_noise(simulations, tmp_path):
     for snr in (100.0, 8.0):
         correct_in_process(simulations(spin_echo=True, snr=snr), tmp_path / str(snr), method="deconvolve")
-    quiet, noisy = (quality(tmp_path / name)["Parameters"]["alpha"] for name in ("100.0", "8.0"))
+    quiet, noisy = (record(tmp_path / name)["Parameters"]["alpha"] for name in ("100.0", "8.0"))
     assert default_alpha(0, "subvoxel") < quiet < noisy / 2
 
 
 @pytest.mark.parametrize("lines", [48, 64], ids=["full", "band"])
 def test_matrices_spilled_to_disk_and_small_batches_change_nothing(simulations, tmp_path, monkeypatch, lines):
     bids = simulations(spin_echo=True, shape=(36, lines, 12))
-    correct_for_comparison(bids, tmp_path / "whole", method="deconvolve")
+    correct_in_process(bids, tmp_path / "whole", method="deconvolve")
     monkeypatch.setattr(streaming, "BATCH_BYTES", 1)
     monkeypatch.setattr(streaming, "STORE_BUDGET", 0)
-    correct_for_comparison(bids, tmp_path / "pieces", method="deconvolve")
+    correct_in_process(bids, tmp_path / "pieces", method="deconvolve")
     assert difference(data(tmp_path / "pieces" / CORRECTED), data(tmp_path / "whole" / CORRECTED)) < 1e-5
 
 
@@ -225,7 +225,7 @@ def test_a_dwi_mismatch_is_refused_and_the_single_runs_still_written(diffusion, 
 
 def test_real_and_imaginary_runs_are_written_as_such(simulate, tmp_path):
     bids = simulate(complex=True)
-    correct_for_comparison(bids, tmp_path / "polar", method="deconvolve")
+    correct_in_process(bids, tmp_path / "polar", method="deconvolve")
     stem = "sub-01/func/sub-01_task-rest_part-{}_bold"
     values = data(bids / f"{stem.format('mag')}.nii.gz") * np.exp(
         1j * np.pi / 4096 * data(bids / f"{stem.format('phase')}.nii.gz")
@@ -235,7 +235,7 @@ def test_real_and_imaginary_runs_are_written_as_such(simulate, tmp_path):
             (bids / (stem.format(old) + ending)).rename(bids / (stem.format(new) + ending))
         rewrite(bids / stem.format(new), lambda _, part=part: part)
     edit(bids / "sub-01/fmap/sub-01_phasediff", IntendedFor=f"bids::{stem.format('real')}.nii.gz")
-    correct_for_comparison(bids, tmp_path / "cartesian", method="deconvolve")
+    correct_in_process(bids, tmp_path / "cartesian", method="deconvolve")
     real, imaginary = (
         data(one(tmp_path / "cartesian", f"*{part}_desc-preproc_bold.nii.gz")) for part in ("real", "imag")
     )

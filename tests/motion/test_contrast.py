@@ -6,13 +6,13 @@ import pytest
 from benchmarks.wobble import Truth
 from psfprep.motion.contrast_bias import contrast_bias
 from psfprep.registration.local_contrast import LocalContrast, into_cells
-from tests.helpers import correct_in_process, one, quality
+from tests.helpers import correct_and_check, one, quality
 
 SERIES = {"phantom": "realistic", "shape": (40, 48, 28), "volumes": 6, "snr": 100.0, "references": ("fieldmap",)}
 
 
 def pose_errors(bids, out):
-    correct_in_process(bids, out, motion="realign")
+    correct_and_check(bids, out, motion="realign")
     return Truth(bids).pose_errors(np.load(one(out, "*series_operator.npz"))["poses"])
 
 

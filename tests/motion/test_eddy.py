@@ -16,7 +16,7 @@ from psfprep.simulate.scanner import Grid, Scanner, head_pose
 from psfprep.simulate.study import Study
 from tests.helpers import (
     app,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -24,6 +24,7 @@ from tests.helpers import (
     one,
     quality,
     read,
+    record,
     rewrite,
     truth,
 )
@@ -43,11 +44,11 @@ OUTPUT = "*desc-preproc_dwi.nii.gz"
 def test_poses_and_eddy_currents_are_undone_and_b_vectors_turn(simulations, out, tmp_path, study):
     bids = simulations(**EDDIES | study)
     correct_in_process(bids, out, **DYNAMIC)
-    correct_for_comparison(bids, tmp_path / "static", motion="realign")
+    correct_in_process(bids, tmp_path / "static", motion="realign")
     known = Truth(bids, study.get("direction", "j-"))
     assert known.score_output(out).wobble < 0.3 and known.score_output(tmp_path / "static").wobble > 2
-    found = quality(out)["Dynamic"]
-    assert found["ResidualAfter"] < 0.7 * found["ResidualBefore"] and not quality(out)["Warnings"]
+    found = record(out)["Dynamic"]
+    assert found["ResidualAfter"] < 0.7 * found["ResidualBefore"] and not record(out)["Warnings"]
     flip = np.array([-1, 1, 1])  # from the grid's axes to RAS
     rows = np.loadtxt(one(bids, "*true_timeseries.tsv"), skiprows=1)
     given = np.loadtxt(bids / f"{DWI}.bvec").T * flip
@@ -57,8 +58,8 @@ def test_poses_and_eddy_currents_are_undone_and_b_vectors_turn(simulations, out,
 
 def test_a_still_run_is_not_harmed(simulations, out, tmp_path):
     bids = simulations(**SMALL)
-    correct_in_process(bids, out, **DYNAMIC)
-    correct_for_comparison(bids, tmp_path / "static")
+    correct_and_check(bids, out, **DYNAMIC)
+    correct_in_process(bids, tmp_path / "static")
     brain = truth(bids, "mask") > 0
     ours, static = (data(one(each, OUTPUT))[brain][:, 1:].std(-1).mean() for each in (out, tmp_path / "static"))
     assert ours == pytest.approx(static, rel=0.02) and Truth(bids).score_output(out).wobble < 0.12
@@ -73,10 +74,10 @@ def test_slices_with_dropout_are_listed_as_stored_and_drive_nothing(simulate, ou
     assert Truth(bids).score_output(out).wobble < 0.3
 
     def listed():
-        return {(int(v), k) for v, slices in quality(out)["Dynamic"]["DropoutSlices"].items() for k in slices}
+        return {(int(v), k) for v, slices in record(out)["Dynamic"]["DropoutSlices"].items() for k in slices}
 
     assert listed() == {(volume, number) for volume, number, _ in course.dropouts}
-    assert "slices with signal dropout: 4" in " ".join(quality(out)["Warnings"])
+    assert "slices with signal dropout: 4" in " ".join(record(out)["Warnings"])
     nib.load(bids / f"{DWI}.nii.gz").as_reoriented([[0, 1], [1, 1], [2, -1]]).to_filename(bids / "turned.nii.gz")
     (bids / "turned.nii.gz").replace(bids / f"{DWI}.nii.gz")
     np.savetxt(bids / f"{DWI}.bvec", np.loadtxt(bids / f"{DWI}.bvec") * [[-1], [1], [-1]])
@@ -96,13 +97,13 @@ def test_a_blank_volume_and_a_trace_image_are_passed_over(simulate, out):
 def test_b_vectors_in_the_wrong_order_are_never_confirmed_and_noise_is_refused(simulate, out):
     bids = simulate(**EDDIES)
     np.savetxt(bids / f"{DWI}.bvec", np.loadtxt(bids / f"{DWI}.bvec")[:, [0, *range(12, 0, -1)]])
-    correct_in_process(bids, out, **DYNAMIC)
+    correct_and_check(bids, out, **DYNAMIC)
     assert "b-vectors do not explain" in " ".join(quality(out)["Warnings"])
     assert quality(out)["Steps"][1]["Finding"] != "agrees" and quality(out)["Verdict"] != "confirmed"
     noise = np.random.default_rng(0).rayleigh(30, (*SMALL["shape"], 12))
     rewrite(bids / DWI, lambda values: np.concatenate([values[..., :1], noise], -1))
     with pytest.raises(BadData, match="weighted volumes show the head"):
-        correct_in_process(bids, out, **DYNAMIC)
+        correct_and_check(bids, out, **DYNAMIC)
 
 
 def test_too_few_directions_get_a_clear_message(simulations):

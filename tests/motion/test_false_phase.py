@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.wobble import Truth
 from psfprep.motion.phase.false_phase import false_part
-from tests.helpers import correct_in_process, one, quality
+from tests.helpers import correct_and_check, one, quality
 
 SERIES = {"phantom": "realistic", "shape": (36, 46, 18), "volumes": 9, "complex": True, "motion": 0.5, "seed": 520}
 
@@ -13,7 +13,7 @@ SERIES = {"phantom": "realistic", "shape": (36, 46, 18), "volumes": 9, "complex"
 def corrected(simulations, out, **choices):
     """The poses' errors, the wobble, and the record."""
     bids = simulations(**SERIES, references=("fieldmap",), breathing=1.0, **choices)
-    correct_in_process(bids, out, motion="follow", dynamic="phase")
+    correct_and_check(bids, out, motion="follow", dynamic="phase")
     truth = Truth(bids)
     errors = truth.pose_errors(np.load(one(out, "*series_operator.npz"))["poses"])
     return errors.max(), truth.score_output(out).wobble, quality(out)["Dynamic"]

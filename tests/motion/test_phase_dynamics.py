@@ -14,13 +14,14 @@ from psfprep.motion.phase.series import principal_modes
 from psfprep.simulate.course import ACTIVE_CENTRE, ACTIVE_RADIUS, BLOCK
 from tests.helpers import (
     app,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
     edit,
     one,
     quality,
+    record,
     rewrite,
     truth,
 )
@@ -52,7 +53,7 @@ def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_
     assert "--dynamic auto would add a field for each volume" in app(bids, out, "--dry-run")
     text = app(bids, out, "--motion", "realign", "--dynamic", "auto", "--export", "fmriprep", "raw")
     assert "cannot hold the field for each volume" in text
-    correct_for_comparison(bids, tmp_path / "static", motion="realign")
+    correct_in_process(bids, tmp_path / "static", motion="realign")
     ours, static = (Truth(bids).score_output(each) for each in (out, tmp_path / "static"))
     assert ours.wobble < 0.15 and static.wobble > 0.45
     assert deviation(bids, out) < 0.9 * deviation(bids, tmp_path / "static")
@@ -70,7 +71,7 @@ def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_
 def test_it_follows_breathing_slice_by_slice_and_its_operator_repeats_it(simulations, out, tmp_path, motion):
     bids = simulations(**BREATHING)
     correct_in_process(bids, out, motion=motion, dynamic="phase")
-    correct_for_comparison(bids, tmp_path / "static", motion=motion)
+    correct_in_process(bids, tmp_path / "static", motion=motion)
     assert Truth(bids).score_output(out).wobble < 0.06  # of 0.55 mm
     assert deviation(bids, out) < 0.9 * deviation(bids, tmp_path / "static")
     phases = {"phase": bids / f"{PHASE}.nii.gz", "phase_output": tmp_path / "phase.nii"}
@@ -98,7 +99,7 @@ def test_the_sign_of_the_phase_is_found_from_the_data(simulate, out):
     rewrite(bids / PHASE, lambda phase: -phase * np.pi / 4096)
     edit(bids / PHASE, Units="rad")
     correct_in_process(bids, out, **DYNAMIC)
-    assert quality(out)["Dynamic"]["PhaseSign"] == -1 and Truth(bids).score_output(out).wobble < 0.06
+    assert record(out)["Dynamic"]["PhaseSign"] == -1 and Truth(bids).score_output(out).wobble < 0.06
 
 
 def with_added_phase(bids, radians):
@@ -110,7 +111,7 @@ def test_a_phase_that_is_not_the_fields_is_flagged(simulate, out):
     bids = simulate(complex=True, volumes=6)
     ramps = np.linspace(-1, 1, nib.load(one(bids / "sub-01", "*part-mag_bold.nii.gz")).shape[0])[:, None, None, None]
     with_added_phase(bids, ramps * np.random.default_rng(0).uniform(-2, 2, 6))
-    correct_in_process(bids, out, **DYNAMIC)
+    correct_and_check(bids, out, **DYNAMIC)
     assert "temporal deviation rose" in quality(out)["Flags"]["dynamic-worse"]
 
 
@@ -123,8 +124,8 @@ def test_a_drift_is_followed_beyond_one_turn(simulate, out):
 
 def test_a_still_run_is_not_harmed_and_a_task_keeps_its_amplitude(simulations, tmp_path):
     bids = simulations(complex=True, activation=3.0, volumes=2 * BLOCK, shape=(44, 56, 20), snr=100.0)
-    correct_in_process(bids, tmp_path / "dynamic", **DYNAMIC)
-    correct_for_comparison(bids, tmp_path / "static")
+    correct_and_check(bids, tmp_path / "dynamic", **DYNAMIC)
+    correct_in_process(bids, tmp_path / "static")
     assert deviation(bids, tmp_path / "dynamic") == pytest.approx(deviation(bids, tmp_path / "static"), rel=0.02)
     image = nib.load(one(tmp_path / "static", OUTPUT))
     world = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape[:3]), 0, -1))
@@ -139,7 +140,7 @@ def test_a_noise_volume_takes_its_neighbours_field(simulate, out):
     bids = simulate(**BREATHING)
     noise = np.random.default_rng(0).rayleigh(40, (36, 48, 12, 1))
     rewrite(bids / MAGNITUDE, lambda values: np.concatenate([values[..., :-1], noise], -1))
-    correct_in_process(bids, out, **DYNAMIC)
+    correct_and_check(bids, out, **DYNAMIC)
     assert confounds(out)["motion_estimated"].tolist() == [1] * 5 + [0] and not quality(out)["Flags"]
 
 

@@ -19,7 +19,18 @@ from psfprep.numerics.sampling import sampler
 from psfprep.operators.slices import TiltedSlices
 from psfprep.simulate.scanner import head_pose
 from psfprep.simulate.study import Study
-from tests.helpers import REPOSITORY, correct_in_process, data, difference, edit, one, quality, rewrite
+from tests.helpers import (
+    REPOSITORY,
+    correct_and_check,
+    correct_in_process,
+    data,
+    difference,
+    edit,
+    one,
+    quality,
+    record,
+    rewrite,
+)
 
 STILL = {"shape": (40, 52, 24), "directions": 16, "multiband": 2, "phantom": "realistic", "references": ("pepolar",)}
 JERKY = STILL | {"eddy": 30.0, "motion": 1.0, "jerks": 3, "dropouts": 3, "seed": 4}
@@ -33,9 +44,9 @@ def listed(out):
 def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simulations, tmp_path):
     bids, ideal, study = simulations(**JERKY), simulations(**JERKY | IDEAL), Study(**JERKY)
     plain, replaced, mended = (tmp_path / name for name in "abc")
-    correct_in_process(bids, plain, motion="realign", dynamic="auto")
-    correct_in_process(bids, replaced, motion="realign", replace_dropouts=True)
-    correct_in_process(bids, mended, motion="slices", replace_dropouts=True)
+    correct_and_check(bids, plain, motion="realign", dynamic="auto")
+    correct_and_check(bids, replaced, motion="realign", replace_dropouts=True)
+    correct_and_check(bids, mended, motion="slices", replace_dropouts=True)
     before, after = errors(study, ideal, plain), errors(study, ideal, mended)
     assert before.dropouts > 1.5 and before.jerks > 1.5 and after.dropouts < 1.1 and after.jerks < 1.25
     assert after.calm == pytest.approx(before.calm, rel=0.05)
@@ -60,14 +71,14 @@ def test_a_step_in_gain_and_a_drift_are_no_dropout_and_no_jerk(simulate, out):
     bids = simulate(**JERKY | {"jerks": 0, "dropouts": 0})
     rewrite(bids / DWI, lambda values: values * np.linspace(1, 0.9, 17) * np.where(np.arange(17) > 9, 0.55, 1))
     correct_in_process(bids, out, motion="slices", replace_dropouts=True)
-    assert not listed(out) and not quality(out)["Dynamic"]["MovesWithinVolumes"]
+    assert not listed(out) and not record(out)["Dynamic"]["MovesWithinVolumes"]
     assert Truth(bids).score_output(out).wobble < 0.3
 
 
 def test_after_a_nod_of_twelve_degrees_the_volumes_and_their_b_vectors_are_in_place(simulations, out):
     bids = simulations(**STILL | {"shape": (48, 56, 28), "eddy": 30.0, "nod": -12.0, "seed": 7})
     correct_in_process(bids, out, motion="realign", dynamic="auto")
-    assert Truth(bids).score_output(out).wobble < 0.5 and not quality(out)["Warnings"]
+    assert Truth(bids).score_output(out).wobble < 0.5 and not record(out)["Warnings"]
     flip = np.array([-1, 1, 1])
     given = np.loadtxt(bids / f"{DWI}.bvec").T * flip
     given[9:] = given[9:] @ head_pose(degrees=(-12, 0, 0))[:3, :3]

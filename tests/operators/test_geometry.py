@@ -15,6 +15,7 @@ from psfprep.simulate.scanner import head_pose
 from tests.helpers import (
     BOLD,
     CORRECTED,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -22,7 +23,7 @@ from tests.helpers import (
     read,
     score,
     truth,
-    without_evidence,
+    without_checks,
 )
 
 ORIENTATIONS = [
@@ -62,8 +63,8 @@ def results_in_orders(source, folder, orientations, tilt, **options):
         for path in source.glob("sub-01/fmap/*.nii.gz"):
             stem = str(path.relative_to(source)).removesuffix(".nii.gz")
             restore(source / stem, bids / stem, ORIENTATIONS[(7 * number + 11) % 48], tilt)
-        with without_evidence() if number % JUDGED else nullcontext():
-            correct_in_process(bids, folder / "out", **options)
+        with without_checks() if number % JUDGED else nullcontext():
+            correct_and_check(bids, folder / "out", **options)
         result = nib.load(folder / "out" / CORRECTED)
         assert np.allclose(result.affine, nib.load(bids / f"{BOLD}.nii.gz").affine)
         yield result.as_reoriented(

@@ -21,7 +21,7 @@ from tests.helpers import (
     BOLD,
     CORRECTED,
     app,
-    correct_for_comparison,
+    correct_and_check,
     correct_in_process,
     data,
     difference,
@@ -66,7 +66,7 @@ def signal_behind_the_head(path):
 def test_no_method_wraps_the_brain_of_an_oversampled_scan_into_the_air(simulate, out, options):
     bids = simulate(**STUDY)
     cut_in_half(bids, PhaseOversampling=1.0)
-    correct_for_comparison(bids, out, coregister="header", **options)
+    correct_in_process(bids, out, coregister="header", **options)
     assert max(map(signal_behind_the_head, out.glob("sub-01/func/*preproc_bold.nii.gz"))) < 0.25
 
 
@@ -105,13 +105,13 @@ def test_a_pair_of_cut_scans_gives_the_field_up_to_the_cut():
 
 def test_a_brain_that_overhangs_the_field_of_view_is_warned_of(simulate, tmp_path):
     bids = simulate(references=("fieldmap",), spin_echo=True)
-    correct_in_process(bids, tmp_path / "within")
+    correct_and_check(bids, tmp_path / "within")
     assert not any("wrapped round" in text for text in quality(tmp_path / "within").get("Warnings", ()))
     # The field of view is moved backwards, so that the frontal poles come in behind the occiput.
     image, lines = nib.load(bids / f"{BOLD}.nii.gz"), 9
     moved = image.affine @ nib.affines.from_matvec(np.eye(3), (0, -lines, 0))
     nib.Nifti1Image(np.roll(image.get_fdata(dtype="f4"), lines, 1), moved).to_filename(bids / f"{BOLD}.nii.gz")
-    correct_in_process(bids, tmp_path / "beyond")
+    correct_and_check(bids, tmp_path / "beyond")
     assert any("wrapped round" in text for text in quality(tmp_path / "beyond")["Warnings"])
     corrected, brain = (
         data(tmp_path / "beyond" / CORRECTED)[..., 0],

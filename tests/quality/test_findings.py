@@ -4,7 +4,8 @@ import pytest
 
 from psfprep.model.distortion import Estimation
 from psfprep.model.evidence import Against, Evidence, Finding
-from psfprep.quality.findings import limited_by_pair, with_finding
+from psfprep.quality.evidence.reference import limited_by_pair
+from psfprep.quality.findings import with_finding
 
 
 @pytest.mark.parametrize(

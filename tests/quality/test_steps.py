@@ -11,8 +11,8 @@ from benchmarks.series_alarms import WRONG_FIELDS, WRONG_POSES
 from benchmarks.wobble import Truth
 from psfprep.quality.residual_moves import residual_moves
 from psfprep.simulate.scanner import head_pose
-from psfprep.stages import correcting
-from tests.helpers import app, correct_in_process, quality
+from psfprep.stages import resample
+from tests.helpers import app, correct_and_check, quality
 
 SERIES = {"phantom": "realistic", "shape": (40, 48, 28), "volumes": 6, "references": ("fieldmap",), "seed": 530}
 NODDING = SERIES | {"complex": True, "nod": 4.0, "motion": 0.5}
@@ -23,13 +23,13 @@ def spoil(monkeypatch):
     """Puts a change of the track between the fit and the correction."""
 
     def install(change):
-        fitted = correcting.tracked_for
+        fitted = resample.read_tracked
 
         def spoilt(*arguments):
             found = fitted(*arguments)
             return replace(found, track=change(found.track, np.random.default_rng(0)))
 
-        monkeypatch.setattr(correcting, "tracked_for", spoilt)
+        monkeypatch.setattr(resample, "read_tracked", spoilt)
 
     return install
 
@@ -61,7 +61,7 @@ def test_what_was_not_done_is_named(simulations, out):
 )
 def test_a_wrong_step_is_flagged_by_name(simulations, out, spoil, fault, motion, flag):
     spoil((WRONG_POSES | WRONG_FIELDS)[fault])
-    correct_in_process(simulations(**NODDING), out, motion=motion, dynamic="phase")
+    correct_and_check(simulations(**NODDING), out, motion=motion, dynamic="phase")
     assert list(quality(out)["Flags"]) == [flag]
 
 
@@ -71,20 +71,20 @@ def test_one_wrong_volume_is_found_in_a_long_run(simulations, out, spoil):
         return track
 
     spoil(one_off)
-    correct_in_process(simulations(**SERIES | {"volumes": 40}), out, motion="realign")
+    correct_and_check(simulations(**SERIES | {"volumes": 40}), out, motion="realign")
     assert list(quality(out)["Flags"]) == ["motion-worse"] and quality(out)["Steps"][0]["VolumesCompared"] <= 16
 
 
 def test_control_and_label_may_not_differ_in_pose_even_by_a_little(simulations, out, spoil):
     spoil(lambda track, _: replace(track, poses=np.array([head_pose((0, 0, n % 2 * 0.3)) for n in range(12)])))
     series = SERIES | {"volumes": 12, "shape": (28, 36, 14), "snr": 300.0}
-    correct_in_process(simulations(**series, contrast="asl-3d"), out, motion="realign")
+    correct_and_check(simulations(**series, contrast="asl-3d"), out, motion="realign")
     assert "control and label differ in pose by 0.30 mm" in quality(out)["VerdictReason"]
 
 
 def test_a_field_that_changed_with_a_nod_and_was_left_is_not_confirmed(simulations, out):
     bids = simulations(**NODDING, tesla=7.0)
-    correct_in_process(bids, out, motion="realign")
+    correct_and_check(bids, out, motion="realign")
     (check,) = quality(out)["Steps"]
     assert quality(out)["Verdict"] != "confirmed" and "as the head turned" in quality(out)["VerdictReason"]
     stretch = float(re.search(r"warps the volumes by ([\d.]+)", check["Reason"])[1])

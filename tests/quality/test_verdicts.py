@@ -9,7 +9,19 @@ from scipy import ndimage
 
 import psfprep
 from psfprep.simulate.scanner import head_pose
-from tests.helpers import BOLD, PHASEDIFF, correct_in_process, data, edit, one, quality, read, remove, rewrite, truth
+from tests.helpers import (
+    BOLD,
+    PHASEDIFF,
+    correct_and_check,
+    data,
+    edit,
+    one,
+    quality,
+    read,
+    remove,
+    rewrite,
+    truth,
+)
 
 FORWARD, REVERSE = "sub-01/fmap/sub-01_dir-forward_epi", "sub-01/fmap/sub-01_dir-reverse_epi"
 T1W = "sub-01/anat/sub-01_T1w"
@@ -18,7 +30,7 @@ HEAD = SPIN_ECHO | {"phantom": "realistic", "t1w": True, "shape": (44, 52, 20), 
 
 
 def judged(bids, out, **options):
-    correct_in_process(bids, out, **options)
+    correct_and_check(bids, out, **options)
     record = quality(out)
     return record, {each["Against"]: each for each in record["Evidence"]}
 
@@ -75,11 +87,11 @@ def test_an_opposite_run_checks_a_bare_map_but_its_own_fault_flags_no_other(simu
     forward, reverse = (f"sub-01/func/sub-01_task-rest_dir-{way}_" for way in ("forward", "reverse"))
     shutil.copytree(bids, tmp_path / "bare")
     remove(tmp_path / "bare", "sub-01/fmap/sub-01_magnitude")
-    correct_in_process(tmp_path / "bare", tmp_path / "a")
+    correct_and_check(tmp_path / "bare", tmp_path / "a")
     assert "opposite polarity" in read(tmp_path / f"a/{forward}desc-bold_quality.json")["VerdictReason"]
     assert read(tmp_path / f"a/{forward}desc-bold_quality.json")["Verdict"] == "confirmed"
     edit(bids / f"{reverse}bold", TotalReadoutTime=0.16, EffectiveEchoSpacing=None)
-    correct_in_process(bids, tmp_path / "b")
+    correct_and_check(bids, tmp_path / "b")
     verdicts = [read(tmp_path / f"b/{run}desc-bold_quality.json")["Verdict"] for run in (forward, reverse)]
     assert verdicts == ["unconfirmed", "flagged"]
 
@@ -166,7 +178,7 @@ def test_a_pairs_agreement_is_that_of_the_written_files(simulate, out, options):
     for way in ("forward", "reverse"):
         edit(bids / f"sub-01/func/sub-01_task-rest_dir-{way}_bold", B0FieldIdentifier="pair", B0FieldSource="pair")
     rewrite(bids / "sub-01/func/sub-01_task-rest_dir-reverse_bold", lambda values: np.roll(values, 1, 0))
-    correct_in_process(bids, out, **options)
+    correct_and_check(bids, out, **options)
     first, second = (data(one(out, f"*{way}_desc-preproc_bold.nii.gz")) for way in ("forward", "reverse"))
     inside = first + second > 0.2 * np.percentile(first, 98)
     record = read(one(out, "*forward*_quality.json"))

@@ -13,6 +13,7 @@ from tests.helpers import (
     BOLD,
     CORRECTED,
     app,
+    correct_and_check,
     correct_in_process,
     data,
     distortion_left,
@@ -21,6 +22,7 @@ from tests.helpers import (
     one,
     quality,
     read,
+    record,
     remove,
     rewrite,
     truth,
@@ -84,7 +86,7 @@ def test_it_is_taken_only_when_asked_for(head, simulations):
 
 def test_a_run_shares_the_field_of_its_sbref_which_cannot_confirm_it(head, out):
     duplicate(head, BOLD, BOLD.replace("bold", "sbref"))
-    assert len(correct_in_process(head, out, reference="anatomy").references) == 1
+    assert len(correct_and_check(head, out, reference="anatomy").references) == 1
     assert [read(path)["Verdict"] for path in out.rglob("*_quality.json")] == ["unconfirmed"] * 2
 
 
@@ -95,7 +97,7 @@ def test_a_t2w_serves_and_no_readout_time_or_field_strength_is_needed(head, out)
     nib.Nifti1Image(true.get_fdata(), true.affine, image.header).to_filename(head / "sub-01/anat/sub-01_T2w.nii.gz")
     edit(head / BOLD, TotalReadoutTime=None, EffectiveEchoSpacing=None, MagneticFieldStrength=None)
     correct_in_process(head, out, reference="anatomy")
-    warnings = " ".join(quality(out)["Warnings"])
+    warnings = " ".join(record(out)["Warnings"])
     assert (
         distortion_left(head, out) < 0.35 and "no readout time" in warnings and "no MagneticFieldStrength" in warnings
     )
@@ -104,7 +106,7 @@ def test_a_t2w_serves_and_no_readout_time_or_field_strength_is_needed(head, out)
 def test_a_wrong_polarity_is_told_and_does_no_harm(head, out):
     edit(head / BOLD, PhaseEncodingDirection="j")
     correct_in_process(head, out, reference="anatomy")
-    assert distortion_left(head, out) < 0.45 and "opposite sign to a head's" in " ".join(quality(out)["Warnings"])
+    assert distortion_left(head, out) < 0.45 and "opposite sign to a head's" in " ".join(record(out)["Warnings"])
 
 
 @pytest.mark.parametrize("fault, flags", [("mirrored", {"unsettled", "mirrored"}), ("noise", {"unsettled"})])

@@ -12,6 +12,7 @@ from psfprep.simulate.scanner import head_pose
 from tests.helpers import (
     BOLD,
     CORRECTED,
+    correct_and_check,
     correct_in_process,
     data,
     duplicate,
@@ -19,6 +20,7 @@ from tests.helpers import (
     edit,
     one,
     quality,
+    record,
     rewrite,
     shift_error,
     times_classic,
@@ -103,7 +105,7 @@ def test_a_field_map_is_found_30_mm_and_10_degrees_away(bids, out):
     for path in bids.glob("sub-01/fmap/*.nii.gz"):
         image = nib.load(path)
         nib.Nifti1Image(np.asarray(image.dataobj), move @ image.affine).to_filename(path)
-    correct_in_process(bids, out)
+    correct_and_check(bids, out)
     assert shift_error(bids, out) < 0.06 and not quality(out)["Flags"]
 
 
@@ -111,7 +113,7 @@ def test_each_shots_phase_and_brightness_are_taken_out_of_a_psf_scan(simulations
     bids = simulations(references=("psf",), psf_pattern="reduced", psf_reduction=4, shot_phase=0.8, no_dummy_shots=True)
     correct_in_process(bids, out)
     assert shift_error(bids, out) < 0.1
-    assert quality(out)["Estimation"]["ShotPhaseRMS"] == pytest.approx(0.8, abs=0.15)
+    assert record(out)["Estimation"]["ShotPhaseRMS"] == pytest.approx(0.8, abs=0.15)
 
 
 def test_residual_fat_gives_a_psf_scan_no_false_tissue(simulations, out):

@@ -1,10 +1,12 @@
 """The fit of a field's terms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from psfprep.anatomy.placing import anatomy_witness
 from psfprep.estimate.prior.head import ShimTerms
-from psfprep.model.evidence import Against, Witness
 from psfprep.model.readout import Readout
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
@@ -20,7 +22,7 @@ def test_the_slope_is_that_of_the_cost(spin_echo):
     affine = np.diag([4.0, 4, 4, 1])
     run = Scan(image, affine, Readout(2, -1, 24, 0.002, spin_echo=spin_echo))
     trust = np.pad(np.ones((16, 16, 16), "f4"), 4)
-    witness = Witness(Against.ANATOMY, image, affine, np.eye(4), trust=trust)
+    witness = replace(anatomy_witness(image, affine), trust=trust)
     terms = ShimTerms(geometry.grid_points(image.shape, affine).reshape(3, -1), 3.0)
     comparison = _Comparison(Patches(run, 0 * image, trust, witness, NARROW), terms.at, np.eye(4), 1.0)
     at = np.append(random.normal(size=8), np.zeros(6))

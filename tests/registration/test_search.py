@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.lab import Experiment
-from psfprep.model.evidence import Against, Witness
+from psfprep.model.evidence import Witness
 from psfprep.numerics import geometry
 from psfprep.numerics.filters import gaussian
 from psfprep.registration.alignment import Registration
@@ -65,7 +65,7 @@ def edges(lab):
 
 def patches(lab):
     correction = Correction(lab.scan, lab.truth.field, lab.truth.image)
-    measure = correction.patches(Witness(Against.REFERENCE_IMAGE, lab.truth.image, lab.grid.affine, np.eye(4)))
+    measure = correction.patches(Witness(lab.truth.image, lab.grid.affine, np.eye(4)))
     return measure.score, measure.moves
 
 

@@ -6,11 +6,13 @@ import pytest
 from tests.helpers import (
     BOLD,
     app,
+    correct_and_check,
     correct_in_process,
     data,
     distortion_left,
     edit,
     quality,
+    record,
     remove,
     rewrite,
 )
@@ -47,7 +49,7 @@ def test_a_new_shim_is_undone_and_what_it_was_fitted_to_is_no_evidence(simulate,
     if not judge:
         remove(bids, "sub-01/fmap/sub-01_magnitude")
     stale, refined = tmp_path / "stale", tmp_path / "refined"
-    correct_in_process(bids, stale)
+    correct_and_check(bids, stale)
     assert distortion_left(bids, stale) > 0.6 and "Add --refine" in " ".join(quality(stale)["Warnings"])
 
     app(bids, refined, "--refine")
@@ -60,7 +62,7 @@ def test_a_new_shim_is_undone_and_what_it_was_fitted_to_is_no_evidence(simulate,
 
 def test_a_fresh_field_is_left_as_measured_and_keeps_its_witness(simulations, tmp_path):
     for refine in (False, True):
-        correct_in_process(simulations(**HEAD), tmp_path / str(refine), refine=refine)
+        correct_and_check(simulations(**HEAD), tmp_path / str(refine), refine=refine)
     assert np.array_equal(*(data(path) for path in tmp_path.rglob("*_shiftmap.nii.gz")))
     assert findings(tmp_path / "True") == findings(tmp_path / "False")
     assert quality(tmp_path / "True")["Refinement"]["Change"] == 0
@@ -68,4 +70,4 @@ def test_a_fresh_field_is_left_as_measured_and_keeps_its_witness(simulations, tm
 
 def test_a_large_turn_earns_a_hint(simulate, out):
     correct_in_process(simulate(reference_motion=3.0), out)
-    assert any("has turned by" in each and "--refine" in each for each in quality(out)["Warnings"])
+    assert any("has turned by" in each and "--refine" in each for each in record(out)["Warnings"])

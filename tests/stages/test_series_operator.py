@@ -9,7 +9,17 @@ import pytest
 import psfprep
 from psfprep.errors import BadData
 from psfprep.simulate.scanner import head_pose
-from tests.helpers import BOLD, CORRECTED, STORED, correct_in_process, data, difference, one, quality, truth
+from tests.helpers import (
+    BOLD,
+    CORRECTED,
+    STORED,
+    correct_in_process,
+    data,
+    difference,
+    one,
+    record,
+    truth,
+)
 
 MOVING = {"shape": (40, 52, 24), "motion": 2.0, "volumes": 4}
 SERIES, STATIC = "*_desc-boldseries_operator.npz", "*_desc-bold_operator.npz"
@@ -58,4 +68,4 @@ def test_it_refuses_a_series_of_another_length(simulations, out, tmp_path):
 @pytest.mark.parametrize(("motion", "used"), [("follow", "sinc"), ("realign", "quintic")])
 def test_the_interpolation_that_ran_is_the_one_recorded(bids, out, motion, used):
     correct_in_process(bids, out, motion=motion, interpolation="sinc")
-    assert quality(out)["Parameters"]["interpolation"] == used
+    assert record(out)["Parameters"]["interpolation"] == used

@@ -31,7 +31,7 @@ from tests.helpers import (
     validator_errors,
 )
 
-RUN_STAGES = {"align", "correct", "draw"}
+RUN_STAGES = {"align", "resample", "assess", "publish", "draw"}
 
 
 def redone(text):
@@ -42,19 +42,21 @@ def test_a_rerun_redoes_only_what_depends_on_a_change(bids, out, tmp_path):
     def run(*options):
         return redone(app(bids, out, "-w", tmp_path / "work", *options))
 
-    assert run() == {"estimate", "publish"} | RUN_STAGES
+    assert run() == {"estimate"} | RUN_STAGES
     before = stamps(out)
     assert run("--nprocs", "1") == set() and stamps(out) == before
     (out / CORRECTED).unlink()
-    assert run() == {"correct", "draw"}
+    assert run() == RUN_STAGES - {"align"}
+    one(out, "*_quality.json").unlink()
+    assert run() == {"publish", "draw"} and (out / CORRECTED).exists()
     edit(bids / BOLD, PhaseEncodingDirection="j")
     assert run() == RUN_STAGES
     rewrite(bids / PHASEDIFF, np.negative)
-    assert run() == {"estimate", "publish"} | RUN_STAGES
-    assert run("--interpolation", "linear") == {"correct", "draw"}
+    assert run() == {"estimate"} | RUN_STAGES
+    assert run("--interpolation", "linear") == RUN_STAGES - {"align"}
     script = "import psfprep; psfprep.__version__ = '9'; from psfprep.cli.app import main; main()"
     words = app_words(bids, out, "-w", tmp_path / "work", "--interpolation", "linear")[1:]
-    assert redone(command(sys.executable, "-c", script, *words).text) == {"estimate", "publish"} | RUN_STAGES
+    assert redone(command(sys.executable, "-c", script, *words).text) == {"estimate"} | RUN_STAGES
 
 
 def test_the_derivative_is_valid_and_says_where_it_came_from(bids, out):

@@ -1,0 +1,51 @@
+"""A T1w or T2w image as evidence. It has no distortion, but another contrast, and may be of another head."""
+
+from dataclasses import replace
+from functools import partial
+
+from psfprep.anatomy.placing import anatomy_witness
+from psfprep.files.nifti import open_image
+from psfprep.files.notes import PlacedAnatomy
+from psfprep.model.evidence import Against, Evidence, Head, Identity
+from psfprep.model.warp import ImageType, Straightness
+from psfprep.quality.comparison import Compared, compare_images, gain_over, scale_uncertainty
+from psfprep.quality.evidence.case import FITTED, Case, Comparison, concluded, not_compared
+
+
+def comparisons(case: Case) -> list[Comparison]:
+    lacking: Comparison = partial(list, [not_compared(Against.ANATOMY, "", "there is no T1w or T2w image")])
+    return [partial(_compare, case, placed) for placed in case.anatomies] or [lacking]
+
+
+def _compare(case: Case, placed: PlacedAnatomy) -> list[Compared]:
+    note = placed.note
+    if note.path is None or placed.pose is None or placed.straight_pose is None or placed.identity is None:
+        return [not_compared(Against.ANATOMY, note.source, placed.reason)]
+    if case.was_fitted_to(note.source):
+        evidence = Evidence(against=Against.ANATOMY, source=note.source, reason=FITTED, pose=placed.pose.round(6))
+        return [Compared(_with_identity(evidence, placed.identity))]
+
+    image = open_image(note.path)
+    straight = replace(anatomy_witness(image.first_volume(), image.affine), pose=placed.straight_pose)
+    witness = replace(case.gradients.bent(straight) if case.gradients else straight, pose=placed.pose)
+    compared = compare_images(Against.ANATOMY, case.correction, witness)
+    evidence = _with_local_scale(_with_identity(compared.evidence, placed.identity), compared)
+    # An anatomy that psfprep has straightened by the same gradient file would agree with any file.
+    if case.gradients and case.gradients.warp and note.straightness == Straightness(ImageType.DIS3D):
+        evidence = replace(evidence, gradient_gain=gain_over(case.correction, witness, straight))
+    return [concluded(compared._replace(evidence=evidence), note.source)]
+
+
+def _with_identity(evidence: Evidence, identity: Identity) -> Evidence:
+    likeness, of_mirror = round(identity.likeness, 2), round(identity.mirror_likeness, 2)
+    return replace(evidence, head=identity.head, likeness=likeness, mirror_likeness=of_mirror)
+
+
+def _with_local_scale(evidence: Evidence, compared: Compared) -> Evidence:
+    """Against the same head, the scale is taken from a fit that allows for a smooth misalignment beside it."""
+    if evidence.head is not Head.SAME or evidence.best_scale is None or compared.slides is None:
+        return evidence
+    slides = compared.slides()
+    best, deviation = slides.best_scale()
+    uncertainty = max(round(deviation, 3), scale_uncertainty(best, 0, slides.patches.shift_spread))
+    return replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)

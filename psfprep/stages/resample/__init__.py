@@ -1,0 +1,197 @@
+"""From a run, its field and its motion to the corrected images in every space, under hidden names.
+
+This stage knows nothing of the checks. It keeps for them only what can be gathered as the volumes stream past.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from psfprep.anatomy.brain import epi_brain
+from psfprep.derivatives import provenance
+from psfprep.derivatives.aligned import AlignedRun
+from psfprep.derivatives.motion import TrackFiles, read_tracked
+from psfprep.derivatives.names import ANATOMY, Names
+from psfprep.derivatives.records import InAnatomy, ReferenceUsed, RunRecord, VolumesUsed
+from psfprep.derivatives.sidecars import parameters
+from psfprep.derivatives.unpublished import Resampled, RunFiles
+from psfprep.errors import UsageError, blame, message
+from psfprep.files.atomic import transaction
+from psfprep.files.notes import Registered
+from psfprep.files.series import Series, sources_of
+from psfprep.files.source import Source, cited
+from psfprep.methods import method_named
+from psfprep.methods.base import MethodInputs
+from psfprep.methods.spaces import SECOND_STEP
+from psfprep.model.content import Role
+from psfprep.model.dynamics import Tracked
+from psfprep.model.track import Track
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import points_in
+from psfprep.numerics.masks import is_noisy
+from psfprep.options import UnwarpOptions
+from psfprep.stages.resample.gathering import Gathering
+from psfprep.stages.resample.spaces import in_anatomy
+from psfprep.stages.resample.writing import Echo, RunWriter
+
+GIVEN = "given by the caller"
+
+
+def resample(
+    aligned: AlignedRun,
+    motion: TrackFiles | None,
+    registered: Registered,
+    options: UnwarpOptions,
+    names: Names,
+    folder: Path,
+    fitted_with: Sequence[Series] = (),
+    threads: int = 1,
+) -> Resampled:
+    """Correct a run by the method that `options` name. `folder` takes what is needed on the way.
+
+    `fitted_with` are the other runs that its eddy currents were fitted with, for provenance.
+    """
+    started = provenance.now()
+    _check_names(names, sources_of(aligned.echoes))
+    tracked = read_tracked(motion, aligned.first.reader.image, options) if motion else None
+    echoes = _echoes(aligned, tracked, options)
+    further = [*aligned.fieldmap.origin.inputs, *(other.source.citation for other in fitted_with)]
+    with transaction(names.root) as files:
+        own = RunWriter(files, names, aligned.run, options, echoes, further, folder, threads)
+        gathering = Gathering(echoes, aligned.distortion.mask) if tracked else None
+        example = own.write_images(gathering)
+        mask = _brain(aligned, example)
+        own.write_maps(example, mask)
+        own.write_reference_image(aligned.distortion.image)
+        if gathering:
+            gathering.write_tables(files, names)
+
+        placed = in_anatomy(registered, mask, aligned.distortion.affine, bool(aligned.run.spaces))
+        moved = _into_anatomy(own, placed, mask)
+        return Resampled(
+            started=started,
+            names=names,
+            options=options,
+            inputs=tuple(own.lineage.sources),
+            record=_record(aligned, echoes, tracked, placed, options),
+            files=_final_names(own, placed, moved),
+            sidecars=(*own.drafts(), *(moved.drafts() if moved else ())),
+            lasting=tuple(path for part in sources_of(aligned.echoes) for path in names.image_files(part)),
+            sample=gathering.save_sample(folder) if gathering else None,
+            pending=files.hand_over(),
+        )
+
+
+def _check_names(names: Names, sources: list[Source]) -> None:
+    taken = {source.path.resolve() for source in sources}
+    for source in sources:
+        if (path := names.image(source).resolve()) in taken:
+            cause = f"its result, {path.name}, would replace an input or another result"
+            raise UsageError(cause, "Rename it, or write to another folder.", source.path)
+        taken.add(path)
+
+
+def _track(aligned: AlignedRun, tracked: Tracked, options: UnwarpOptions) -> Track:
+    """Return the track with its poses in the true head. They were measured between images that the coil has warped."""
+    track, gradients = replace(tracked.track, realign=options.realigns), aligned.run.gradients
+    if not (gradients and gradients.warp):
+        return track
+    points = points_in(aligned.distortion.mask, aligned.distortion.affine)
+    return replace(track, poses=gradients.warp.true_poses(track.poses, points))
+
+
+def _echoes(aligned: AlignedRun, tracked: Tracked | None, options: UnwarpOptions) -> list[Echo]:
+    """Return each echo with the recipe of its operator."""
+    method = method_named(options.method)
+    track, predictions = (_track(aligned, tracked, options), tracked.predictions) if tracked else (None, None)
+    warp = aligned.run.gradients.warp if aligned.run.gradients else None
+    echoes = []
+    for opened in aligned.opened_echoes():
+        with blame(opened.series.source.path):
+            recipe = method.recipe(MethodInputs(aligned.distortion, opened.series.readout, options, opened.volume))
+        echoes.append(Echo(opened, replace(recipe, track=track, warp=warp, predictions=predictions)))
+    return echoes
+
+
+def _brain(aligned: AlignedRun, corrected: Array) -> Array:
+    """Return the brain mask: of the `corrected` volume, or of the reference's image if that volume is too faint."""
+    run, distortion = aligned.first, aligned.distortion
+    is_faint = not run.role.shows_anatomy or (distortion.has_image and is_noisy(run.example.data))
+    return epi_brain(distortion.image if is_faint else corrected, run.example.affine)
+
+
+def _into_anatomy(own: RunWriter, placed: InAnatomy, mask: Array) -> RunWriter | None:
+    """Write the transform to the T1w if it is known, and the run in that space if it is asked for."""
+    if not placed.space:
+        return None
+    own.write_transform(placed.space.pose, placed.source)
+    if not placed.is_written:
+        return None
+    moved = own.in_space(ANATOMY, placed.space, placed.source)
+    moved.write_maps(moved.write_images(), mask)
+    return moved
+
+
+def _final_names(own: RunWriter, placed: InAnatomy, moved: RunWriter | None) -> RunFiles:
+    return RunFiles(
+        images=own.images,
+        operators=own.operators,
+        example=own.names.run_reference(own.source),
+        mask=own.names.brain_mask(own.source),
+        to_anatomy=own.names.to_anatomy(own.source) if placed.space else None,
+        in_anatomy=tuple(path for parts in moved.images for path in parts) if moved else None,
+    )
+
+
+def _record(
+    aligned: AlignedRun, echoes: list[Echo], tracked: Tracked | None, placed: InAnatomy, options: UnwarpOptions
+) -> RunRecord:
+    """Return what can be said of the run before it is checked."""
+    run, origin, (first, recipe) = aligned.run, aligned.fieldmap.origin, echoes[0]
+    why = run.why if run.reference == origin.name else GIVEN
+    warnings = [*aligned.warnings, *(tracked.warnings if tracked else ())]
+    warnings += [text for echo in echoes for text in echo.opened.reader.warnings]
+    warnings += _method_warnings(echoes[0], options) + _space_warnings(aligned, echoes[0], placed, options)
+    return RunRecord(
+        **vars(replace(aligned.figures, dynamic=tracked.dynamics if tracked else None)),
+        run=run.name,
+        method=recipe.method,
+        reference=ReferenceUsed(name=origin.name, label=origin.label, why=why, sources=cited(origin.inputs)),
+        estimation=aligned.distortion.estimation,
+        volumes=VolumesUsed(first.volumes.example, first.volumes.others),
+        in_anatomy=placed,
+        parameters=parameters(recipe, options, run.recorded),
+        warnings=tuple(warnings),
+    )
+
+
+def _method_warnings(echo: Echo, options: UnwarpOptions) -> list[str]:
+    opened, recipe = echo
+    path, warnings = opened.series.source.path, []
+    if recipe.method != options.method:
+        cause = f"its grid, pose or readout differs from the PSF scan's, so the {options.method} does not fit"
+        warnings.append(message(cause, f"It was corrected by --method {recipe.method}, through the field in Hz.", path))
+    if recipe.track and (unmeasured := int(np.sum(~recipe.track.measured))):
+        which, advice = "volumes that could not be registered", ""
+        if Role.WEIGHTED in opened.volumes.roles and not recipe.track.changes:
+            which = "diffusion-weighted or other volumes"
+            advice = " --dynamic auto measures it there, with the eddy currents."
+        warnings.append(
+            f"{path}: motion was not measured in {unmeasured} {which}, but interpolated from their neighbours.{advice}"
+        )
+    return warnings
+
+
+def _space_warnings(aligned: AlignedRun, echo: Echo, placed: InAnatomy, options: UnwarpOptions) -> list[str]:
+    path, recipe, warnings = echo.opened.series.source.path, echo.recipe, []
+    if aligned.run.spaces and not placed.space:
+        cause = f"it stays in its own space, since {placed.reason}"
+        warnings.append(message(cause, "See the anatomy's evidence in the report, and --anatomy.", path))
+    if (recipe.warp or placed.is_written) and not recipe.follows_motion:
+        warnings.append(message(SECOND_STEP.format(recipe.method), "Use --method shift for one.", path))
+    if placed.is_written and (stand_in := aligned.figures.stand_in) and options.dynamic != "eddy":
+        cause = f"it was placed in the T1w by {stand_in.rpartition('/')[2]}, which stands in for it"
+        warnings.append(message(cause, "Check that the head did not move between the two.", path))
+    return warnings
