@@ -1,6 +1,5 @@
-"""Text files as people save them."""
+"""Reading text files, JSON and tables of numbers, in the forms in which people save them."""
 
-import codecs
 import hashlib
 import json
 import math
@@ -14,20 +13,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from charset_normalizer import CharsetMatch, from_bytes
 
 from psfprep.errors import BadData, MissingInput, message
 from psfprep.files import limits
 from psfprep.numerics.arrays import Array
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+CODE_PAGES = ["cp1252", "latin_1"]  # Latin-1 also has a letter for the five bytes that Windows-1252 leaves out
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", *CODE_PAGES]
 GUESSED = "its encoding is not UTF-8 and cannot be told; read as Windows-1252"
 AS_UTF8 = "Save the file as UTF-8."
-WINDOWS_BYTES = "psfprep-cp1252"
 JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
@@ -44,7 +39,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def open_regular(path: Path) -> BufferedReader:
-    """Reading a pipe or a device could wait for ever."""
+    """Open a file for reading. A pipe or a device is refused, since reading it could wait for ever."""
     with reading(path):
         if not stat.S_ISREG(path.stat().st_mode):
             raise MissingInput("this is not an ordinary file", "Check the path, and where any link leads.", path)
@@ -62,28 +57,23 @@ def read_bytes(path: Path, most: int) -> bytes:
         return stream.read(size)
 
 
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 come from a Windows code page, as in a site's name. No key that we use has any."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+def _decode(raw: bytes) -> CharsetMatch:
+    """Return the best of the ways in which these bytes can be read. Latin-1 fits any, so there always is one.
+
+    The library ranks them by how much they look like prose, which a sidecar or a table does not. So UTF-8 goes first
+    where it fits, and then the code pages, unless the text would open with a null character.
+    """
+    fitting = from_bytes(raw, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    return max(fitting, key=lambda way: ("\0" not in str(way)[:2], way.encoding == "utf_8", way.encoding in CODE_PAGES))
 
 
-codecs.register_error(WINDOWS_BYTES, _as_windows_text)
+def decoded(raw: bytes) -> str:
+    """Return the text in these bytes, without the padding that some programs put at the end of a file."""
+    return str(_decode(raw)).lstrip("\ufeff").rstrip("\0\x1a")
 
 
 def read_text(path: Path) -> str:
-    return decoded(read_bytes(path, limits.TEXT_BYTES), path)
-
-
-def decoded(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding, WINDOWS_BYTES if encoding == "utf-8" else "strict")
-    except UnicodeDecodeError as error:
-        raise BadData(f"byte {error.start} is not valid {encoding.upper()}", AS_UTF8, path) from error
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+    return decoded(read_bytes(path, limits.TEXT_BYTES))
 
 
 class Twice(str):
@@ -91,7 +81,7 @@ class Twice(str):
 
 
 def check_depth(text: str, path: Path) -> None:
-    """Of JSON, before it is parsed."""
+    """Refuse JSON that is nested too deeply to be parsed safely."""
     if text.count("[") + text.count("{") <= limits.JSON_DEPTH:
         return
     brackets = np.frombuffer(JSON_STRING.sub("", text).encode(errors="replace"), np.uint8)
@@ -121,7 +111,7 @@ def read_json(path: Path, defer_conflicts: bool = False) -> dict[str, Any]:
     try:
         content = json.loads(text, object_pairs_hook=merged, parse_constant=str, parse_float=_finite)
     except ValueError as error:
-        if is_guessed(path):  # in cp932, a letter's second byte may be a backslash
+        if _is_guessed(path):  # in cp932, a letter's second byte may be a backslash
             raise BadData(f"{GUESSED}, it is not valid JSON ({error})", AS_UTF8, path) from error
         raise BadData(f"not valid JSON ({error})", "Mend the file at that place.", path) from error
     if not isinstance(content, dict):
@@ -129,20 +119,19 @@ def read_json(path: Path, defer_conflicts: bool = False) -> dict[str, Any]:
     return content
 
 
-def is_guessed(path: Path) -> bool:
-    """Whether some of a text file's letters were taken for those of Western Windows."""
-    raw = read_bytes(path, limits.TEXT_BYTES)
-    is_wide = raw.startswith(tuple(mark for mark, name in MARKS if "8" not in name)) or b"\0" in raw[:2]
-    return not is_wide and raw.decode("utf-8", "ignore").encode() != raw
+def _is_guessed(path: Path) -> bool:
+    """Say whether a file is in no Unicode encoding, so that its letters were taken for those of Western Windows."""
+    return _decode(read_bytes(path, limits.TEXT_BYTES)).encoding in CODE_PAGES
 
 
 def encoding_warnings(path: Path | None) -> list[str]:
-    is_doubtful = path and is_guessed(path)
+    """Return a warning if the encoding of a --metadata file had to be guessed."""
+    is_doubtful = path and _is_guessed(path)
     return [message(f"{GUESSED}, its patterns and values may be garbled", AS_UTF8, path)] if is_doubtful else []
 
 
 def is_plain_utf8(path: Path) -> bool:
-    """Whether other tools read the file as we do: UTF-8 with no mark."""
+    """Say whether other tools read the file as psfprep does: it is UTF-8, with no byte order mark."""
     return read_text(path).encode() == path.read_bytes()
 
 
@@ -160,7 +149,7 @@ def read_numbers(path: Path) -> list[list[float]]:
 
 
 def read_bvals(path: Path, volumes: int) -> Array:
-    """b-values (volumes,) from one row or one column."""
+    """Return the b-values (volumes,) from one row or one column."""
     values = np.array([value for row in read_numbers(path) for value in row])
     if values.size != volumes or not np.all(np.isfinite(values) & (values >= 0)):
         cause = f"{values.size} b-values for {volumes} volumes, or one is negative or not a number"
@@ -169,7 +158,7 @@ def read_bvals(path: Path, volumes: int) -> Array:
 
 
 def read_bvecs(path: Path, volumes: int) -> Array:
-    """b-vectors (volumes, 3) from three rows or three columns. Three by three is read as BIDS asks: rows are axes."""
+    """Return the b-vectors (volumes, 3) from three rows or three columns. Of three by three, the rows are axes."""
     rows = read_numbers(path)
     lengths = [len(row) for row in rows]
     if lengths not in ([volumes] * 3, [3] * volumes):

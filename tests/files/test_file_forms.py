@@ -7,9 +7,11 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from psfprep.errors import BadData
-from psfprep.files.text import read_bvals, read_bvecs
+from psfprep.files.text import decoded, read_bvals, read_bvecs
 from tests.helpers import (
     BOLD,
     CORRECTED,
@@ -161,6 +163,29 @@ def test_the_result_is_the_clean_datasets(bids, out, clean, form):
     (run,) = correct_in_process(bids, out).runs
     assert difference(data(out / CORRECTED), clean) < 2e-3 and not run.warnings
     assert read(out / CORRECTED.replace(".nii.gz", ".json"))["RepetitionTime"] == 2
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\x1a\ufeff")))
+def test_valid_utf8_is_never_taken_for_another_encoding(text):
+    assert decoded(text.encode()) == text
+
+
+@given(st.binary())
+def test_any_bytes_give_some_text(raw):
+    assert isinstance(decoded(raw), str)
+
+
+@pytest.mark.parametrize("text", ['{"Note": "Tübingen, 3° ±5 µs"}', "# “é” € Ø\n0 1000\n", "0\xa01000\xa01000\n"])
+@pytest.mark.parametrize(
+    "encoding", ["cp1252", "utf-8-sig", *(f"utf-{n}{way}" for n in (16, 32) for way in ("", "le", "be"))]
+)
+def test_other_encodings_keep_every_letter(text, encoding):
+    assert decoded(text.encode(encoding)) == text
+
+
+def test_a_byte_that_windows_1252_lacks_spoils_only_its_own_value():
+    raw = '{"InstitutionName": "東京、研究所", "EchoTime": 0.03}'.encode("cp932")
+    assert b"\x81" in raw and json.loads(decoded(raw))["EchoTime"] == 0.03
 
 
 @pytest.mark.parametrize("keys", ESTIMATES, ids=lambda keys: next(iter(keys)))

@@ -129,7 +129,7 @@ def read_sequence(path: Path) -> SequenceFile:
     if SECTIONS[0].encode() not in start:
         raise BadData("it is cut off, or no Pulseq file", REMEDY, path)
     content = read_bytes(path, limits.SEQUENCE_BYTES)
-    text = decoded(content, path).replace("\r\n", "\n").replace("\r", "\n")
+    text = decoded(content).replace("\r\n", "\n").replace("\r", "\n")
     if missing := [name for name in SECTIONS if name not in text]:
         raise BadData(f"it has no {missing[0]}, so it is cut off or no whole Pulseq file", REMEDY, path)
     plain = text.encode("ascii", "replace")
