@@ -15,7 +15,7 @@ from psfprep.acquisition.sequence.lobe import design_lobe
 from psfprep.acquisition.sequence.order import balanced
 from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.acquisition.sequence.writing import write_sequences
-from psfprep.errors import UsageError
+from psfprep.errors import BadData, UsageError
 from tests import spins
 from tests.helpers import BOLD, command, tools
 
@@ -197,3 +197,22 @@ def test_a_run_that_the_gradients_cannot_match_is_named_with_a_remedy_that_works
     assert refusal.value.path == run and "--matrix" in refusal.value.remedy
     protocol = Protocol(**options_like(run, {"matrix": 64}, []))
     assert protocol.line_count == 128 and design_lobe(protocol).spacing / protocol.acceleration == pytest.approx(1.8e-4)
+
+
+def run_with_slice_direction(folder, stated):
+    run = folder / "bold.nii"
+    nib.Nifti1Image(np.zeros((20, 48, 36), np.int8), np.diag([4.0, 4, 4, 1])).to_filename(run)
+    keys = {"PhaseEncodingDirection": "j-", "EffectiveEchoSpacing": 8e-4, "SliceEncodingDirection": stated}
+    run.with_suffix(".json").write_text(json.dumps(keys))
+    return run
+
+
+@pytest.mark.parametrize("stated", ["j", "j-", "axial", "", 2])
+def test_a_run_whose_slices_cannot_lie_as_stated_is_not_copied(tmp_path, stated):
+    with pytest.raises(BadData, match=r"bold\.json: SliceEncodingDirection names no axis, or the axis of phase"):
+        options_like(run_with_slice_direction(tmp_path, stated), {}, [])
+
+
+@pytest.mark.parametrize(("stated", "slices"), [("i-", 20), ("k", 36)])
+def test_a_copy_has_the_slices_that_the_run_states(tmp_path, stated, slices):
+    assert options_like(run_with_slice_direction(tmp_path, stated), {}, [])["slices"] == slices

@@ -44,12 +44,17 @@ def _with_spacing(
 
 
 def options_like(path: Path, given: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    """The fields of a `Protocol`: those `given`, and for the rest the run's geometry and readout."""
+    """Return the fields of a `Protocol`: those `given`, and for the rest the run's geometry and readout."""
     source = lone_source(path)
     image = open_image(path)
     readout = read_readout(source, image.shape, warnings)
     if not readout.timed:
         raise no_readout_time(sidecar_of(source.path))
+    stated_axis = source.metadata.get("SliceEncodingDirection")
+    if stated_axis is not None and str(stated_axis)[:1] not in {"i", "j", "k"} - {"ijk"[readout.axis]}:
+        cause = "SliceEncodingDirection names no axis, or the axis of phase encoding"
+        remedy = "State the axis across the slices as i, j or k, or give the geometry by options instead of --like."
+        raise source.fault("SliceEncodingDirection", cause, remedy)
     through = read_slice_axis(source.metadata, image.shape, image.affine, readout.axis)
     (across,) = {0, 1, 2} - {readout.axis, through}
     sizes = voxel_sizes(image.affine)
