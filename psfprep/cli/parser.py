@@ -22,22 +22,14 @@ FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 DIR: dict[str, Any] = {"type": Path, "metavar": "DIR"}
 NUMBER: dict[str, Any] = {"type": count, "metavar": "N"}
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-# Flags that begin like one of an earlier release, oldest first.
-LATECOMERS = (
-    *("--overwrite", "--oversampling", "--fourier-sign", "--half-sphere", "--shells", "--shot-phase", "--t1w"),
-    *("--directions", "--dropouts", "--pair-directions", "--fat", "--reference-snr", "--gradient-echo-pair"),
-    *("--refine", "--replace-dropouts", "--correct-again", "--anatomy", "--anatomy-fallback", "--output-spaces"),
-    *("--drift", "--false-phase", "--nod", "--echo-time", "--tissue-decay"),
-)
 
 
-class Parser(ArgumentParser):
-    """A shortened flag, such as --ref, keeps the meaning that it had before another flag began the same way."""
+def take_negative_values(parser: ArgumentParser) -> None:
+    """Let an option take a value such as -inf or -4,0,4, which argparse would read as a flag.
 
-    def _get_option_tuples(self, option_string: str) -> list[Any]:
-        matches = super()._get_option_tuples(option_string)
-        ranks = [LATECOMERS.index(flag) if flag in LATECOMERS else -1 for _, flag, *_ in matches]
-        return [match for match, rank in zip(matches, ranks, strict=True) if rank == min(ranks)]
+    argparse has no public setting for this. Were it to ignore this one, only the form --steps=-4,0,4 would work.
+    """
+    parser._negative_number_matcher = re.compile(r"^-(\.?\d|inf$)")
 
 
 def add_checks(add: Callable[..., Action]) -> None:
@@ -58,8 +50,8 @@ def add_resources(add: Callable[..., Action]) -> None:
 
 
 def build_parser() -> ArgumentParser:
-    parser = Parser(prog="psfprep", description=ABOUT, epilog=EXIT_STATUS)
-    parser._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf$)")  # lets --combine-exponent take -inf
+    parser = ArgumentParser(prog="psfprep", description=ABOUT, epilog=EXIT_STATUS)
+    take_negative_values(parser)
     add = parser.add_argument
     add("bids_dir", type=Path, help="the raw BIDS dataset; never written to")
     add("output_dir", type=Path, help="where the derivatives and reports go")

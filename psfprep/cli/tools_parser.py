@@ -1,6 +1,5 @@
 """The arguments of `psfprep-tools`."""
 
-import re
 from argparse import SUPPRESS, ArgumentParser
 from dataclasses import fields
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import psfprep
 from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
 from psfprep.acquisition.sequence.protocol import Protocol
-from psfprep.cli.parser import Parser, add_checks, add_correction, add_resources
+from psfprep.cli.parser import add_checks, add_correction, add_resources, take_negative_values
 from psfprep.loose.request import LooseFiles
 from psfprep.options import INTERPOLATIONS
 from psfprep.options.catalogue import DIRECTIONS
@@ -87,7 +86,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
 
 
 def build_parser() -> ArgumentParser:
-    parser = Parser(prog="psfprep-tools", description="Tools for single files, simulations and PSF scans.")
+    parser = ArgumentParser(prog="psfprep-tools", description="Tools for single files, simulations and PSF scans.")
     parser.add_argument("--version", action="version", version=f"psfprep {psfprep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, fill, text in (
@@ -101,6 +100,6 @@ def build_parser() -> ArgumentParser:
     ):
         command = commands.add_parser(name, help=text, description=text)
         command.add_argument("-v", "--verbose", action="store_true", help="show the traceback of an unexpected error")
-        command._negative_number_matcher = re.compile(r"^-(\.?\d|inf$)")  # lets --steps take -4,0,4
+        take_negative_values(command)
         fill(command)
     return parser
