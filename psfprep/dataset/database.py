@@ -1,4 +1,8 @@
-"""PyBIDS layouts: one in memory for the chosen subjects, or a database that other tools can share."""
+"""PyBIDS layouts: one in memory for the chosen subjects, or a database that other tools can share.
+
+PyBIDS cannot open a database after its dataset has moved, so this module reads two of its tables directly.
+tests/workflows/test_private_interfaces.py holds what it assumes of them.
+"""
 
 import json
 import os
@@ -7,7 +11,7 @@ import shutil
 import sqlite3
 import tempfile
 import warnings
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,7 +54,7 @@ def _check_description(root: Path) -> None:
 
 
 def _index(root: Path, ignore: list[re.Pattern[str]], folder: Path | None = None, config: Any = None) -> Any:
-    """With a `folder` the index goes there, and has the sidecars' keys."""
+    """Index the dataset. With a `folder`, the index is saved there and includes the sidecars' keys."""
     _check_description(root)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -59,15 +63,15 @@ def _index(root: Path, ignore: list[re.Pattern[str]], folder: Path | None = None
 
 
 def _plain_config() -> dict[str, Any]:
-    """PyBIDS' own, with only the PLAIN_ENTITIES. It takes longer over the others than over a subject's files."""
+    """Return PyBIDS' configuration with only the PLAIN_ENTITIES. Setting up the others takes longer than indexing."""
     config = json.loads(Path(get_option("config_paths")["bids"]).read_text())
     return {"name": "bids", "entities": [each for each in config["entities"] if each["name"] in PLAIN_ENTITIES]}
 
 
 def in_memory(root: Path, subjects: list[str], warning: str = "", is_filtered: bool = True) -> Layout:
-    """Only these subjects, so that the size of the rest does not matter.
+    """Index only these subjects, so that the size of the rest of the dataset does not matter.
 
-    Without the sidecars' keys: PyBIDS stops at the first sidecar that it cannot decode, whoever's it is.
+    The sidecars' keys are left out, because PyBIDS stops at the first sidecar that it cannot decode.
     """
     wanted = "|".join(re.escape(subject) for subject in subjects)
     ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))[^/]"), HIDDEN]
@@ -75,16 +79,16 @@ def in_memory(root: Path, subjects: list[str], warning: str = "", is_filtered: b
 
 
 def from_database(root: Path, subjects: list[str], folder: Path, read_only: bool) -> Layout:
-    """The database in `folder`, made first if there is none."""
+    """Return the database in `folder`, which is made first if there is none. One that exists is never written to."""
     exists = (folder / DATABASE).exists()
     if read_only and not exists:
         return in_memory(root, subjects)
-    # Another job may be making it. One that came ready-made has no lock, and is never written to.
-    ours = not read_only and (not exists or os.access(folder / LOCK, os.W_OK))
     try:
-        with locked(folder / LOCK) if ours else nullcontext(), writing(folder):
-            if ours and _must_be_made(root, folder) and (problem := _make(root, folder)):
-                return in_memory(root, subjects, f"{folder}: no database was made, since {problem}.")
+        with writing(folder):
+            if not exists:
+                with locked(folder / LOCK):  # Another job may be making it.
+                    if not (folder / DATABASE).exists() and (problem := _make(root, folder)):
+                        return in_memory(root, subjects, f"{folder}: no database was made, since {problem}.")
             return _open(root, folder)
     except (sqlite3.Error, SQLAlchemyError, AttributeError, IndexError) as error:
         remedy = "Delete the folder; psfprep makes it again."
@@ -96,16 +100,8 @@ def _rows(folder: Path, query: str) -> list[Any]:
         return [row[0] for row in connection.execute(query)]
 
 
-def _must_be_made(root: Path, folder: Path) -> bool:
-    """psfprep 0.1.0 left the sidecars' keys out, and fMRIPrep would find no field map in such a database."""
-    if not (folder / DATABASE).exists():
-        return True
-    _indexed_root(root, folder)
-    return not _rows(folder, "SELECT 1 FROM tags WHERE is_metadata LIMIT 1")
-
-
 def _make(root: Path, folder: Path) -> str | None:
-    """Returns the reason, if PyBIDS cannot index the dataset. Half a database is never left."""
+    """Make the database, or return the reason why PyBIDS cannot. Half a database is never left."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as staging:
         try:
             for sidecar in (*root.glob("*.json"), *root.glob("sub-*/**/*.json")):
@@ -118,7 +114,7 @@ def _make(root: Path, folder: Path) -> str | None:
 
 
 def _indexed_root(root: Path, folder: Path) -> Path:
-    """Refuses a database of which most files are not in this dataset."""
+    """Return where the dataset was when it was indexed. Refuse a database whose files are mostly not in `root`."""
     indexed = Path(_rows(folder, "SELECT root FROM layout_info")[0])
     if indexed.resolve() != root:
         paths = _rows(folder, f"SELECT path FROM files WHERE path LIKE '%.nii%' LIMIT {FILES_COMPARED}")

@@ -59,11 +59,11 @@ def test_our_database_has_the_metadata_and_no_psf_scan(simulate, tmp_path):
     assert theirs.get(suffix="phasediff", EchoTime1=0.004) and "psf" not in theirs.get_suffixes()
 
 
-def test_a_database_of_0_1_0_is_given_its_metadata(bids, tmp_path):
+def test_a_database_that_exists_is_used_as_it_is(bids, tmp_path):
     BIDSLayout(bids, database_path=tmp_path / "db", indexer=BIDSLayoutIndexer(index_metadata=False))
     (tmp_path / "db/.lock").touch()
-    assert plan(bids, tmp_path / "db").runs
-    assert BIDSLayout(bids, database_path=tmp_path / "db").get_metadata(bids / f"{BOLD}.nii.gz")
+    before = (tmp_path / "db/layout_index.sqlite").read_bytes()
+    assert plan(bids, tmp_path / "db").runs and (tmp_path / "db/layout_index.sqlite").read_bytes() == before
 
 
 def test_a_database_works_where_the_dataset_has_another_path(bids, simulate, tmp_path):
