@@ -23,7 +23,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from psfprep.dataset.sidecars import DESCRIPTION
 from psfprep.errors import BadData, UsageError
 from psfprep.files.atomic import locked, writing
-from psfprep.files.text import check_depth, read_text
+from psfprep.files.text import check_json_size, read_text
 
 DATABASE, LOCK = "layout_index.sqlite", ".lock"
 HIDDEN = re.compile(r"/\.")
@@ -47,7 +47,7 @@ def _check_description(root: Path) -> None:
     path = root / DESCRIPTION
     if path.exists():
         text = read_text(path)
-        check_depth(text, path)
+        check_json_size(text, path)
         with suppress(ValueError):
             if (content := json.loads(text)) and not isinstance(content, dict):
                 raise BadData("the JSON is not an object", 'It should read {"Name": ..., "BIDSVersion": ...}.', path)
@@ -105,7 +105,7 @@ def _make(root: Path, folder: Path) -> str | None:
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as staging:
         try:
             for sidecar in (*root.glob("*.json"), *root.glob("sub-*/**/*.json")):
-                check_depth(read_text(sidecar), sidecar)
+                check_json_size(read_text(sidecar), sidecar)
             _index(root, NOT_SHARED, Path(staging))
         except Exception as error:  # PyBIDS raises whatever a bad sidecar happens to cause
             return f"PyBIDS cannot read the whole dataset ({error})"

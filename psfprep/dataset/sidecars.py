@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from psfprep.errors import BadData, PsfprepError
+from psfprep.files import limits
 from psfprep.files.source import Companions, Loose, Source, as_number, sidecar_of, split_name, stamp_of, stem_of
 from psfprep.files.text import read_json, reading
 
@@ -39,7 +40,9 @@ def _numeric(key: str, value: Any) -> Any:
 
 def read_patterns(metadata_file: Path | None) -> Patterns:
     patterns = read_json(metadata_file) if metadata_file else {}
+    limits.check(len(patterns), limits.PATTERNS, "patterns", metadata_file, "Let one pattern with * name many files.")
     for pattern, keys in patterns.items():
+        limits.check(len(pattern), limits.PATTERN_LENGTH, "characters in one pattern", metadata_file)
         if not isinstance(keys, dict):
             remedy = 'Map file patterns to keys: {"*_bold.nii.gz": {"TotalReadoutTime": 0.05}}.'
             raise BadData(f"{pattern!r} is not given an object of sidecar keys", remedy, metadata_file)

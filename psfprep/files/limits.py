@@ -6,7 +6,12 @@ from psfprep.errors import BadData
 
 MIB = 2**20
 TEXT_BYTES = 16 * MIB  # a sidecar that lists every DICOM field has about 2
+TABLE_BYTES = MIB  # of a bval, a bvec, one of FSL's tables or a coil's coefficients: 10,000 b-vectors to 16 digits fit
+ASC_BYTES = 4 * MIB  # of Siemens' description of a gradient system
 JSON_DEPTH = 64
+JSON_VALUES = 2**20
+PATTERNS = 100_000  # in --metadata
+PATTERN_LENGTH = 1024  # characters
 LINKS = 10_000  # entries of one IntendedFor or B0Field key
 HEADER_BYTES = 16 * MIB  # with its extensions
 TRAILING_BYTES = 16 * MIB  # after an image's last voxel

@@ -72,19 +72,22 @@ def decoded(raw: bytes) -> str:
     return str(_decode(raw)).lstrip("\ufeff").rstrip("\0\x1a")
 
 
-def read_text(path: Path) -> str:
-    return decoded(read_bytes(path, limits.TEXT_BYTES))
+def read_text(path: Path, most: int = limits.TEXT_BYTES) -> str:
+    """Return the text of a file of at most so many bytes."""
+    return decoded(read_bytes(path, most))
 
 
 class Twice(str):
     """The value of a key that a file gives twice, differently. It says so in words."""
 
 
-def check_depth(text: str, path: Path) -> None:
-    """Refuse JSON that is nested too deeply to be parsed safely."""
-    if text.count("[") + text.count("{") <= limits.JSON_DEPTH:
+def check_json_size(text: str, path: Path) -> None:
+    """Refuse JSON that has too many values, or is nested too deeply, to be parsed safely."""
+    if text.count(",") <= limits.JSON_VALUES and text.count("[") + text.count("{") <= limits.JSON_DEPTH:
         return
-    brackets = np.frombuffer(JSON_STRING.sub("", text).encode(errors="replace"), np.uint8)
+    structure = JSON_STRING.sub("", text)
+    limits.check(structure.count(","), limits.JSON_VALUES, "or more values", path)
+    brackets = np.frombuffer(structure.encode(errors="replace"), np.uint8)
     steps = np.isin(brackets, list(b"[{")).astype(np.int32) - np.isin(brackets, list(b"]}"))
     limits.check(int(np.cumsum(steps).max(initial=0)), limits.JSON_DEPTH, "levels of nesting", path)
 
@@ -99,6 +102,8 @@ def read_json(path: Path, defer_conflicts: bool = False) -> dict[str, Any]:
     def merged(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         content: dict[str, Any] = {}
         for key, value in pairs:
+            if isinstance(content.get(key), Twice):
+                continue
             if key in content and content[key] != value:
                 value = Twice(f"{key} is given twice, as {reprlib.repr(content[key])} and {reprlib.repr(value)}")
                 if not defer_conflicts:
@@ -107,7 +112,7 @@ def read_json(path: Path, defer_conflicts: bool = False) -> dict[str, Any]:
         return content
 
     text = read_text(path)
-    check_depth(text, path)
+    check_json_size(text, path)
     try:
         content = json.loads(text, object_pairs_hook=merged, parse_constant=str, parse_float=_finite)
     except ValueError as error:
@@ -136,15 +141,17 @@ def is_plain_utf8(path: Path) -> bool:
 
 
 def read_numbers(path: Path) -> list[list[float]]:
-    text = read_text(path).replace("\u2212", "-")
+    """Return the rows of a table of numbers, without its comments and empty lines."""
+    text = read_text(path, limits.TABLE_BYTES).replace("\u2212", "-")
     if re.search(r"\d,\d", text) and "." not in text and re.search(r"\d[ \t;]+-?\d", text):
         cause = "commas could be decimal marks or separators here"
         raise BadData(cause, "Use points for decimals and spaces between numbers.", path)
     try:
-        lines = (line.split("#")[0] for line in text.splitlines())
-        rows = [[float(word) for word in re.split(r"[\s,;]+", line) if word] for line in lines]
+        lines = (line.split("#")[0] for line in text.replace(",", " ").replace(";", " ").splitlines())
+        rows = [[float(word) for word in line.split()] for line in lines]
     except ValueError as error:
-        raise BadData(f"not a table of numbers ({error})", "Keep only numbers, separated by spaces.", path) from error
+        cause = f"not a table of numbers ({str(error)[:100]})"
+        raise BadData(cause, "Keep only numbers, separated by spaces.", path) from error
     return [row for row in rows if row]
 
 

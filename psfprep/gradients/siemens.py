@@ -13,13 +13,15 @@ import numpy as np
 import scipy
 
 from psfprep.errors import BadData
+from psfprep.files import limits
 from psfprep.files.text import read_text
 from psfprep.numerics.arrays import Array
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-RADIUS = re.compile(rf"({NUMBER})\s*m\s*=\s*R0\b")
+# No pattern may try a run of digits in more than one way, or a long run would take for ever to refuse.
+NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
+RADIUS = re.compile(rf"(?<![\d.])({NUMBER})\s*m\s*=\s*R0\b")
 TERM = re.compile(rf"\d+\s+([AB])\s*\(\s*(\d{{1,3}})\s*,\s*(\d{{1,3}})\s*\)\s*({NUMBER})\s+([xyzXYZ])")
-LIKE_A_TERM = re.compile(r"[^=]*\b[AB]\s*\([^=]*|\d[^=]*")  # the header's lines with numbers are equations
+LIKE_A_TERM = re.compile(r"^\d|\b[AB]\s*\(")
 RADII = (0.02, 1.0)  # metres
 MOST_DEGREE, MOST_TERMS = 50, 1000
 TO_COIL = np.array([-1.0, 1.0, -1.0])  # from RAS to left, anterior, inferior
@@ -39,7 +41,7 @@ class Harmonics:
     terms: dict[Term, float]
 
     def displacement(self, world: Array) -> Array:
-        """(3, ...) at points (3, ...), both in RAS millimetres from the isocentre."""
+        """Return the displacement (3, ...) at points (3, ...), both in RAS millimetres from the isocentre."""
         x, y, z = (way * own for way, own in zip(TO_COIL, world.astype(float), strict=True))
         distance = np.sqrt(x**2 + y**2 + z**2)
         cosine, azimuth = z / np.maximum(distance, np.finfo(float).tiny), np.arctan2(y, x)
@@ -53,7 +55,7 @@ class Harmonics:
 
 
 def read_harmonics(path: Path) -> Harmonics:
-    text = read_text(path)
+    text = read_text(path, limits.TABLE_BYTES)
     if "GRADWARPTYPE" in text:
         raise BadData("GE's coefficients are not supported", "Give an ITK displacement field made from them.", path)
     radius = None
@@ -71,7 +73,7 @@ def read_harmonics(path: Path) -> Harmonics:
             elif term in terms or len(terms) == MOST_TERMS:
                 fault = "repeats a term" if term in terms else f"is beyond the limit of {MOST_TERMS} terms"
             terms[term] = float(found[4])
-        elif LIKE_A_TERM.fullmatch(line):
+        elif "=" not in line and LIKE_A_TERM.search(line):  # The header's lines with numbers are equations.
             fault = "is not a whole term: a serial number, A or B, (n, m), a value, and x, y or z"
         if fault:
             raise BadData(f"line {number} {fault}", AGAIN, path)

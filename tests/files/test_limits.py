@@ -15,6 +15,13 @@ import numpy as np
 import pytest
 
 import psfprep
+from psfprep.acquisition.raw.seqfile import read_sequence
+from psfprep.acquisition.sequence.safety import read_coil
+from psfprep.dataset.sidecars import read_patterns
+from psfprep.errors import BadData
+from psfprep.files.text import read_bvals, read_bvecs, read_json
+from psfprep.gradients.siemens import read_harmonics
+from psfprep.loose import fsl
 from tests.helpers import BIN, BOLD, PHASEDIFF, STORED, app_words, command, edit
 
 CAP = 4 * 2**30
@@ -143,3 +150,61 @@ def test_in_the_metadata_file(bids, tmp_path):
     (tmp_path / "m.json").write_text(json.dumps({"*": {"a": json.loads("[" * 500 + "]" * 500)}}))
     with pytest.raises(psfprep.PsfprepError, match=r"m\.json.*nesting, over the size limit of 64"):
         psfprep.plan_dataset(bids, metadata_file=tmp_path / "m.json")
+
+
+TABLE_READERS = {
+    "bval": lambda path: read_bvals(path, 3),
+    "bvec": lambda path: read_bvecs(path, 3),
+    "acqparams": fsl.read_acqparams,
+    "index": lambda path: fsl.read_index(path, [], path, 3, "the run"),
+    "slspec": lambda path: fsl.read_slspec(path, 3, path),
+    "grad": read_harmonics,
+    "asc": read_coil,
+}
+
+
+@pytest.mark.parametrize("name", TABLE_READERS)
+def test_a_table_far_beyond_any_real_one_is_refused_by_its_size(tmp_path, name):
+    (tmp_path / name).write_text("1\n" * 2**22)
+    with pytest.raises(BadData, match=f"{name}: it has 8,388,608 bytes, over the size limit of .* probably damaged"):
+        TABLE_READERS[name](tmp_path / name)
+
+
+def test_ten_thousand_b_vectors_in_full_precision_are_read(tmp_path):
+    vectors = np.random.default_rng(0).uniform(-1, 1, (10_000, 3))
+    np.savetxt(tmp_path / "bvec", vectors.T)
+    assert np.array_equal(read_bvecs(tmp_path / "bvec", len(vectors)), vectors)
+
+
+# A pattern that backtracks would not get through the first four in any useful time.
+ENDLESS = {
+    "digits in a term": (read_harmonics, "1 A(3, 0) ", "1", "", "line 1 is not a whole term"),
+    "digits in the radius": (read_harmonics, "", "1", " m = R1", "no line gives the radius"),
+    "openings of terms": (read_harmonics, "", "A( ", "=", "no line gives the radius"),
+    "names of shapes": (read_sequence, "[VERSION]\n[BLOCKS]\n[ADC]\n[SHAPES]\n", "#shape_id\n", "", "it is cut off"),
+    "letters in a table": (fsl.read_acqparams, "", "x", "", "not a table of numbers"),
+    "brackets in a pattern": (read_patterns, '{"', "[", '": {}}', "it has 1,000,000 characters in one pattern"),
+}
+
+
+@pytest.mark.parametrize("fault", ENDLESS)
+def test_a_megabyte_of_one_thing_is_refused_in_a_short_message(tmp_path, fault):
+    read, start, repeated, end, cause = ENDLESS[fault]
+    (tmp_path / "given").write_text(start + repeated * (10**6 // len(repeated)) + end)
+    with pytest.raises(BadData, match=f"given: {cause}") as refusal:
+        read(tmp_path / "given")
+    assert refusal.value.remedy and len(refusal.value.cause) < 300
+
+
+def test_json_with_too_many_values_or_patterns_is_refused(tmp_path):
+    (path := tmp_path / "a.json").write_text(json.dumps({"SliceTiming": [0] * 2**21}))
+    with pytest.raises(BadData, match=r"a\.json: .* values, over the size limit"):
+        read_json(path)
+    path.write_text(json.dumps({f"*{number}": {} for number in range(200_000)}))
+    with pytest.raises(BadData, match=r"a\.json: it has 200,000 patterns"):
+        read_patterns(path)
+
+
+def test_commas_in_strings_are_no_values(tmp_path):
+    (path := tmp_path / "a.json").write_text(json.dumps({"Note": "," * 2**21}))
+    assert len(read_json(path)["Note"]) == 2**21

@@ -24,6 +24,8 @@ DAMAGE = (ValueError, RuntimeError, LookupError, TypeError, AttributeError, Name
 REMEDY = "Give the .seq file that the scanner played, whole."
 SECTIONS = ("[VERSION]", "[BLOCKS]", "[ADC]", "[SHAPES]")
 LARGEST_DEFINITION = 1e6
+# A shape opens with a line such as "shape_id 1". The next line that is no comment reads "num_samples 100".
+SHAPE_SIZE = re.compile(r"^[^\S\n]*+shape_id.*+\n(?:#.*+\n|\s)*+\S++ (\S++)", re.MULTILINE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +107,7 @@ def _unpacked_length(packed: list[float]) -> float:
 
 
 def _check_declared(text: str, path: Path) -> None:
-    sizes = [abs(int(size)) for size in re.findall(r"shape_id.*\n(?:#.*\n|\s)*+\S++ (\S+)", text)]
+    sizes = [abs(int(size)) for size in SHAPE_SIZE.findall(text)]
     limits.check(max(sizes, default=0), limits.SHAPE_SAMPLES, "samples in one shape", path)
     limits.check(sum(sizes), limits.SEQUENCE_SAMPLES, "samples in its shapes", path)
 

@@ -1,7 +1,6 @@
 """What a Siemens gradient file (.asc) says of nerve stimulation and of the coil's resonances."""
 
 import io
-import re
 import tempfile
 from contextlib import redirect_stdout
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from pypulseq.utils.siemens.asc_to_hw import asc_to_hw
 from pypulseq.utils.siemens.readasc import readasc
 
 from psfprep.errors import BadData
+from psfprep.files import limits
 from psfprep.files.text import read_text
 
 REMEDY = "Give the scanner's MP_GPA_*.asc; on newer systems, with its *_GSWD_SAFETY.asc appended."
@@ -66,12 +66,12 @@ def _forbidden(content: dict[str, Any]) -> tuple[tuple[float, float], ...]:
 
 def read_coil(path: Path) -> Coil:
     """A part that the file begins must be whole: a check that is silently left out would read as one that passed."""
-    text = read_text(path)
+    text = read_text(path, limits.ASC_BYTES)
     has_model, has_resonances = "flGSWDTau" in text, "AcousticResonanceFrequency" in text
     if not (has_model or has_resonances):
         raise BadData("it has neither a model of nerve stimulation nor acoustic resonances", REMEDY, path)
     # A cut resonance would still read as a frequency. Any other cut number errs on the safe side, or is refused.
-    if "AcousticResonance" in re.split(r"[\r\n]", text)[-1]:
+    if "AcousticResonance" in text.replace("\r", "\n").rpartition("\n")[2]:
         remedy = f"If it is whole, end its last line. {REMEDY}"
         raise BadData("it ends within the line of a resonance, so it may be cut off", remedy, path)
     try:
