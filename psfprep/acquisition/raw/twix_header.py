@@ -1,4 +1,7 @@
-"""The text that stands before a measurement in Siemens raw data. Only the few keys that are asked for are read."""
+"""The text that stands before a measurement in Siemens raw data. Only the few keys that are asked for are read.
+
+twixtools' parser is not used, because it grows a list to any index that a damaged header names.
+"""
 
 import os
 import re
