@@ -1,6 +1,6 @@
 """Nipype's MultiProc plugin, made to survive the death of a worker or of its parent.
 
-That takes some of its private methods. setup.cfg bounds the versions, and a test holds their signatures.
+It overrides private methods, which tests/workflows/test_private_interfaces.py holds.
 """
 
 import gc
@@ -10,7 +10,6 @@ import os
 import signal
 import sys
 import threading
-import time
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -22,21 +21,21 @@ HEARTBEAT = 0.25  # seconds
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"  # forked workers start with the libraries loaded
 
 
-def _start_worker(parent: int, log: Path | None) -> None:
-    """`log` is for a spawned worker, which inherits no logging and would print Nipype's chatter."""
-
-    def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.1)
+def _leave_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
         os._exit(1)
 
+
+def _start_worker(log: Path | None) -> None:
+    """Prepare a worker. `log` is for one that is spawned, which inherits no logging and would print Nipype's lines."""
     if log:
         logging.captureWarnings(True)
         for name in ("nipype", "psfprep", "py.warnings"):
             logging.getLogger(name).handlers = [logging.FileHandler(log, encoding="utf-8", errors="backslashreplace")]
             logging.getLogger(name).propagate = False
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+    threading.Thread(target=_leave_with_parent, daemon=True).start()
 
 
 class SturdyMultiProc(MultiProcPlugin):
@@ -51,9 +50,7 @@ class SturdyMultiProc(MultiProcPlugin):
         self.pool.shutdown(wait=False)
         context = multiprocessing.get_context(START_METHOD)
         log = None if START_METHOD == "fork" else self.plugin_args.get("log")
-        self.pool: ProcessPoolExecutor = ProcessPoolExecutor(
-            self.processors, context, _start_worker, (os.getpid(), log)
-        )
+        self.pool: ProcessPoolExecutor = ProcessPoolExecutor(self.processors, context, _start_worker, (log,))
 
     def run(self, *arguments: Any, **keywords: Any) -> Any:
         try:
@@ -62,7 +59,7 @@ class SturdyMultiProc(MultiProcPlugin):
             self.pool.shutdown(cancel_futures=True)
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        """With nothing to start, it sleeps until a job ends. Polling would take a sixth of a core from the work."""
+        """Start the jobs that are ready, or else sleep until one ends. Polling would take a sixth of a core."""
         started = self.proc_done.sum()
         super()._send_procs_to_workers(updatehash=updatehash, graph=graph)
         if self.proc_done.sum() == started:
