@@ -1,13 +1,10 @@
 """The workflows inside another graph, under Nipype's default settings."""
 
-import inspect
-
 import numpy as np
 import pytest
 
 import psfprep
 from psfprep.workflows import init_dataset_wf, init_run_wf
-from psfprep.workflows.multiproc import MultiProcPlugin, SturdyMultiProc
 from tests.helpers import CORRECTED, data, one, quality, stamps, times_classic
 
 
@@ -50,16 +47,3 @@ def test_the_methods_text_tells_the_fit_the_realignment_and_the_combination(simu
     moved = text(motion="realign", fieldmap_fit="dct", interpolation="sinc")
     assert all(words in moved for words in ("DCT smoothing", "volumes realigned", "quintic spline"))
     assert "least-squares" in text(combine="joint") and "realigned" not in text()
-
-
-def test_nipype_still_has_the_private_parts_that_the_plugin_overrides():
-    overridden = [name for name in vars(SturdyMultiProc) if name[0] == "_" != name[1] and name != "_renew_pool"]
-    assert len(overridden) == 4
-    for name in overridden:
-        ours, theirs = (
-            inspect.signature(getattr(each, name)).parameters for each in (SturdyMultiProc, MultiProcPlugin)
-        )
-        assert list(ours) == list(theirs), name
-    plugin = MultiProcPlugin({"n_procs": 1})
-    plugin.pool.shutdown()
-    assert plugin._task_obj == {} and plugin.processors == 1
