@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
@@ -11,14 +12,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
-from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.cli.common import guarded, say
 from psfprep.cli.terminal import progress_display
 from psfprep.cli.tools_parser import build_parser
 from psfprep.errors import CannotWrite, PsfprepError, UsageError
 from psfprep.files.atomic import writing
-from psfprep.simulate.study import Study
 
 RAW_EXTRA = ("pypulseq", "ismrmrd", "twixtools")
 PROGRESS_EVERY = 10  # slices or volumes, where there is no terminal for a bar
@@ -48,6 +46,7 @@ def _apply(given: dict[str, Any]) -> list[str]:
 
 def _simulate(given: dict[str, Any]) -> list[str]:
     from psfprep.simulate.dataset import write_dataset
+    from psfprep.simulate.study import Study
 
     root = given.pop("out_dir")
     given.update({name: tuple(value) for name, value in given.items() if isinstance(value, list)})
@@ -66,6 +65,7 @@ def _simulate(given: dict[str, Any]) -> list[str]:
 
 def _import_psf(given: dict[str, Any]) -> list[str]:
     from psfprep.acquisition.import_psf import import_psf
+    from psfprep.acquisition.requests import Import
 
     paths, warnings = import_psf(Import(**given))
     for path in paths:
@@ -93,6 +93,7 @@ def _matplotlib_elsewhere() -> Iterator[None]:
 def _sequence(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     from psfprep.acquisition.sequence.like import options_like
+    from psfprep.acquisition.sequence.protocol import Protocol
 
     warnings: list[str] = []
     folder, like, asc, overwrite = (given.pop(name) for name in ("out_dir", "like", "asc", "overwrite"))
@@ -115,6 +116,7 @@ def _play(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     with _matplotlib_elsewhere():
         from psfprep.acquisition.rehearsal import rehearse
+        from psfprep.acquisition.requests import Rehearsal
         from psfprep.runtime.threads import default_threads
 
     request = replace(Rehearsal(**given), threads=given["threads"] or default_threads())
@@ -128,6 +130,7 @@ def _reconstruct(given: dict[str, Any]) -> list[str]:
     _need_raw_extra()
     with _matplotlib_elsewhere():
         from psfprep.acquisition.recon.reconstruct import raw_files, reconstruct
+        from psfprep.acquisition.requests import Reconstruction
         from psfprep.runtime.threads import default_threads
 
     request = replace(Reconstruction(**given), threads=given["threads"] or default_threads())
@@ -145,7 +148,8 @@ def _warn(warnings: list[str]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    arguments = build_parser(words).parse_args(words)
     if arguments.command == "correct":
         return guarded(lambda: _correct(arguments), arguments.verbose)
     given = vars(arguments)

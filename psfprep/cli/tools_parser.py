@@ -1,23 +1,22 @@
 """The arguments of `psfprep-tools`."""
 
 from argparse import SUPPRESS, ArgumentParser
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
 import psfprep
-from psfprep.acquisition.requests import Import, Reconstruction, Rehearsal
-from psfprep.acquisition.sequence.protocol import Protocol
 from psfprep.cli.parser import add_checks, add_correction, add_resources, take_negative_values
-from psfprep.loose.request import LooseFiles
 from psfprep.options import INTERPOLATIONS
 from psfprep.options.catalogue import DIRECTIONS
 from psfprep.options.offering import add_options, count
-from psfprep.simulate.study import Study
 
 THREADS_HELP = "threads (default: the cores available, at most 8)"
 
 
 def _correct(parser: ArgumentParser) -> None:
+    from psfprep.loose.request import LooseFiles
+
     add = parser.add_argument
     add("runs", nargs="+", type=Path, metavar="RUN", help="NIfTI files, each with its JSON beside it if there is one")
     add("-o", "--output-dir", type=Path, required=True, metavar="OUT_DIR", help="gets RUN_desc-preproc.nii.gz")
@@ -51,16 +50,22 @@ def _apply(parser: ArgumentParser) -> None:
 
 
 def _simulate(parser: ArgumentParser) -> None:
+    from psfprep.simulate.study import Study
+
     parser.add_argument("out_dir", type=Path, help="a new or empty folder")
     add_options(parser.add_argument, fields(Study))
 
 
 def _import_psf(parser: ArgumentParser) -> None:
+    from psfprep.acquisition.requests import Import
+
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help=".mat, .npy, .npz or NIfTI")
     add_options(parser.add_argument, fields(Import))
 
 
 def _sequence(parser: ArgumentParser) -> None:
+    from psfprep.acquisition.sequence.protocol import Protocol
+
     add = parser.add_argument
     add("out_dir", type=Path, help="gets psf.seq, epi.seq and a diagram")
     add("--like", type=Path, metavar="RUN", help="a NIfTI run whose geometry and echo spacing become the defaults")
@@ -70,6 +75,8 @@ def _sequence(parser: ArgumentParser) -> None:
 
 
 def _play(parser: ArgumentParser) -> None:
+    from psfprep.acquisition.requests import Rehearsal
+
     add = parser.add_argument
     add("seq", type=Path, metavar="SEQ", help="a Pulseq file of 2D EPI or a PSF scan, or a folder of them")
     add("-o", "--output", type=Path, required=True, metavar="RAW.h5", help="or, for a folder, a folder")
@@ -78,6 +85,8 @@ def _play(parser: ArgumentParser) -> None:
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
+    from psfprep.acquisition.requests import Reconstruction
+
     add = parser.add_argument
     add("raw", type=Path, metavar="RAW", help="ISMRMRD (.h5, .mrd) or Siemens twix (.dat), or a folder of them")
     add("bids_dir", type=Path, help="a BIDS dataset, which is started if there is none")
@@ -85,7 +94,8 @@ def _reconstruct(parser: ArgumentParser) -> None:
     add("--nprocs", dest="threads", type=count, metavar="N", help=THREADS_HELP)
 
 
-def build_parser() -> ArgumentParser:
+def build_parser(words: Sequence[str] | None = None) -> ArgumentParser:
+    """Given the `words` to be parsed, only a command that they name gets its options, so that it starts sooner."""
     parser = ArgumentParser(prog="psfprep-tools", description="Tools for single files, simulations and PSF scans.")
     parser.add_argument("--version", action="version", version=f"psfprep {psfprep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -101,5 +111,6 @@ def build_parser() -> ArgumentParser:
         command = commands.add_parser(name, help=text, description=text)
         command.add_argument("-v", "--verbose", action="store_true", help="show the traceback of an unexpected error")
         take_negative_values(command)
-        fill(command)
+        if words is None or name in words:
+            fill(command)
     return parser
