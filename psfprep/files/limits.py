@@ -8,6 +8,7 @@ MIB = 2**20
 TEXT_BYTES = 16 * MIB  # a sidecar that lists every DICOM field has about 2
 TABLE_BYTES = MIB  # of a bval, a bvec, one of FSL's tables or a coil's coefficients: 10,000 b-vectors to 16 digits fit
 ASC_BYTES = 4 * MIB  # of Siemens' description of a gradient system
+PLUGIN_BYTES = 2**16  # of the YAML file that names a Nipype plugin
 JSON_DEPTH = 64
 JSON_VALUES = 2**20
 PATTERNS = 100_000  # in --metadata

@@ -21,7 +21,7 @@ OLD_PHASE = "phase"  # the suffix that part-phase has replaced
 RAW_URI = "bids:raw:"
 LOOSE_REFERENCE = " (field map)"  # ends the name of a reference among loose files, so that it differs from any run's
 LARGEST_NUMBER = 1e300
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)  # possessive, so it never backtracks
 
 
 def split_name(name: str) -> tuple[Entities, str]:

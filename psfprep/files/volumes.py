@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData
+from psfprep.files import limits
 from psfprep.files.keys.gradients import LOW_B, coded_values, read_values
 from psfprep.files.keys.readouts import read_slice_axis
 from psfprep.files.series import EpiSeries, Raw, Series, SeriesReader
@@ -39,8 +40,9 @@ FALLBACKS = (Role.SIGNAL, Role.WEIGHTED, Role.DIFFERENCE, Role.QUANTITY, Role.DU
 def read_asl_context(path: Path, count: int) -> list[str]:
     """Each volume's type, in lower case."""
     remedy = f"Give the heading volume_type, then one of {', '.join(ASL_ROLES)} for each volume."
+    lines = read_text(path, limits.TABLE_BYTES).splitlines()
     try:
-        rows = list(csv.reader((line for line in read_text(path).splitlines() if line.strip()), delimiter="\t"))
+        rows = list(csv.reader((line for line in lines if line.strip()), delimiter="\t"))
     except csv.Error as error:
         raise BadData(f"not a table ({error})", remedy, path) from error
     cells = [[cell.strip().lower() for cell in row] for row in rows]

@@ -17,6 +17,7 @@ from nipype.pipeline import plugins
 from psfprep.dataset.plan import Omission, Plan
 from psfprep.derivatives.writer import Output
 from psfprep.errors import CannotWrite, UsageError
+from psfprep.files import limits
 from psfprep.files.atomic import update_text
 from psfprep.files.text import read_text
 from psfprep.interfaces.base import StageNode
@@ -63,10 +64,10 @@ class Machine:
 def read_plugin(path: Path) -> tuple[str, dict[str, Any]]:
     """The plugin's name and arguments from a YAML or JSON file."""
     try:
-        settings = yaml.safe_load(read_text(path))
+        settings = yaml.safe_load(read_text(path, limits.PLUGIN_BYTES))
         name = str(settings["plugin"])
         arguments = dict(settings.get("plugin_args") or {})
-    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
+    except (yaml.YAMLError, KeyError, TypeError, ValueError, RecursionError) as error:
         cause = f"not a plugin file ({error})"
         raise UsageError(cause, "It should read {plugin: SLURM, plugin_args: {sbatch_args: ...}}.", path) from error
     if not hasattr(plugins, f"{name}Plugin"):

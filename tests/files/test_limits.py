@@ -19,9 +19,12 @@ from psfprep.acquisition.raw.seqfile import read_sequence
 from psfprep.acquisition.sequence.safety import read_coil
 from psfprep.dataset.sidecars import read_patterns
 from psfprep.errors import BadData
+from psfprep.files.source import as_number
 from psfprep.files.text import read_bvals, read_bvecs, read_json
+from psfprep.files.volumes import read_asl_context
 from psfprep.gradients.siemens import read_harmonics
 from psfprep.loose import fsl
+from psfprep.workflows.execution import read_plugin
 from tests.helpers import BIN, BOLD, PHASEDIFF, STORED, app_words, command, edit
 
 CAP = 4 * 2**30
@@ -160,6 +163,8 @@ TABLE_READERS = {
     "slspec": lambda path: fsl.read_slspec(path, 3, path),
     "grad": read_harmonics,
     "asc": read_coil,
+    "aslcontext": lambda path: read_asl_context(path, 3),
+    "plugin": read_plugin,
 }
 
 
@@ -208,3 +213,13 @@ def test_json_with_too_many_values_or_patterns_is_refused(tmp_path):
 def test_commas_in_strings_are_no_values(tmp_path):
     (path := tmp_path / "a.json").write_text(json.dumps({"Note": "," * 2**21}))
     assert len(read_json(path)["Note"]) == 2**21
+
+
+def test_a_million_digits_and_a_letter_are_no_number():
+    assert as_number("1" * 10**6 + "x") is None
+
+
+def test_a_plugin_file_that_is_nested_too_deeply_is_refused(tmp_path):
+    (tmp_path / "plugin.yml").write_text("[" * 5000)
+    with pytest.raises(psfprep.PsfprepError, match=r"plugin\.yml: not a plugin file"):
+        read_plugin(tmp_path / "plugin.yml")
