@@ -16,7 +16,7 @@ LEADING_OPTIONS = ("reference", "method")
 ABOUT = "Correct a BIDS dataset's EPI runs for B0 distortion, from PSF scans, opposite-polarity scans or field maps."
 EXIT_STATUS = (
     "Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data, no reference, or "
-    "with --strict a flagged run; 66 input missing; 73 output not writable; 1 other."
+    "with --strict a flagged run; 66 input missing; 73 output not writable, or a file of yours in the way; 1 other."
 )
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 DIR: dict[str, Any] = {"type": Path, "metavar": "DIR"}
@@ -69,7 +69,11 @@ def build_parser() -> ArgumentParser:
     add("--metadata", **FILE, help="JSON of file patterns to sidecar keys, which supply or override the dataset's")
     add("--anatomy", **SEVERAL, metavar="NAME", help="the structural scans to check against, as in acq-mprage")
     add_checks(add)
-    add("--overwrite", action="store_true", help="take over an output folder that was made from another dataset")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace what psfprep has not written for this dataset: another's results, or a file that was edited",
+    )
 
     add = parser.add_argument_group("how to correct it").add_argument
     add_correction(add)

@@ -21,7 +21,7 @@ def _correct(parser: ArgumentParser) -> None:
     add("runs", nargs="+", type=Path, metavar="RUN", help="NIfTI files, each with its JSON beside it if there is one")
     add("-o", "--output-dir", type=Path, required=True, metavar="OUT_DIR", help="gets RUN_desc-preproc.nii.gz")
     add_checks(add)
-    add("--overwrite", action="store_true", help="replace the results of another scan of the same name")
+    add("--overwrite", action="store_true", help="replace another scan's results, or a file that was edited")
     add_options(
         parser.add_argument_group("the reference, and what the runs' files lack").add_argument, fields(LooseFiles)
     )

@@ -97,6 +97,13 @@ def _may_be_unchanged(path: Path, entry: Entry) -> bool:
     return is_own_image(path) or is_export(entry.owner) or not path.name.endswith(IMAGE)
 
 
+def _checksums_of(path: Path, entry: Entry | None) -> tuple[str, ...]:
+    """Return those of the contents that psfprep has given a file. An earlier release's image gets its first here."""
+    if entry and not entry.checksums and path.is_file():
+        return (checksum(path),)
+    return entry.checksums if entry else ()
+
+
 class Publication(Transaction):
     """A transaction that records its files, and loses none that psfprep has not written."""
 
@@ -178,8 +185,9 @@ class Publication(Transaction):
         for path, own in checksums.items():
             entry = Entry(self.owner, (own,), stamp_of(path), path in self.lasting)
             if not is_done:
-                earlier = ledger.files.get(self._name(path), Entry(self.owner)).checksums
-                entry = replace(entry, checksums=(*earlier, own), stamp=())
+                entry = replace(
+                    entry, checksums=(*_checksums_of(path, ledger.files.get(self._name(path))), own), stamp=()
+                )
             ledger.files[self._name(path)] = entry
         owners = {entry.owner for entry in ledger.files.values()}
         sources = ledger.made_from | ({self.owner: self.made_from} if self.is_whole else {})

@@ -44,19 +44,25 @@ class _Role(NamedTuple):
     keys: dict[str, Any]  # that its place on the command line gives it
 
 
-def _told_apart(paths: Iterable[Path], joint: str) -> dict[Path, str]:
-    """Return for each path what goes before its name: its folder and the `joint`, if another has the same stem."""
-    unique = list(dict.fromkeys(paths))
-    counts = Counter(stem_of(path.name) for path in unique)
-    return {path: f"{path.parent.name}{joint}" * (counts[stem_of(path.name)] > 1) for path in unique}
+def _short_names(paths: Iterable[Path]) -> dict[Path, str]:
+    """Return for each path its name, with as many of its folders as it takes to tell it from the others."""
+    unique = set(paths)
+
+    def shortest(path: Path) -> str:
+        tails = (path.parts[-count:] for count in range(1, len(path.parts)))
+        own = (tail for tail in tails if sum(each.parts[-len(tail) :] == tail for each in unique) == 1)
+        return "/".join(next(own, path.parts[1:]))
+
+    return {path: shortest(path) for path in unique}
 
 
 def _run_stems(runs: Sequence[Files]) -> dict[Path, str]:
     """Return the stem of each file's results. Namesakes such as AP/data and PA/data get their folder's name too."""
-    starts = _told_apart((scan.source.path for run in runs for scan in run), "_")
-    stems = {path: start + stem_of(path.name) for path, start in starts.items()}
+    paths = list(dict.fromkeys(scan.source.path for run in runs for scan in run))
+    counts = Counter(stem_of(path.name) for path in paths)
+    stems = {path: f"{path.parent.name}_" * (counts[stem_of(path.name)] > 1) + stem_of(path.name) for path in paths}
     if len(set(stems.values())) < len(stems):
-        raise UsageError("two runs would get the same name", "Rename one, or correct them apart.", list(stems)[-1])
+        raise UsageError("two runs would get the same name", "Rename one, or correct them apart.", paths[-1])
     return stems
 
 
@@ -65,7 +71,7 @@ class _Describer:
 
     def __init__(self, request: LooseFiles, roles: Sequence[_Role], stems: dict[Path, str], scratch: Path) -> None:
         self.scans = [role.scan for role in roles]
-        self.folders = _told_apart((scan.source.path for scan in self.scans), "/")
+        self.names = _short_names(scan.source.path for scan in self.scans)
         self.stems, self.scratch = stems, scratch
         self.tables = [path.absolute() for path in request.paths if path not in request.images]
 
@@ -75,7 +81,7 @@ class _Describer:
         beside, keys = lone_source(file).metadata, scan.keys | role.keys
         loose = Loose(
             file=file,
-            name=self.folders[file] + file.name,
+            name=self.names[file],
             stem=self._stem(role),
             datatype=role.datatype,
             suffix=role.suffix,

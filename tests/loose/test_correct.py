@@ -64,11 +64,10 @@ def test_topups_files_give_the_apps_image_and_a_b0_that_is_the_runs_own_confirms
     assert sidecar["DistortionCorrection"]["Verdict"] == "unconfirmed" and "b0s.nii.gz" in sidecar["Sources"]
     written = [path for path in (lab / "out").iterdir() if path.is_file()]
     assert {path.name for path in written} == {
-        *read(lab / "out/data_provenance.json")["Outputs"],
-        "data_provenance.json",
+        name for name in read(lab / "out/prov/written/shared.json")["Files"] if "/" not in name
     }
     assert not list(lab.glob("out/.*")) and not list(lab.glob("out/*series_operator*"))
-    assert all(b"sub-loose" not in path.read_bytes() for path in written) and "sub-loose" not in text
+    assert all(b".partial" not in path.read_bytes() for path in written) and ".partial" not in text
     assert str(lab) not in (lab / "out/data.html").read_text()
 
 
@@ -235,3 +234,13 @@ def test_a_call_removes_nothing_that_a_later_one_has_written(simulations, tmp_pa
     for runs in ((first, second), (second,), (first,)):
         text = tools("correct", *runs, "-o", out, "--phasediff", bids / f"{PHASEDIFF}.nii.gz")
     assert (out / "b_desc-brain_mask.nii.gz").exists() and "earlier call" not in text
+
+
+def test_scans_of_a_pair_with_one_name_in_folders_of_one_name_are_told_apart(simulations, tmp_path, out):
+    bids = simulations(references=("pepolar",))
+    correct_in_process(bids, tmp_path / "app")
+    for way in ("forward", "reverse"):
+        duplicate(tmp_path, bids / f"sub-01/fmap/sub-01_dir-{way}_epi", f"{way}/nifti/epi")
+    tools("correct", bids / f"{BOLD}.nii.gz", "-o", out, "--pepolar", *sorted(tmp_path.glob("*/nifti/epi.nii.gz")))
+    assert np.array_equal(data(one(out, "*_desc-preproc.nii.gz")), data(one(tmp_path / "app", "*preproc_bold.nii.gz")))
+    assert "reverse/nifti/epi.nii.gz" in read(one(out, "*_desc-preproc.json"))["Sources"]
