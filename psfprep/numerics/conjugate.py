@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients on a volume. A large one is cut in two slabs, which two threads can solve."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from psfprep.numerics.stencils import (
     zeros_with_margins,
 )
 from psfprep.runtime.compiled import bound
-from psfprep.runtime.threads import Abreast
+from psfprep.runtime.threads import Threads
 
 CONVERGED = 1e-10  # of the first residual's size
 HALO = max(NEIGHBOURS)  # planes of the next slab that a slab needs
@@ -87,18 +88,18 @@ def solve(system: System, rhs: Array, iterations: int, threads: int = 1) -> Arra
     """Approach x in A x = `rhs`, from zero."""
     planes = len(rhs)
     cuts = (0, planes // 2, planes) if rhs.size > SPLIT_VOXELS and planes >= 2 * HALO else (0, planes)
-    with Abreast(threads) as each:
-        slabs = each(lambda span: _Slab(system, rhs, *span), list(pairwise(cuts)))
+    with Threads(threads) as pool:
+        slabs = list(pool.imap(lambda span: _Slab(system, rhs, *span), list(pairwise(cuts))))
         size = first_size = sum(slab.first_size for slab in slabs)
         step = memory = 0.0
         for _ in range(iterations):
-            curvature = sum(each(_Slab.curvature, slabs, step, memory))
+            curvature = sum(pool.imap(partial(_Slab.curvature, step=step, memory=memory), slabs))
             if size <= CONVERGED * first_size or curvature <= 0:
                 break
             step, last_size = size / curvature, size
-            size = sum(each(_Slab.advance, slabs, step))
+            size = sum(pool.imap(partial(_Slab.advance, step=step), slabs))
             memory = size / last_size
             _exchange_halos(slabs)
         else:
-            each(_Slab.turn, slabs, step, memory)
+            list(pool.imap(partial(_Slab.turn, step=step, memory=memory), slabs))
     return np.concatenate([slab.x[slab.own] for slab in slabs])

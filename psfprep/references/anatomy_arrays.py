@@ -1,7 +1,8 @@
 """A run's field from the anatomy, with the figures that judge it, from their arrays."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
 from psfprep.numerics.masks import object_mask
 from psfprep.registration.correction import Correction
+from psfprep.runtime.threads import Job, thread_map
 
 MUCH_KEPT = 0.8
 REVERSED = -0.3  # correlation with the typical field: real and simulated heads gave over 0.5
@@ -48,17 +50,16 @@ class Structural(NamedTuple):
 
 
 def placed_anatomy(correction: Correction, structural: Structural, threads: int) -> tuple[Anatomy, Placement | None]:
-    """In the corrected run, and the template in it."""
+    """The anatomy as it lies in the corrected run, and where the template lies in the anatomy."""
     image, affine, is_t1w = structural
 
     def in_run() -> Witness:
         reflection = reflection_of(image, affine)
         return place(correction, anatomy_witness(image, affine, reflection))
 
-    with ThreadPoolExecutor(threads) as pool:
-        witness = pool.submit(in_run)
-        brain, placement = pool.submit(find_brain, load_template(), image, affine, is_t1w).result()
-    return Anatomy(witness.result(), brain), placement
+    jobs: list[Job] = [in_run, partial(find_brain, load_template(), image, affine, is_t1w)]
+    witness, (brain, placement) = thread_map(call, jobs, threads)
+    return Anatomy(witness, brain), placement
 
 
 def _terms(anatomy: Anatomy, placement: Placement | None, tesla: float) -> Terms:
@@ -112,10 +113,14 @@ def estimate_from_anatomy(run: Scan, images: Sequence[Structural], tesla: float 
         anatomy, placement = placed_anatomy(nothing, structural, threads)
         if not anatomy.points.size:
             return None
-        with ThreadPoolExecutor(threads) as pool:
-            pool.submit(lambda: anatomy.depth)  # kept for the fit
-            terms = pool.submit(_terms, anatomy, placement, tesla or USUAL_TESLA).result()
-            return (anatomy, terms) if _is_same_head(scan, anatomy, terms) else None
+
+        def terms_if_same_head() -> Terms | None:
+            terms = _terms(anatomy, placement, tesla or USUAL_TESLA)
+            return terms if _is_same_head(scan, anatomy, terms) else None
+
+        jobs: list[Job] = [terms_if_same_head, lambda: anatomy.depth]  # the depth is cached for the fit
+        terms, _ = thread_map(call, jobs, threads)
+        return (anatomy, terms) if terms else None
 
     distortion = Distortion(nothing.field, scan.affine, scan.data, object_mask(scan.data))
     if not (placed := [each for each in map(usable, images) if each]):

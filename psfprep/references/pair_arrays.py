@@ -1,9 +1,9 @@
 """A pair's field with the figures that judge it, from its scans' arrays."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from psfprep.quality.figures import coverage
 from psfprep.quality.pairs import agreement, with_pair_figures
 from psfprep.references.head_prior import head_prior
 from psfprep.registration.correction import Correction
+from psfprep.runtime.threads import Job, thread_map
 
 # A field that varies less than both of these is none: the two images have one shape.
 LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2
@@ -81,14 +82,15 @@ def estimate_pair(
     distortion = from_scans(scans, echoes, tesla, partial(head_prior, tesla), threads)
     times = [abs(scan.readout.voxels_per_hz) for scan in scans]
     warnings = _check_opposed(distortion, times[0] or max(times), names[-1])
-    with ThreadPoolExecutor(threads) as pool:
-        judged = pool.submit(with_pair_figures, distortion, scans)
-        agreements = pool.submit(_agreements, distortion, examples)
-        shares = pool.submit(_member_coverage, scans, distortion.member_poses)
-    before, after = agreements.result()
-    return replace(judged.result(), warnings=warnings).noting(
+    jobs: list[Job] = [
+        partial(with_pair_figures, distortion, scans),
+        partial(_agreements, distortion, examples),
+        partial(_member_coverage, scans, distortion.member_poses),
+    ]
+    distortion, (before, after), shares = thread_map(call, jobs, threads)
+    return replace(distortion, warnings=warnings).noting(
         pair_agreement_before=before,
         pair_agreement_after=after,
-        member_coverage=dict(zip(names, shares.result(), strict=True)),
+        member_coverage=dict(zip(names, shares, strict=True)),
         pair_readout_ratio=round(max(times) / max(min(times), max(times) / MOST_UNEQUAL), 3),
     )

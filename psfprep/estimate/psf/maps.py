@@ -1,7 +1,7 @@
 """From a PSF scan to its shift maps, kernel and undistorted image. Volumes here are (slices, X, N)."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import call
 
 import numpy as np
 import scipy
@@ -32,6 +32,7 @@ from psfprep.numerics.columnwise import invert, jacobian, pull, scatter_shift, u
 from psfprep.numerics.filters import median_in_plane
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.smoothing import fit_surface
+from psfprep.runtime.threads import Job, thread_map
 
 IN_PLANE = (1, 3, 3)
 # Trust falls with these powers of the coherence, since a second source lowers it only a little.
@@ -116,22 +117,23 @@ def from_psf_scan(scan: PsfScan, threads: int = 1) -> Distortion:
     brightness = np.minimum(distorted.image / bright_level(distorted.image), 1)
     trust = brightness**2 * distorted.coherence**TRUST_POWER_Y * mask
     scattered, weights = scatter_shift(distorted.shift, trust, ALONG)
-    with ThreadPoolExecutor(threads) as pool:  # the surfaces are fitted side by side
-        if profile:
-            fusing = pool.submit(_fuse, scattered, weights, profile.ridge, spacing)
-            published_s = pool.submit(_published_shift_s, profile.whole, spacing)
-        carrying = pool.submit(_fit, scattered, weights, spacing)
-        published_y = pool.submit(_as_published, distorted.shift, mask, spacing)
-    fused = carried = carrying.result()
-    shift_y = _order_outside(published_y.result(), carried, mask)
+    fits: list[Job] = [
+        lambda: _fuse(scattered, weights, profile.ridge, spacing) if profile else None,
+        lambda: _published_shift_s(profile.whole, spacing) if profile else None,
+        lambda: _fit(scattered, weights, spacing),
+        lambda: _as_published(distorted.shift, mask, spacing),
+    ]
+    fusion, published_s, carried, published_y = thread_map(call, fits, threads)
+    fused = carried
+    shift_y = _order_outside(published_y, carried, mask)
     shifts = Shifts(undistorted=carried, distorted=shift_y)
     image = undistort(distorted.image, carried, ALONG)
     confidence = pull(distorted.coherence * mask, carried, ALONG)
     selection = kernel = None
 
     if profile:
-        shift_s = carried if (published := published_s.result()) is None else published
-        fused, piled = fusing.result()
+        shift_s = carried if published_s is None else published_s
+        fused, piled = fusion
         combined, selection = _select(fused, carried, shift_s)
         at_kernel = np.where(mask, distorted.shift, shift_y)
         shifts = Shifts(undistorted=shift_s, distorted=shift_y, combined=combined, at_kernel=at_kernel)
