@@ -10,6 +10,7 @@ from psfprep.model.track import Track
 from psfprep.motion.contrast_bias import contrast_bias
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.registration.search import Moves
 from psfprep.registration.tracker import Tracker
 from psfprep.runtime.threads import thread_map
 
@@ -47,12 +48,11 @@ class Found(NamedTuple):
 
 def unbiased(found: Sequence[Found | None], tracker: Tracker) -> list[Array | None]:
     """The poses, without what the volumes' contrasts have added."""
-    moves = tracker.moves
+    moves = Moves(tracker.moves.centre, tracker.moves.radius, tracker.moves.voxel)  # all six, even of a single slice
     measured = [each for each in found if each]
-    units = moves.voxel / np.repeat([1, moves.radius], 3)
-    parameters = np.reshape([geometry.rigid_parameters(each.pose, moves.centre) for each in measured], (-1, 6))
-    parameters -= contrast_bias(parameters / units, np.array([each.contrast for each in measured])) * units
-    return at_places(found, (geometry.rigid(row, moves.centre) for row in parameters))
+    steps = moves.steps_to(each.pose for each in measured)
+    steps -= contrast_bias(steps, np.array([each.contrast for each in measured]))
+    return at_places(found, map(moves.pose, steps))
 
 
 def track(

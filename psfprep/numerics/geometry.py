@@ -108,11 +108,6 @@ def pose_size(pose: Array, centre: Array) -> tuple[float, float]:
     return math.dist(turn @ centre + pose[:3, 3], centre), math.degrees(math.acos(cosine))
 
 
-def rigid_derivatives(offsets: Array, gradient: Array) -> Array:
-    """Change (6, M) of an image with a small motion, from offsets to the centre and world gradients (3, M)."""
-    return np.concatenate([gradient, np.cross(offsets, gradient, axis=0)])
-
-
 def free_motions(shape: Shape, affine: Array) -> Array:
     """A basis (6, P) of the motions that a grid can show: in-plane only if it has under four slices."""
     thinnest = int(np.argmin(shape[:3]))

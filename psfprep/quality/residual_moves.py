@@ -2,6 +2,9 @@
 
 The measure is not the tracker's: the direction of each edge, whichever side is the brighter (Haber and
 Modersitzki 2006). Each volume is compared with the mean of the others, and not with the one that it was fitted to.
+
+The fit takes a fixed number of damped Gauss-Newton steps. `register.search` would go on to the measure's minimum,
+at which well-corrected series seem to lie further apart, so that fewer of them would be confirmed.
 """
 
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ from psfprep.numerics.arrays import TINY, Array, slope
 from psfprep.numerics.filters import gaussian
 from psfprep.numerics.geometry import voxel_sizes
 from psfprep.numerics.sampling import sample
+from psfprep.registration.search import damped_inverse
 from psfprep.runtime.threads import thread_map
 
 COARSE, FINE = 1.5, 0.35  # voxels of blur: the sharper an edge, the less a change of contrast moves it
@@ -24,7 +28,7 @@ RIDGE = 1e-3
 BLOCK = 6  # voxels along each side of the blocks that are dealt into two halves
 
 
-class Moves(NamedTuple):
+class Displacements(NamedTuple):
     amounts: Array  # (T, P) of each mode
     halves: Array  # (T, P): half the difference between what two halves of the head give, which is like their error
 
@@ -40,12 +44,11 @@ def _edges(volume: Array, blur: float, spacing: Array, points: Array) -> Array:
 
 def _solver(rows: Array) -> Array:
     """(P, M): from a residual to the amounts of the `rows` that explain it."""
-    normal = rows @ rows.T
-    return np.asarray(np.linalg.inv(normal + (RIDGE * np.diag(normal).mean() + TINY) * np.eye(len(rows))), "f4") @ rows
+    return damped_inverse(rows @ rows.T, RIDGE).astype(np.float32) @ rows
 
 
 def _read(channels: Array, places: Array) -> Array:
-    """(C, M) of `channels` (C, i, j, k), which are read as one tall volume."""
+    """The values (C, M) of `channels` (C, i, j, k) at the voxels `places` (3, M), read as one tall volume."""
     count, rows, *others = channels.shape
     stacked = np.repeat(places[:, None].astype(np.float32), count, 1)
     stacked[0] = stacked[0].clip(0, rows - 1) + rows * np.arange(count, dtype=np.float32)[:, None]
@@ -53,13 +56,13 @@ def _read(channels: Array, places: Array) -> Array:
 
 
 def _with_slopes(edges: Array, places: Array) -> Array:
-    """(4, 6, M): the edges there, and their slopes per voxel along each axis."""
+    """(4, 6, M): the edges at the `places`, and their gradients per voxel along each axis."""
     return np.array([_read(edges, places), *(_read(slope(edges, 1 + axis), places) for axis in range(3))])
 
 
 def _round(
     edges: Sequence[Array], points: Array, ways: Sequence[Array], start: Array, steps: int, threads: int
-) -> Moves:
+) -> Displacements:
     """Fits each volume to the mean of the others, which lie where the amounts at the `start` (T, P) put them.
 
     Left as they came, volumes in two poses would make a double image, in which each would find itself.
@@ -84,13 +87,13 @@ def _round(
 
     amounts, halves = np.array(list(thread_map(fitted, range(count), threads))).swapaxes(0, 1)
     about_their_mean = (count - 1) / count
-    return Moves(start + (amounts - start) * about_their_mean, halves * about_their_mean)
+    return Displacements(start + (amounts - start) * about_their_mean, halves * about_their_mean)
 
 
 def residual_moves(
     volumes: Sequence[Array], affine: Array, points: Array, modes: Sequence[Array], threads: int = 1
-) -> Moves:
-    """Of two `volumes` or more on one grid, at its voxels `points` (3, M).
+) -> Displacements:
+    """How two or more `volumes` on one grid are displaced from their mean, judged at the voxels `points` (3, M).
 
     Each volume has `modes` (P, 3, M): the ways in which it may be displaced, in mm.
     """

@@ -79,9 +79,7 @@ class _Comparison:
         chosen = np.arange(self.world.shape[1]).reshape(found.values.shape)[:, :FOR_CURVATURE].ravel()
         shifts, world = self.shifts[:, chosen], self.world[:, chosen]
         to_index = np.linalg.inv(patches.run.affine[:3, :3]).astype(np.float32)
-        moves = np.array(
-            [patches.moves.derivatives(pose, world, np.tile(row[:, None], chosen.size)) for row in to_index]
-        )
+        moves = patches.moves.derivatives(pose, world, np.tile(to_index[..., None], chosen.size))
         pulled = np.einsum("mab,bpm->apm", tensors, moves)
         coupling = shifts @ pulled[ENCODING].T
         of_terms = (shifts * tensors[:, ENCODING, ENCODING]) @ shifts.T

@@ -1,10 +1,12 @@
-"""The one optimiser of rigid poses, and the moves that it may make. What varies is the measure.
+"""The one optimiser of rigid registration, and the parameters of a rigid transform that every fit shares.
 
-A pose is a (4, 4) matrix in world coordinates. It carries points that are fixed in one image into the other.
+A registration is a measure, a pose and `search`. A pose is a (4, 4) matrix in world coordinates, which carries points
+that are fixed in one image into the other. `Moves` turns a vector of parameters into a pose and gives the Jacobian.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,50 +14,68 @@ import numpy as np
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, Shape
 
-RIDGE = 0.01  # of the mean curvature: steadies a move that the images hardly show
-NEARLY_THERE = 10  # times the tolerance
+RIDGE = 0.01  # of the mean curvature: it damps a motion that the images hardly show
+NEARLY_THERE = 10  # times the tolerance: a shorter step that gains nothing halves the next
 SETBACK = 0.01  # share of the cost. A smaller rise is let pass, since no measure is smooth at that scale
 
 
 @dataclass(frozen=True)
 class Moves:
-    """The rigid moves that a grid can show. A step (P,) counts in voxels, and a turn by its arc at the `radius`."""
+    """The parameters of a rigid transform: translations, and rotations about the `centre`.
+
+    A step (P,) counts in voxels, and a rotation by its arc at the `radius`, so that all parameters weigh alike.
+    """
 
     centre: Array  # (3,) mm
     radius: float  # mm
     voxel: float  # mm
-    basis: Array  # (6, P): millimetres and radians for a step of 1
+    free: Array = field(default_factory=lambda: np.eye(6))  # (6, P): orthonormal columns, the motions that are allowed
 
     @classmethod
     def of(cls, world: Array, voxel: float, shape: Shape, affine: Array) -> "Moves":
-        """For an object whose points are `world` (3, M), on the grid (`shape`, `affine`)."""
+        """The motions that the grid (`shape`, `affine`) can show of an object whose points are `world` (3, M) mm."""
         radius = float(np.sqrt(np.sum(world.var(1))))
-        basis = voxel * geometry.free_motions(shape, affine) / np.repeat([1, radius], 3)[:, None]
-        return cls(world.mean(1, dtype=np.float64), radius, voxel, basis)
+        return cls(world.mean(1, dtype=np.float64), radius, voxel, geometry.free_motions(shape, affine))
+
+    @cached_property
+    def basis(self) -> Array:
+        """(6, P): the millimetres and radians of a step of 1."""
+        return np.asarray(self.voxel * self.free / np.repeat([1, self.radius], 3)[:, None])
 
     @property
     def can_tilt(self) -> bool:
-        return self.basis.shape[1] == len(self.basis)
+        return self.free.shape[1] == len(self.free)
 
     def pose(self, step: Array) -> Array:
         return geometry.rigid(self.basis @ step, self.centre)
+
+    def steps_to(self, poses: Iterable[Array]) -> Array:
+        """(T, P): the inverse of `pose`, for each of T poses."""
+        parameters = np.reshape([geometry.rigid_parameters(pose, self.centre) for pose in poses], (-1, 6))
+        return np.asarray(parameters * np.repeat([1, self.radius], 3) @ self.free / self.voxel)
 
     def after(self, pose: Array, step: Array) -> Array:
         return np.asarray(pose @ self.pose(step))
 
     def size(self, pose: Array) -> float:
-        """Voxels by which a pose moves the object, its turn included."""
+        """The voxels by which a pose moves the object, its rotation included."""
         moved, turned = geometry.pose_size(pose, self.centre)
         return float(np.hypot(moved, np.radians(turned) * self.radius) / self.voxel)
 
+    def jacobian(self, world: Array, gradient: Array) -> Array:
+        """(..., P, M): how values at the points `world` (3, M) change with a step.
+
+        Their `gradient` (..., 3, M) is per mm, along the same axes as the points.
+        """
+        torques = np.cross(world - self.centre.astype(np.float32)[:, None], gradient, axis=-2)
+        return self.basis.T.astype(np.float32) @ np.concatenate([gradient, torques], -2)
+
     def derivatives(self, pose: Array, world: Array, gradient: Array) -> Array:
-        """(P, M): how values change with a step from `pose`, given their `gradient` (3, M) in the other image."""
-        offsets = world - self.centre.astype(np.float32)[:, None]
-        in_head = pose[:3, :3].T.astype(np.float32) @ gradient
-        return self.basis.T.astype(np.float32) @ geometry.rigid_derivatives(offsets, in_head)
+        """The `jacobian` for a step from `pose`, of a `gradient` along the axes of the other image's world."""
+        return self.jacobian(world, pose[:3, :3].T.astype(np.float32) @ gradient)
 
     def slope(self, pose: Array, world: Array, gradient: Array) -> Array:
-        """(P,): the sum of the `derivatives`, found without them."""
+        """(P,): the sum of the `derivatives` over the points, found without forming them."""
         force = pose[:3, :3].T @ gradient.sum(1)
         moments = pose[:3, :3].T @ np.vecdot(gradient[:, None], world) - np.outer(force, self.centre)
         torque = (moments.T - moments)[(1, 2, 0), (2, 0, 1)]
@@ -66,15 +86,15 @@ class Score(NamedTuple):
     """What a measure says of a pose."""
 
     cost: float
-    slope: Array  # (P,), by a step
-    curvature: Callable[[], Array]  # (P, P), roughly: it only starts the search off
-    detail: Any = None  # the measure's own
+    slope: Array  # (P,): the gradient of the cost with respect to a step
+    curvature: Callable[[], Array]  # (P, P): a rough Hessian, which only starts the search off
+    detail: Any = None  # whatever else the measure hands back to its caller
 
 
 class Fit(NamedTuple):
     pose: Array
     score: Score
-    inverse_curvature: Array  # as learnt on the way
+    inverse_curvature: Array  # (P, P), as the search has estimated it
 
 
 class Effort(NamedTuple):
@@ -87,7 +107,7 @@ Measure = Callable[[Array], Score]
 
 
 class Steps(Protocol):
-    """`Moves`, or the like for a search that changes more than the pose."""
+    """How a step changes what is searched for. `Moves` is this for a rigid transform."""
 
     def after(self, pose: Array, step: Array) -> Array: ...
 
@@ -102,16 +122,16 @@ def _learnt(inverse: Array, step: Array, change: Array) -> Array:
     return np.asarray(inverse - crossed - crossed.T + np.outer(step, step) * (1 + change @ pull) / bend)
 
 
-def _first_inverse(curvature: Array) -> Array:
-    ridge = RIDGE * np.mean(np.diag(curvature)) + TINY
-    return np.linalg.inv(curvature + ridge * np.eye(len(curvature)))
+def damped_inverse(curvature: Array, ridge: float = RIDGE) -> Array:
+    """The inverse of a `curvature` (P, P) to whose diagonal the share `ridge` of that diagonal's mean is added."""
+    return np.linalg.inv(curvature + (ridge * np.mean(np.diag(curvature)) + TINY) * np.eye(len(curvature)))
 
 
 def search(measure: Measure, moves: Steps, start: Array | Fit, effort: Effort) -> Fit:
-    """Quasi-Newton steps to where the measure's slope vanishes, from a pose or from the fit of a like measure."""
+    """Takes quasi-Newton steps to where the measure's gradient vanishes, from a pose or a similar measure's fit."""
     pose = start.pose if isinstance(start, Fit) else start
     score = measure(pose)
-    inverse = start.inverse_curvature if isinstance(start, Fit) else _first_inverse(score.curvature())
+    inverse = start.inverse_curvature if isinstance(start, Fit) else damped_inverse(score.curvature())
     best = Fit(pose, score, inverse)
     longest = effort.longest_step
     for _ in range(effort.most_steps):

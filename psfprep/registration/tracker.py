@@ -37,7 +37,7 @@ CONTRAST_POINTS = 600
 SAME_VIEW = 0.1  # voxels: after a smaller move, the same points are taken to be in view
 
 
-def _blurred(scan: Scan, millimetres: float) -> Scan:
+def blurred_scan(scan: Scan, millimetres: float) -> Scan:
     widths = millimetres / geometry.voxel_sizes(scan.affine)
     matrices = [blur_matrix(*each) for each in zip(scan.data.shape, widths, strict=True)]
     return replace(scan, data=along_axes(matrices, scan.data))
@@ -126,7 +126,7 @@ class Tracker:
         target, gradient = probe.corrected(scan, np.eye(4))
         laplacian = probe.values(replace(scan, data=scipy.ndimage.laplace(scan.data)), np.eye(4))
         contrast = LocalContrast(starts, target, laplacian, self._no_moves(probe.world, gradient))
-        return Level(resolution, probe, contrast, self.moves.derivatives(np.eye(4), probe.world, gradient))
+        return Level(resolution, probe, contrast, self.moves.jacobian(probe.world, gradient))
 
     def _no_moves(self, world: Array, gradient: Array) -> Array:
         """(K, M): changes that would pass for a move towards the side that the field of view cuts off.
@@ -141,20 +141,20 @@ class Tracker:
         return self.moves.voxel * np.array(changes, np.float32)
 
     def sharp(self, scan: Scan) -> Scan:
-        """At the fine level's blur."""
-        return _blurred(scan, FINE.blur * self.moves.voxel)
+        """The scan, blurred for the fine level."""
+        return blurred_scan(scan, FINE.blur * self.moves.voxel)
 
     def _soft(self, sharp: Scan) -> Scan:
-        """At the coarse level's."""
+        """A `sharp` scan, blurred further for the coarse level."""
         further = np.sqrt(COARSE.blur**2 - FINE.blur**2) * self.moves.voxel
-        return _blurred(_thinned(sharp, further), further)
+        return blurred_scan(_thinned(sharp, further), further)
 
     def scan_of(self, volume: Array, readout: Readout | None = None) -> Scan:
         """`readout` is the volume's, if it is not the reference's."""
         return Scan(volume, self.reference.affine, readout or self.reference.readout)
 
     def fit(self, level: Level, scan: Scan, start: Array, freedom: float, probe: Probe | None = None) -> Match | None:
-        """On a `scan` at the level's blur. `probe` is the level's with another field."""
+        """Registers a `scan` that has the level's blur. A `probe` gives the level's points another field."""
         points = probe or level.probe
         viewed_from, seen = start, points.seen_by(self.standard, start, self.margin)
 
@@ -171,12 +171,12 @@ class Tracker:
         return Match(found.pose, values, seen, freedom)
 
     def _coarse_fit(self, scan: Scan, start: Array) -> tuple[Match | None, Scan]:
-        """With any contrast. Also returns the scan at the fine level's blur."""
+        """The coarse level's match, which allows any contrast, and the scan blurred for the fine level."""
         sharp = self.sharp(scan.standard())
         return self.fit(self.coarse, self._soft(sharp), start, freedom=1.0), sharp
 
     def _roughly(self, scan: Scan) -> tuple[Match | None, Scan]:
-        """The same, with the slices levelled if no move explains their brightness."""
+        """Like `_coarse_fit`, with the slices brought to one brightness if no motion explains their differences."""
         rough, sharp = self._coarse_fit(scan, np.eye(4))
         if not (slices := self.gains) or not (at_rest := slices.of(scan.data)).share:
             return rough, sharp
@@ -195,7 +195,7 @@ class Tracker:
         return rough, sharp
 
     def find(self, scan: Scan) -> tuple[Match, Scan] | None:
-        """With the scan at the fine level's blur; None if it does not show the head.
+        """The scan's match, and the scan blurred for the fine level; None if it does not show the head.
 
         If the slices have gains, the scan must be on the reference's grid.
         """

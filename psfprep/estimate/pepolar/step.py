@@ -1,4 +1,8 @@
-"""One Gauss-Newton step on the field that makes corrected scans alike, and on their poses."""
+"""One Gauss-Newton step on the field that makes corrected scans alike, and on their poses.
+
+This cannot use `register.search`, which keeps a dense Hessian: the field has an unknown at every voxel, and is solved
+with the poses because it can mimic a motion. The poses' parameters and their Jacobian are those of `Moves`.
+"""
 
 from collections.abc import Sequence
 
@@ -10,6 +14,7 @@ from psfprep.estimate.pepolar.measure import Difference
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.smoothing import LARGE_ITERATIONS, LARGE_VOXELS, Penalty
+from psfprep.registration.search import Moves
 from psfprep.runtime.threads import thread_map
 
 ITERATIONS = 60  # of conjugate gradients, in each step
@@ -58,12 +63,17 @@ def field_step(level: Level, penalty: Penalty, shift: Array, differences: Sequen
     return np.asarray(shift - np.clip(change, -LONGEST_STEP, LONGEST_STEP))
 
 
+def _moves(level: Level, pose: Array) -> Moves:
+    """The rigid motions of the grid at this `pose`, about its centre. The radius reaches its furthest face."""
+    radius = float(np.max(level.spacing * level.shape)) / 2
+    return Moves(geometry.grid_centre(level.shape, pose @ level.affine), radius, level.spacing[2])
+
+
 def _by_motion(level: Level, number: int, image: Corrected, pose: Array) -> Array:
-    """The change (6, cells) of a corrected member with its motion about the grid's centre."""
-    offsets = geometry.transform(pose @ level.affine, level.points).reshape(3, -1)
-    offsets -= geometry.grid_centre(level.shape, pose @ level.affine)[:, None].astype(np.float32)
+    """The change (6, cells) of a corrected member with a step of its motion."""
+    world = geometry.transform(pose @ level.affine, level.points).reshape(3, -1)
     gradient = np.linalg.inv(level.affines[number][:3, :3]).T.astype(np.float32) @ image.gradient.reshape(3, -1)
-    return geometry.rigid_derivatives(offsets, gradient * image.stretch.ravel())
+    return _moves(level, pose).jacobian(world, gradient * image.stretch.ravel())
 
 
 def _motion_system(
@@ -88,20 +98,6 @@ def _motion_system(
     return normal.reshape(6 * later, -1), slope.ravel(), coupling.reshape(6 * later, -1)
 
 
-def _radius(level: Level) -> float:
-    """Millimetres from the grid's centre to its furthest face."""
-    return float(np.max(level.spacing * level.shape)) / 2
-
-
-def _motion_prior(level: Level, poses: Sequence[Array]) -> tuple[Array, Array]:
-    """The weights (Q,) of the later members' squared motions, and those motions (Q,) so far."""
-    centre = geometry.grid_centre(level.shape, level.affine)
-    voxels = np.repeat([1, _radius(level)], 3) / level.spacing[2]  # to a millimetre, and to a radian
-    so_far = [geometry.rigid_parameters(pose, centre) for pose in poses[1:]]
-    weights = [STILLNESS * voxels**2 / (1 + (each * voxels / SLIGHT_MOVE) ** 2) for each in so_far]
-    return np.concatenate(weights), np.concatenate(so_far)
-
-
 def joint_step(
     level: Level,
     penalty: Penalty,
@@ -115,7 +111,8 @@ def joint_step(
     images, differences = compared
     diagonal, upper, crossed = _curvature(level, differences)
     normal, slope, coupling = _motion_system(level, poses, images, differences)
-    precision, so_far = _motion_prior(level, poses)
+    so_far = _moves(level, np.eye(4)).steps_to(poses[1:]).ravel()
+    precision = STILLNESS / (1 + (so_far / SLIGHT_MOVE) ** 2)
     normal, slope = normal + np.diag(precision), slope + precision * so_far
     normal, slope, coupling = basis.T @ normal @ basis, basis.T @ slope, basis.T.astype(np.float32) @ coupling
     fewer = ITERATIONS if shift.size < MEDIUM_VOXELS else ITERATIONS // 2
@@ -126,11 +123,9 @@ def joint_step(
     # Eliminating the field leaves a small system for the motion, which so accounts for what the field can explain.
     reduced = normal - coupling @ solved[1:].T + DAMPING * np.diag(np.diag(normal))
     update = -np.linalg.lstsq(reduced, slope - coupling @ solved[0], rcond=UNSEEN)[0]
-    moves = (basis @ update).reshape(-1, 6)
-    millimetres = np.linalg.norm(moves[:, :3], axis=1) + _radius(level) * np.linalg.norm(moves[:, 3:], axis=1)
-    share = 1 / max(1, millimetres.max() / level.spacing[2] / LONGEST_STEP)
+    steps = (basis @ update).reshape(-1, 6)
+    voxels = np.linalg.norm(steps[:, :3], axis=1) + np.linalg.norm(steps[:, 3:], axis=1)
+    share = 1 / max(1, voxels.max() / LONGEST_STEP)
     change = (solved[0] + (share * update).astype(np.float32) @ solved[1:]).reshape(shift.shape)
-    centres = [geometry.grid_centre(level.shape, pose @ level.affine) for pose in poses[1:]]
-    turns = [geometry.rigid(share * move, centre) for move, centre in zip(moves, centres, strict=True)]
-    moved = [turn @ pose for turn, pose in zip(turns, poses[1:], strict=True)]
+    moved = [_moves(level, pose).pose(share * step) @ pose for step, pose in zip(steps, poses[1:], strict=True)]
     return shift - np.clip(change, -LONGEST_STEP, LONGEST_STEP), [poses[0], *moved]

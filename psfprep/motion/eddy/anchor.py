@@ -10,7 +10,6 @@ import numpy as np
 
 from psfprep.model.scan import Scan
 from psfprep.motion.eddy.volumes import Estimates
-from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.registration.alignment import Registration, undistorted
 from psfprep.registration.edges import align_edges
@@ -40,20 +39,18 @@ def roughly(estimates: Estimates, b0: Scan, field: Array) -> Array:
 
 
 def by_edges(estimates: Estimates, b0: Scan, field: Array, probe: Probe) -> Array:
-    """What is left of that move."""
+    """The move (4, 4) that `roughly` has left, found from the directions of the edges."""
     return align_edges(*_images(estimates, b0, field), b0.affine, probe)
 
 
 def by_neighbours(estimates: Estimates, b0_poses: dict[int, Array]) -> Array:
     """A further move (4, 4), once the poses are anchored `by_edges`. `b0_poses` are by their index in the run."""
-    centre = estimates.quadratics.centre
-    units = np.repeat([estimates.quadratics.radius, 1], 3)
-    rows = zip(estimates.volumes, estimates.parameters / units, strict=True)
+    rows = zip(estimates.volumes, estimates.parameters, strict=True)
     own = {volume.index: row for volume, row in rows if volume.run == 0}
     steps = [own[index + 1] - row for index, row in own.items() if index + 1 in own]
     gaps = [
-        geometry.rigid_parameters(pose, centre) / units - own[neighbour]
-        for index, pose in b0_poses.items()
+        row - own[neighbour]
+        for index, row in zip(b0_poses, estimates.rigid.steps_to(b0_poses.values()), strict=True)
         for neighbour in (index - 1, index + 1)
         if neighbour in own
     ]
@@ -62,4 +59,4 @@ def by_neighbours(estimates: Estimates, b0_poses: dict[int, Array]) -> Array:
     variance = np.mean(np.square(steps), 0) + LEAST_STEP**2
     calm = [gap for gap in gaps if np.all(gap**2 < JUMP**2 * (variance + CONTRAST_ERROR**2))]
     shift = np.sum(calm, 0) / (len(calm) + variance / CONTRAST_ERROR**2)
-    return geometry.rigid(shift * units, centre)
+    return estimates.rigid.pose(shift)

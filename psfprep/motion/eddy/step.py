@@ -3,6 +3,9 @@
 The cost is y' P y, summed over points of the head: y are the volumes' corrected values there, and P is the precision
 of their contrast. Fitting one volume at a time to the others hardly converges, since its neighbours in direction are
 warped much as it is.
+
+This cannot use `register.search`, which needs one cost throughout: P and the prior are estimated again between the
+steps. It shares the poses' parameters and their Jacobian, which are those of `Moves`.
 """
 
 from collections.abc import Sequence
@@ -17,7 +20,6 @@ from psfprep.motion.eddy.prior import EddyPrior
 from psfprep.motion.eddy.scans import Kept
 from psfprep.motion.eddy.tilting import tilts_of
 from psfprep.motion.eddy.volumes import Estimates
-from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.registration.probe import Probe
 from psfprep.runtime.threads import thread_map
@@ -61,14 +63,12 @@ def compare(estimates: Estimates, scans: Sequence[Kept], probe: Probe, contrast:
 
 
 def _derivatives(estimates: Estimates, world: Array, values: Array, gradient: Array) -> Array:
-    """(T, UNKNOWNS, M): of the corrected values. Translations are in radii of the object."""
+    """The Jacobian (T, UNKNOWNS, M) of the corrected values. Translations are in radii of the object."""
     quadratics = estimates.quadratics
-    offsets = (world - quadratics.centre[:, None]).astype(np.float32)
     along = np.einsum("ta,tam->tm", estimates.steps.astype(np.float32), gradient)
     stretching = values / estimates.polarities.astype(np.float32)[:, None]
     result = np.empty((len(values), UNKNOWNS, world.shape[1]), np.float32)
-    result[:, :3] = gradient * quadratics.radius
-    result[:, 3:POSE_TERMS] = np.cross(offsets[None], gradient, axis=1)
+    result[:, :POSE_TERMS] = estimates.rigid.jacobian(world, gradient)
     result[:, POSE_TERMS:] = along[:, None] * quadratics.at(world)
     result[:, POSE_TERMS:] += stretching[:, None] * quadratics.slope(world, estimates.steps[0])
     return result
@@ -126,17 +126,15 @@ def _normal_equations(estimates: Estimates, compared: Compared) -> tuple[Array, 
 
 
 def improve(estimates: Estimates, compared: Compared, prior: EddyPrior, weight: float) -> float:
-    """Returns the step's RMS in mm. `weight` is the share of the points that are independent."""
+    """Takes one step, and returns its RMS in mm. `weight` is the share of the points that are independent."""
     count = len(estimates.volumes)
-    quadratics = estimates.quadratics
     curvature, slope = _normal_equations(estimates, compared)
     curvature *= weight
     slope *= weight
-    units = np.repeat([quadratics.radius, 1], 3)
     parameters = estimates.parameters
     by_order = prior.precisions(np.degrees(parameters[:, 3:]))
     precisions = [prior.pose_precision] * POSE_TERMS + [by_order[order] for order in ORDERS] + [np.eye(count)]
-    present = np.column_stack([parameters / units, estimates.terms, np.zeros(count)])
+    present = np.column_stack([parameters, estimates.terms, np.zeros(count)])
     for unknown, precision in enumerate(precisions):
         shared = estimates.polarities if POSE_TERMS <= unknown < UNKNOWNS else np.ones(count)
         block = curvature[:, unknown, :, unknown]
@@ -149,7 +147,7 @@ def improve(estimates: Estimates, compared: Compared, prior: EddyPrior, weight: 
     step = -scipy.linalg.cho_solve(factor, slope.ravel().astype(np.float32), check_finite=False)
     step = step.reshape(slope.shape).astype(float)
     moves, changes = step[:, :POSE_TERMS], step[:, POSE_TERMS:UNKNOWNS]
-    estimates.poses = estimates.poses @ [geometry.rigid(move * units, quadratics.centre) for move in moves]
+    estimates.poses = estimates.poses @ [estimates.rigid.pose(move) for move in moves]
     estimates.terms = prior.centred(estimates.terms + changes, np.degrees(estimates.parameters[:, 3:]))
-    in_mm = np.hstack([moves * quadratics.radius, changes * np.linalg.norm(estimates.steps[0])])
+    in_mm = np.hstack([moves * estimates.rigid.radius, changes * np.linalg.norm(estimates.steps[0])])
     return float(np.sqrt(np.sum(in_mm**2) / count))

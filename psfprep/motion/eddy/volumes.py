@@ -14,13 +14,13 @@ from psfprep.motion.eddy.scans import Kept, keep
 from psfprep.motion.eddy.tilting import Tilting, tilts_of
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
-from psfprep.numerics.filters import blur_matrix
 from psfprep.numerics.grids import within
 from psfprep.numerics.kernels import interpolation_matrix, linear
 from psfprep.numerics.sampling import sample_with_gradient
-from psfprep.numerics.separable import along_axes
 from psfprep.operators.moving import Realigning
 from psfprep.registration.probe import Probe
+from psfprep.registration.search import Moves
+from psfprep.registration.tracker import blurred_scan
 from psfprep.runtime.threads import thread_map
 
 MARGIN = 0.1  # voxels beyond the outermost centres that count as in view
@@ -44,7 +44,7 @@ class Volume:
 
 
 class Reading(NamedTuple):
-    """Of T volumes at M points."""
+    """The corrected values of T volumes at M points."""
 
     values: Array  # (T, M)
     gradient: Array  # (T, 3, M) a mm, in the head's frame
@@ -63,6 +63,7 @@ class Estimates:
     ) -> None:
         self.volumes = volumes
         self.quadratics = quadratics
+        self.rigid = Moves(quadratics.centre, quadratics.radius, quadratics.radius)  # steps in radii, and in radians
         self.tilting = tilting
         self.threads = threads
         self.scans = [volume.scan for volume in volumes]
@@ -81,15 +82,15 @@ class Estimates:
 
     @property
     def parameters(self) -> Array:
-        """(T, 6) of the poses, in mm and radians."""
-        return np.array([geometry.rigid_parameters(pose, self.quadratics.centre) for pose in self.poses])
+        """(T, 6): the poses' translations in radii of the object, and their rotations in radians."""
+        return self.rigid.steps_to(self.poses)
 
     def field_of(self, number: int, static: Array) -> Array:
         """A `static` field on a standard grid of the head, with what that volume's tilt adds."""
         return static + self.tilting.on_grid(self.poses[number], static.shape)
 
     def slice_moves(self, number: int) -> SliceMoves:
-        """Of that volume alone."""
+        """The motion of the slices within one volume."""
         volume = self.volumes[number]
         return SliceMoves(self.moves[None, number, : volume.slices], volume.slice_axis)
 
@@ -105,7 +106,7 @@ class Estimates:
         return replace(scan, data=np.ascontiguousarray(np.moveaxis(values, 0, volume.slice_axis)))
 
     def _straightened(self, number: int, scan: Scan) -> Scan:
-        """As if the head had stayed in the volume's pose."""
+        """The scan as it would be if the head had stayed in the volume's pose for all slices."""
         if not self.moves[number].any():
             return scan
         track = replace(Track.still(1), slices=self.slice_moves(number))
@@ -114,15 +115,12 @@ class Estimates:
 
     def blurred(self, millimetres: float, store: Store) -> list[Kept]:
         def one(number: int) -> Scan:
-            scan = self._straightened(number, self.bridged(number, self.scans[number]()))
-            widths = millimetres / geometry.voxel_sizes(scan.affine)
-            matrices = [blur_matrix(*each) for each in zip(scan.data.shape, widths, strict=True)]
-            return replace(scan, data=along_axes(matrices, scan.data))
+            return blurred_scan(self._straightened(number, self.bridged(number, self.scans[number]())), millimetres)
 
         return keep(thread_map(one, range(len(self.scans)), self.threads), store)
 
     def read_one(self, number: int, scan: Scan, probe: Probe, tilted: Array, nearest_slice: bool = False) -> Reading:
-        """Without the first axis. `tilted` is from `Tilting.at`."""
+        """The reading of one volume, without the axis T. `tilted` is from `Tilting.at`."""
         pose, axis = self.poses[number], self.volumes[number].slice_axis
         terms = self.terms[number].astype(np.float32)
         world = geometry.transform(pose, probe.world)
@@ -140,7 +138,7 @@ class Estimates:
         return Reading(values * gain, to_head @ gradient * gain, points[axis], seen)
 
     def read(self, scans: Sequence[Kept], probe: Probe, nearest_slice: bool = False) -> Reading:
-        """In the `nearest_slice`, no gradient is kept."""
+        """Reads all volumes at the probe. With `nearest_slice`, slices are not mixed and no gradient is kept."""
         tilted = self.tilting.at(probe)
 
         def one(number: int) -> Reading:

@@ -2,6 +2,9 @@
 
 A head is mostly still and sometimes jerks, so the prior is on the length of its path: many small steps cost as much as
 one large one. Each slice has a gain of its own, so that lost signal is not taken for a move.
+
+This cannot use `register.search`, which needs a smooth cost: the length has a kink wherever the head is still.
+Reweighted least squares solve it instead. The poses' parameters and their Jacobian are those of `Moves`.
 """
 
 from dataclasses import replace
@@ -19,6 +22,7 @@ from psfprep.numerics.filters import gaussian, neighbourhood
 from psfprep.numerics.grids import within
 from psfprep.numerics.masks import MEDIAN_DEVIATION
 from psfprep.numerics.sampling import sample, sample_scan, sampler
+from psfprep.registration.search import Moves
 from psfprep.registration.tracker import LARGEST_STRETCH
 
 BLUR = 0.7  # voxels, within the slices alone
@@ -50,7 +54,7 @@ class Frame:
         self.to_index = np.linalg.inv(head.b0.affine)
         self.near = neighbourhood(np.maximum, head.mask, (1, 1, 1)).astype(np.float32)
         self.field_slopes = [slope(head.field, axis) for axis in range(3)]
-        self.units = head.voxel / np.repeat([1, head.quadratics.radius], 3)  # of a step: voxels at the radius
+        self.rigid = Moves(head.quadratics.centre, head.quadratics.radius, head.voxel)
 
 
 class _Slices:
@@ -94,8 +98,7 @@ class _Slices:
 
     def poses(self, path: Array) -> Array:
         """(slices, 4, 4), for each excitation's further move (excitations, 6) in the head's frame."""
-        centre = self.frame.head.quadratics.centre
-        poses = self.pose @ [geometry.rigid(row * self.frame.units, centre) for row in path]
+        poses = self.pose @ [self.frame.rigid.pose(row) for row in path]
         return np.asarray(poses[self.volume.excitations.numbers])
 
     def sums(self, values: Array) -> Array:
@@ -122,8 +125,7 @@ class _Slices:
         frame, excitations = self.frame, self.volume.excitations
         at_rest = geometry.transform(frame.to_index, world)
         gradient = frame.to_index[:3, :3].T.astype(np.float32) @ np.array([each(at_rest) for each in self.slopes])
-        offsets = world - frame.head.quadratics.centre[:, None].astype(np.float32)
-        design = geometry.rigid_derivatives(offsets, gradient) * frame.units[:, None].astype(np.float32)
+        design = frame.rigid.jacobian(world, gradient)
         columns = np.vstack([design, residual, expected]) * np.sqrt(weights * (expected != 0))
         parts = np.split(columns, self.ends[1:-1], axis=1)
         products = np.array([part @ part.T for part in parts], float)
@@ -170,10 +172,9 @@ def fit_slices(frame: Frame, estimates: Estimates, number: int, prediction: Arra
         explained = 1 - float(np.abs(residual).mean()) / max(in_one_pose, TINY)
         if (step == 0 and explained < PROMISING) or np.abs(path - last).max() < CONVERGED:
             break
-    mean = path.mean(0)
     if explained < WORTHWHILE or np.sqrt(np.sum(path.var(0))) < LEAST_MOVE:
         return None
-    pose = slices.pose @ geometry.rigid(mean * frame.units, frame.head.quadratics.centre)
+    pose = frame.rigid.after(slices.pose, path.mean(0))
     moves = [geometry.rigid_parameters(each, np.zeros(3)) for each in slices.poses(path) @ np.linalg.inv(pose)]
     got, due = slices.sums(measured), slices.sums(expected)
     is_judged = due > FULL_SLICE * due.max()

@@ -13,6 +13,7 @@ from psfprep.motion.phase.change import Change, PhaseTracker, Shot
 from psfprep.motion.phase.false_phase import false_part
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.registration.search import Moves
 from psfprep.registration.tracker import Match
 from psfprep.runtime.threads import thread_map
 
@@ -66,10 +67,10 @@ def _false_offsets(tracker: PhaseTracker, poses: list[Array], means: Array) -> A
     grid, moves = tracker.grid, tracker.tracker.moves
     axis, per_hz = grid.readout.axis, grid.readout.voxels_per_hz
     sizes = geometry.voxel_sizes(grid.affine)
-    parameters = np.reshape([geometry.rigid_parameters(pose, moves.centre) for pose in poses], (-1, 6)) / sizes[axis]
+    parameters = Moves(moves.centre, moves.radius, sizes[axis]).steps_to(poses)
     steps = parameters[:, :3] @ (grid.affine[:3, :3] / sizes)
     along, across = steps[:, axis] + means * per_hz, np.delete(steps, axis, 1)
-    return false_part(means * per_hz, along, across, parameters[:, 3:] * moves.radius) / per_hz
+    return false_part(means * per_hz, along, across, parameters[:, 3:]) / per_hz
 
 
 def track_phase(
