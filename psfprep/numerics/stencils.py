@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from psfprep.numerics.arrays import Array, Shape
+from psfprep.runtime.array_checks import PADDING
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
-from psfprep.runtime.door import PADDING
 from psfprep.runtime.lanes import WIDE, leading, load_wide, store, summed, zeros
 
 PARTIAL_SUM = 256 * WIDE  # values that are added up in single precision

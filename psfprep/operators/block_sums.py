@@ -20,7 +20,7 @@ from llvmlite import ir
 
 from psfprep.numerics.arrays import Array
 from psfprep.runtime import machine_code
-from psfprep.runtime.door import Declared, check_arrays
+from psfprep.runtime.array_checks import Declared, check_arrays
 from psfprep.runtime.vectors import sum_of_lanes
 
 BLOCK = 8  # weights that are summed at once: one vector instruction's worth

@@ -12,7 +12,7 @@ from psfprep.numerics.arrays import Array, columns
 from psfprep.numerics.columnwise import jacobian
 from psfprep.operators.block_sums import BLOCK, Blocks
 from psfprep.operators.sparse import SparseOperator
-from psfprep.runtime.door import check_positions
+from psfprep.runtime.array_checks import check_positions
 
 TABLE_STEPS = 2048  # fractions of a voxel at which the interpolation kernel is tabulated
 TAPS_BEFORE = BLOCK // 2 - 1

@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 from psfprep.runtime import machine_code
-from psfprep.runtime.door import Declared, check_arrays, scratch_for
+from psfprep.runtime.array_checks import Declared, check_arrays, scratch_for
 from psfprep.runtime.fingerprint import sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -130,7 +130,7 @@ def compiled(**arrays: str) -> Callable[[Function], Function]:
     """Compile on first use. The code runs without the GIL, so that plain threads run it in parallel.
 
     The function takes its `arrays` first and in this order, then numbers, then the arrays that are its scratch. Each is
-    declared as `door` describes. It allocates nothing, and returns a number at most.
+    declared as `array_checks` describes. It allocates nothing, and returns a number at most.
     """
     return cast(Any, partial(Loop, arrays=arrays))
 

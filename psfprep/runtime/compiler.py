@@ -11,7 +11,7 @@ from typing import Any
 import numba
 
 from psfprep.runtime import machine_code
-from psfprep.runtime.door import Declared
+from psfprep.runtime.array_checks import Declared
 
 # With no reference counts, a loop that allocates does not compile. Its code then calls nothing of numba's.
 SETTINGS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

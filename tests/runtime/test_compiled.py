@@ -1,4 +1,4 @@
-"""What a compiled loop refuses at its door, and what it gives back."""
+"""What a compiled loop refuses, and what it gives back."""
 
 import numpy as np
 import pytest

@@ -11,8 +11,8 @@ import numpy as np
 from psfprep.model.psf import decay
 from psfprep.model.readout import Readout
 from psfprep.numerics.arrays import TINY, TURN, Array
+from psfprep.runtime.array_checks import check_positions
 from psfprep.runtime.compiled import SCRATCH, compiled, inlined
-from psfprep.runtime.door import check_positions
 from psfprep.runtime.lanes import WIDE, load_wide, store, zeros
 
 SPINS = 3  # a voxel

@@ -1,4 +1,4 @@
-"""The checks at the door of a compiled loop, which itself checks no index.
+"""The checks of the arrays that are given to a compiled loop, which itself checks no index.
 
 A loop declares each array, as in "out float32[4, m]". An axis is a sum of products of numbers and names. A name stands
 for one length in all of a call's arrays, and the first axis that holds it sets it: "i + 1" is any length but zero.
