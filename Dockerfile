@@ -11,8 +11,7 @@ COPY psfprep psfprep
 # Bytecode that goes by files' times would turn stale when they are copied, and be made again at every start.
 RUN /opt/psfprep/bin/pip install --no-deps . && /opt/psfprep/bin/pip check \
     && python3 -m compileall -q -f -j 0 --invalidation-mode unchecked-hash /opt/psfprep/lib \
-    && /opt/psfprep/bin/python -P -m psfprep.runtime.precompile --ship \
-    && /opt/psfprep/bin/python -P -c 'from psfprep.cli.validator import fill_cache; fill_cache()'
+    && /opt/psfprep/bin/python -P -m psfprep.runtime.precompile --ship
 
 FROM ${BASE_IMAGE}
 LABEL org.opencontainers.image.title="psfprep" \

@@ -6,18 +6,10 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
-from psfprep.cli.deno import DenoCache
-from psfprep.files.atomic import update_text
-from psfprep.files.source import stamp_of
-from psfprep.runtime.fingerprint import fingerprint
-
-NOT_VALIDATED = ("derivatives", "sourcedata", "code", ".git", ".datalad")
 NAME = "bids-validator-deno"
 PATIENCE = 120  # seconds to wait once the work is done
 
@@ -41,16 +33,6 @@ def _view(root: Path, subjects: list[str], folder: Path) -> Path:
     return folder
 
 
-def _state(root: Path, subjects: list[str], program: str) -> str:
-    """Changes with any file that the validator looks at."""
-    paths = [Path(program)]
-    for entry in sorted(root.iterdir()):
-        if entry.name not in NOT_VALIDATED and (entry.name[4:] in subjects or not entry.name.startswith("sub-")):
-            walked = os.walk(entry, followlinks=True)
-            paths += [entry, *sorted(Path(folder, name) for folder, _, names in walked for name in names)]
-    return fingerprint([(path, stamp_of(path)) for path in paths])[:32]
-
-
 def _findings(report: Path, root: Path) -> list[str]:
     try:
         issues = json.loads(report.read_text())["issues"]["issues"]
@@ -68,20 +50,15 @@ def _findings(report: Path, root: Path) -> list[str]:
 
 
 @contextmanager
-def validation(
-    root: Path, subjects: list[str], scratch: Path, skip: bool, kept: Path | None
-) -> Iterator[Callable[[], list[str]]]:
-    """Yields a function that waits for the findings. `scratch` is an empty folder, and `kept` one that lasts."""
+def validation(root: Path, subjects: list[str], scratch: Path, skip: bool) -> Iterator[Callable[[], list[str]]]:
+    """Yields a function that waits for the findings. `scratch` is an empty folder."""
     program = shutil.which(NAME, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]))
     if skip or not program:
         yield list
         return
-    earlier = kept / f"validator-{_state(root, subjects, program)}.json" if kept else None
-    if earlier and earlier.exists():
-        yield partial(_findings, earlier, root)
-        return
     report = scratch / "validator.json"
-    deno = DenoCache(program, scratch)
+    # Deno, which runs the validator, would write to the user's home and ask the network for a newer version.
+    private = {"DENO_DIR": str(scratch / "deno"), "DENO_NO_UPDATE_CHECK": "1", "HOME": str(scratch)}
     with report.open("w") as stream:
         command = [program, str(_view(root, subjects, scratch / "view")), "--format", "json"]
         process = subprocess.Popen(
@@ -89,17 +66,13 @@ def validation(
             stdin=subprocess.DEVNULL,
             stdout=stream,
             stderr=subprocess.DEVNULL,
-            env=deno.environment,
+            env=os.environ | private,
             start_new_session=True,
         )
 
     def wait() -> list[str]:
         with suppress(subprocess.TimeoutExpired):
             process.wait(PATIENCE)
-            if report.read_bytes().rstrip().endswith(b"}"):
-                deno.keep()
-                if earlier:
-                    update_text(earlier, report.read_text(errors="replace"))
         return _findings(report, root)
 
     try:
@@ -108,13 +81,3 @@ def validation(
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
             process.wait()
-
-
-def fill_cache() -> None:
-    """For the container image, in which nothing can be kept later."""
-    with (
-        tempfile.TemporaryDirectory() as empty,
-        tempfile.TemporaryDirectory() as scratch,
-        validation(Path(empty), [], Path(scratch), skip=False, kept=None) as findings,
-    ):
-        findings()

@@ -4,14 +4,11 @@ import base64
 import functools
 import hashlib
 import shlex
-import sys
 from importlib.resources import files
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
-import jinja2
-from jinja2 import BytecodeCache, Environment, PackageLoader, StrictUndefined
-from jinja2.bccache import Bucket
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import psfprep
 from psfprep.derivatives.provenance import Call
@@ -22,8 +19,6 @@ from psfprep.model.evidence import Against
 from psfprep.references import reference_type
 from psfprep.report import group, methods, plots
 from psfprep.report.figures import DIVERGING, Figures
-from psfprep.runtime import cache
-from psfprep.runtime.fingerprint import fingerprint
 
 ORDER = ("failed", "outdated", "flagged", "missing", "unconfirmed", "skipped", "confirmed")
 
@@ -45,25 +40,10 @@ def _portable(command: str) -> str:
     return shlex.join(words)
 
 
-class _CompiledTemplates(BytecodeCache):
-    """Compiling the templates takes far longer than filling them."""
-
-    def _name(self, bucket: Bucket) -> str:
-        return f"template-{fingerprint(bucket.key, bucket.checksum, jinja2.__version__, sys.version)[:16]}.jinja"
-
-    def load_bytecode(self, bucket: Bucket) -> None:
-        if code := cache.stored(self._name(bucket)):
-            bucket.bytecode_from_string(code)
-
-    def dump_bytecode(self, bucket: Bucket) -> None:
-        cache.store(self._name(bucket), bucket.bytecode_to_string())
-
-
 @functools.cache
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("psfprep.report"),
-        bytecode_cache=_CompiledTemplates(),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
