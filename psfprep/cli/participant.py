@@ -95,10 +95,7 @@ def run_plan(plan: Plan, output: Output, arguments: Namespace) -> int:
         scratch = stack.enter_context(_scratch(arguments.work_dir or root / "logs", root, subjects))
         # Each dataset and output folder has its own part of a shared work directory.
         work = (arguments.work_dir or scratch) / f"psfprep-{_digest(plan.root, root)}"
-        kept = work if arguments.work_dir else None
-        findings = stack.enter_context(
-            validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation, kept)
-        )
+        findings = stack.enter_context(validation(plan.root, plan.subjects, scratch, arguments.skip_bids_validation))
         if (arguments.nprocs or available_cores()) == 1:
             findings()  # the validator must not run beside the work
         if not arguments.work_dir:  # with one, a run that a killed call had resampled may still be published
