@@ -9,6 +9,7 @@ It is all the compiled code that resampling needs. Built this way it is ready in
 """
 
 import ctypes
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,11 +17,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 
 from psfprep.numerics.arrays import Array
-from psfprep.runtime import machine_code
 from psfprep.runtime.array_checks import Declared, check_arrays
+from psfprep.runtime.processor import host
 from psfprep.runtime.vectors import sum_of_lanes
 
 BLOCK = 8  # weights that are summed at once: one vector instruction's worth
@@ -30,6 +31,7 @@ SIZES = 6  # the volume's shape and strides
 # Of source, out, the line that is being read, first, starts, rows, weights and gains.
 TYPES = ["float32", "float32", "float32", "uint32", "uint16", "uint32", "float32", "float32"]
 ELEMENTS = [FLOAT if name == "float32" else ir.IntType(8 * np.dtype(name).itemsize) for name in TYPES]
+COMPILING = threading.Lock()  # The first thread compiles, and the others wait for it.
 
 
 @contextmanager
@@ -91,8 +93,16 @@ def _module(one_each: bool) -> Any:
 
 @cache
 def _compiled(one_each: bool) -> Any:
-    arguments = [*[ctypes.c_void_p] * len(ELEMENTS), *[ctypes.c_int64] * SIZES]
-    return machine_code.loaded(machine_code.assembled(str(_module(one_each))), "block_sums", None, *arguments)
+    """Return the loop as a function for this machine's processor. It runs without the GIL."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*host(), opt=3, jit=True)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(_module(one_each))), machine)
+    engine.finalize_object()
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ELEMENTS), *[ctypes.c_int64] * SIZES)
+    function: Any = prototype(engine.get_function_address("block_sums"))
+    function.engine = engine  # The engine owns the code.
+    return function
 
 
 def _steps(volume: Array) -> list[int]:
@@ -131,7 +141,7 @@ class Blocks:
         is_alike = source.shape == out.shape == self.gains.shape and _steps(source) == _steps(out)
         if not is_alike or source.dtype != np.float32 or out.dtype != np.float32:
             raise ValueError("the arrays do not fit this operator")
-        with machine_code.LOCK:
+        with COMPILING:
             function = _compiled(self.first.size == 0)
         line = np.empty(out.shape[-1] + BLOCK, np.float32)
         function(*(each.ctypes.data for each in (source, out, line, *vars(self).values())), *out.shape, *_steps(out))

@@ -1,39 +1,66 @@
-"""What is slow to make and the same for every dataset, kept from one call to the next. Any of it may be missing."""
+"""The folders in which compiled code is kept from one run to the next.
 
-import hashlib
+Whoever can write to such a folder can have their code run. So it is used only if no other user can change it.
+"""
+
 import os
+import stat
+from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
-IN_PACKAGE = os.path.join(os.path.dirname(__file__), "__pycache__")
-DIGEST_BYTES = 32
+HERE = Path(__file__).resolve().parent
+SHIPPED = HERE / "shipped"  # Only `precompile --ship` makes this folder.
+IN_PACKAGE = HERE / "__pycache__"
+OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
+OTHERS_ENTER = stat.S_IXGRP | stat.S_IXOTH
 
 
-def _folders() -> list[str]:
-    """The first that can be written takes what is new."""
+def _roots() -> Iterator[Path]:
+    """Yield the places for a cache, the best first."""
+    if SHIPPED.is_dir():
+        yield SHIPPED
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [os.path.join(chosen, "psfprep")]
-    of_user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [IN_PACKAGE, *([os.path.join(of_user, "psfprep")] if os.path.isabs(of_user) else [])]
+        yield Path(chosen, "psfprep")
+    else:
+        yield IN_PACKAGE
+        if os.path.isabs(of_user := os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")):
+            yield Path(of_user, "psfprep")
+    yield Path(os.environ.get("TMPDIR") or "/tmp", f"psfprep-{os.geteuid()}")
 
 
-def stored(name: str, shipped: str | None = None) -> bytes | None:
-    """Failing `name`, what came with the package as `shipped`. A damaged or half-written file is passed over."""
-    paths = [os.path.join(folder, name) for folder in _folders()]
-    if shipped:
-        paths.append(os.path.join(IN_PACKAGE, shipped))
-    for path in paths:
-        with suppress(OSError), open(path, "rb") as file:
-            digest, content = file.read(DIGEST_BYTES), file.read()
-            if hashlib.sha256(content).digest() == digest:
-                return content
-    return None
+def _prepare(folder: Path, mode: int) -> bool:
+    """Make the folder if it is missing, and return whether it is safe from other users.
+
+    The folders above it count too, since whoever can write to them can put another in its place. A sticky folder such
+    as /tmp forbids that. The administrator and the owner of psfprep's source are trusted, as they can change psfprep
+    itself. In a user namespace, the administrator is known only as the owner of the root folder.
+    """
+    trusted = {os.geteuid(), 0, os.stat("/").st_uid, HERE.stat().st_uid}
+    for path in (*reversed(folder.parents), folder):
+        if not path.exists():
+            path.mkdir(mode if path == folder else 0o755, exist_ok=True)
+        status = path.lstat()
+        is_sticky = path != folder and status.st_mode & stat.S_ISVTX
+        if status.st_uid not in trusted or (status.st_mode & OTHERS_WRITE and not is_sticky):
+            return False
+    # Files get their permissions from the umask. That does no harm in a folder which others cannot enter.
+    forbidden = OTHERS_WRITE if status.st_mode & OTHERS_ENTER else 0
+    return all(each.st_uid in trusted and not each.st_mode & forbidden for each in _statuses(folder))
 
 
-def store(name: str, content: bytes) -> None:
-    """Where nothing can be written, the next process makes it again."""
-    for folder in _folders():
+def _statuses(folder: Path) -> Iterator[os.stat_result]:
+    for path in folder.iterdir():
+        with suppress(FileNotFoundError):  # Another job has just renamed its temporary file.
+            yield path.lstat()
+
+
+def folder_for(name: str) -> Path | None:
+    """Return the first safe folder of this name that holds something or can be written to, or None if there is none."""
+    for root in _roots():
+        folder = Path(os.path.realpath(root), name)
         with suppress(OSError):
-            os.makedirs(folder, exist_ok=True)
-            with open(os.path.join(folder, name), "wb") as file:
-                file.write(hashlib.sha256(content).digest() + content)
-            return
+            is_safe = _prepare(folder, 0o755 if root == SHIPPED else 0o700)
+            if is_safe and (os.access(folder, os.W_OK) or any(folder.iterdir())):
+                return folder
+    return None

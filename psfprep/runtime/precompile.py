@@ -1,33 +1,36 @@
 """Compile every loop now: `python -m psfprep.runtime.precompile [--ship]`.
 
-With --ship the code goes into the installed package, for any processor with AVX2. Without, it is for this machine's.
+With --ship the code goes into the installed package for all its users, and on x86-64 it suits any processor with AVX2.
+Without, it is for this user and this machine.
 """
 
 import multiprocessing
-import os
 import platform
 import sys
 from importlib import import_module
 
-from psfprep.runtime.compiled import LOOPS
+from psfprep.runtime import cache
+from psfprep.runtime.compiled import LOOPS, start_numba
 from psfprep.runtime.fingerprint import sources
-from psfprep.runtime.machine_code import PORTABLE
+from psfprep.runtime.processor import choose_portable
 from psfprep.runtime.threads import default_threads
 
 DECLARES_A_LOOP = b"compiled("
 
 
 def _compile(number: int) -> None:
-    LOOPS[number].code()
+    LOOPS[number].machine_code  # noqa: B018
 
 
 def precompile(ship: bool) -> None:
-    if ship and platform.machine() == "x86_64":
-        os.environ.pop("NUMBA_CACHE_DIR", None)
-        os.environ.update(NUMBA_CPU_NAME=PORTABLE.name, NUMBA_CPU_FEATURES=PORTABLE.features)
+    if ship:
+        cache.SHIPPED.mkdir(0o755, exist_ok=True)
+        if platform.machine() == "x86_64":
+            choose_portable()
     for module, code in sources().items():
         if DECLARES_A_LOOP in code and not module.startswith("psfprep.runtime."):
             import_module(module)
+    start_numba()
     with multiprocessing.get_context("fork").Pool(default_threads()) as pool:
         pool.map(_compile, range(len(LOOPS)), 1)
 

@@ -74,7 +74,7 @@ def test_the_package_runs_the_example_outside_the_checkout(tmp_path, route):
         cwd=tmp_path,
     )
     assert result.status == 0 and (tmp_path / "out/sub-01.html").exists(), result.text
-    assert all(list(compiled.glob(pattern)) for pattern in to_compile)
+    assert all(list(compiled.glob(f"{pattern}/*.nbc")) for pattern in to_compile)
     assert quality(tmp_path / "out")["AgreementAfter"] > quality(tmp_path / "out")["AgreementBefore"]
 
 

@@ -25,13 +25,13 @@ def test_any_matrices_give_what_their_product_gives(seed, dtype):
 @pytest.mark.parametrize("count", [1, 2, 7, 100])
 def test_the_median_is_found_among_ties(count):
     values = np.random.default_rng(count).integers(0, 9, count).astype(np.float32)
-    assert median_in_place.source(values.copy()) == np.sort(values)[count // 2]
+    assert median_in_place(values.copy()) == np.sort(values)[count // 2]
 
 
 def test_elimination_solves_each_column():
     rows, wanted = np.random.default_rng(0).normal(size=(2, 4, 9))
     system = np.hstack([rows @ rows.T @ wanted, rows @ rows.T])
-    eliminate.source(system)
+    eliminate(system)
     assert system[:, :9] == pytest.approx(wanted)
 
 

@@ -102,11 +102,11 @@ def test_the_image_corrects_the_example_as_any_user(tmp_path):
             "--",
         )
         assert buildah(*run, "sh", "-c", 'test -w "$HOME" || command -v bids-validator-deno')
-        assert buildah(*run, "find", "/opt/psfprep", "-name", "validator-*.deno")
         text = buildah(*run, "sh", "-c", '"$@" 2>&1', "-", *config["Entrypoint"], "/data", "/out", "participant")
         assert "1 corrected" in text and "warning" not in text.lower(), text
-        imported = buildah(*run, "sh", "-c", "PYTHONVERBOSE=1 psfprep /data /out participant 2>&1")
-        assert "import 'llvmlite'" in imported and "import 'numba'" not in imported
+        verbose = "PYTHONVERBOSE=1 NUMBA_DEBUG_CACHE=1 psfprep /data /out/again participant 2>&1"
+        imported = buildah(*run, "sh", "-c", verbose)
+        assert re.search(r"data loaded from '/opt/psfprep/\S*/shipped/", imported) and "data saved" not in imported
         assert not re.findall(r"code object from /.*\.py$", imported, re.MULTILINE)  # all came from bytecode
         afresh = buildah(*run, "env", "NUMBA_CPU_NAME=generic", "psfprep", "/data", "/out/generic", "participant")
         assert "1 confirmed" in afresh and difference(data(out / "generic" / CORRECTED), data(out / CORRECTED)) < 1e-3
