@@ -1,4 +1,4 @@
-"""What compiled loops need of NumPy and cannot call, since it allocates."""
+"""What compiled loops need of NumPy and should not call, since it allocates."""
 
 from psfprep.numerics.arrays import Array
 from psfprep.runtime.compiled import inlined

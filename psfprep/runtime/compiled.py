@@ -16,8 +16,8 @@ from psfprep.runtime.processor import prefer_shipped_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 SCRATCH: Any = None  # the default of an array that is declared as scratch, which no caller gives
-LOOPS: list["Loop"] = []  # of the modules imported so far
-HELPERS: list[Any] = []  # of the same modules
+LOOPS: list["Loop"] = []  # These are the loops of the modules imported so far.
+HELPERS: list[Any] = []  # These are the functions that those loops may call.
 
 
 def _ingredients(function: Any) -> Iterator[object]:
@@ -74,7 +74,7 @@ def compiled(**arrays: str) -> Callable[[Function], Function]:
     """Compile on first use. The code runs without the GIL, so that plain threads run it in parallel.
 
     The function takes its `arrays` first and in this order, then numbers, then the arrays that are its scratch. Each is
-    declared as `array_checks` describes. It allocates nothing, and returns a number at most.
+    declared as `array_checks` describes. It should allocate nothing, and returns a number at most.
     """
     return cast(Any, partial(Loop, arrays=arrays))
 

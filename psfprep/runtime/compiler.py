@@ -19,8 +19,7 @@ from psfprep.runtime.array_checks import Declared
 from psfprep.runtime.processor import host
 
 LOCK = threading.RLock()  # Numba's configuration is global, so it is changed for one loop at a time.
-# Without reference counts, a view of an array costs nothing, and a loop that allocates does not compile.
-OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
 # These settings change the machine code, but numba's cache does not tell them apart.
 CODE_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "DEBUGINFO_DEFAULT")
 LOCATORS = f"{__name__}.Locator,UserProvidedCacheLocator,InTreeCacheLocator,UserWideCacheLocator"

@@ -1,5 +1,6 @@
 """The processor that machine code is made for."""
 
+import functools
 import os
 import sys
 from typing import NamedTuple
@@ -20,6 +21,7 @@ PORTABLE = Processor("x86-64-v3", "")  # The container image's loops are compile
 PORTABLE_FEATURES = {"+avx", "+avx2", "+bmi", "+bmi2", "+f16c", "+fma", "+lzcnt", "+movbe"}
 
 
+@functools.cache
 def host() -> Processor:
     """Return this machine's processor, or a generic one if LLVM cannot tell."""
     try:
