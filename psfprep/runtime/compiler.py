@@ -2,12 +2,12 @@
 
 import functools
 import hashlib
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
@@ -35,8 +35,8 @@ class Locator:
     that defines the loop. Here the folder's name stands for all that the code depends on.
     """
 
-    folder: Path
-    folders: ClassVar[dict[Any, Path]] = {}  # It is keyed by the loop's Python function.
+    folder: str
+    folders: ClassVar[dict[Any, str]] = {}  # It is keyed by the loop's Python function.
 
     @classmethod
     def from_function(cls, function: Any, path: str) -> "Locator | None":
@@ -46,10 +46,10 @@ class Locator:
         """The folder has been made already."""
 
     def get_cache_path(self) -> str:
-        return str(self.folder)
+        return self.folder
 
     def get_source_stamp(self) -> str:
-        return self.folder.name
+        return os.path.basename(self.folder)
 
     def get_disambiguator(self) -> str:
         return "loop"
@@ -104,6 +104,6 @@ def machine_code(
             with suppress(Exception):
                 return jit(cache=True)(function)
             with suppress(OSError):
-                for path in folder.iterdir():
-                    path.unlink()
+                for name in os.listdir(folder):
+                    os.remove(os.path.join(folder, name))
         return jit()(function)

@@ -5,6 +5,7 @@ Without, it is for this user and this machine.
 """
 
 import multiprocessing
+import os
 import platform
 import sys
 from importlib import import_module
@@ -24,7 +25,7 @@ def _compile(number: int) -> None:
 
 def precompile(ship: bool) -> None:
     if ship:
-        cache.SHIPPED.mkdir(0o755, exist_ok=True)
+        os.makedirs(cache.SHIPPED, 0o755, exist_ok=True)
         if platform.machine() == "x86_64":
             choose_portable()
     for module, code in sources().items():

@@ -42,5 +42,5 @@ def choose_portable() -> None:
 def prefer_shipped_code() -> None:
     """Let numba use the loops that came with the package, if this machine runs them and no processor is chosen yet."""
     is_chosen = "numba" in sys.modules or "NUMBA_CPU_NAME" in os.environ
-    if not is_chosen and cache.SHIPPED.is_dir() and runs_portable_code():
+    if not is_chosen and os.path.isdir(cache.SHIPPED) and runs_portable_code():
         choose_portable()

@@ -13,6 +13,7 @@ from psfprep.numerics.arrays import columns
 from psfprep.operators.block_sums import BLOCK, Blocks
 from psfprep.operators.deconvolution import skyline
 from psfprep.operators.sparse import SparseOperator
+from psfprep.runtime.compiled import compiled
 from psfprep.runtime.lanes import WIDE
 from tests.helpers import difference
 from tests.methods.test_deconvolution import experiment
@@ -56,6 +57,11 @@ def test_block_sums_refuse_an_index_beyond_what_it_points_into(table):
         replace(blocks, **{table: getattr(blocks, table) + 1})
 
 
+@compiled(column="float32[m]", data=f"float32[n, 2, {WIDE}]", out=f"out float32[n, 2, {WIDE}]")
+def solve(column, data, out):
+    skyline.solve(column, data, out)
+
+
 @pytest.mark.parametrize(("lines", "widest"), [(64, 9), (70, 40), (65, 65)])
 def test_a_factored_band_solves_the_ridge_problem_though_it_folds_and_wraps(lines, widest):
     random = np.random.default_rng(lines)
@@ -69,7 +75,7 @@ def test_a_factored_band_solves_the_ridge_problem_though_it_folds_and_wraps(line
     data = random.normal(size=(lines, 2, WIDE)).astype(np.float32)
     out = np.zeros_like(data)
     after_another = (np.stack([each[::-1], each]) for each in (starts, widths, images))
-    skyline.solve(skyline.factored(*after_another, 0.7, -0.3)[1], data, out)
+    solve(skyline.factored(*after_another, 0.7, -0.3)[1], data, out)
     expected = np.linalg.solve(matrix.conj().T @ matrix + penalty, matrix.conj().T @ (data[:, 0] + 1j * data[:, 1]))
     assert difference(out[:, 0] + 1j * out[:, 1], expected) < 1e-4
 

@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -22,13 +23,12 @@ def scaled_sum(values):
 """
 PROGRAM = """
 import os
-from pathlib import Path
 import numpy as np
 from helper import scaled_sum
 from psfprep.runtime import cache
 from psfprep.runtime.compiled import compiled
 
-cache.IN_PACKAGE, cache.SHIPPED = Path("package").resolve(), Path("shipped").resolve()
+cache.IN_PACKAGE, cache.SHIPPED = os.path.abspath("package"), os.path.abspath("shipped")
 if "READ_ONLY" in os.environ:  # Permissions do not stop root, who may be running the tests.
     os.access = lambda *_: False
 
@@ -119,6 +119,11 @@ def test_shipped_code_is_not_chosen_on_a_processor_without_avx2(monkeypatch, tmp
     assert not os.environ
 
 
+def chosen_folder():
+    folder = cache.folder_for("loop")
+    return folder and Path(folder)
+
+
 @pytest.fixture
 def places(monkeypatch, tmp_path):
     """The folders for a loop in the package, in the user's cache and among temporary files."""
@@ -133,46 +138,47 @@ def places(monkeypatch, tmp_path):
 @pytest.mark.parametrize("mode", [0o775, 0o757, 0o1777])
 def test_each_folder_that_others_can_write_to_is_passed_over_for_the_next(places, mode):
     for folder in places:
-        assert cache.folder_for("loop") == folder
+        assert chosen_folder() == folder
         folder.chmod(mode)
-    assert cache.folder_for("loop") is None
+    assert chosen_folder() is None
 
 
 def test_a_folder_above_that_others_can_write_to_must_be_sticky(places):
-    cache.folder_for("loop").parent.chmod(0o1777)
-    assert cache.folder_for("loop") == places[0]
+    chosen_folder()
+    places[0].parent.chmod(0o1777)
+    assert chosen_folder() == places[0]
     places[0].parent.chmod(0o777)
-    assert cache.folder_for("loop") == places[1]
+    assert chosen_folder() == places[1]
 
 
 def test_a_link_does_not_hide_an_open_folder(places, tmp_path):
     (tmp_path / "open/inner").mkdir(0o755, parents=True)
     (tmp_path / "open").chmod(0o777)
-    cache.IN_PACKAGE.symlink_to(tmp_path / "open/inner")
-    assert cache.folder_for("loop") == places[1]
+    places[0].parent.symlink_to(tmp_path / "open/inner")
+    assert chosen_folder() == places[1]
 
 
 def test_a_file_that_others_can_write_to_counts_if_they_can_reach_it(places):
-    path = cache.folder_for("loop") / "code"
+    path = chosen_folder() / "code"
     path.touch()
     path.chmod(0o666)
-    assert cache.folder_for("loop") == places[0]
+    assert chosen_folder() == places[0]
     places[0].chmod(0o755)
-    assert cache.folder_for("loop") == places[1]
+    assert chosen_folder() == places[1]
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
 @pytest.mark.parametrize("name", ["package", "package/loop", "package/loop/code"])
 def test_what_another_user_owns_is_passed_over(places, tmp_path, name):
-    (cache.folder_for("loop") / "code").touch()
+    (chosen_folder() / "code").touch()
     shutil.chown(tmp_path / name, 4321)
-    assert cache.folder_for("loop") == places[1]
+    assert chosen_folder() == places[1]
 
 
 def test_a_generous_umask_does_not_open_the_folders(places):
     before = os.umask(0)
     try:
-        assert cache.folder_for("loop") == places[0]
+        assert chosen_folder() == places[0]
     finally:
         os.umask(before)
 
