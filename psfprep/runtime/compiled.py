@@ -5,6 +5,7 @@ Numba takes longer to start than a run takes to resample, so it is imported only
 
 import hashlib
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial
 from types import FunctionType, ModuleType
@@ -48,6 +49,7 @@ class Loop:
         declared = [kind for kind in self._kinds if isinstance(kind, Declared)]
         self._given = tuple(each for each in declared if not each.is_scratch)
         self._scratch = tuple(each for each in declared if each.is_scratch)
+        self._numbers: list[Any] = [kind for kind in self._kinds if not isinstance(kind, Declared)]
         LOOPS.append(self)
 
     @cached_property
@@ -60,11 +62,15 @@ class Loop:
         return compiler.machine_code(self.source, self._kinds, HELPERS, made_of)
 
     def bound(self, *arguments: Any) -> Callable[..., Any]:
-        given = list(arguments[: len(self._given)])
+        given, first_numbers = list(arguments[: len(self._given)]), arguments[len(self._given) :]
         check_arrays(self.source.__name__, self._given, given)
         scratch = scratch_for(self._given, given, self._scratch)
         function = self.machine_code
-        return lambda *numbers: function(*arguments, *numbers, *scratch)
+
+        def call(*numbers: float) -> Any:
+            return function(*given, *map(operator.call, self._numbers, first_numbers + numbers), *scratch)
+
+        return call
 
     def __call__(self, *arguments: Any) -> Any:
         return self.bound(*arguments)()

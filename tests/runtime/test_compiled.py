@@ -64,3 +64,4 @@ def mean_from(values, first: int, negated: bool, sums=SCRATCH) -> float:
 
 def test_numbers_go_in_and_out_beside_a_loops_own_scratch():
     assert (mean_from(TABLE, 2, False), mean_from(TABLE, np.int32(4), np.True_)) == (3.5, -4.5)
+    assert mean_from(TABLE, np.array(2), False) == 3.5
