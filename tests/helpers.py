@@ -90,7 +90,11 @@ def correct_and_check(bids, output, metadata_file=None, **options):
     assert plan.runs, plan.omissions
     target = Output(Names(Path(output).resolve()), "test")
     start_dataset(target, plan.root)
-    with tempfile.TemporaryDirectory() as name, mock.patch("psfprep.interfaces.publish.draw_run", return_value={}):
+    with (
+        tempfile.TemporaryDirectory() as name,
+        mock.patch("psfprep.interfaces.publish.draw_run", return_value={}),
+        mock.patch("psfprep.interfaces.base.give_back_memory"),  # in a test's process, that takes longer than a stage
+    ):
         work = Path(name)
         for failure in execute(plan, target, work, work / "logs", Machine(1, 1, plugin="Linear"), lambda *_: None):
             crashes = "".join(path.read_text() for path in work.glob("logs/crash*"))

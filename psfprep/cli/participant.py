@@ -54,12 +54,13 @@ def _export(plan: Plan, output: Output, arguments: Namespace, subject: str) -> l
     warnings = []
     for kind, exporter in (("raw", raw), ("fmriprep", fmriprep)):
         folder = output.names.root / exporter.DATASET / subject
-        if kind in arguments.export or (folder.exists() and output.files_of(export_owner(kind, subject))):
+        is_earlier = folder.exists() and bool(output.files_of(export_owner(kind, subject)))
+        if folder.exists() and not is_earlier and any(folder.rglob("*.nii*")):
+            cause = "psfprep has no record of the images here, and so does not bring them up to date"
+            warnings.append(message(cause, "If they are from an earlier correction, delete them.", folder))
+        if is_earlier or kind in arguments.export:
             sidecars = Sidecars(plan.root, read_patterns(arguments.metadata), arguments.metadata)
             warnings += exporter.export(sidecars, output, subject, arguments.strict)
-        elif folder.exists():
-            cause = "psfprep has no record of this export, and so leaves it as it is"
-            warnings.append(message(cause, "If it holds an earlier correction, delete it.", folder))
     return warnings
 
 

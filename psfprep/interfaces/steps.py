@@ -111,6 +111,7 @@ class RegisterOutputs(TraitedSpec):
 class RegisterAnatomy(Stage):
     """The rigid transform from each anatomy among the `witnesses` to a run, for ResampleRun and AssessRun.
 
+    >>> from psfprep.interfaces import PrepareAnatomy
     >>> witness = PrepareAnatomy(in_file="T1w.nii.gz").run().outputs.witness
     >>> found = RegisterAnatomy(in_file="bold.nii.gz", fieldmap="fieldmap.nii.gz", witnesses=witness).run()
     """

@@ -21,6 +21,7 @@ from psfprep.files import limits
 from psfprep.files.atomic import update_text
 from psfprep.files.text import read_text
 from psfprep.interfaces.base import StageNode
+from psfprep.runtime.compiled import start_numba
 from psfprep.workflows.builders import plan_wf
 from psfprep.workflows.multiproc import SturdyMultiProc
 from psfprep.workflows.slurm import QuotingSlurm
@@ -116,6 +117,7 @@ def execute(plan: Plan, output: Output, work: Path, logs: Path, machine: Machine
         limits = {"n_procs": machine.processes, "scheduler": SMALL_STEPS_FIRST} | (
             {"memory_gb": machine.memory_gb} if machine.memory_gb else {}
         )
+        start_numba()  # once, and not in each of the workers that are forked from this process
         runner = SturdyMultiProc(limits | arguments | {"heartbeat": watcher.show, "log": logs / "psfprep.log"})
     elif machine.plugin == "SLURM":
         runner = QuotingSlurm(plugin_args=arguments)

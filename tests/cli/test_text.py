@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from psfprep.derivatives.names import Names
+from psfprep.derivatives.writer import Output
 from psfprep.report.writing import write_group_report
 from tests.helpers import BOLD, CORRECTED, app, command, duplicate, edit
 
@@ -21,7 +23,7 @@ def test_names_and_values_forge_no_line_and_reach_no_table_as_controls(bids, out
     edit(bids / "sub-01/fmap/sub-01_phasediff", IntendedFor=[f"bids::{BOLD}.nii.gz", f"x\n{FORGED}"])
     edit(bids / strange, B0FieldSource=None, PhaseEncodingDirection=f"j\n{FORGED}")
     text = app(bids, out, "-v")
-    write_group_report(bids, out)
+    write_group_report(bids, Output(Names(out)))
     for shown in (text, (out / "group.tsv").read_text()):
         assert FORGED in shown and "\x1b" not in shown
         assert not any(line.startswith(FORGED) for line in shown.splitlines())

@@ -85,7 +85,7 @@ def pair_error(simulations, tmp_path_factory):
     )
     duplicate(bids, "sub-01/fmap/sub-01_dir-forward_epi", "sub-01/fmap/sub-01_dir-usual_epi")
     remove(bids, "sub-01/fmap/sub-01_dir-forward_epi")
-    correct_and_check(bids, output)
+    correct_in_process(bids, output)
     return shift_error(bids, output)
 
 

@@ -100,7 +100,7 @@ def test_the_users_own_run_in_an_export_outlives_the_first_export(bids, out):
     duplicate(bids, BOLD, other)
     edit(bids / PHASEDIFF, IntendedFor=[f"bids::{stem}.nii.gz" for stem in (BOLD, other)])
     duplicate(out / "export/raw", bids / BOLD, other)
-    assert "no record of this export" in app(bids, out, "--task-id", "rest")
+    assert "no record of the images" in app(bids, out, "--task-id", "rest")
     app(bids, out, "--task-id", "rest", "--export", "raw")
     assert all((out / f"export/raw/{stem}.nii.gz").exists() for stem in (BOLD, other))
 
@@ -149,7 +149,7 @@ def test_an_image_of_an_earlier_release_that_was_saved_again_is_not_replaced(tmp
 def test_an_export_that_release_0_2_did_not_list_is_left_as_it_is(tmp_path):
     bids, out = released("derivative-1-verdicts", tmp_path)
     before = stamps(out / "export")
-    assert "no record of this export" in app(bids, out) and stamps(out / "export") == before
+    assert "no record of the images" in app(bids, out) and stamps(out / "export") == before
 
 
 def test_overwriting_a_scan_deletes_no_form_of_it_that_psfprep_did_not_write(tmp_path):

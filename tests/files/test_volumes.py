@@ -41,7 +41,7 @@ def repeated(volume, *gains):
 
 
 def used(out, name):
-    return quality(out)["Estimation"]["VolumesUsed"][f"sub-01_{name}.nii.gz"]
+    return record(out)["Estimation"]["VolumesUsed"][f"sub-01_{name}.nii.gz"]
 
 
 @pytest.mark.parametrize("subject", [Head(1), RodPhantom()], ids=["head", "rods"])

@@ -12,6 +12,7 @@ from tests.helpers import (
     PHASEDIFF,
     app,
     correct_and_check,
+    correct_in_process,
     data,
     difference,
     duplicate,

@@ -38,7 +38,7 @@ DWI, OUTPUT = "sub-01/dwi/sub-01_dwi", "*preproc_dwi.nii.gz"
 
 
 def listed(out):
-    return {(int(volume), k) for volume, slices in quality(out)["Dynamic"]["DropoutSlices"].items() for k in slices}
+    return {(int(volume), k) for volume, slices in record(out)["Dynamic"]["DropoutSlices"].items() for k in slices}
 
 
 def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simulations, tmp_path):

@@ -2,7 +2,6 @@
 
 import itertools
 import shutil
-from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
@@ -23,7 +22,6 @@ from tests.helpers import (
     read,
     score,
     truth,
-    without_checks,
 )
 
 ORIENTATIONS = [
@@ -63,8 +61,7 @@ def results_in_orders(source, folder, orientations, tilt, **options):
         for path in source.glob("sub-01/fmap/*.nii.gz"):
             stem = str(path.relative_to(source)).removesuffix(".nii.gz")
             restore(source / stem, bids / stem, ORIENTATIONS[(7 * number + 11) % 48], tilt)
-        with without_checks() if number % JUDGED else nullcontext():
-            correct_and_check(bids, folder / "out", **options)
+        (correct_in_process if number % JUDGED else correct_and_check)(bids, folder / "out", **options)
         result = nib.load(folder / "out" / CORRECTED)
         assert np.allclose(result.affine, nib.load(bids / f"{BOLD}.nii.gz").affine)
         yield result.as_reoriented(

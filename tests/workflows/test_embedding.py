@@ -17,7 +17,7 @@ def test_an_embedded_workflow_is_cached_and_leaves_no_pickle_of_ours(bids, out, 
 
     assert run() == run() and np.array_equal(data(out / CORRECTED), clean)
     ours = {path.suffix for path in (tmp_path / "work").glob("**/_nipype/*")}
-    assert ours == {".gz", ".nii", ".json", ".npz"}
+    assert ours == {".gz", ".nii", ".json", ".npz", ".npy"}
     with np.load(one(tmp_path / "work", "*_example.npz"), allow_pickle=False) as kept:
         assert all(kept[name].dtype.kind in "fU" for name in kept)
 
