@@ -81,7 +81,7 @@ class Sidecars:
     def source(self, path: Path) -> Source:
         relative = path.relative_to(self.root).as_posix()
         suffix = split_name(path.name)[1]
-        if path.name.startswith("sub-"):
+        if path.name.startswith("sub-") and "." not in stem_of(path.name):
             sidecars = self.applicable(path, suffix, ".json")
         else:  # no BIDS name, so no inheritance
             sidecars = [sidecar_of(path)] if sidecar_of(path).exists() else []

@@ -77,7 +77,6 @@ class _Sidecar:
 
 def write_fieldmap(fieldmap: Fieldmap, stem: Path, header: Any) -> FieldmapFiles:
     """Into files whose paths start with `stem`, on the grid of `header`."""
-    stem = stem.with_name(stem.name.replace(".", "_"))  # BIDS takes all after the first dot for the extension
     distortion = fieldmap.distortion
     psf = distortion.psf
     ridge = distortion.ridge
