@@ -1,5 +1,6 @@
 """Which files of a folder were written by releases up to 0.3.0, which listed them but kept no ledger."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -105,7 +106,7 @@ def listed_files(names: Names, part: str) -> Ledger:
         listed = [*_of_dataset(names), *_of_exports(names, None), *_of_loose_calls(names)]
         listed += _of_activities(names, "*", made_from) if names.flat else ()
     else:
-        label = "".join(filter(str.isalnum, part))
+        label = re.sub("[^A-Za-z0-9]", "", part)
         listed = [*_of_activities(names, f"{label}x{'?' * 10}", made_from), *_of_exports(names, part)]
         if names.outcomes(part).exists():
             listed += (

@@ -1,5 +1,6 @@
 """From the command line of `correct` to a plan. Each run is planned as in a dataset; only the links are given."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from psfprep.dataset.pairing import add_joined
 from psfprep.dataset.plan import Plan
 from psfprep.dataset.planner import check_options, complete, plan_run
 from psfprep.dataset.selection import Selection
+from psfprep.errors import UsageError
 from psfprep.files.group import Group
 from psfprep.files.headers import Headers
 from psfprep.files.source import LOOSE_REFERENCE, Source
@@ -37,6 +39,10 @@ class _GivenLinks(Links):
 def _groups(files: Described) -> list[Group]:
     """Return the acquisitions under the user's names: a run by the stem of its results, and any other by its file."""
     groups = gather([*(source for run in files.runs for source in run), *files.others])
+    names = Counter(group.lead.stem for group in groups if group.is_run)
+    if twin := next((group for group in groups if group.is_run and names[group.lead.stem] > 1), None):
+        cause = f"two runs would get the name {twin.lead.stem}"
+        raise UsageError(cause, "Rename one, or correct them apart.", twin.lead.citation.file)
     return [replace(group, name=group.lead.stem if group.is_run else group.lead.uri) for group in groups]
 
 

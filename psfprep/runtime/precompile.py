@@ -23,14 +23,19 @@ def _compile(number: int) -> None:
     LOOPS[number].machine_code  # noqa: B018
 
 
+def import_loops() -> None:
+    """Import each module that has a compiled loop, so that `LOOPS` lists them all."""
+    for module, code in sources().items():
+        if DECLARES_A_LOOP in code and not module.startswith("psfprep.runtime."):
+            import_module(module)
+
+
 def precompile(ship: bool) -> None:
     if ship:
         os.makedirs(cache.SHIPPED, 0o755, exist_ok=True)
         if platform.machine() == "x86_64":
             choose_portable()
-    for module, code in sources().items():
-        if DECLARES_A_LOOP in code and not module.startswith("psfprep.runtime."):
-            import_module(module)
+    import_loops()
     start_numba()
     with multiprocessing.get_context("fork").Pool(default_threads()) as pool:
         pool.map(_compile, range(len(LOOPS)), 1)

@@ -76,24 +76,22 @@ def assess(
     if partner and partner.source.path in aligned.reference.origin.scans:
         record = _with_pair_as_written(record, aligned, own, partner, resampled.options, threads)
 
-    case = _case(aligned, own, resampled.options, stand_in, threads)
     compared = [Compared(Evidence(against=Against.REFERENCE_IMAGE, reason=NO_SIGNAL))]
-    if case:
+    if case := _case(aligned, own, resampled.options, stand_in, threads):
         seconds = [_second_reference(note) for note in witnesses if note.against is Against.SECOND_IMAGE]
         case = replace(case, anatomies=registered.anatomies, seconds=seconds, opposite=_opposite(aligned, opposite))
         compared = gather_evidence(case, threads)
     record = with_best_scale(replace(record, evidence=tuple(each.evidence for each in compared)), case)
     local, left = located(compared, corrected, mask)
 
-    record = replace(record, local=local, steps=_steps(aligned.first, resampled, threads))
-    if gradients := aligned.run.gradients:
-        record = replace(
-            record, gradients=gradient_check(gradients, points_in(mask, corrected.affine), record.evidence)
-        )
-    if brain_wraps_round(
-        written, open_image(resampled.place_of(resampled.files.mask)).first_volume() > 0, recipe.readout
-    ):
-        record = replace(record, warnings=(*record.warnings, message(*WRAPPED, aligned.echoes[0].source.path)))
+    gradients = aligned.run.gradients
+    record = replace(
+        record,
+        local=local,
+        steps=_steps(aligned.first, resampled, threads),
+        gradients=gradient_check(gradients, points_in(mask, recipe.affine), record.evidence) if gradients else None,
+        warnings=(*record.warnings, *_wrap_warnings(aligned.first, resampled, written)),
+    )
     return Assessed(judged(record, record.estimation), None if left is None else _saved(left, folder))
 
 
@@ -181,6 +179,11 @@ def _steps(run: Opened, resampled: Resampled, threads: int) -> tuple[StepCheck, 
         )
     possible = [Step.MOTION] * is_series + [Step.EDDY] * (Role.WEIGHTED in roles)
     return (*done, *(StepCheck(step=step, reason="it was not corrected") for step in possible[len(done) :]))
+
+
+def _wrap_warnings(run: Opened, resampled: Resampled, written: Array) -> list[str]:
+    brain = open_image(resampled.place_of(resampled.files.mask)).first_volume() > 0
+    return [message(*WRAPPED, run.series.source.path)] * brain_wraps_round(written, brain, run.series.readout)
 
 
 def _saved(misalignment: Array, folder: Path) -> Path:

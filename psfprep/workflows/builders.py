@@ -14,18 +14,10 @@ from psfprep.derivatives.names import Names
 from psfprep.derivatives.ownership import check_owner
 from psfprep.derivatives.provenance import command_line, start_dataset
 from psfprep.derivatives.writer import Output
-from psfprep.files.series import sources_of
 from psfprep.interfaces import (
-    AlignFieldmap,
-    AssessRun,
     CombineRuns,
     ConcatenateRuns,
-    EstimateMotion,
-    PublishRun,
-    RegisterAnatomy,
-    ResampleRun,
 )
-from psfprep.interfaces.base import Stage
 from psfprep.interfaces.estimate import estimator_of
 from psfprep.interfaces.publish import DrawRun, PublishFieldmap
 from psfprep.methods.combinations import COMBINERS
@@ -34,8 +26,8 @@ from psfprep.references.base import Reference
 from psfprep.report import methods
 from psfprep.runtime.fingerprint import fingerprint
 from psfprep.workflows import resources
-from psfprep.workflows.nodes import Files, into, ports_node, publishing, stage_for, stage_node, workflow_name
-from psfprep.workflows.resources import Needs
+from psfprep.workflows.nodes import Files, into, ports_node, stage_for, stage_node, workflow_name
+from psfprep.workflows.run import first_echo, recorded_options, run_wf
 from psfprep.workflows.witnesses import Link, Witnesses, jobs_for
 
 Folder = str | PathLike[str]
@@ -43,20 +35,6 @@ Folder = str | PathLike[str]
 
 def _output(output_dir: Folder) -> Output:
     return Output(Names(Path(output_dir).resolve()), command_line())
-
-
-def _for_single_runs(options: Options) -> Options:
-    """Combining leaves the runs as they are, so it belongs neither in their records nor in their cache keys."""
-    return replace(options, combine=Options.combine, combine_exponent=Options.combine_exponent, concatenate=False)
-
-
-def _planned(options: Options) -> dict[str, Any]:
-    """For provenance. The stages record the other two themselves."""
-    return {name: value for name, value in vars(options).items() if name not in ("gradient_file", "output_spaces")}
-
-
-def _first_echo(run: Run) -> dict[str, Files]:
-    return dict(zip(("in_file", "phase"), run.echoes[0].parts, strict=False))
 
 
 def init_reference_wf(
@@ -131,87 +109,8 @@ def init_run_wf(
     >>> graph = workflow.run()
     """
     output = _output(output_dir)
-    workflow = _run_wf(run, options, output, omp_nthreads, omp_nthreads, name)
+    workflow = run_wf(run, options, output, omp_nthreads, omp_nthreads, name)
     workflow.connect(Witnesses(options, output, omp_nthreads).links(run, workflow.get_node("inputnode")))
-    return workflow
-
-
-def _run_wf(run: Run, options: Options, output: Output, omp_nthreads: int, spare: int, name: str | None = None) -> Any:
-    """Wire the stages of one run in their order, without the nodes for its witnesses, which a dataset's runs share.
-
-    The stages that work on single volumes may take `spare` threads.
-    """
-    options = replace(_for_single_runs(options), dynamic=run.dynamic)
-    workflow = LiterateWorkflow(name or workflow_name(run.name))
-    aligning = [methods.TO_BE_ALIGNED] * (options.coregister != "header") + [methods.TO_BE_REFINED] * options.refine
-    correcting = methods.correction_sentences(run.method, options, run.echoes[0].is_complex)
-    workflow.__desc__ = " ".join(aligning + correcting) + " "
-
-    def node(stage: type[Stage], step: str, needs: Needs, files: dict[str, Files], **inputs: Any) -> Any:
-        return stage_node(stage_for(stage, options, files, **inputs), step, run.name, needs)
-
-    def scans(*ports: str) -> dict[str, Files]:
-        """Return the run's files, and its further scans for these ports."""
-        own = _first_echo(run) | {"later_echoes": sources_of(run.echoes[1:])}
-        return own | {port: series.parts for port in ports if (series := getattr(run, port))}
-
-    def link(source: Any, target: Any, *ports: str, **renamed: str) -> None:
-        workflow.connect([(source, target, [*zip(ports, ports, strict=True), *renamed.items()])])
-
-    inputs = ports_node("inputnode", "distortion", "magnitude", "anatomy", "witnesses")
-    outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "anatomy", "changes")
-    with_others = scans("other_polarity") | {"other_runs": [each.source for each in run.other_runs]}
-
-    align = node(AlignFieldmap, "align", resources.align(run, options), scans("stand_in", "opposite"), name=run.name)
-    link(inputs, align, "magnitude", distortion="fieldmap", **({"anatomy": "witnesses"} if options.refine else {}))
-
-    resample = node(
-        ResampleRun,
-        "resample",
-        resources.resample(run, options, omp_nthreads),
-        with_others,
-        name=run.name,
-        reference_name=run.reference.name,
-        why=run.why,
-        warnings=list(run.warnings),
-        parameters=_planned(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
-        **into(output),
-    )
-    assess = node(
-        AssessRun,
-        "assess",
-        resources.assess(run, options, spare),
-        scans("stand_in", "opposite", "partner"),
-        name=run.name,
-    )
-    publish = node(PublishRun, "publish", resources.FILES_ONLY, {"in_file": run.source}, **publishing(output))
-    draw = node(DrawRun, "draw", resources.one_volume(run, spare), _first_echo(run), name=run.name, **into(output))
-
-    if options.by_volume:
-        motion = node(EstimateMotion, "motion", resources.track(run, options, omp_nthreads), with_others, name=run.name)
-        link(align, motion, "fieldmap")
-        link(motion, resample, "motion_file" if run.dynamic == "none" else "changes_file")
-        if run.dynamic != "none":
-            link(motion, outputs, changes_file="changes")
-    if run.anatomy:
-        needs = resources.one_volume(run, min(spare, len(run.anatomy)))
-        register = node(RegisterAnatomy, "register", needs, scans("stand_in"), name=run.name)
-        link(align, register, "fieldmap")
-        link(inputs, register, anatomy="witnesses")
-        link(register, resample, "registered")
-        link(register, assess, "registered")
-    for stage in (resample, assess, draw):
-        link(align, stage, "fieldmap")
-    link(resample, assess, "resampled")
-    link(inputs, assess, "witnesses")
-    link(resample, publish, "resampled")
-    link(assess, publish, "assessed")
-    link(publish, draw, "operator", "quality", out_files="corrected")
-    link(inputs, draw, anatomy="witnesses")
-
-    link(inputs, outputs, "anatomy")
-    link(align, outputs, fieldmap="aligned")
-    link(publish, outputs, "written", "quality", "operator", out_files="corrected")
     return workflow
 
 
@@ -219,15 +118,15 @@ def _combination_node(pairing: Pairing, options: Options, output: Output, omp_nt
     first, second = pairing.runs
     options = replace(options, method=pairing.method, dynamic=first.dynamic, concatenate=False)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
-    interface = stage_for(CombineRuns, options, files, parameters=_planned(options), **into(output))
+    interface = stage_for(CombineRuns, options, files, parameters=recorded_options(options), **into(output))
     needs = resources.combine(first, omp_nthreads)
     return stage_node(interface, workflow_name(pairing.name), pairing.name, needs, "combine")
 
 
 def _combination_drawing(pairing: Pairing, options: Options, output: Output) -> Any:
     run = pairing.runs[0]
-    interface = stage_for(DrawRun, options, _first_echo(run), name=pairing.name, combined=True, **into(output))
-    return stage_node(interface, f"draw_{workflow_name(pairing.name)}", pairing.name, resources.one_volume(run), "draw")
+    interface = stage_for(DrawRun, options, first_echo(run), name=pairing.name, combined=True, **into(output))
+    return stage_node(interface, f"{workflow_name(pairing.name)}_draw", pairing.name, resources.one_volume(run), "draw")
 
 
 def _concatenation_node(
@@ -242,7 +141,7 @@ def _concatenation_node(
     links: list[Link] = []
     for result, port in ports.items():
         if having := [run for run in series.runs if result != "changes" or run.dynamic != "none"]:
-            gather = Node(Merge(len(having)), f"{port}_{workflow_name(series.name)}", run_without_submitting=True)
+            gather = Node(Merge(len(having)), f"{workflow_name(series.name)}_{port}", run_without_submitting=True)
             links += [(runs[run.name], gather, [(f"outputnode.{result}", f"in{n}")]) for n, run in enumerate(having, 1)]
             links.append((gather, node, [("out", port)]))
     return node, links
@@ -285,7 +184,7 @@ def plan_wf(plan: Plan, output: Output, omp_nthreads: int, name: str = "psfprep_
         for each in plan.references
     }
     runs = {
-        run.name: _run_wf(run, replace(options, method=run.method), output, omp_nthreads, spare) for run in plan.runs
+        run.name: run_wf(run, replace(options, method=run.method), output, omp_nthreads, spare) for run in plan.runs
     }
     links = [
         (references[run.reference.name], runs[run.name], [("outputnode.distortion", "inputnode.distortion")])
@@ -293,7 +192,7 @@ def plan_wf(plan: Plan, output: Output, omp_nthreads: int, name: str = "psfprep_
     ]
     witnesses = Witnesses(options, output, omp_nthreads)
     links += [link for run in plan.runs for link in witnesses.links(run, runs[run.name], "inputnode.")]
-    results = [(run_wf, "outputnode.corrected") for run_wf in runs.values()]
+    results = [(each, "outputnode.corrected") for each in runs.values()]
     for pairing in plan.pairings:
         workflow.__postdesc__ = COMBINERS[options.combine].sentence(options) + " "
         node = _combination_node(pairing, options, output, omp_nthreads)

@@ -78,6 +78,11 @@ def align(run: Run, options: Options) -> Needs:
     return Needs(one_volume(run).gigabytes + REFINING * options.refine)
 
 
+def register(run: Run, most_threads: int) -> Needs:
+    """It takes a thread for each anatomy."""
+    return one_volume(run, min(most_threads, len(run.anatomy)))
+
+
 def _eddy_bytes(run: Run, options: Options, threads: int) -> float:
     """Copies of the series spill to a file. What grows with it are the samples and the equations."""
     voxels, volumes = _size(run.source)

@@ -65,7 +65,7 @@ class Witnesses:
         links: list[Link] = []
         for port, own in by_port.items():
             if own:
-                gather = Node(Merge(len(own)), f"{port}_{workflow_name(run.name)}", run_without_submitting=True)
+                gather = Node(Merge(len(own)), f"{workflow_name(run.name)}_{port}", run_without_submitting=True)
                 links += [(self._node(each), gather, [("witness", f"in{n}")]) for n, each in enumerate(own, 1)]
                 links.append((gather, target, [("out", prefix + port)]))
         return links
