@@ -40,7 +40,8 @@ class PlacedAnatomy:
     pose: Array | None = None  # (4, 4), from its world to the corrected run's
     identity: Identity | None = None
     reason: str = ""  # why there is neither
-    straight_pose: Array | None = None  # where it was found before it was given the warp of the run's gradients
+    # Where the search found it, from which a comparison starts: before and after it was given the gradients' warp.
+    starts: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -47,4 +47,4 @@ def _placed(correction: Correction, gradients: Gradients | None, note: WitnessNo
         witness = place(correction, gradients.bent(straight))
     if not (found := identified(correction, witness, at_any_scale=True)):
         return PlacedAnatomy(note, reason=TOO_LITTLE)
-    return PlacedAnatomy(note, found.pose, found.identity, straight_pose=straight.pose)
+    return PlacedAnatomy(note, found.pose, found.identity, starts=(straight.pose, witness.pose))

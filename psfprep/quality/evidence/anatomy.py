@@ -19,15 +19,15 @@ def comparisons(case: Case) -> list[Comparison]:
 
 def _compare(case: Case, placed: PlacedAnatomy) -> list[Compared]:
     note = placed.note
-    if note.path is None or placed.pose is None or placed.straight_pose is None or placed.identity is None:
+    if note.path is None or placed.pose is None or placed.identity is None:
         return [not_compared(Against.ANATOMY, note.source, placed.reason)]
     if case.was_fitted_to(note.source):
         evidence = Evidence(against=Against.ANATOMY, source=note.source, reason=FITTED, pose=placed.pose.round(6))
         return [Compared(_with_identity(evidence, placed.identity))]
 
     image = open_image(note.path)
-    straight = replace(anatomy_witness(image.first_volume(), image.affine), pose=placed.straight_pose)
-    witness = replace(case.gradients.bent(straight) if case.gradients else straight, pose=placed.pose)
+    straight = replace(anatomy_witness(image.first_volume(), image.affine), pose=placed.starts[0])
+    witness = replace(case.gradients.bent(straight) if case.gradients else straight, pose=placed.starts[1])
     compared = compare_images(Against.ANATOMY, case.correction, witness)
     evidence = _with_local_scale(_with_identity(compared.evidence, placed.identity), compared)
     # An anatomy that psfprep has straightened by the same gradient file would agree with any file.
