@@ -1,7 +1,6 @@
 import fcntl
 import gc
 import hashlib
-import logging
 import os
 import shutil
 
@@ -21,7 +20,6 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     tune_process()
-    logging.getLogger("nipype.workflow").setLevel(logging.WARNING)
     gc.freeze()  # or each collection, of which a stage asks for one, would search all the tests' modules
 
 

@@ -1,6 +1,7 @@
 """Running the commands, and reading and editing datasets."""
 
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -94,6 +95,7 @@ def correct_and_check(bids, output, metadata_file=None, **options):
         tempfile.TemporaryDirectory() as name,
         mock.patch("psfprep.interfaces.publish.draw_run", return_value={}),
         mock.patch("psfprep.interfaces.base.give_back_memory"),  # in a test's process, that takes longer than a stage
+        mock.patch.object(logging.getLogger("nipype.workflow"), "disabled", True),  # it prints to standard output
     ):
         work = Path(name)
         for failure in execute(plan, target, work, work / "logs", Machine(1, 1, plugin="Linear"), lambda *_: None):
