@@ -113,7 +113,7 @@ def as_array(bids, out, cluster):
 def test_the_plugin_gives_the_local_images(simulations, cluster, local, out, tmp_path):
     through_plugin(simulations(subjects=3), out, tmp_path, cluster)
     assert_same_images(out, local)
-    assert len(list(tmp_path.glob("work/**/slurm-*.out"))) == 15
+    assert len(list(tmp_path.glob("work/**/slurm-*.out"))) == 3 * 7  # the stages of each subject
 
 
 def test_the_array_gives_the_local_images_and_a_group_report(simulations, cluster, local, out):
