@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from psfprep.anatomy.brain import epi_brain
 from psfprep.derivatives import provenance
 from psfprep.derivatives.aligned import AlignedRun
 from psfprep.derivatives.motion import TrackFiles, read_tracked
@@ -30,8 +29,8 @@ from psfprep.model.dynamics import Tracked
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
-from psfprep.numerics.masks import is_noisy
 from psfprep.options import UnwarpOptions
+from psfprep.stages.resample.brain import brain_of
 from psfprep.stages.resample.gathering import Gathering
 from psfprep.stages.resample.spaces import in_anatomy
 from psfprep.stages.resample.writing import Echo, RunWriter
@@ -57,13 +56,14 @@ def resample(
     _check_names(names, sources_of(aligned.echoes))
     tracked = read_tracked(motion, aligned.first.reader.image, options) if motion else None
     echoes = _echoes(aligned, tracked, options)
+    measured = echoes[0].recipe.track
+    mask, of_mask = brain_of(aligned, echoes[0].recipe, registered)
+    aligned = replace(aligned, warnings=(*aligned.warnings, *of_mask))
     further = [*aligned.fieldmap.origin.inputs, *(other.source.citation for other in fitted_with)]
     with transaction(names.root) as files:
         own = RunWriter(files, names, aligned.run, options, echoes, further, folder, threads)
-        gathering = Gathering(echoes, aligned.distortion.mask) if tracked else None
-        example = own.write_images(gathering)
-        mask = _brain(aligned, example)
-        own.write_maps(example, mask)
+        gathering = Gathering(echoes, mask, measured) if measured else None
+        own.write_maps(own.write_images(gathering), mask)
         own.write_reference_image(aligned.distortion.image)
         if gathering:
             gathering.write_tables(files, names)
@@ -113,13 +113,6 @@ def _echoes(aligned: AlignedRun, tracked: Tracked | None, options: UnwarpOptions
             recipe = method.recipe(MethodInputs(aligned.distortion, opened.series.readout, options, opened.volume))
         echoes.append(Echo(opened, replace(recipe, track=track, warp=warp, predictions=predictions)))
     return echoes
-
-
-def _brain(aligned: AlignedRun, corrected: Array) -> Array:
-    """Return the brain mask: of the `corrected` volume, or of the reference's image if that volume is too faint."""
-    run, distortion = aligned.first, aligned.distortion
-    is_faint = not run.role.shows_anatomy or (distortion.has_image and is_noisy(run.example.data))
-    return epi_brain(distortion.image if is_faint else corrected, run.example.affine)
 
 
 def _into_anatomy(own: RunWriter, placed: InAnatomy, mask: Array) -> RunWriter | None:

@@ -10,6 +10,7 @@ from psfprep.derivatives.signals import Signals
 from psfprep.files.atomic import Transaction
 from psfprep.files.source import as_number
 from psfprep.files.volumes import Opened
+from psfprep.model.track import Track
 from psfprep.motion.sample import Sample, sampled_echo
 from psfprep.numerics.arrays import Array
 from psfprep.stages.resample.writing import Echo
@@ -18,10 +19,13 @@ STEADY_SUFFIXES = ("bold", "cbv")  # whose first volumes ought to be like the re
 
 
 class Gathering:
-    """For a run's `echoes`, whose recipes have a track. `mask` (i, j, k) is the object."""
+    """For a run's `echoes`, whose recipes have a track. `mask` (i, j, k) is the brain.
 
-    def __init__(self, echoes: Sequence[Echo], mask: Array) -> None:
-        self.run, self.mask = echoes[0].opened, mask
+    The tables give the `measured` motion. The recipes' track says what is undone of it, which may be nothing.
+    """
+
+    def __init__(self, echoes: Sequence[Echo], mask: Array, measured: Track) -> None:
+        self.run, self.mask, self.measured = echoes[0].opened, mask, measured
         self.sampled, recipe = sampled_echo(echoes)
         self.sample = Sample(recipe)
         self.signals = Signals(mask, self.run.reader.image.count)
@@ -36,7 +40,7 @@ class Gathering:
         return save_sample(self.sample, folder / "sample.npz")
 
     def write_tables(self, files: Transaction, names: Names) -> None:
-        source, image, track = self.run.series.source, self.run.reader.image, self.sample.track
+        source, image, track = self.run.series.source, self.run.reader.image, self.measured
         in_hertz = track.changes and self.run.series.readout.timed
         motion = motion_columns(track, image, track.field_trends(self.mask, image.affine) if in_hertz else None)
         write_table(files, names.motion(source), motion)
