@@ -9,8 +9,8 @@ from psfprep.gradients.restating import Gradients
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Evidence, Finding, GradientCheck, Head, Step, StepCheck
 from psfprep.model.track import HEAD_RADIUS, Track
+from psfprep.motion.apart import Apart
 from psfprep.numerics.arrays import Array
-from psfprep.quality.series import Apart
 
 AGREES, DISAGREES = 0.55, 0.75  # mm RMS over the object and the run
 FULL_SIZE = 40.0  # mm RMS from its centre: a smaller object has smaller limits

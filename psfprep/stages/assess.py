@@ -30,6 +30,7 @@ from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Evidence, Step, StepCheck
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
+from psfprep.motion.apart import how_far_apart
 from psfprep.motion.sample import sampled_echo
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
@@ -40,7 +41,6 @@ from psfprep.quality.evidence import gather_evidence
 from psfprep.quality.evidence.case import Case, OppositeScan, SecondReference
 from psfprep.quality.evidence.summary import located, with_best_scale
 from psfprep.quality.figures import imaged_object, with_agreement_after, with_shift_figures
-from psfprep.quality.series import how_far_apart
 from psfprep.quality.steps import gradient_check, step_checks
 from psfprep.quality.verdict import judged
 from psfprep.quality.wrapping import WRAPPED, brain_wraps_round

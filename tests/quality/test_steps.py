@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from benchmarks.series_alarms import WRONG_FIELDS, WRONG_POSES
 from benchmarks.wobble import Truth
-from psfprep.quality.residual_moves import residual_moves
+from psfprep.motion.residual_moves import residual_moves
 from psfprep.simulate.scanner import head_pose
 from psfprep.stages import resample
 from tests.helpers import app, correct_and_check, quality

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.model.diffusion import ORDERS, Quadratics
+from psfprep.motion.residual_moves import residual_moves
 from psfprep.motion.sample import Sample
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.numerics.filters import neighbourhood
 from psfprep.numerics.grids import within
 from psfprep.numerics.masks import object_mask
-from psfprep.quality.residual_moves import residual_moves
 from psfprep.registration.search import Moves
 from psfprep.registration.slice_gains import SliceGains
 from psfprep.registration.tracker import THIN_SLAB
