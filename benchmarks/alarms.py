@@ -65,6 +65,7 @@ def run_app(bids: Path, out: Path, *options: str) -> str | None:
             1,
             "--use-plugin",
             plugin.name,
+            "--no-strict",  # so that a flag is told from a refusal
             *options,
         )
         with redirect_stdout(quiet), redirect_stderr(quiet):

@@ -1,6 +1,6 @@
 """How often the verdict is right about series, sound or with wrong poses or fields put in after the fit.
 
-The constants of psfprep/quality/series.py were chosen on seeds under 400. Exits with 1 if a target is missed.
+The constants of psfprep/motion/apart.py were chosen on seeds under 400. Exits with 1 if a target is missed.
 """
 
 import json

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Correct with psfprep, then give the corrected runs to fMRIPrep as raw data. Both run in Docker.
 #   then_fmriprep.sh BIDS_DIR OUTPUT_DIR FREESURFER_LICENCE [fMRIPrep options]
-# IMAGE and FMRIPREP_IMAGE name the images. fMRIPrep starts only if psfprep corrected every planned run.
+# IMAGE and FMRIPREP_IMAGE name the images. fMRIPrep starts only if psfprep corrected every planned run, and flagged none.
 set -euo pipefail
 absolute() { CDPATH='' cd -- "$1" && pwd -P; }
 [[ -f ${3:?give BIDS_DIR, OUTPUT_DIR and the FreeSurfer licence} ]] || { echo "$3: no such file" >&2; exit 66; }

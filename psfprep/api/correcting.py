@@ -37,7 +37,7 @@ def unwarp(
     Returns
     -------
     array
-        The corrected values in the shape of `data`, as float32 or complex64.
+        The corrected values in the shape of `data`, as float32 or complex64. A volume with no negative value gets none.
 
     Raises
     ------

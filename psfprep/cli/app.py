@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from psfprep.derivatives.writer import Output
 
 
-def _plan(arguments: Namespace) -> "Plan":
+def _plan(arguments: Namespace, output: "Output") -> "Plan":
     from psfprep.dataset.planner import plan_dataset
     from psfprep.dataset.selection import Selection
 
@@ -28,7 +28,12 @@ def _plan(arguments: Namespace) -> "Plan":
     )
     options = options_from(arguments)
     return plan_dataset(
-        arguments.bids_dir, options, selection, metadata_file=arguments.metadata, dry_run=arguments.dry_run
+        arguments.bids_dir,
+        options,
+        selection,
+        metadata_file=arguments.metadata,
+        dry_run=arguments.dry_run,
+        exports_of=lambda subject: {*arguments.export, *output.exports_of(subject)},
     )
 
 
@@ -57,8 +62,8 @@ def _run(arguments: Namespace) -> int:
             say(f"Group report: {page}")
         return 0
 
-    plan = _plan(arguments)
     output = _output(arguments)
+    plan = _plan(arguments, output)
     output.check_unedited(plan.owners)
 
     from psfprep.cli import terminal

@@ -105,4 +105,4 @@ def _run(plan: Plan, output: Output, arguments: Namespace, scratch: Path) -> int
     outcomes, warnings = loose.outcomes_of(output, plan, omissions)
     report = write_report(output, plan.title, list(records.values()), outcomes)
     terminal.show_summary(plan, omissions, records, warnings, [report] if records else [])
-    return terminal.exit_status(plan, omissions, records if arguments.strict else {})
+    return terminal.exit_status(plan, omissions, records)

@@ -16,7 +16,7 @@ LEADING_OPTIONS = ("reference", "method")
 ABOUT = "Correct a BIDS dataset's EPI runs for B0 distortion, from PSF scans, opposite-polarity scans or field maps."
 EXIT_STATUS = (
     "Exit status: 0 all planned runs corrected; 2 usage; 18 nothing selected; 65 bad data, no reference, or "
-    "with --strict a flagged run; 66 input missing; 73 output not writable, or a file of yours in the way; 1 other."
+    "a flagged run; 66 input missing; 73 output not writable, or a file of yours in the way; 1 other."
 )
 FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
 DIR: dict[str, Any] = {"type": Path, "metavar": "DIR"}
@@ -35,7 +35,6 @@ def take_negative_values(parser: ArgumentParser) -> None:
 def add_checks(add: Callable[..., Action]) -> None:
     add("--correct-again", action="store_true", help="also take runs whose sidecar says that they have been corrected")
     add("--dry-run", action="store_true", help="print the plan and write nothing")
-    add("--strict", action="store_true", help="a flagged run gives exit status 65 and is left out of exports")
 
 
 def add_correction(add: Callable[..., Action]) -> None:

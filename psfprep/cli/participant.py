@@ -13,7 +13,6 @@ from psfprep.cli.validator import validation
 from psfprep.dataset.plan import Omission, Plan
 from psfprep.dataset.sidecars import Sidecars, read_patterns
 from psfprep.derivatives import ownership
-from psfprep.derivatives.names import export_owner
 from psfprep.derivatives.provenance import start_dataset
 from psfprep.derivatives.records import read_records, update_outcomes
 from psfprep.derivatives.writer import Output
@@ -54,13 +53,13 @@ def _export(plan: Plan, output: Output, arguments: Namespace, subject: str) -> l
     warnings = []
     for kind, exporter in (("raw", raw), ("fmriprep", fmriprep)):
         folder = output.names.root / exporter.DATASET / subject
-        is_earlier = folder.exists() and bool(output.files_of(export_owner(kind, subject)))
+        is_earlier = folder.exists() and kind in output.exports_of(subject)
         if folder.exists() and not is_earlier and any(folder.rglob("*.nii*")):
             cause = "psfprep has no record of the images here, and so does not bring them up to date"
             warnings.append(message(cause, "If they are from an earlier correction, delete them.", folder))
         if is_earlier or kind in arguments.export:
             sidecars = Sidecars(plan.root, read_patterns(arguments.metadata), arguments.metadata)
-            warnings += exporter.export(sidecars, output, subject, arguments.strict)
+            warnings += exporter.export(sidecars, output, subject, plan.options.strict)
     return warnings
 
 
@@ -81,7 +80,7 @@ def _conclude(
         warnings += [text for subject in subjects for text in _export(plan, output, arguments, subject)]
     finally:
         terminal.show_summary(plan, omissions, records, warnings, reports)
-    return terminal.exit_status(plan, omissions, records if arguments.strict else {})
+    return terminal.exit_status(plan, omissions, records)
 
 
 def run_plan(plan: Plan, output: Output, arguments: Namespace) -> int:

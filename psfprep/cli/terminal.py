@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from psfprep.derivatives.records import RunRecord
 
 KINDS = {"psf": "PSF scan", "pepolar": "PEPOLAR", "fieldmap": "field map", "anatomy": "anatomy alone"}
+NO_FIELD = "none: the distortion stays in the run"
 RULE = "PSF scan, PEPOLAR, field map; B0FieldSource before IntendedFor; the same session; the nearest in time"
-FLAGGED_STATUS = 65  # with --strict
+FLAGGED_STATUS = 65
 ORDER = ("flagged", "unconfirmed", "confirmed")
 SEVERITY = (73, 1, 66, 65)  # the status of several failures is the first of these among them
 
@@ -43,19 +44,34 @@ def _checks(run: "Run") -> str:
     )
 
 
+def _steps(run: "Run") -> Iterator[str]:
+    """Yield a line for --motion and one for --dynamic, where there is something to say."""
+    steps, others = run.by_volume, ", ".join(each.source.path.name for each in run.fitted_with)
+    for name, choice in (("motion", steps.motion), ("dynamic", steps.dynamic)):
+        if choice.reason:
+            along = f"; fitted along with {others}" if others and name == "dynamic" else ""
+            yield f"{name:10} {choice.kind}{', if it helps' * (name in steps.optional)}: {choice.reason}{along}"
+
+
+def _about(run: "Run") -> list[str]:
+    """Return the plan's lines for one run."""
+    if not run.reference.origin.has_field:
+        return [f"reference  {NO_FIELD}", *_steps(run)]
+    files = [source.path.name for source in run.reference.sources if source.part not in ("phase", "imag")]
+    return [
+        f"reference  {KINDS[run.reference.kind]}: {', '.join(files[:2])}{', ...' * (len(files) > 2)}",
+        f"method     {run.method}, phase encoding {run.echoes[0].readout.direction}",
+        f"why        {run.why}",
+        *_steps(run),
+        f"check      {_checks(run)}",
+    ]
+
+
 def show_plan(plan: "Plan") -> None:
     say(f"Plan for {plan.title or plan.root}: {_counted(len(plan.runs), 'run')} to correct")
     for run in plan.runs:
-        files = [source.path.name for source in run.reference.sources if source.part not in ("phase", "imag")]
         say("", f"  {run.name}" + (f" ({len(run.sources)} files)" if len(run.sources) > 1 else ""))
-        say(f"    reference  {KINDS[run.reference.kind]}: {', '.join(files[:2])}{', ...' * (len(files) > 2)}")
-        say(f"    method     {run.method}, phase encoding {run.echoes[0].readout.direction}")
-        say(f"    why        {run.why}")
-        if run.dynamic_note:
-            others = ", ".join(each.source.path.name for each in run.fitted_with)
-            along = f"; fitted along with {others}" if others else ""
-            say(f"    dynamic    {run.dynamic_note}{along}")
-        say(f"    check      {_checks(run)}")
+        say(*(f"    {line}" for line in _about(run)))
         if run.anatomy_note:
             say(f"    anatomy    {run.anatomy_note}")
     for pairing in plan.pairings:
@@ -115,6 +131,7 @@ def show_summary(
 ) -> None:
     """`records` are the quality figures by run; `warnings` are those that no record has."""
     from psfprep.files.source import shortened
+    from psfprep.model.evidence import Step
 
     omitted = {omission.name for omission in omissions}
     skipped = [omission for omission in omissions if not omission.status]
@@ -133,8 +150,7 @@ def show_summary(
     for record in judged:
         say(f"  {'FLAGGED' if record.flags else record.verdict:12} {record.run}")
         reasons = [f"{text} [{name}]" for name, text in record.flags.items()] or [record.verdict_reason]
-        if unchecked := [check.step.label for check in record.steps or () if check.finding == "not checked"]:
-            reasons.append(f"Neither corrected nor checked: {', '.join(unchecked)}.")
+        reasons += [f"Not corrected for {Step(step).label}: {why}." for step, why in (record.left_out or {}).items()]
         say(*(f"{'':15}{text}" for text in reasons))
     for omission in omissions:
         say(f"  {'failed' if omission.status else 'skipped':12} {omission.name}")
@@ -145,13 +161,17 @@ def show_summary(
         say("", f"Results: {reports[0].parent}", f"Report:  {reports[0]}{more}")
 
 
-def exit_status(plan: "Plan", omissions: list["Omission"], strict: Mapping[str, "RunRecord"] | None = None) -> int:
-    """With --strict, `strict` has the records by run, and those with flags count as failures."""
-    flagged = [name for name in plan.names if strict and name in strict and strict[name].flags]
+def exit_status(plan: "Plan", omissions: list["Omission"], records: Mapping[str, "RunRecord"] | None = None) -> int:
+    """Return the status of a call. `records` are the quality figures by run; one that is held back is a failure."""
+    omitted = {omission.name for omission in omissions}
+    held_back = [name for name in set(plan.names) - omitted if records and name in records and records[name].held_back]
     failed = {omission.status for omission in omissions if omission.status}
-    if flagged:
-        how_many = _counted(len(flagged), "run")
-        say(f"error: --strict: {how_many} flagged, and left out of any export. See above.", error=True)
+    if held_back:
+        say(
+            f"error: {_counted(len(held_back), 'run')} flagged: written as desc-flagged, and left out of any export. "
+            "Read the report, and mend the cause. If you find a flagged run sound, --no-strict lets it through.",
+            error=True,
+        )
         failed.add(FLAGGED_STATUS)
     if not failed and not plan.runs and not all(omission.is_exempt for omission in omissions):
         say(

@@ -14,6 +14,7 @@ from psfprep.options.catalogue import REFERENCE_KINDS
 from psfprep.references import all_references
 from psfprep.references.anatomy import FromAnatomy
 from psfprep.references.base import Linked, Offer, Reference
+from psfprep.references.none import NoField
 
 
 class Candidate(NamedTuple):
@@ -53,6 +54,10 @@ def candidates(run: Group, links: Links, headers: Headers) -> list[Candidate]:
                 continue
             found.setdefault((offer.reference_type.label, offer.label), Candidate(offer, link))
     return sorted(found.values(), key=_precedence)
+
+
+def no_reference(run: Group) -> Candidate:
+    return Candidate(Offer(NoField, (run,)), Link("--reference none", (run,)))
 
 
 def _is_distorted_alike(scan: Group, run: Group, headers: Headers) -> bool:

@@ -23,9 +23,12 @@ NO_TIME_SERIES = ("dwi", "sbref", "m0scan")
 
 
 class Choice(NamedTuple):
+    """The value of --motion or --dynamic for one run."""
+
     kind: str = "none"
-    note: str = ""  # for the plan
+    reason: str = ""  # what it adds, or why there is none
     warnings: tuple[str, ...] = ()
+    missed: str = ""  # the step that the run has a use for, and does not get
 
 
 def _against_phase(echoes: Sequence[EpiSeries]) -> str | None:
@@ -63,6 +66,8 @@ def _offer(
         kind, obstacle = "phase", _against_phase(echoes)
     else:
         return "none", None
+    if not first.readout.is_directed and "PhaseEncodingAxis" not in first.source.metadata:
+        obstacle = obstacle or "its PhaseEncodingDirection is not known"
     return kind, "no shift undoes centre-out distortion" if first.readout.centre_out else obstacle
 
 
@@ -74,7 +79,7 @@ def _for_prediction(echoes: Sequence[EpiSeries], image: Image, options: TrackOpt
     if options.motion == "slices":
         axis = read_slice_axis(first.source.metadata, image.shape, image.affine, first.readout.axis)
         read_excitations(first.source, image.shape[axis], needs_order=True)
-    return Choice("eddy", f"eddy: {GAINS['eddy']}, and the prediction for {flag}")
+    return Choice("eddy", f"{GAINS['eddy']}, and the prediction for {flag}")
 
 
 def choose_dynamic(
@@ -96,17 +101,15 @@ def choose_dynamic(
             raise
         return Choice()
     if kind == "none":
-        return Choice(note="" if asked == "none" else "none: it is no time series and has no diffusion weighting")
-    if kind == "eddy" and options.for_prediction:
-        return _for_prediction(echoes, image, options, obstacle)
+        return Choice()
+    # Most BOLD runs are stored without their phase, and nobody misses it.
+    missed = kind if kind == "eddy" or not obstacle else ""
     if asked not in ("auto", kind):
-        return Choice(note="" if obstacle else f"none; --dynamic auto would add {GAINS[kind]}")
+        return Choice(reason=f"--dynamic {asked} was given", missed=missed) if missed else Choice()
     if not obstacle:
-        return Choice(kind, f"{kind}: {GAINS[kind]}")
+        return Choice(kind, GAINS[kind])
     if asked == kind:
-        remedy = "Use --dynamic auto, which gives such runs the static field alone."
+        remedy = "Leave out --dynamic, which gives such runs the static field alone."
         raise BadData(f"--dynamic {kind} cannot be used: {obstacle}", remedy, path)
-    # Most BOLD runs are stored without their phase, and that is no surprise to anyone.
-    surprising = kind == "eddy" or echoes[0].is_complex
-    warning = f"{path}: --dynamic {kind} cannot be used: {obstacle}. It gets the static field alone."
-    return Choice(note=f"none: {obstacle}", warnings=(warning,) if surprising else ())
+    warning = f"{path}: its eddy currents are not corrected, since {obstacle}."
+    return Choice(reason=obstacle, warnings=(warning,) if missed else (), missed=missed)

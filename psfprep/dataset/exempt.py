@@ -7,6 +7,7 @@ from psfprep.files.keys.echo import NAME_KEYS, SEQUENCE_KEYS
 from psfprep.files.source import Source
 
 CORRECTED_BY = "B0DistortionCorrectedBy"
+REMAINS = "B0DistortionRemains"  # true for a run that was given no static field
 OTHER_READOUT = re.compile(r"spiral|radial|rosette|propeller", re.I)
 OTHER_SEQUENCE = re.compile(
     r"(?<![a-z])(flash|tfl|tse|fse|spgr|b?ssfp|truefisp|(turbo|fast)\W?spin\W?echo)(?![a-z])", re.I
@@ -47,6 +48,8 @@ def _corrected_by(source: Source) -> str | None:
     image_type = _text(source, "ImageType").upper().replace("DICOM", "")
     if source.entities.get("rec", "").lower() == "dico" or "DICO" in image_type:
         return "the scanner has corrected this run already (DICO)"
+    if source.metadata.get(REMAINS) is True:
+        return None
     if source.metadata.get(CORRECTED_BY) or isinstance(source.metadata.get("DistortionCorrection"), dict):
         return "by its sidecar, this run has been corrected already"
     return None

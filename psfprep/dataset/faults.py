@@ -50,11 +50,11 @@ def _checks(run: Group, chosen: Candidate | None, headers: Headers, options: Opt
         for source in group.sources:
             yield partial(headers.image, source)
             is_epi = (group is run or is_pair) and source.part not in ("phase", "imag")
-            if is_epi and not source.error:
+            if is_epi and not source.error and options.reference != "none":
                 yield from _of_epi(source, headers, needs_time=needs_time)
         yield group.check_readable
-    if not any(source.error for source in run.sources):
-        yield lambda: choose_dynamic(with_readouts(run.echoes(), headers, []), options, headers)
+    if not any(source.error for source in run.sources) and options.reference != "none":
+        yield lambda: choose_dynamic(with_readouts(run.echoes(), headers, []), options.as_named, headers)
     if chosen:
         yield lambda: headers.check_overlap(run.lead, chosen.reference(headers).sources[0])
 

@@ -120,7 +120,7 @@ def _pairing(name: str, first: Run, second: Run, plan: Plan, headers: Headers) -
     method = COMBINERS[plan.options.combine].method(method_named(first.method))
     if method.name != first.method:
         for run in (first, second):
-            plan.warnings += check_method(method, Situation(run.echoes, first.reference.origin, plan.options))
+            plan.warnings += check_method(method, Situation(run.echoes, first.reference.origin, plan.options.as_named))
     return Pairing(name, (first, second), method.name)
 
 

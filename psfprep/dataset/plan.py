@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from psfprep.dataset.by_volume import ByVolume
 from psfprep.errors import PsfprepError
 from psfprep.files.series import EpiSeries, Series, sources_of
 from psfprep.files.source import Source, shortened
@@ -27,10 +28,19 @@ class Run:
     second_references: tuple[Reference, ...] = ()
     partner: Series | None = None  # if it is one of a pair: the member most opposite to it
     has_rivals: bool = False  # whether other references would have served
-    dynamic: str = "none"  # phase or eddy, if each volume gets a field of its own
-    dynamic_note: str = ""  # why not, or what it adds
+    by_volume: ByVolume = field(default_factory=ByVolume)
     other_polarity: Series | None = None  # a DWI whose eddy currents are fitted along with its own
     other_runs: tuple[EpiSeries, ...] = ()  # further such DWIs. If it has no b = 0, the first is its stand-in
+
+    @property
+    def motion(self) -> str:
+        """The value of --motion for this run."""
+        return self.by_volume.motion.kind
+
+    @property
+    def dynamic(self) -> str:
+        """That of --dynamic: phase or eddy, if each volume gets a field of its own."""
+        return self.by_volume.dynamic.kind
 
     @property
     def fitted_with(self) -> list[Series]:

@@ -1,6 +1,6 @@
 """From a dataset to its plan. Everything that sidecars and headers can show is checked here, before any computing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from psfprep.dataset import leftovers, witnesses
 from psfprep.dataset.anatomy import Anatomy, anatomy_for, is_anatomy, is_named
-from psfprep.dataset.candidates import Candidate, anatomy_candidate, candidates
-from psfprep.dataset.dynamic import choose_dynamic
+from psfprep.dataset.by_volume import plan_by_volume
+from psfprep.dataset.candidates import Candidate, anatomy_candidate, candidates, no_reference
 from psfprep.dataset.exempt import exemption
 from psfprep.dataset.faults import further_faults
 from psfprep.dataset.groups import gather
@@ -33,6 +33,8 @@ from psfprep.methods.base import Situation
 from psfprep.options import Options
 from psfprep.references.psf import PsfReference
 
+WITHOUT_FIELD = "--reference none corrects only its motion and eddy currents."
+
 
 def plan_dataset(
     bids_dir: str | PathLike[str],
@@ -41,6 +43,7 @@ def plan_dataset(
     *,
     metadata_file: str | PathLike[str] | None = None,
     dry_run: bool = False,
+    exports_of: Callable[[str], Collection[str]] = lambda _: (),
 ) -> Plan:
     """Decide what to do with each run of a dataset, from its sidecars and headers.
 
@@ -56,6 +59,8 @@ def plan_dataset(
         JSON of file patterns to sidecar keys, as for `--metadata`.
     dry_run : bool
         Write no database, and take empty images as placeholders.
+    exports_of : callable, optional
+        Gives the values of `--export` for a subject such as "sub-01". The next pipeline's steps are then left to it.
 
     Returns
     -------
@@ -81,7 +86,10 @@ def plan_dataset(
     metadata = Path(metadata_file).resolve() if metadata_file else None
     sidecars = Sidecars(root, read_patterns(metadata), metadata)
     used: dict[str, set[str]] = {}
-    runs_found = sum(_plan_subject(plan, subject, index, sidecars, headers, used) for subject in plan.subjects)
+    runs_found = sum(
+        _plan_subject(plan, subject, index, sidecars, headers, used, exports_of(f"sub-{subject}"))
+        for subject in plan.subjects
+    )
     if not plan.runs and not plan.omissions:
         if runs_found and selection.narrows:
             remedy = "Check --session-label, --task-id and --bids-filter-file."
@@ -98,7 +106,7 @@ def plan_dataset(
 
 def check_options(options: Options) -> None:
     """Refuse options that no run could be corrected with."""
-    check_motion(options)
+    check_motion(options.as_named)
     if options.gradient_file:
         read_coil(Path(options.gradient_file))
 
@@ -106,7 +114,7 @@ def check_options(options: Options) -> None:
 def complete(plan: Plan, headers: Headers) -> None:
     """Add what concerns several of the plan's runs, and warn of options that none of them uses."""
     add_other_polarities(plan, headers)
-    if plan.runs and plan.options.dynamic != "none" and all(run.dynamic == "none" for run in plan.runs):
+    if plan.runs and plan.options.as_named.dynamic != "none" and all(run.dynamic == "none" for run in plan.runs):
         plan.warnings.append(f"--dynamic {plan.options.dynamic} has no effect: no run allows it. The plan says why.")
     if plan.runs and plan.options.for_prediction and all(run.dynamic != "eddy" for run in plan.runs):
         plan.warnings.append(f"{plan.options.for_prediction} is for diffusion-weighted runs, and there is none.")
@@ -121,7 +129,13 @@ def complete(plan: Plan, headers: Headers) -> None:
 
 
 def _plan_subject(
-    plan: Plan, subject: str, index: Index, sidecars: Sidecars, headers: Headers, used: dict[str, set[str]]
+    plan: Plan,
+    subject: str,
+    index: Index,
+    sidecars: Sidecars,
+    headers: Headers,
+    used: dict[str, set[str]],
+    exports: Collection[str],
 ) -> int:
     """Add a subject's selected runs to the plan, and its files' keys to `used`. Returns the number of all its runs."""
     images = index.images(subject)
@@ -140,7 +154,7 @@ def _plan_subject(
         plan.warnings.append(message(cause, "Give a part of the file's name.", plan.root / f"sub-{subject}"))
     is_allowed = partial(index.allows_reference, subject)
     for run in (run for run in runs if index.selects(subject, run)):
-        plan.add(plan_run(run, links, anatomy, headers, plan.options, index.selection, is_allowed))
+        plan.add(plan_run(run, links, anatomy, headers, plan.options, index.selection, is_allowed, exports))
     if plan.options.output_spaces:
         plan.warnings += _space_warnings([run for run in plan.runs if subject_of(run.name) == f"sub-{subject}"])
     beside_runs = [source for source in others if leftovers.lies_beside_runs(source)]
@@ -159,6 +173,7 @@ def plan_run(
     options: Options,
     selection: Selection,
     is_allowed: Callable[[Group], bool] = lambda _: True,
+    exports: Collection[str] = (),
 ) -> Run | Omission:
     """Decide what to do with one run, or why nothing. `is_allowed` says whether an acquisition may be a reference."""
     offered: list[Candidate] = []
@@ -166,11 +181,14 @@ def plan_run(
         run.check_readable()
         if reason := exemption(run.lead, selection.correct_again):
             return Omission(run.name, reason, is_exempt=True, source=run.lead)
-        offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
+        if options.reference == "none":
+            offered = [no_reference(run)]
+        else:
+            offered = [each for each in candidates(run, links, headers) if any(map(is_allowed, each.offer.groups))]
         own = anatomy_for(run, anatomy, selection.anatomy, headers)
         if own.sources and _wants_anatomy(run, offered, links, options):
             offered.append(anatomy_candidate(run, own.sources, links, headers))
-        outcome = _with_reference(run, offered, links, own, headers, options)
+        outcome = _with_reference(run, offered, links, own, headers, options, exports)
     except PsfprepError as error:
         further = further_faults(error, run, _wanted(offered, options), headers, options)
         outcome = replace(Omission.failure(run.name, error), further=further)
@@ -204,13 +222,19 @@ def _unlinked(group: Group) -> str:
 
 
 def _with_reference(
-    group: Group, offered: list[Candidate], links: Links, anatomy: Anatomy, headers: Headers, options: Options
+    group: Group,
+    offered: list[Candidate],
+    links: Links,
+    anatomy: Anatomy,
+    headers: Headers,
+    options: Options,
+    exports: Collection[str],
 ) -> Run | Omission:
     if not (wanted := _wanted(offered, options)):
         return _without_reference(group, links, offered, bool(anatomy.sources), options)
     chosen, *others = wanted
     warnings = [str(error) for error in links.unknown_sources(group)]
-    echoes = with_readouts(group.echoes(), headers, warnings)
+    echoes = with_readouts(group.echoes(), headers, warnings, options.reference != "none")
     reference = chosen.reference(headers)
     headers.check_overlap(echoes[0].source, reference.sources[0])
     for scan in reference.scans:
@@ -219,16 +243,16 @@ def _with_reference(
     if options.gradient_file:
         warnings += check_gradients(read_coil(Path(options.gradient_file)), echoes, reference.origin, headers)
 
-    situation = Situation(echoes, reference.origin, options)
+    situation = Situation(echoes, reference.origin, options.as_named)
     method, reason = choose_method(situation)
     warnings += check_method(method, situation)
 
     other_runs = helpers(group, links.groups, headers)
-    dynamic = choose_dynamic(echoes, options, headers, other_runs)
-    warnings += dynamic.warnings
-    other_runs = other_runs if dynamic.kind == "eddy" else ()
+    by_volume = plan_by_volume(echoes, method, options, exports, headers, other_runs)
+    warnings += by_volume.dynamic.warnings
+    other_runs = other_runs if by_volume.dynamic.kind == "eddy" else ()
 
-    why = f"linked by {chosen.link.how}; method: {reason}"
+    why = f"linked by {chosen.link.how}; method: {reason}" if reference.origin.has_field else "as asked"
     if others:
         why += f"; preferred to {', '.join(other.offer.label for other in others)}"
     warnings += [str(other.offer.error) for other in others if other.offer.error]
@@ -239,13 +263,16 @@ def _with_reference(
         warnings.append(message(cause, "Link PSF scans by IntendedFor.", group.lead.path))
     may_be_faint = group.lead.is_suppressed or not headers.has_signal(group.lead)
     rest = [candidate for candidate in offered if candidate is not chosen]
+    opposite = None
+    if reference.origin.has_field:
+        opposite = witnesses.opposite_scan(group, echoes[0], reference, offered, links.groups, headers)
     return Run(
         group.name,
         tuple(echoes),
         reference,
         method.name,
         why,
-        opposite=witnesses.opposite_scan(group, echoes[0], reference, offered, links.groups, headers),
+        opposite=opposite,
         stand_in=_stand_in(group, links, other_runs, headers) if may_be_faint else None,
         warnings=tuple(dict.fromkeys(warnings)),
         anatomy=anatomy.sources,
@@ -253,8 +280,7 @@ def _with_reference(
         second_references=witnesses.second_references(group, rest, headers),
         partner=witnesses.partner(echoes[0], reference, headers),
         has_rivals=bool(others),
-        dynamic=dynamic.kind,
-        dynamic_note=dynamic.note,
+        by_volume=by_volume,
         other_runs=other_runs,
     )
 
@@ -283,7 +309,9 @@ def _without_reference(
 ) -> Omission:
     if options.reference == "anatomy":
         cause = "its subject has no T1w or T2w image to correct it from, or only one that was read out by EPI"
-        return Omission(group.name, message(cause, "Add one, or use --reference auto.", group.lead.path))
+        return Omission(
+            group.name, message(cause, f"Add one, or use --reference auto; {WITHOUT_FIELD}", group.lead.path)
+        )
     if offered:
         kinds = ", ".join(sorted({candidate.kind for candidate in offered}))
         return Omission(
@@ -294,6 +322,8 @@ def _without_reference(
     _check_links(group, links)
     link_one = "Link a PSF scan, pair or field map by IntendedFor or B0FieldSource, in a sidecar or with --metadata."
     remedy = links.hints.get(group.name, link_one)
-    if has_anatomy:
-        remedy += " If none was acquired, --anatomy-fallback corrects it from the anatomy alone."
+    by_anatomy = "--anatomy-fallback corrects it from " + (
+        "the anatomy" if has_anatomy else "a T1w or T2w, if you add one"
+    )
+    remedy += f" If none was acquired, {by_anatomy}; {WITHOUT_FIELD}"
     return Omission(group.name, f"{group.lead.path}: no reference is linked to it. {remedy}")

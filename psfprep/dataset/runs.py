@@ -28,6 +28,7 @@ class RunInput:
     reference: str = ""  # the name of the one that the plan chose
     why: str = ""
     warnings: Sequence[str] = ()
+    left_out: Mapping[str, str] = field(default_factory=dict)  # by step, why the plan does not take it
     planned: Mapping[str, Setting] = field(default_factory=dict)  # the earlier stages' options, for provenance
     gradient_file: Path | None = None
     spaces: Sequence[str] = ()  # beside its own
@@ -43,12 +44,14 @@ class RunInput:
         return {**self.planned, "gradient_file": checksum, "output_spaces": " ".join(self.spaces)}
 
     def checked(self, reference: Origin, warnings: list[str]) -> list[EpiSeries]:
-        return timed_like(with_readouts(self.echoes, Headers(), warnings), reference, warnings)
+        return timed_like(with_readouts(self.echoes, Headers(), warnings, reference.has_field), reference, warnings)
 
 
-def with_readouts(echoes: Sequence[Series], headers: Headers, warnings: list[str]) -> list[EpiSeries]:
+def with_readouts(
+    echoes: Sequence[Series], headers: Headers, warnings: list[str], needs_direction: bool = True
+) -> list[EpiSeries]:
     """A run's echoes, which must share their grid and direction."""
-    checked = [headers.with_readout(echo, warnings) for echo in echoes]
+    checked = [headers.with_readout(echo, warnings, needs_direction) for echo in echoes]
     headers.check_match([echo.source for echo in checked])
     first = checked[0]
     for echo in checked:
@@ -61,6 +64,8 @@ def with_readouts(echoes: Sequence[Series], headers: Headers, warnings: list[str
 def timed_like(echoes: list[EpiSeries], reference: Origin, warnings: list[str]) -> list[EpiSeries]:
     """The echoes with the timing that suits the reference's field: their own, or an untimed pair's placeholder."""
     first = echoes[0]
+    if not reference.has_field:
+        return echoes
     if reference.untimed is None:
         for echo in echoes:
             if not echo.readout.timed:

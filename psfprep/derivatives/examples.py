@@ -24,6 +24,7 @@ from psfprep.model.records import from_json, to_json
 class _Seen:
     of: str  # see `_identity`
     volumes: Volumes
+    averaged: tuple[int, ...]
     scale: PhaseScale
 
 
@@ -40,8 +41,9 @@ def _beside(aligned: Path) -> Path:
 
 def keep_examples(files: Transaction, aligned: Path, runs: Sequence[Opened]) -> None:
     """Beside the field map that was `aligned` to the run."""
-    seen = [to_json(_Seen(_identity(run.series), run.volumes, run.reader.scale)) for run in runs]
+    seen = [to_json(_Seen(_identity(run.series), run.volumes, run.averaged, run.reader.scale)) for run in runs]
     volumes = {f"volume{number}": run.volume for number, run in enumerate(runs)}
+    volumes |= {f"reference{number}": run.reference for number, run in enumerate(runs)}
     with files.stage(_beside(aligned)).open("wb") as stream:
         np.savez(stream, seen=np.array(json.dumps(seen)), allow_pickle=False, **volumes)
 
@@ -53,7 +55,8 @@ def reopen(series: EpiSeries, aligned: Path) -> Opened:
         for number, entry in enumerate(json.loads(str(kept["seen"]))):
             seen = from_json(_Seen, entry)
             if seen.of == identity:
-                return Opened(series, series.open(seen.scale), seen.volumes, kept[f"volume{number}"])
+                volume, reference = kept[f"volume{number}"], kept[f"reference{number}"]
+                return Opened(series, series.open(seen.scale), seen.volumes, volume, seen.averaged, reference)
     return Opened.of(series)
 
 

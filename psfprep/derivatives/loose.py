@@ -27,8 +27,8 @@ def _recorded_inputs(output: Output, name: str, result: Path) -> dict[str, Any]:
 
 def _check_same_scan(output: Output, run: Run, source: Source) -> None:
     """In many labs every subject's run has one name. A run that has changed in its place may keep its reference."""
-    result, own = output.names.image(source), source.citation.file
-    if not (result.exists() and (recorded := _recorded_inputs(output, source.stem, result))):
+    result, own = next(filter(Path.exists, output.names.either_way(source)), None), source.citation.file
+    if not (result and (recorded := _recorded_inputs(output, source.stem, result))):
         return
     images = [own, *(each.citation.file for each in run.reference.sources)] if str(own) in recorded else [own]
     if not any(provenance.checksum(each) in recorded.values() for each in images):
@@ -72,6 +72,6 @@ def remove_readouts(output: Output, plan: Plan, done: Iterable[str], earlier: di
     spaces = output.names, replace(output.names, space=ANATOMY)
     for run in (run for each in plan.concatenations if each.is_rejoining and each.name in done for run in each.runs):
         with output.transaction(run.name, is_whole=False) as files:
-            files.dropped.update(path for names in spaces for path in names.image_files(run.source))
+            files.dropped.update(path for names in spaces for path in names.either_way(run.source))
     for name in {name for stem in done for name in earlier.get(stem, ())} - set(plan.names):
         output.withdraw(name)

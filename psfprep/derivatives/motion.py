@@ -34,7 +34,7 @@ class TrackFiles(NamedTuple):
     """What the stage `motion` has written. The later stages need one of the two."""
 
     table: Path | None
-    changes: Path | None  # with the poses too, which were solved along with them
+    changes: Path | None  # with the poses too, which were solved along with them; and what is to be left out
 
 
 class Column(NamedTuple):
@@ -95,14 +95,14 @@ def read_tracked(files: TrackFiles, run: Image, options: TrackOptions) -> Tracke
     table, changes = files
     if table and not options.by_volume:
         raise UsageError("a table of motion is given, but no motion is asked for", "Set motion.", table)
-    if changes and options.dynamic == "none":
-        raise UsageError("changes of the field are given, but none are asked for", "Set dynamic.", changes)
     if not changes:
         if options.dynamic != "none" or not table:
             remedy = "Give the changes_file of EstimateMotion with dynamic set, or neither file."
             raise UsageError("poses and changes of the field are estimated together", remedy, table)
         return Tracked(read_motion(table, run))
     found = read_changes(changes, run)
+    if found.dynamics and options.dynamic == "none":
+        raise UsageError("changes of the field are given, but none are asked for", "Set dynamic.", changes)
     if found.dynamics and found.dynamics.kind == "eddy":
         done = bool(found.track.slices), bool(found.dynamics.dropouts_replaced)
         if done != (options.motion == "slices", options.replace_dropouts):

@@ -1,7 +1,7 @@
 """What the derivatives are called."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,6 +52,7 @@ class Names:
     root: Path
     flat: bool = False  # everything in `root` itself, as for loose files and in a Nipype node's folder
     space: str = ""  # of the images, if not their own
+    held_back: bool = False  # whether the images are flagged, and so get names that no script looks for
 
     def _beside(self, source: Source, tail: str, *without: str) -> Path:
         folder = self.root if self.flat else self.root / Path(source.relative).parent
@@ -63,17 +64,25 @@ class Names:
     def _space(self) -> str:
         return f"space-{self.space}_" * bool(self.space)
 
+    def _desc(self, joined: str = "") -> str:
+        """Return the `desc` of a corrected image, or of one that is `joined` from several runs."""
+        return f"desc-flagged{joined.title()}" if self.held_back else f"desc-{joined or 'preproc'}"
+
     def image(self, source: Source, ending: str = IMAGE, *, combined: bool = False, suffix: str | None = None) -> Path:
         if combined:
-            return self._beside(source, f"desc-combined_{suffix or source.suffix}{ending}", "dir")
+            return self._beside(source, f"{self._desc('combined')}_{suffix or source.suffix}{ending}", "dir")
         if source.loose and not suffix:  # its own name may have any suffix, or none
-            return self._beside(source, f"desc-preproc{ending}")
-        return self._beside(source, f"desc-preproc_{suffix or source.suffix}{ending}")
+            return self._beside(source, self._desc() + ending)
+        return self._beside(source, f"{self._desc()}_{suffix or source.suffix}{ending}")
 
     def image_files(self, source: Source) -> list[Path]:
         """The names of a corrected image, its sidecar, and the companions that it may have."""
         beside = [self.image(source, ending) for ending in (IMAGE, ".json", ".bval", ".bvec")]
         return [*beside, self.image(source, ".tsv", suffix="aslcontext")]
+
+    def either_way(self, source: Source) -> list[Path]:
+        """The `image_files` of a run that is not held back, and then those of one that is."""
+        return [path for held in (False, True) for path in replace(self, held_back=held).image_files(source)]
 
     def _of_echo(self, source: Source, what: str, *without: str, combined: bool = False) -> Path:
         """`desc` repeats the source's suffix, since a bold run and its sbref share all entities."""
@@ -141,9 +150,9 @@ class Names:
             return Concatenated(whole.stem, self.image(whole), self.record(whole))
         folder = self.root if self.flat else self.root / Path(sources[0].relative).parent
         name = concatenation_name(sources)
-        start, _, tail = name.rpartition("desc-")
-        image, record = f"{start}{self._space}desc-{tail}{IMAGE}", f"{start}desc-{CONCATENATED_RECORD}"
-        return Concatenated(name, folder / image, folder / record)
+        start = name.rpartition("desc-")[0]
+        image = f"{start}{self._space}{self._desc('concatenated')}_dwi{IMAGE}"
+        return Concatenated(name, folder / image, folder / f"{start}desc-{CONCATENATED_RECORD}")
 
     def of_reference(self, name: str, tail: str) -> Path:
         if self.flat:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from psfprep.dataset.exempt import REMAINS
 from psfprep.dataset.plan import Omission, Plan
 from psfprep.derivatives import provenance
 from psfprep.derivatives.names import Names, report_owner
@@ -36,8 +37,9 @@ class ReferenceUsed:
 class VolumesUsed:
     """Indices count from 0."""
 
-    example: int  # the volume that stood for the run in alignment, motion and the figures
+    example: int  # the first sound volume, in whose pose the run is corrected
     not_signal: dict[str, tuple[int, ...]]  # by role: those declared so, and those seen on the way to the example
+    averaged: tuple[int, ...] | None = None  # those that its reference volume is the mean of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +63,20 @@ class RunRecord(Assessment):
     reference: ReferenceUsed
     estimation: Estimation
     volumes: VolumesUsed | None = None
+    left_out: dict[str, str] | None = None  # by step, why one that the run has a use for was not done
     in_anatomy: InAnatomy | None = stored_as("T1w")
     parameters: dict[str, Any]
     warnings: tuple[str, ...] = ()
+    held_back: bool | None = None  # True if it is flagged, and its images are named so
+
+    @property
+    def has_field(self) -> bool:
+        return self.estimation.has_field is not False
+
+    @property
+    def distortion_keys(self) -> dict[str, bool]:
+        """For a sidecar, which must say so if the run's distortion is still in it."""
+        return {} if self.has_field else {REMAINS: True}
 
 
 def of_several(name: str, records: Sequence[RunRecord], verb: str) -> RunRecord:
@@ -76,6 +89,7 @@ def of_several(name: str, records: Sequence[RunRecord], verb: str) -> RunRecord:
         flags={flag: f"{each.run}, which it {verb}: {text}" for each in records for flag, text in each.flags.items()},
         verdict=verdict,
         verdict_reason=reason,
+        held_back=any(record.held_back for record in records) or None,
         alignment=first.alignment,
         gradients=first.gradients,
         reference_coverage=first.reference_coverage,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from psfprep.dataset.exempt import REMAINS
 from psfprep.dataset.links import link_target
 from psfprep.dataset.sidecars import LINK_KEYS
 from psfprep.derivatives.names import Names
@@ -62,7 +63,7 @@ class Lineage:
 
 def carried_over(source: Source, is_straightened: bool = False, space: str = "") -> dict[str, Any]:
     """The source's keys that are still true of its corrected form. `space` is the URI of an anatomy that it is in."""
-    outdated = (*LINK_KEYS, "Checksum", "SidecarGeneratedBy", *(OF_THE_GRID if space else ()))
+    outdated = (*LINK_KEYS, REMAINS, "Checksum", "SidecarGeneratedBy", *(OF_THE_GRID if space else ()))
     keys = {
         key: value for key, value in source.metadata.items() if key not in outdated and not isinstance(value, Twice)
     }
@@ -85,7 +86,7 @@ def parameters(recipe: Recipe, options: UnwarpOptions, planned: Mapping[str, Set
         key: str(value) if isinstance(value, float) and math.isinf(value) else value for key, value in given.items()
     }
     readout = asdict(recipe.readout) | ({} if recipe.readout.timed else {"echo_spacing": None})
-    return spelt | recipe.parameters() | {"readout": readout}
+    return spelt | recipe.parameters() | ({"readout": readout} if readout.pop("is_directed") else {})
 
 
 def gradient_table(

@@ -1,6 +1,7 @@
 """A run between `resample` and `publish`: its files under hidden names, and what the checks make of them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,11 @@ class RunFiles:
     mask: Path | None = None
     to_anatomy: Path | None = None
     in_anatomy: tuple[Path, ...] | None = None  # every echo and part in the T1w's space
+
+    def renamed(self, final: Callable[[Path], Path]) -> "RunFiles":
+        """Return the same with the `final` name of each corrected image."""
+        images = tuple(tuple(map(final, parts)) for parts in self.images)
+        return replace(self, images=images, in_anatomy=self.in_anatomy and tuple(map(final, self.in_anatomy)))
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,7 @@ class Resampled:
     pending: tuple[Pending, ...]
     sidecars: tuple[Draft, ...]
     lasting: tuple[Path, ...]  # the corrected run in its own space, with its companions
+    if_held_back: dict[str, Path]  # for the name of each corrected image and companion, that of a flagged run's
     sample: Path | None = None  # some corrected volumes of a run whose motion was followed
 
     def place_of(self, path: Path | None) -> Path:

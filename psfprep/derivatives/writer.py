@@ -13,7 +13,7 @@ from pathlib import Path
 
 from psfprep.derivatives.earlier import is_export, listed_files
 from psfprep.derivatives.ledger import Entry, Ledger, checksum, read_ledger, write_ledger
-from psfprep.derivatives.names import IMAGE, Names
+from psfprep.derivatives.names import EXPORT, EXPORT_KINDS, IMAGE, Names, export_owner
 from psfprep.errors import CannotWrite
 from psfprep.files.atomic import Pending, Transaction, committing, locked, writing
 from psfprep.files.source import stamp_of
@@ -53,6 +53,11 @@ class Output:
     def files_of(self, owner: str) -> list[Path]:
         entries = self.read_ledger(self.names.ledger(owner)).files.items()
         return [self.names.root / name for name, entry in entries if entry.owner == owner]
+
+    def exports_of(self, subject: str) -> list[str]:
+        """Return the kinds of export that earlier calls made of a subject, and that later ones keep up to date."""
+        present = (kind for kind in EXPORT_KINDS if (self.names.root / EXPORT / kind).exists())
+        return [kind for kind in present if any(map(Path.exists, self.files_of(export_owner(kind, subject))))]
 
     def check_unedited(self, owners: Iterable[str]) -> None:
         """Refuse before any computing what writing these `owners` again would refuse after it."""
@@ -123,12 +128,14 @@ class Publication(Transaction):
         """Leave a file as it is, since it need not be written again."""
         self._kept.append(path)
 
-    def take(self, file: Pending) -> None:
-        """Take over a file that an earlier stage wrote."""
-        if file.place == file.path:
-            self.keep(file.path)
-        else:
-            self.staged[file.path] = file.hidden
+    def take(self, file: Pending, path: Path) -> None:
+        """Take over a file that an earlier stage wrote, to give it this `path`."""
+        if (place := file.place) == path:
+            self.keep(path)
+        elif place == file.hidden:
+            self.staged[path] = place
+        else:  # an earlier call published it with another verdict
+            shutil.copy2(place, self.stage(path))
 
     def text(self, path: Path, text: str) -> None:
         """A file that says the same already keeps its time."""

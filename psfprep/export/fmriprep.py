@@ -81,11 +81,13 @@ def _export_field(
         files.text(path, affine_text(_slightly_turned(field.shape, affine)))
 
 
-def export(sidecars: Sidecars, output: Output, subject: str, strict: bool = False) -> list[str]:
+def export(sidecars: Sidecars, output: Output, subject: str, strict: bool) -> list[str]:
     """The uncorrected runs, each linked to its own aligned field; and those fields as precomputed derivatives."""
     names, derivatives = output.names, output.names.root / DERIVATIVES
 
     def replacements(run: Group, record: RunRecord) -> dict[str, Entry]:
+        if not record.has_field:
+            return {source.relative: Entry(source.path, flag_keys(record)) for source in run.sources}
         recipe = load_recipe(names.operator(run.echoes()[0].source), recipe_types())
         readout = recipe.readout
         if readout.centre_out or not readout.timed:

@@ -18,7 +18,8 @@ DATASET = Path("export/raw")
 TABLES = Path("derivatives/psfprep")  # in the export
 REALIGNED = (
     "it is realigned, so fMRIPrep will report almost no motion, and will correct slice timing after the realignment. "
-    f"Its true motion is in the export's {TABLES}. For fMRIPrep, prefer --motion follow."
+    f"Its true motion is in the export's {TABLES}. "
+    "For fMRIPrep, correct it again with --export raw and without --motion."
 )
 FOR_QSIPREP = (
     f"{DATASET} holds corrected diffusion runs. Give QSIPrep 26.1 or later --ignore sdc, or it may correct them again."
@@ -38,7 +39,7 @@ def _with_true_motion(copy: DatasetCopy, names: Names, source: Source) -> dict[s
     return {"MotionCorrectedBy": "psfprep", "MotionParameters": relative.as_posix()}
 
 
-def export(sidecars: Sidecars, output: Output, subject: str, strict: bool = False) -> list[str]:
+def export(sidecars: Sidecars, output: Output, subject: str, strict: bool) -> list[str]:
     """Corrected runs replace their sources. Returns warnings."""
     names = output.names
 
@@ -47,10 +48,11 @@ def export(sidecars: Sidecars, output: Output, subject: str, strict: bool = Fals
         sources = sources_of(run.echoes())
         is_realigned = record.parameters.get("motion") in ("realign", "slices")
         motion = _with_true_motion(copy, names, sources[0]) if is_realigned else {}
-        if run.lead.suffix == "dwi":
+        is_corrected = record.has_field and "unsettled" not in record.flags
+        if run.lead.suffix == "dwi" and is_corrected:
             copy.warnings.append(FOR_QSIPREP)
         for source in sources:
-            keys = flag_keys(record) | motion | ({} if "unsettled" in record.flags else {CORRECTED_BY: "psfprep"})
+            keys = flag_keys(record) | motion | ({CORRECTED_BY: "psfprep"} if is_corrected else {})
             keys |= straightened_keys(source) if record.gradients else {}
             if source.part == "phase":
                 keys["Units"] = "rad"

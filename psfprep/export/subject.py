@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from psfprep.dataset.exempt import REMAINS
 from psfprep.dataset.groups import gather
 from psfprep.dataset.leftovers import lies_beside_runs
 from psfprep.derivatives.names import Names
@@ -19,10 +20,12 @@ from psfprep.files.text import read_json
 # From a corrected run to what replaces each of its files, by their paths in the dataset.
 Replacements = Callable[[Group, RunRecord], dict[str, Entry]]
 UNCORRECTED = "it is in the export as it came, without correction."
+STILL_DISTORTED = "it had no reference, so its distortion is still in it in the export."
 
 
 def flag_keys(record: RunRecord) -> dict[str, Any]:
-    return {"B0DistortionVerdict": record.verdict} | ({"B0DistortionFlags": record.flags} if record.flags else {})
+    flags = {"B0DistortionFlags": record.flags} if record.flags else {}
+    return {"B0DistortionVerdict": record.verdict} | flags | record.distortion_keys
 
 
 def _diffusion_group(source: Source, entry: Entry) -> dict[str, str]:
@@ -31,7 +34,7 @@ def _diffusion_group(source: Source, entry: Entry) -> dict[str, str]:
     It groups by MultipartID, or by session where no run has one. Uncorrected runs stay together, for it to pair.
     """
     group = str(source.metadata.get("MultipartID") or f"ses-{source.entities.get('ses', 'none')}")
-    if entry.keys:
+    if entry.keys and REMAINS not in entry.keys:
         direction = entry.keys.get("PhaseEncodingDirection") or source.metadata.get("PhaseEncodingDirection")
         group += f"_psfprep-{direction}"
     return {"MultipartID": group}
@@ -49,7 +52,7 @@ def export_subject(
 ) -> None:
     """Skipped runs are copied as they came. Runs that failed, are outdated or were never tried are left out.
 
-    With `strict`, so are flagged runs.
+    So are flagged runs, unless neither this call nor the one that corrected them is `strict`.
     """
     records = {record.run: record for record in read_records(names, subject)}
     omitted = read_outcomes(names, subject).omitted
@@ -59,10 +62,11 @@ def export_subject(
     for run in (group for group in gather(sources) if group.is_run):
         of_runs |= {source.relative for source in run.sources}
         outcome = omitted.get(run.name)
-        if strict and run.name in records and records[run.name].flags:
-            copy.warnings.append(f"{run.lead.path}: it is flagged, so --strict leaves it out of the export.")
-        elif run.name in records and all(names.image(part).exists() for part in sources_of(run.echoes())):
-            entries |= replacements(run, records[run.name])
+        if (record := records.get(run.name)) and record.flags and (strict or record.held_back):
+            copy.warnings.append(f"{run.lead.path}: it is flagged, so it is left out of the export.")
+        elif record and all(names.image(part).exists() for part in sources_of(run.echoes())):
+            entries |= replacements(run, record)
+            copy.warnings += [f"{run.lead.path}: {STILL_DISTORTED}"] * (not record.has_field)
         elif outcome and not outcome.status and not outcome.outdated:
             copy.warnings.append(f"{run.lead.path}: {UNCORRECTED}")
             entries |= {source.relative: Entry(source.path) for source in run.sources}

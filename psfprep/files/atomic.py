@@ -50,11 +50,16 @@ class Pending:
     path: Path
     hidden: Path
     stamp: tuple[int, ...]  # its `size_and_time`
+    if_held_back: Path | None = None  # takes the place of `path`, should the run be flagged
+
+    @property
+    def names(self) -> list[Path]:
+        return [self.hidden, self.path, *filter(None, [self.if_held_back])]
 
     @property
     def place(self) -> Path:
         """Where it lies now: it may have been published already."""
-        for each in (self.hidden, self.path):
+        for each in self.names:
             if size_and_time(each) == self.stamp:
                 return each
         raise MissingInput("it has changed or gone since it was resampled", "Resample the run again.", self.path)

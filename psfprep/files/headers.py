@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData, message
-from psfprep.files.keys.readouts import label_warnings, read_readout
+from psfprep.files.keys.readouts import label_warnings, read_any_readout, read_readout
 from psfprep.files.nifti import Image, open_image
 from psfprep.files.series import EpiSeries, Series, check_parts_match
 from psfprep.files.source import Source, as_number, stamp_of
@@ -56,8 +56,8 @@ class Headers:
         if images := [image for source in sources if (image := self.image(source))]:
             check_parts_match(images)
 
-    def with_readout(self, series: Series, warnings: list[str]) -> EpiSeries:
-        """An EPI series, checked, with its Readout."""
+    def with_readout(self, series: Series, warnings: list[str], needs_direction: bool = True) -> EpiSeries:
+        """Return an EPI series, checked, with its Readout."""
         first = series.source
         image = self.image(series.source)
         self.check_match(list(series.parts))
@@ -68,9 +68,14 @@ class Headers:
                     raise other.fault(key, cause, "Give both parts the same value.")
             shared = {key: other.metadata[key] for key in SHARED_KEYS if key in other.metadata}
             first = replace(first, metadata=shared | first.metadata)
-        readout = read_readout(first, image.shape if image else None, warnings)
+        shape, affine = (image.shape, image.affine) if image else (None, np.eye(4))
+        readout = (
+            read_readout(first, shape, warnings)
+            if needs_direction
+            else read_any_readout(first, shape, affine, warnings)
+        )
         if image:
-            warnings += label_warnings(first, readout, image.affine)
+            warnings += label_warnings(first, readout, affine) if readout.is_directed else []
             if not (image.header["sform_code"] or image.header["qform_code"]):
                 cause = "the header gives no position (no sform or qform)"
                 warnings.append(message(cause, "Check the alignment in the report.", first.path))

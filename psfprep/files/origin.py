@@ -41,5 +41,10 @@ class Origin:
         return self.kind != "anatomy"
 
     @property
+    def has_field(self) -> bool:
+        """Otherwise the run keeps its distortion."""
+        return self.kind != "none"
+
+    @property
     def in_hz(self) -> bool:
         return self.untimed is None

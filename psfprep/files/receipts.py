@@ -9,9 +9,9 @@ from psfprep.files.atomic import Pending, size_and_time
 
 
 def write_receipt(path: Path, written: Iterable[Path | Pending]) -> None:
-    """A pending file counts under its hidden name and under its final one."""
+    """A pending file counts under its hidden name and under any final one."""
     files = (each if isinstance(each, Pending) else Pending(each, each, size_and_time(each)) for each in written)
-    path.write_text(json.dumps([[each.stamp, str(each.hidden), str(each.path)] for each in files]))
+    path.write_text(json.dumps([[each.stamp, *map(str, each.names)] for each in files]))
 
 
 def holds(receipt: Path) -> bool:

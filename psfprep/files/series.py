@@ -13,7 +13,7 @@ from psfprep.files.nifti import Image, open_image
 from psfprep.files.source import Source
 from psfprep.model.content import is_blank
 from psfprep.model.readout import Readout
-from psfprep.numerics.arrays import Array
+from psfprep.numerics.arrays import Array, bright_level
 from psfprep.numerics.geometry import same_grid
 from psfprep.numerics.phasors import angle_of, from_polar
 
@@ -26,6 +26,19 @@ def check_parts_match(images: Sequence[Image]) -> None:
         if other.count != first.count or not same_grid(first.shape, first.affine, other.shape, other.affine):
             cause = f"its grid or number of volumes differs from that of {first.path.name}"
             raise BadData(cause, "Convert both from the same scan.", other.path)
+
+
+def _check_not_overflowed(values: Array, path: Path) -> None:
+    """Refuse a magnitude whose brightest voxels have wrapped round. Noise or ringing never leads so far below zero."""
+    if values.min() >= 0:
+        return
+    below = values[values < 0]
+    if values.max() > -np.median(below) / 2 > bright_level(np.maximum(values, 0)) / 4:
+        cause = (
+            f"{below.size:,} of a volume's voxels are far below zero, down to {below.min():.0f}, as when unsigned "
+            "integers are stored as signed ones"
+        )
+        raise BadData(cause, "Convert the scan again with a current dcm2niix, or set its datatype to uint16.", path)
 
 
 @dataclass(frozen=True)
@@ -115,13 +128,18 @@ class SeriesReader:
     def volumes(self) -> Iterator[Array]:
         return map(self.decode, self.raw_volumes())
 
-    def magnitudes(self, indices: Sequence[int]) -> Iterator[tuple[int, Array]]:
-        """Those volumes, in the series' order, each with its index."""
+    def magnitudes(self, indices: Sequence[int], are_checked: bool = False) -> Iterator[tuple[int, Array]]:
+        """Yield those volumes in the series' order, each with its index.
+
+        If they `are_checked`, one that cannot be a magnitude is refused.
+        """
         wanted = set(indices)
         images = self.images if self.cartesian else self.images[:1]
         raws = zip(*(image.raw_volumes() for image in images), strict=True)
         for index, raw in enumerate(islice(raws, max(wanted, default=-1) + 1)):
             if index in wanted:
+                if are_checked and not self.cartesian:
+                    _check_not_overflowed(self.image.decode(raw[0]), self.image.path)
                 yield index, self.magnitude(raw)
 
     def volume(self, index: int) -> Array:

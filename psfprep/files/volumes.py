@@ -4,6 +4,7 @@ import csv
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from psfprep.files.source import Source
 from psfprep.files.text import read_text
 from psfprep.model.content import Role, is_blank, is_noise
 from psfprep.model.scan import Scan
+from psfprep.model.soundness import Likeness, Summary, sound_volumes
 from psfprep.numerics.arrays import Array
 
 M0 = "m0scan"
@@ -31,6 +33,8 @@ ASL_ROLES = {
 }
 QUANTITY_UNITS = ("ml/", "%")  # how they start, as in mL/100g
 LEAST_SURVEYED = 3  # volumes with signal, to have something to compare with
+EARLY = 10  # volumes at the start of a series, which are cheap to read and so are all surveyed
+STEADY_SUFFIXES = ("bold", "cbv")  # whose first volumes ought to be like the rest
 # A volume's mean, as a share of the brightest one's, under which it is noise, or diffusion-weighted.
 NOISE_LEVEL, WEIGHTED_LEVEL = 0.2, 0.75
 # What may stand for a series that has no signal, the best first.
@@ -101,8 +105,9 @@ def missing_companions(source: Source, count: int) -> list[str]:
 @dataclass(frozen=True)
 class Volumes:
     roles: tuple[Role, ...]  # from the values for those that were looked at; as declared for the rest
-    signal: tuple[int, ...]  # the first few that were seen to have signal; M0 volumes where there are any
-    example: int  # the one that stands for the series in alignment, motion and quality figures
+    signal: tuple[int, ...]  # the `example`, and the first others with signal; M0 volumes where there are any
+    example: int  # the first sound one, whose pose the series is corrected in
+    sound: tuple[int, ...]  # that one, and the later ones among those surveyed that are sound too
     noise_level: float  # a mean under which a later volume is noise too
 
     @property
@@ -110,6 +115,11 @@ class Volumes:
         """The indices of all that are not signal, by role."""
         roles = [role for role in Role if role is not Role.SIGNAL and role in self.roles]
         return {str(role): indices_of(self.roles, role) for role in roles}
+
+    @property
+    def unweighted(self) -> tuple[int, ...]:
+        """The indices of a diffusion run's b = 0 volumes. Another kind of run has none."""
+        return indices_of(self.roles, Role.SIGNAL) if Role.WEIGHTED in self.roles else ()
 
     def shows_head(self, index: int, magnitude: Array) -> bool:
         """For any volume of the series, looked at or not."""
@@ -134,31 +144,46 @@ def _candidates(source: Source, roles: list[Role]) -> Iterator[tuple[int, ...]]:
     yield indices_of(roles, Role.SIGNAL)
 
 
-def survey(series: Series, reader: SeriesReader, wanted: int = 1) -> Volumes:
-    """Look at a series until `wanted` volumes with signal are found. Refuses one that is all blank."""
-    source = series.source
-    roles = declared_roles(source, reader.image.count)
-    # Diffusion-weighted volumes may hide anywhere in a reversed scan that has no bval.
-    may_be_weighted = source.suffix in ("epi", "sbref") and not source.companions.bval
-    means: dict[int, float] = {}
-    for candidates in _candidates(source, roles):
-        for index, magnitude in reader.magnitudes(candidates):
+def _summaries(series: Series, reader: SeriesReader, roles: list[Role], wanted: int) -> dict[int, Summary]:
+    """Look at the early volumes, and on until `wanted` ones with signal are found. Updates their `roles`."""
+    image, encoding = reader.image, series.readout.axis if isinstance(series, EpiSeries) else None
+    slice_axis = read_slice_axis(series.source.metadata, image.shape, image.affine, encoding)
+    found: dict[int, Summary] = {}
+    for candidates in _candidates(series.source, roles):
+        following = dict(pairwise((*candidates, image.count + EARLY)))
+        for index, magnitude in reader.magnitudes(candidates, are_checked=True):
             roles[index] = _role(magnitude)
             if roles[index] is Role.SIGNAL:
-                means[index] = float(magnitude.mean())
-            if len(means) >= max(wanted, LEAST_SURVEYED) and not may_be_weighted:
+                found[index] = Summary.of(magnitude, slice_axis)
+            if len(found) >= wanted and following[index] >= EARLY:
                 break
-        if means:
+        if found:
             break
-    brightest = max(means.values(), default=0.0)
-    for index, mean in means.items():
-        if mean < NOISE_LEVEL * brightest:
+    return found
+
+
+def survey(series: Series, reader: SeriesReader, wanted: int = 1) -> Volumes:
+    """Look at a series until `wanted` volumes with signal are found. Refuses one that is all blank."""
+    source, count = series.source, reader.image.count
+    roles = declared_roles(source, count)
+    # Diffusion-weighted volumes may hide anywhere in a reversed scan that has no bval.
+    may_be_weighted = source.suffix in ("epi", "sbref") and not source.companions.bval
+    found = _summaries(series, reader, roles, count if may_be_weighted else max(wanted, LEAST_SURVEYED))
+    brightest = max((each.mean for each in found.values()), default=0.0)
+    for index, summary in found.items():
+        if summary.mean < NOISE_LEVEL * brightest:
             roles[index] = Role.NOISE
-        elif may_be_weighted and mean < WEIGHTED_LEVEL * brightest:
+        elif may_be_weighted and summary.mean < WEIGHTED_LEVEL * brightest:
             roles[index] = Role.WEIGHTED
-    signal = tuple(index for index in means if roles[index] is Role.SIGNAL)[:wanted]
     noise_level = 0.0 if source.companions.aslcontext else NOISE_LEVEL * brightest
-    return Volumes(tuple(roles), signal, signal[0] if signal else _fallback(source, reader, roles), noise_level)
+    if not (signal := [index for index in found if roles[index] is Role.SIGNAL]):
+        example = _fallback(source, reader, roles)
+        return Volumes(tuple(roles), (), example, (example,), noise_level)
+    # The same volumes compete however many are wanted, so that a pair and its run agree on the pose.
+    first = {index: found[index] for n, index in enumerate(signal) if n < LEAST_SURVEYED or index < EARLY}
+    sound = sound_volumes(first, source.suffix in STEADY_SUFFIXES)
+    signal.sort(key=lambda index: index != sound[0])
+    return Volumes(tuple(roles), tuple(signal[:wanted]), sound[0], tuple(sound), noise_level)
 
 
 def _fallback(source: Source, reader: SeriesReader, roles: list[Role]) -> int:
@@ -176,18 +201,27 @@ class Opened:
     series: EpiSeries
     reader: SeriesReader
     volumes: Volumes
-    volume: Array  # the one that stands for it; complex if the series is
+    volume: Array  # the one at `volumes.example`; complex if the series is
+    averaged: tuple[int, ...]  # that one, and the sound ones that show the head in its pose and contrast
+    reference: Array  # the reference volume, which is the mean of their magnitudes
 
     @classmethod
     def of(cls, series: EpiSeries) -> "Opened":
         reader = series.open()
         volumes = survey(series, reader)
-        return cls(series, reader, volumes, reader.volume(volumes.example))
+        volume = reader.volume(volumes.example)
+        total, averaged = np.abs(volume), [volumes.example]
+        likeness = Likeness(total)
+        for index, magnitude in reader.magnitudes(volumes.sound[1:]):
+            if likeness.holds_for(magnitude):
+                total += magnitude
+                averaged.append(index)
+        return cls(series, reader, volumes, volume, tuple(averaged), total / len(averaged))
 
     @cached_property
     def example(self) -> Scan:
-        """That volume's magnitude."""
-        return Scan(np.abs(self.volume), self.reader.image.affine, self.series.readout, self.slice_axis)
+        """The reference volume, which stands for the series in alignment, motion and the checks."""
+        return Scan(self.reference, self.reader.image.affine, self.series.readout, self.slice_axis)
 
     def volume_at(self, index: int) -> Array:
         return self.volume if index == self.volumes.example else self.reader.volume(index)

@@ -16,6 +16,7 @@ from psfprep.interfaces.estimate import (
     EstimateFromPhaseDiff,
     EstimateFromPhases,
     EstimateFromPSF,
+    EstimateNoField,
 )
 from psfprep.interfaces.join import CombineRuns, ConcatenateRuns
 from psfprep.interfaces.steps import AlignFieldmap, AssessRun, EstimateMotion, PublishRun, RegisterAnatomy, ResampleRun
@@ -35,6 +36,7 @@ __all__ = [
     "EstimateFromPhaseDiff",
     "EstimateFromPhases",
     "EstimateMotion",
+    "EstimateNoField",
     "PrepareAnatomy",
     "PublishRun",
     "RegisterAnatomy",

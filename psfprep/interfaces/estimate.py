@@ -15,6 +15,7 @@ from psfprep.references.base import Reference
 from psfprep.references.epi_echoes import EpiEchoes
 from psfprep.references.map import ReadyMap
 from psfprep.references.megre import EchoTrain
+from psfprep.references.none import NoField
 from psfprep.references.pair import Pair
 from psfprep.references.phasediff import PhaseDifference
 from psfprep.references.phases import TwoPhases
@@ -196,6 +197,21 @@ class EstimateFromAnatomy(Estimate):
 
     input_spec = FromAnatomyInputs
     reference_type = FromAnatomy
+
+
+class NoFieldInputs(EstimateInputs):
+    in_file = image("the EPI run; or its real part, named part-real", mandatory=True)
+    imaginary = image("the imaginary part that goes with a real one")
+
+
+class EstimateNoField(Estimate):
+    """A field of zero on a run's grid, with which the later steps correct all but its static distortion.
+
+    >>> found = EstimateNoField(in_file="bold.nii.gz").run()
+    """
+
+    input_spec = NoFieldInputs
+    reference_type = NoField
 
 
 def estimator_of(reference: Reference) -> type[Estimate]:

@@ -117,6 +117,7 @@ class ResamplingInputs(SeriesInputs, CorrectionInputs, UnwarpOptionInputs):
     reference_name = traits.Str(hash_files=False, desc="the name of the reference that a plan chose")
     why = traits.Str(hash_files=False, desc="why it did; recorded if `fieldmap` is that reference's")
     warnings = traits.List(traits.Str, hash_files=False, desc="warnings to record with the run's own")
+    left_out = traits.Dict(traits.Str, traits.Str, hash_files=False, desc="why a plan left out each step that it did")
 
     def run_input(self) -> RunInput:
         return replace(
@@ -124,6 +125,7 @@ class ResamplingInputs(SeriesInputs, CorrectionInputs, UnwarpOptionInputs):
             reference=self.value("reference_name") or "",
             why=self.value("why") or "",
             warnings=self.value("warnings") or (),
+            left_out=self.value("left_out") or {},
             planned=self.value("parameters") or {},
             spaces=self.value("output_spaces") or (),
         )

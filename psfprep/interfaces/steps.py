@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from psfprep.dataset.dynamic import choose_dynamic
 from psfprep.derivatives.unpublished import Assessed, Resampled
@@ -74,12 +74,12 @@ class AlignFieldmap(FieldmapStage):
 
 
 class MotionInputs(SeriesInputs, TrackOptionInputs):
-    pass
+    optional = traits.List(traits.Enum("motion", "dynamic"), desc="the steps that are left out if they do not help")
 
 
 class MotionOutputs(TraitedSpec):
     motion_file = File(exists=True, desc="a table with each volume's pose")
-    changes_file = File(exists=True, desc="with `dynamic`, if the run allows it: each volume's field, and predictions")
+    changes_file = File(exists=True, desc="with `dynamic` or `optional`: each volume's field, and what is left out")
 
 
 class EstimateMotion(Stage):
@@ -95,7 +95,8 @@ class EstimateMotion(Stage):
         given = self.inputs
         aligned, others, options = given.aligned(folder), given.others(), given.options(TrackOptions)
         dynamic = choose_dynamic(aligned.echoes, options, Headers(), [aligned.timed(each) for each in others.listed])
-        files = estimate_motion(aligned, replace(options, dynamic=dynamic.kind), others, folder, given.num_threads)
+        options, optional = replace(options, dynamic=dynamic.kind), given.value("optional") or ()
+        files = estimate_motion(aligned, options, others, folder, given.num_threads, optional)
         self.set_outputs(motion_file=files.table, changes_file=files.changes)
         return [path for path in files if path]
 
@@ -206,6 +207,7 @@ class AssessRun(Stage):
 class PublishRunInputs(ResampledInputs, PublishingInputs):
     in_file = image("the run's first file", mandatory=True)
     assessed = File(exists=True, mandatory=True, desc="AssessRun's for this run")
+    strict = traits.Bool(False, usedefault=True, desc="write a flagged run as desc-flagged, as the app does by default")
 
 
 class PublishRun(Correction):
@@ -225,4 +227,5 @@ class PublishRun(Correction):
         resampled, assessed = given.resampling(), read_note(Assessed, Path(given.assessed))
         output = given.writer(resampled.names)
         with discarded_on_failure(resampled.pending):
-            return self.set_published(publish_run(given.sources("in_file")[0], resampled, assessed, output))
+            source = given.sources("in_file")[0]
+            return self.set_published(publish_run(source, resampled, assessed, output, given.strict))

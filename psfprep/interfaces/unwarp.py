@@ -44,4 +44,5 @@ class Unwarp(Correction):
             resampled = resample(aligned, motion, registered, options, output.names, work, others, threads)
             with discarded_on_failure(resampled.pending):
                 assessed = assess(aligned, registered, resampled, work, witnesses=witnesses, threads=threads, **scans)
-                return self.set_published(publish_run(aligned.echoes[0].source, resampled, assessed, output))
+                source = aligned.echoes[0].source
+                return self.set_published(publish_run(source, resampled, assessed, output, strict=False))

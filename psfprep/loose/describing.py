@@ -20,7 +20,7 @@ from psfprep.options import Options
 DATATYPES = {"dwi": "dwi", "asl": "perf", "m0scan": "perf"}
 NO_REFERENCE = (
     "Give --pepolar, --phasediff, --fieldmap or --psf; or runs of both polarities; or --anatomy with "
-    "--reference anatomy."
+    "--reference anatomy. --reference none corrects only motion and eddy currents."
 )
 
 
@@ -141,7 +141,7 @@ def _of_file(scan: LooseScan, files: Files) -> Entities:
 
 
 def _direction(run: Files) -> str:
-    return str(run[0].keys["PhaseEncodingDirection"])
+    return str(run[0].keys.get("PhaseEncodingDirection"))
 
 
 def _labels(runs: Sequence[Files]) -> list[Entities]:
@@ -211,7 +211,7 @@ def _of_others(request: LooseFiles, patterns: Patterns) -> Iterator[_Role]:
 
 def _check_can_serve(request: LooseFiles, options: Options, runs: Sequence[Files], has_reference: bool) -> None:
     from_anatomy = request.anatomy and (options.reference == "anatomy" or options.anatomy_fallback)
-    if not (has_reference or from_anatomy or any(len(run) > 2 for run in runs)):
+    if not (has_reference or from_anatomy or options.reference == "none" or any(len(run) > 2 for run in runs)):
         raise UsageError("nothing is given that measures the distortion", NO_REFERENCE)
     if request.acqparams and not (request.pepolar or request.index):
         raise UsageError("--acqparams has rows for --pepolar and --index, and neither is given", "Give --index.")
@@ -229,7 +229,7 @@ def _check_can_serve(request: LooseFiles, options: Options, runs: Sequence[Files
 def describe(request: LooseFiles, options: Options, scratch: Path) -> Described:
     """Return every image of the `request` as a source. `scratch` takes what has to be cut out of the user's files."""
     patterns = read_patterns(request.metadata)
-    runs = gather_runs(request, patterns)
+    runs = gather_runs(request, patterns, needs_direction=options.reference != "none")
     pepolar, members = gather_pepolar(request, patterns, runs)
     has_reference = any(
         [request.pepolar, request.phasediff, request.phases, request.fieldmap, request.megre, request.psf]

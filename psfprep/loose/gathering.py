@@ -59,7 +59,7 @@ def _tables(
 
 def _slice_keys(request: LooseFiles, scan: LooseScan) -> LooseScan:
     keys: dict[str, object] = {"MultibandAccelerationFactor": request.multiband} if request.multiband else {}
-    encoding = "ijk".index(str(scan.keys["PhaseEncodingDirection"])[0])
+    encoding = "ijk".find(str(scan.keys.get("PhaseEncodingDirection"))[0])
     image = scan.image
     slices = image.shape[read_slice_axis(scan.keys, image.shape, image.affine, encoding)]
     if request.multiband and slices % request.multiband:
@@ -105,7 +105,7 @@ def _with_shared_gradients(files: Files, values: Array | None, vectors: Array | 
     return lead
 
 
-def gather_runs(request: LooseFiles, patterns: Patterns) -> list[Files]:
+def gather_runs(request: LooseFiles, patterns: Patterns, needs_direction: bool) -> list[Files]:
     """A file whose volumes have several readouts, as eddy takes it, gives a run for each."""
     if request.readout_time is not None and request.echo_spacing is not None:
         raise UsageError("--readout-time and --echo-spacing say the same", "Give one.")
@@ -130,7 +130,8 @@ def gather_runs(request: LooseFiles, patterns: Patterns) -> list[Files]:
             cause = "it holds several readouts, and has no b-vectors to turn as they are joined"
             raise BadData(cause, "Give --bvec.", lead.given)
         for first, *later in zip(*parts, strict=True):
-            first = _with_direction(first, "--pe-dir, or --acqparams with --index")
+            if needs_direction:
+                first = _with_direction(first, "--pe-dir, or --acqparams with --index")
             runs.append([_slice_keys(request, first), *later])
     return runs
 

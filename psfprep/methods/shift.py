@@ -29,15 +29,22 @@ class Resampling(Recipe):
         if self.interpolation not in INTERPOLATIONS:
             raise ValueError(f"the interpolation {self.interpolation!r} is unknown")
 
+    @property
+    def moving(self) -> Track | None:
+        """The track, unless it moves nothing."""
+        return None if self.track and self.track.is_still and not self.predictions else self.track
+
     def build(self, threads: int, store: Store | None) -> Operator:
-        readout, track = self.readout, self.track
+        readout, track = self.readout, self.moving
         if not (track or self.is_chained):
-            return MagnitudeApart(resampling_for(readout, self.shift, self.interpolation, self.jacobian))
+            return MagnitudeApart(
+                resampling_for(readout, self.shift, self.interpolation, self.jacobian), self.stays_positive
+            )
         if not track:
-            return MagnitudeApart(self.at_rest())
+            return MagnitudeApart(self.at_rest(), self.stays_positive)
         shared = self.shift, readout, self.affine, track, self.interpolation, self.jacobian, self.warp
         realigning = Realigning(*shared, self.space) if track.realign else None
-        operator = MagnitudeApart(realigning or Following(*shared))
+        operator = MagnitudeApart(realigning or Following(*shared), self.stays_positive)
         return Replacing(operator, self.predictions, realigning) if self.predictions else operator
 
     def at_rest(self) -> Unmoving:
@@ -47,7 +54,7 @@ class Resampling(Recipe):
         )
 
     def parameters(self) -> dict[str, Setting]:
-        along_all_axes = self.is_chained or bool(self.track and self.track.realign)
+        along_all_axes = self.is_chained or bool(self.moving and self.moving.realign)
         return self.settings() | {"interpolation": interpolation_used(self.interpolation, along_all_axes)}
 
 
@@ -55,7 +62,7 @@ def by_resampling(recipe: Recipe) -> Resampling:
     """Any recipe's shift, applied by plain resampling."""
     if isinstance(recipe, Resampling):
         return recipe
-    kept = {name: getattr(recipe, name) for name in ("readout", "affine", "shift", "warp", "space")}
+    kept = {name: getattr(recipe, name) for name in ("readout", "affine", "shift", "warp", "space", "stays_positive")}
     return Resampling(**kept, interpolation=INTERPOLATIONS[0], jacobian=True)
 
 

@@ -20,7 +20,9 @@ class Spreading(Recipe):
     kernel: Array | None = field(default=None, metadata=ON_GRID)  # (i, j, k, 6), in place of the B-spline
 
     def build(self, threads: int, store: Store | None) -> Operator:
-        return MagnitudeApart(spreading_operator(self.shift_distorted, self.readout.axis, self.kernel))
+        return MagnitudeApart(
+            spreading_operator(self.shift_distorted, self.readout.axis, self.kernel), self.stays_positive
+        )
 
 
 def distorted_shift(given: MethodInputs) -> Array:

@@ -116,6 +116,7 @@ class Estimation:
     phase_filled: float | None = None  # the share of a turn within which the stored phase wraps
     volumes_used: dict[str, tuple[int, ...]] | None = None  # by file name, counted from 0
     polarity_doubted: tuple[str, ...] | None = None  # the files of a pair that may hold two
+    has_field: bool | None = None  # False with --reference none
     has_magnitude: bool | None = None
     echo_times: tuple[float, ...] | None = None
     field_ambiguity: float | None = None  # Hz: even echoes leave the field open by multiples of this
@@ -164,6 +165,11 @@ class Distortion:
     member_poses: tuple[Array, ...] = ()  # of a pair: (4, 4) from this grid's world to each member's
     estimation: Estimation = dataclasses.field(default_factory=Estimation)
     warnings: tuple[str, ...] = ()
+
+    @property
+    def has_field(self) -> bool:
+        """False where a `field` of zero only stands in for one that was not measured."""
+        return self.estimation.has_field is not False
 
     @property
     def has_image(self) -> bool:

@@ -1,6 +1,6 @@
 """How a run's field for each volume was found, and what it did. The names are stored: see docs/outputs.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from psfprep.model.predictions import Predictions
 from psfprep.model.track import Track
@@ -35,6 +35,7 @@ class Tracked:
     dynamics: Dynamics | None = None
     warnings: tuple[str, ...] = ()
     predictions: Predictions | None = None
+    left_out: dict[str, str] = field(default_factory=dict)  # by step, why one that was tried is not to be applied
 
 
 def percent(share: float) -> float:

@@ -38,6 +38,7 @@ class Readout:
     echo_time: float = 0.0  # seconds; 0 when unknown
     timed: bool = True  # False: echo_spacing is a placeholder, and fields are not in Hz
     wraps: bool = True  # False: the image is cut from a larger field of view, and signal that leaves it is gone
+    is_directed: bool = True  # False: axis and polarity are placeholders, for a run that is given no field
 
     @classmethod
     def from_direction(cls, direction: str, lines: int, echo_spacing: float) -> "Readout":

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 
 from psfprep.model.operator import Operator, Store
+from psfprep.model.positive import Positive
 from psfprep.model.predictions import Predictions
 from psfprep.model.readout import Readout
 from psfprep.model.space import Space
@@ -31,6 +32,7 @@ class Version(IntEnum):
     SLICES = 5  # a series with a pose for each slice
     CHAIN = 6  # any of those, with the gradients' warp or into another space
     UNWRAPPED = 7  # any of those, along an axis that does not wrap round
+    POSITIVE = 8  # any of those, which keeps a magnitude positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +52,7 @@ class Recipe(ABC):
     shift: Array = field(metadata=ON_GRID)  # voxels, at true positions
     method: str = "shift"
     through_field: bool = True  # False: from a PSF scan's own maps, in voxels
+    stays_positive: bool = True  # False only as read from a file of an earlier version
 
     @abstractmethod
     def build(self, threads: int, store: Store | None) -> Operator:
@@ -57,6 +60,10 @@ class Recipe(ABC):
 
     def operator(self, threads: int = 1, store: Store | None = None) -> Operator:
         """`threads` and `store` serve dense operators, whose matrices are built when first applied."""
+        linear = self._linear(threads, store)
+        return Positive(linear) if self.stays_positive else linear
+
+    def _linear(self, threads: int, store: Store | None) -> Operator:
         if self.readout.wraps or self.follows_motion:
             return self.build(threads, store)
         margins = Margins.for_shifts(self.readout, self.shift)
@@ -80,14 +87,6 @@ class Recipe(ABC):
         return self.space or Space(self.shape, self.affine, np.eye(4))
 
     @property
-    def format_version(self) -> Version:
-        if self.track is None:
-            return Version.STATIC
-        if self.track.slices:
-            return Version.SLICES
-        return Version.CHANGING if self.track.changes else Version.SERIES
-
-    @property
     def needs_phase(self) -> bool:
         return False
 
@@ -101,7 +100,7 @@ class Recipe(ABC):
 
     @classmethod
     def setting_fields(cls) -> list[Field[Any]]:
-        structured = ("readout", "affine", "track", "warp", "space", "predictions")
+        structured = ("readout", "affine", "track", "warp", "space", "predictions", "stays_positive")
         return [each for each in fields(cls) if each.metadata != ON_GRID and each.name not in structured]
 
     def arrays(self) -> dict[str, Array]:

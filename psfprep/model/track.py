@@ -47,6 +47,11 @@ class Track:
         """From rows (T, 6) for `geometry.rigid` about `centre`."""
         return cls(np.array([geometry.rigid(row, centre) for row in parameters]), measured)
 
+    @property
+    def is_still(self) -> bool:
+        """Whether it moves nothing, so that the static operator does the same."""
+        return not (self.changes or self.slices) and bool(np.all(self.poses == np.eye(4)))
+
     def parameters(self, centre: Array) -> Array:
         """(T, 6): translations in mm, then rotations in radians about `centre`."""
         return np.array([geometry.rigid_parameters(pose, centre) for pose in self.poses])

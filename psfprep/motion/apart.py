@@ -47,6 +47,13 @@ def _modes(sample: Sample, world: Array, moves: Moves) -> tuple[Array, Array, Ar
     return rigid, of_field[:0], np.array([stretch, stretch * offsets[2] / moves.radius, swelling[0]])
 
 
+class Benefit(NamedTuple):
+    """What one step of the correction has done for the volumes."""
+
+    gain: float  # square mm, by which it has lowered their mean squared distance
+    uncertainty: float  # the standard deviation of that
+
+
 class Apart(NamedTuple):
     """In mm, as an RMS over the object and the run."""
 
@@ -59,6 +66,8 @@ class Apart(NamedTuple):
     volumes: int
     centre: Array
     radius: float
+    of_poses: Benefit
+    of_field: Benefit
 
 
 def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int], threads: int = 1) -> Apart | None:
@@ -82,16 +91,28 @@ def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int], th
         """(T, 3, M), by the first modes."""
         return np.array([np.tensordot(own[:count], each[:count], 1) for own, each in zip(amounts, modes, strict=True)])
 
+    weights = np.array([sample.weights[index] for index in indices])
+    weights /= weights.sum()
+
     def size(values: Array, allowance: Array | float = 0.0) -> float:
         squares = np.maximum(np.sum(values**2, 1).mean(1) - allowance, 0)
-        return float(np.sqrt(np.average(squares, weights=[sample.weights[index] for index in indices])))
+        return float(np.sqrt(weights @ squares))
 
     left, of_pose, with_stretch = (displacements(found.amounts, count) for count in (-len(others), len(rigid), -1))
-    noise = size(displacements(found.halves, -len(others)))
+    errors = displacements(found.halves, -len(others))
+    noise = size(errors)
     is_unlike = np.isin(indices, unweighted)
     allowance = (UNLIKE * moves.voxel) ** 2 * is_unlike * (not is_unlike.all())
     after, without_poses, without_field = (
         max(size(left + step, allowance) ** 2 - noise**2, 0) ** 0.5 for step in (0, applied[:, 0], applied[:, 1])
     )
     is_warp, stretch = size(left - of_pose) > size(of_pose), size(with_stretch - left)
-    return Apart(after, noise, without_poses, without_field, is_warp, stretch, len(indices), moves.centre, moves.radius)
+
+    def benefit(step: Array) -> Benefit:
+        """Only the part of the errors that lies along the `step` (T, 3, M) could pass for a gain."""
+        gain = size(left + step, allowance) ** 2 - size(left, allowance) ** 2
+        false_gains = 2 * weights * np.sum(step * errors, 1).mean(1)
+        return Benefit(gain, float(np.linalg.norm(false_gains)))
+
+    sizes = after, noise, without_poses, without_field, is_warp, stretch
+    return Apart(*sizes, len(indices), moves.centre, moves.radius, benefit(applied[:, 0]), benefit(applied[:, 1]))

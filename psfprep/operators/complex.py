@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psfprep.model.operator import Operator
+from psfprep.model.positive import keep_positive
 from psfprep.numerics.arrays import TINY, Array, bright_level
 from psfprep.numerics.columnwise import jacobian, pull, push
 from psfprep.numerics.filters import neighbourhood
@@ -32,6 +33,7 @@ class MagnitudeApart:
     """An interpolation whose magnitude is that of the magnitudes. Only the phase comes from the complex values."""
 
     inner: Operator
+    stays_positive: bool = True  # otherwise a magnitude that rings below zero becomes zero
     dense: bool = False
 
     def apply(self, series: Array, indices: Sequence[int] | None = None) -> Array:
@@ -41,7 +43,8 @@ class MagnitudeApart:
         parts = np.empty((*series.shape[:3], 3 * series.shape[3]), np.float32, order="F")
         parts[..., 0::3], parts[..., 1::3], parts[..., 2::3] = series.real, series.imag, np.abs(series)
         parts = self.inner.apply(parts, np.repeat(range(series.shape[3]) if indices is None else indices, 3).tolist())
-        return _with_magnitude(parts[..., 0::3] + 1j * parts[..., 1::3], parts[..., 2::3])
+        magnitudes = keep_positive(parts[..., 2::3]) if self.stays_positive else parts[..., 2::3]
+        return _with_magnitude(parts[..., 0::3] + 1j * parts[..., 1::3], magnitudes)
 
     def noise_gain(self) -> Array:
         return self.inner.noise_gain()

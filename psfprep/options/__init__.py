@@ -6,8 +6,9 @@ from that. Kept free of heavy imports, so that `--help` is quick.
 
 import math
 import os
+from argparse import BooleanOptionalAction
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 
@@ -23,11 +24,19 @@ DYNAMIC_HELP = (
 MOTION_HELP = (
     "follow moves the field with the head; realign also puts the head back; slices does so for each excitation of a DWI"
 )
-REFERENCE_HELP = "the kind of reference; auto prefers them in this order, and never takes anatomy (a T1w or T2w alone)"
+AUTO_MOTION_HELP = f"auto realigns every series where that helps, unless it is exported; {MOTION_HELP}"
+REFERENCE_HELP = (
+    "the kind of reference; auto prefers the first three in this order, and never takes anatomy (a T1w or T2w alone) "
+    "or none (only motion, eddy currents and spaces: the distortion stays)"
+)
 METHOD_HELP = "; ".join(["auto: the best for each run", *(f"{entry.name}: {entry.summary}" for entry in METHODS)])
 GRADIENT_HELP = "also undo gradient non-linearity: Siemens' .grad coefficients, or an ITK displacement field"
 SPACES = ("T1w",)
 SPACES_HELP = "also write each run in the anatomy's space, at its own voxel size"
+STRICT_HELP = (
+    "by default a flagged run is written as desc-flagged, gives exit status 65 and is left out of exports; "
+    "--no-strict treats it like any other"
+)
 T2STAR_WORDS = ("none", "map")
 RELAXATION_RANGE = (0.001, 3)  # seconds
 
@@ -56,7 +65,7 @@ class AlignOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class TrackOptions:
-    """For estimating what changes from volume to volume."""
+    """For estimating what changes from volume to volume. An interface does nothing of that unless it is asked to."""
 
     dynamic: str = choice(DYNAMIC_HELP, "none", "auto", "phase", "eddy")
     motion: str = choice(MOTION_HELP, "none", "follow", "realign", "slices")
@@ -104,7 +113,7 @@ class Options(CombineOptions, FitOptions):
     """The options of a correction.
 
     Each keyword is the command-line option of the same name, with the same default: see `psfprep --help`.
-    `jacobian=False` is `--no-jacobian`.
+    `jacobian=False` is `--no-jacobian`, and `strict=False` is `--no-strict`.
 
     Raises
     ------
@@ -117,11 +126,31 @@ class Options(CombineOptions, FitOptions):
     'cubic'
     """
 
+    dynamic: str = choice(DYNAMIC_HELP, "auto", "none", "phase", "eddy")
+    motion: str = choice(AUTO_MOTION_HELP, "auto", "none", "follow", "realign", "slices")
     reference: str = choice(REFERENCE_HELP, "auto", *REFERENCE_KINDS)
     anatomy_fallback: bool = option(False, "correct runs that have no reference from the subject's T1w or T2w alone")
     concatenate: bool = option(False, "also write a session's DWI runs as one series, in one pose and at one gain")
     gradient_file: str | PathLike[str] | None = option(None, GRADIENT_HELP, type=Path, metavar="FILE")
     output_spaces: Sequence[str] = option((), SPACES_HELP, nargs="+", choices=SPACES)
+    strict: bool = option(True, STRICT_HELP, action=BooleanOptionalAction)
+
+    @property
+    def as_named(self) -> "Options":
+        """These options with only the steps for single volumes that are asked for by name."""
+        motion, dynamic = ("none" if each == "auto" else each for each in (self.motion, self.dynamic))
+        return replace(self, motion=motion, dynamic=dynamic)
+
+    @property
+    def _needing_field(self) -> str | None:
+        """The first flag, if any, that was given and means nothing without a static field."""
+        given = {
+            f"--method {self.method}": self.method not in ("auto", "shift"),
+            "--combine": self.combine != "none",
+            "--refine": self.refine,
+            "--anatomy-fallback": self.anatomy_fallback,
+        }
+        return next((flag for flag, is_given in given.items() if is_given), None)
 
     def __post_init__(self) -> None:
         spaces = [self.output_spaces] if isinstance(self.output_spaces, str) else self.output_spaces
@@ -139,6 +168,8 @@ class Options(CombineOptions, FitOptions):
             raise UsageError("--combine-exponent is not a number", "Give a number, such as -4.")
         if self.combine == "joint" and self.motion == "slices":
             raise UsageError("--combine joint needs parallel slices", "Use --combine weighted, or --motion realign.")
+        if self.reference == "none" and (flag := self._needing_field):
+            raise UsageError(f"{flag} needs a field, and --reference none gives none", "Leave out one of the two.")
         if self.t2star not in T2STAR_WORDS:
             _check_relaxation_time("--t2star", self.t2star)
         if self.t2 is not None:

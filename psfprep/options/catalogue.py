@@ -41,7 +41,8 @@ REFERENCES = (
     ReferenceEntry("map", "fieldmap"),
     ReferenceEntry("megre", "fieldmap"),
     ReferenceEntry("epi-echoes", "fieldmap"),
-    ReferenceEntry("anatomy", "anatomy"),  # only if it is asked for
+    ReferenceEntry("anatomy", "anatomy"),  # this and the next only if they are asked for
+    ReferenceEntry("none", "none"),
 )
 REFERENCE_KINDS = tuple(dict.fromkeys(entry.kind for entry in REFERENCES))
 

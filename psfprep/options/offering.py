@@ -54,14 +54,16 @@ def check_limits(options: Any) -> None:
 def add_options(add: Callable[..., Action], offers: Iterable[Field[Any]], **overrides: Any) -> None:
     """`add` is a parser's `add_argument`."""
     for offered in (each for each in offers if each.metadata):
-        default, text = offered.default, offered.metadata["help"]
+        default, text, flag = offered.default, offered.metadata["help"], flag_name(offered)
         settings: dict[str, Any] = {"required": True} if default is MISSING else {"default": default}
-        if isinstance(default, bool):
+        if "action" in offered.metadata["argparse"]:  # it has a flag for each of its two values
+            flag = flag.replace("--no-", "--")
+        elif isinstance(default, bool):
             settings["action"] = "store_false" if default else "store_true"
             text = f"leave out {text}" if default else text
         elif default not in (MISSING, None, "", ()):
             text += f" (default: {' '.join(map(str, default)) if isinstance(default, tuple) else default})"
-        add(flag_name(offered), dest=offered.name, help=text, **settings | offered.metadata["argparse"] | overrides)
+        add(flag, dest=offered.name, help=text, **settings | offered.metadata["argparse"] | overrides)
 
 
 def count(text: str) -> int:

@@ -100,7 +100,7 @@ def _check_dynamic(dynamic: Dynamics | None, flags: Flags) -> None:
         flags["dynamic-worse"] = (
             f"A field for each volume made the run worse: its {dynamic.measure} rose from "
             f"{dynamic.residual_before:.2f}% to {dynamic.residual_after:.2f}%. Check "
-            f"{suspects if dynamic.kind == 'phase' else 'the bval and bvec files'}, or leave out --dynamic."
+            f"{suspects if dynamic.kind == 'phase' else 'the bval and bvec files'}, or give --dynamic none."
         )
 
 
@@ -110,7 +110,7 @@ def _check_step(check: StepCheck, flags: Flags) -> None:
     option = "motion" if check.step is Step.MOTION else "dynamic"
     is_worse = (check.misalignment_after or 0) > (check.misalignment_before or 0)
     name, outcome = (f"{option}-worse", "made the run worse") if is_worse else (f"{option}-failed", "has failed")
-    remedy = f"Look at the run as a film and at the report's plots, or leave out --{option}."
+    remedy = f"Look at the run as a film and at the report's plots, or give --{option} none."
     flags.setdefault(name, f"The correction for {check.step.label} {outcome}: {check.reason}. {remedy}")
 
 
@@ -177,7 +177,8 @@ def flags_of(figures: Assessment, estimation: Estimation) -> Flags:
     """Faults of the reference first, since they cause the others."""
     flags = reference_flags(estimation)
     _check_evidence(figures, estimation, flags)
-    _check_run(figures, flags)
+    if estimation.has_field is not False:
+        _check_run(figures, flags)
     _check_dynamic(figures.dynamic, flags)
     for check in figures.steps or ():
         _check_step(check, flags)

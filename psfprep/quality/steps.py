@@ -88,6 +88,22 @@ def step_checks(apart: Apart | None, track: Track, dynamics: Dynamics | None, la
     return [of_motion, _of_field(apart, dynamics, scale)] if dynamics else [of_motion]
 
 
+def not_done(step: Step, why: str, apart: Apart | None = None) -> StepCheck:
+    """Return the entry of a step that was left out. If the volumes still lie `apart`, the run cannot be confirmed."""
+    check = StepCheck(step=step, reason=f"it was not corrected: {why}")
+    if apart is None:
+        return check
+    limit = max(DISAGREES * min(apart.radius / FULL_SIZE, 1), SURE * apart.uncertainty)
+    return replace(
+        check,
+        finding=Finding.CANNOT_TELL if apart.after > limit else Finding.NOT_CHECKED,
+        misalignment_before=round(apart.after, 3),
+        misalignment_after=round(apart.after, 3),
+        uncertainty=round(apart.uncertainty, 3),
+        volumes_compared=apart.volumes,
+    )
+
+
 def gradient_check(gradients: Gradients, points: Array, evidence: Sequence[Evidence]) -> GradientCheck:
     """Return the check of the gradient file, for an object at `points` (3, M) in RAS millimetres.
 

@@ -10,6 +10,7 @@ from psfprep.quality.findings import fits_well
 from psfprep.quality.flags import flags_of
 
 MOST_UNCERTAIN_SHIFT = 0.5  # voxels
+STILL_DISTORTED = "It had no reference (--reference none), so its B0 distortion is still in it."
 SCAN_OF = dict.fromkeys((Against.SECOND_IMAGE, Against.SECOND_FIELD), "an unused field map or PSF scan")
 
 
@@ -36,6 +37,8 @@ def _listed(evidence: Sequence[Evidence]) -> str:
 def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]:
     if figures.flags:
         return Verdict.FLAGGED, next(iter(figures.flags.values()))
+    if estimation.has_field is False:
+        return Verdict.UNCONFIRMED, STILL_DISTORTED
     if offset := _possible_offset(estimation):
         return Verdict.UNCONFIRMED, offset
     if against := [each for each in figures.evidence if each.finding is Finding.DISAGREES]:

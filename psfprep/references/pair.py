@@ -159,7 +159,7 @@ def _check_member(member: EpiSeries, headers: Headers) -> None:
 
 
 class _Repeats(NamedTuple):
-    """A member's first few volumes with signal."""
+    """A member's first few volumes with signal, beginning with the sound one that gives its pose."""
 
     path: Path
     example: Scan  # the first
@@ -172,7 +172,7 @@ def _repeats(series: EpiSeries, warnings: list[str]) -> _Repeats:
     found = survey(series, reader, AVERAGED_VOLUMES)
     if not found.signal:
         raise BadData("it holds only noise, so it cannot be one of a pair", "Link another scan.", path)
-    volumes = dict(reader.magnitudes(found.signal))
+    volumes = dict(sorted(reader.magnitudes(found.signal), key=lambda item: item[0] != found.example))
     if not series.source.companions.bval and (weighted := indices_of(found.roles, Role.WEIGHTED)):
         warnings.append(
             f"{path}: it has no bval file, and {len(weighted)} of its volumes are darker, as if diffusion-weighted; "

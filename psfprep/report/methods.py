@@ -57,6 +57,10 @@ MOTION = {
         "Head motion was estimated, the field moved with it, and the volumes realigned in the same interpolation."
     ),
 }
+WITHOUT_FIELD = {  # by whether the run was realigned
+    False: "Head motion was estimated; the volumes were not realigned.",
+    True: "Head motion was estimated, and the volumes realigned in one interpolation.",
+}
 BY_SLICES = (
     "Where the head moved within a diffusion-weighted volume, each excitation was given a pose of its own, and gaps "
     "between slices were filled from the model (after Andersson et al. 2017)."
@@ -84,14 +88,17 @@ REFINED = "Its field was adjusted to the run by first- and second-order shim ter
 TO_BE_REFINED = "Where the field had changed since, it was adjusted by first- and second-order shim terms."
 
 
-def opening() -> str:
-    return f"Echo-planar images were corrected for B0 distortion with psfprep {psfprep.__version__}. "
+def opening(has_field: bool) -> str:
+    done = "corrected for B0 distortion" if has_field else "processed"
+    return f"Echo-planar images were {done} with psfprep {psfprep.__version__}. "
 
 
-def correction_sentences(method: str, used: CombineOptions, is_complex: bool) -> list[str]:
-    sentences = [method_named(method).sentence(used, is_complex)]
+def correction_sentences(method: str, used: CombineOptions, is_complex: bool, has_field: bool) -> list[str]:
+    sentences = [method_named(method).sentence(used, is_complex)] * has_field
     if used.motion != "none":
-        sentences.append(MOTION["realign" if used.realigns else used.motion])
+        sentences.append(
+            MOTION["realign" if used.realigns else used.motion] if has_field else WITHOUT_FIELD[used.realigns]
+        )
     if used.dynamic in DYNAMIC:
         sentences.append(DYNAMIC[used.dynamic])
     if used.dynamic == "eddy":
@@ -110,7 +117,7 @@ def describe(record: RunRecord) -> str:
         sentences.append(ALIGNED)
     if record.refinement and record.refinement.against:
         sentences.append(REFINED.format(record.refinement.against.label))
-    sentences += correction_sentences(record.method, used, bool(parameters.get("complex")))
+    sentences += correction_sentences(record.method, used, bool(parameters.get("complex")), record.has_field)
     sentences += [GRADIENTS] * bool(record.gradients and record.gradients.displacement)
     sentences += [IN_ANATOMY] * bool(record.in_anatomy and record.in_anatomy.is_written)
     return " ".join(sentences + [CONCATENATED] * bool(parameters.get("concatenate") and record.combines))

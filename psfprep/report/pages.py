@@ -71,7 +71,8 @@ def _render(template: str, script: str = "", **values: Any) -> str:
 def subject_page(subject: str, sections: list[Section], outcomes: Outcomes) -> str:
     paragraphs: dict[str, list[str]] = {}
     for section in sections:
-        paragraphs.setdefault(methods.opening() + methods.describe(section.record), []).append(section.record.run)
+        record = section.record
+        paragraphs.setdefault(methods.opening(record.has_field) + methods.describe(record), []).append(record.run)
     return _render(
         "subject.html",
         title=subject,

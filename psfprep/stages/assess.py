@@ -41,7 +41,7 @@ from psfprep.quality.evidence import gather_evidence
 from psfprep.quality.evidence.case import Case, OppositeScan, SecondReference
 from psfprep.quality.evidence.summary import located, with_best_scale
 from psfprep.quality.figures import imaged_object, with_agreement_after, with_shift_figures
-from psfprep.quality.steps import gradient_check, step_checks
+from psfprep.quality.steps import gradient_check, not_done, step_checks
 from psfprep.quality.verdict import judged
 from psfprep.quality.wrapping import WRAPPED, brain_wraps_round
 from psfprep.registration.alignment import onto_grid
@@ -102,7 +102,8 @@ def _own_correction(run: Opened, recipe: Recipe, written: Array, threads: int) -
     """
     if recipe.warp:
         build = with_unscaled(indices_of(run.volumes.roles, Role.QUANTITY), replace(recipe, warp=None))
-        written = np.abs(build(threads, None).apply(run.volume[..., None], [run.volumes.example])[..., 0])
+        volume = run.reference * np.exp(1j * np.angle(run.volume)) if run.series.is_complex else run.reference
+        written = np.abs(build(threads, None).apply(volume[..., None], [run.volumes.example])[..., 0])
     return Correction(run.example, recipe.shift / np.float32(run.example.readout.voxels_per_hz), written)
 
 
@@ -165,20 +166,22 @@ def _opposite(aligned: AlignedRun, series: Series | None) -> OppositeScan | None
 
 def _steps(run: Opened, resampled: Resampled, threads: int) -> tuple[StepCheck, ...]:
     """Return a check of each thing that could be done to the run's single volumes."""
-    roles, is_series = run.volumes.roles, run.reader.image.count > 1
-    done: list[StepCheck] = []
-    if resampled.sample and not is_series:
+    roles, record = run.volumes.roles, resampled.record
+    if run.reader.image.count == 1:
         return ()
+    left_out = dict.fromkeys([Step.MOTION] + [Step.EDDY] * (Role.WEIGHTED in roles), "it was not asked for")
+    left_out |= {Step(step): reason for step, reason in (record.left_out or {}).items()}
+    checks = {step: not_done(step, reason) for step, reason in left_out.items()}
     if resampled.sample:
         recipe = load_recipe(resampled.place_of(sampled_echo(resampled.files.operators)), recipe_types())
         sample = load_sample(resampled.sample, recipe)
-        unweighted = indices_of(roles, Role.SIGNAL) if Role.WEIGHTED in roles else ()
-        apart = how_far_apart(sample, run.slice_axis, unweighted, threads)
-        done = step_checks(
-            apart, sample.track, resampled.record.dynamic, declared_labels(run.series.source, len(roles))
-        )
-    possible = [Step.MOTION] * is_series + [Step.EDDY] * (Role.WEIGHTED in roles)
-    return (*done, *(StepCheck(step=step, reason="it was not corrected") for step in possible[len(done) :]))
+        apart = how_far_apart(sample, run.slice_axis, run.volumes.unweighted, threads)
+        if resampled.options.by_volume:
+            labels = declared_labels(run.series.source, len(roles))
+            checks |= {check.step: check for check in step_checks(apart, sample.track, record.dynamic, labels)}
+        else:  # what was tried has been left out
+            checks[Step.MOTION] = not_done(Step.MOTION, left_out[Step.MOTION], apart)
+    return tuple(checks.values())
 
 
 def _wrap_warnings(run: Opened, resampled: Resampled, written: Array) -> list[str]:

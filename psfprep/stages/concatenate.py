@@ -45,7 +45,7 @@ from psfprep.quality.displacement import displacement
 from psfprep.registration.alignment import register, undistorted
 from psfprep.registration.tracker import Tracker
 
-CONCATENATED = "Diffusion runs, each corrected, in one pose and at one gain"
+CONCATENATED = "Diffusion runs as one series, in one pose and at one gain"
 APART = 0.5  # voxels between two runs' b = 0, beyond which the series is not confirmed
 
 
@@ -246,6 +246,7 @@ class _Series:
             self._volumes(spaces, places),
             self.threads,
         )
+        shared |= self.record.distortion_keys
         files.json(sidecar_of(path), shared | self.lineage.sidecar(CONCATENATED, DistortionCorrection=about))
         files.text(sidecar_of(path).with_suffix(".bval"), number_rows(values))
         files.text(sidecar_of(path).with_suffix(".bvec"), number_rows(vectors.T))
@@ -280,7 +281,8 @@ def concatenate(members: Sequence[Member], output: Output, folder: Path, threads
     gains = _gains(lead, runs, examples, doubts)
     warnings = (*_warnings(lead, runs), *doubts)
     sources = [run.source for run in runs]
-    paths = output.names.concatenated(sources, is_rejoining)
+    names = replace(output.names, held_back=any(run.record.held_back for run in runs))
+    paths = names.concatenated(sources, is_rejoining)
     record = of_several(paths.name, [run.record for run in runs], "joins")
     parameters = record.parameters | {"concatenate": True}
     record = _checked(replace(record, parameters=parameters, warnings=warnings), lead, runs, examples, doubts)
@@ -290,11 +292,12 @@ def concatenate(members: Sequence[Member], output: Output, folder: Path, threads
     with output.transaction(record.run, record.combines or ()) as files:
         series.write(files, paths.image, spaces, float_header(grid.header))
         if (placed := lead.record.in_anatomy) and placed.space and placed.is_written:
-            images.append(replace(output.names, space=ANATOMY).concatenated(sources, is_rejoining).image)
+            images.append(replace(names, space=ANATOMY).concatenated(sources, is_rejoining).image)
             spaces = [replace(placed.space, pose=space.pose @ placed.space.pose) for space in spaces]
             series.write(files, images[1], spaces, header_in(placed.space, grid.header), placed.source)
         if is_rejoining:
-            files.lasting.update(output.names.image_files(lead.source.whole_file))
+            files.lasting.update(names.image_files(lead.source.whole_file))
+            files.dropped.update(set(names.either_way(lead.source.whole_file)) - files.lasting)
             _copy_maps(files, lead.source)
         files.json(paths.record, to_json(record))
         references = [each for member in members for each in member.aligned.fieldmap.origin.inputs]

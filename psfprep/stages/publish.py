@@ -27,37 +27,47 @@ MISALIGNMENT = (
 )
 # The keys of a quality file that each corrected image's sidecar repeats.
 SIDECAR_KEYS = (
-    "Method", "Reference", "Estimation", "Volumes", "Alignment", "Dynamic", "Steps", "Gradients", "Verdict",
-    "VerdictReason", "Flags", "Warnings",
+    "Method", "Reference", "Estimation", "Volumes", "Alignment", "Dynamic", "LeftOut", "Steps", "Gradients",
+    "Verdict", "VerdictReason", "Flags", "Warnings",
 )  # fmt: skip
 
 
-def publish_run(source: Source, resampled: Resampled, assessed: Assessed, output: Output) -> Published:
-    """Give a run's files their names, with its verdict and its provenance. `source` is its first file."""
+def publish_run(source: Source, resampled: Resampled, assessed: Assessed, output: Output, strict: bool) -> Published:
+    """Give a run's files their names, with its verdict and its provenance. `source` is its first file.
+
+    If it is `strict`, a flagged run is held back: its images get other names, and replace any under the usual ones.
+    """
     names, inputs = output.names, resampled.inputs
     warnings = dict.fromkeys(shortened(text, *(each.root for each in inputs)) for text in assessed.record.warnings)
-    record = replace(assessed.record, warnings=tuple(warnings))
+    is_held_back = strict and bool(assessed.record.flags)
+    record = replace(assessed.record, warnings=tuple(warnings), held_back=is_held_back or None)
+    renamed = resampled.if_held_back if is_held_back else {}
+
+    def final(path: Path) -> Path:
+        return renamed.get(str(path), path)
+
     with output.transaction(record.run) as files:
         for pending in resampled.pending:
-            files.take(pending)
-        files.lasting.update(resampled.lasting)
+            files.take(pending, final(pending.path))
+        files.lasting.update(map(final, resampled.lasting))
+        files.dropped.update(map(Path, renamed) if is_held_back else resampled.if_held_back.values())
         for draft in resampled.sidecars:
-            files.json(draft.path, _completed(draft, record))
+            files.json(final(draft.path), _completed(draft, record))
         if assessed.misalignment:
             left, header = np.load(assessed.misalignment), open_image(source.path).header
             Lineage(record.run, inputs).write_map(
                 files, names.misalignment(source), left, header, MISALIGNMENT, Units="mm"
             )
         files.json(names.record(source), to_json(record))
-        provenance.write_records(files, inputs, resampled.started, [record.reference.name])
-    return Published(resampled.files, names.record(source), files.paths)
+        provenance.write_records(files, inputs, resampled.started, [record.reference.name] * record.has_field)
+    return Published(resampled.files.renamed(final), names.record(source), files.paths)
 
 
 def _completed(draft: Draft, record: RunRecord) -> dict[str, object]:
     content = to_json(record)
     about = {key: content[key] for key in SIDECAR_KEYS if key in content}
     about |= {"Parameters": draft.parameters, "SuppliedMetadata": draft.supplied}
-    return draft.keys | {"DistortionCorrection": about}
+    return draft.keys | record.distortion_keys | {"DistortionCorrection": about}
 
 
 def publish_fieldmap(path: Path, output: Output) -> list[Path]:

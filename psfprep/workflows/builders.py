@@ -74,9 +74,10 @@ def _reference_wf(
     workflow.__desc__ = " ".join(reference.sentences(reference.planned(options))) + " "
     estimator = stage_for(estimator_of(reference), options, {**reference.ports}, name=reference.name)
     estimate = stage_node(estimator, "estimate", reference.name, resources.estimate(reference, omp_nthreads))
-    publish = stage_node(PublishFieldmap(**into(output)), "publish", reference.name, resources.publish(reference))
+    if reference.origin.has_field:
+        publish = stage_node(PublishFieldmap(**into(output)), "publish", reference.name, resources.publish(reference))
+        workflow.connect(estimate, "fieldmap", publish, "fieldmap")
     outputs = ports_node("outputnode", "distortion", "magnitude", "mask")
-    workflow.connect(estimate, "fieldmap", publish, "fieldmap")
     ports = [("fieldmap", "distortion"), ("magnitude", "magnitude"), ("mask", "mask")]
     workflow.connect([(estimate, outputs, ports)])
     return workflow
@@ -114,9 +115,14 @@ def init_run_wf(
     return workflow
 
 
+def _has_predictions(run: Run, options: Options) -> bool:
+    """Return whether the run's correction needs more than its operator holds."""
+    return bool(options.for_prediction) and run.dynamic == "eddy"
+
+
 def _combination_node(pairing: Pairing, options: Options, output: Output, omp_nthreads: int) -> Any:
     first, second = pairing.runs
-    options = replace(options, method=pairing.method, dynamic=first.dynamic, concatenate=False)
+    options = replace(options, method=pairing.method, motion=first.motion, dynamic=first.dynamic, concatenate=False)
     files: dict[str, Files] = {"in_files": first.sources, "opposite_files": second.sources}
     interface = stage_for(CombineRuns, options, files, parameters=recorded_options(options), **into(output))
     needs = resources.combine(first, omp_nthreads)
@@ -140,7 +146,7 @@ def _concatenation_node(
     ports = {"aligned": "fieldmaps", "quality": "qualities", "operator": "operators", "changes": "changes_files"}
     links: list[Link] = []
     for result, port in ports.items():
-        if having := [run for run in series.runs if result != "changes" or run.dynamic != "none"]:
+        if having := [run for run in series.runs if result != "changes" or _has_predictions(run, options)]:
             gather = Node(Merge(len(having)), f"{workflow_name(series.name)}_{port}", run_without_submitting=True)
             links += [(runs[run.name], gather, [(f"outputnode.{result}", f"in{n}")]) for n, run in enumerate(having, 1)]
             links.append((gather, node, [("out", port)]))
@@ -176,7 +182,7 @@ def plan_wf(plan: Plan, output: Output, omp_nthreads: int, name: str = "psfprep_
     """Return the graph that the app and `correct` run. Building it writes nothing."""
     options = plan.options
     workflow = LiterateWorkflow(name)
-    workflow.__desc__ = methods.opening()
+    workflow.__desc__ = methods.opening(options.reference != "none")
     first_steps = len(plan.references) + len({job for run in plan.runs for job in jobs_for(run)})
     for_fits, spare = (resources.spare_threads(omp_nthreads, steps) for steps in (first_steps, len(plan.runs)))
     references = {
@@ -199,7 +205,7 @@ def plan_wf(plan: Plan, output: Output, omp_nthreads: int, name: str = "psfprep_
         for run, which in zip(pairing.runs, ("", "opposite_"), strict=True):
             ports = [("outputnode.aligned", f"{which}fieldmap"), ("outputnode.quality", f"{which}quality")]
             ports.append(("outputnode.operator", f"{which}operator"))
-            ports += [("outputnode.changes", f"{which}changes_file")] * (run.dynamic != "none")
+            ports += [("outputnode.changes", f"{which}changes_file")] * _has_predictions(run, options)
             links.append((runs[run.name], node, ports))
         first = pairing.runs[0]
         draw = _combination_drawing(pairing, options, output)

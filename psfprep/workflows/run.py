@@ -27,8 +27,8 @@ from psfprep.workflows.resources import Needs
 
 
 def recorded_options(options: Options) -> dict[str, Any]:
-    """Return the options for provenance. The stages record the other two themselves."""
-    return {name: value for name, value in vars(options).items() if name not in ("gradient_file", "output_spaces")}
+    """Return the options for provenance. The stages record two themselves, and `strict` changes only names."""
+    return {key: each for key, each in vars(options).items() if key not in ("gradient_file", "output_spaces", "strict")}
 
 
 def first_echo(run: Run) -> dict[str, Files]:
@@ -48,11 +48,13 @@ def _stage_nodes(run: Run, options: Options, output: Output, omp_nthreads: int, 
         "reference_name": run.reference.name,
         "why": run.why,
         "warnings": list(run.warnings),
+        "left_out": {str(step): reason for step, reason in run.by_volume.left_out.items()},
         "parameters": recorded_options(options) | ({"anatomy": run.anatomy_note} if run.anatomy_note else {}),
     }
     nodes = [node(AlignFieldmap, "align", resources.align(run, options), "stand_in", "opposite")]
     if options.by_volume:
-        nodes.append(node(EstimateMotion, "motion", resources.track(run, options, omp_nthreads), *others))
+        needs = resources.track(run, options, omp_nthreads)
+        nodes.append(node(EstimateMotion, "motion", needs, *others, optional=list(run.by_volume.optional)))
     if run.anatomy:
         nodes.append(node(RegisterAnatomy, "register", resources.register(run, spare), "stand_in"))
     publish = stage_for(PublishRun, options, {"in_file": run.source}, **publishing(output))
@@ -75,8 +77,6 @@ def _further_scans(run: Run, ports: Sequence[str]) -> dict[str, Files]:
 
 def _wiring(options: Options) -> list[tuple[str, str, str, str]]:
     """Return each connection of a run's workflow, as a node and its output, and a later node and its input."""
-    is_dynamic = options.dynamic != "none"
-    of_motion = "changes_file" if is_dynamic else "motion_file"
     return [
         ("inputnode", "distortion", "align", "fieldmap"),
         ("inputnode", "magnitude", "align", "magnitude"),
@@ -85,7 +85,7 @@ def _wiring(options: Options) -> list[tuple[str, str, str, str]]:
         ("align", "fieldmap", "register", "fieldmap"),
         ("inputnode", "anatomy", "register", "witnesses"),
         ("align", "fieldmap", "resample", "fieldmap"),
-        ("motion", of_motion, "resample", of_motion),
+        *(("motion", port, "resample", port) for port in ("motion_file", "changes_file")),
         ("register", "registered", "resample", "registered"),
         ("align", "fieldmap", "assess", "fieldmap"),
         ("register", "registered", "assess", "registered"),
@@ -100,7 +100,7 @@ def _wiring(options: Options) -> list[tuple[str, str, str, str]]:
         ("inputnode", "anatomy", "draw", "witnesses"),
         ("inputnode", "anatomy", "outputnode", "anatomy"),
         ("align", "fieldmap", "outputnode", "aligned"),
-        *[("motion", "changes_file", "outputnode", "changes")] * is_dynamic,
+        ("motion", "changes_file", "outputnode", "changes"),
         ("publish", "out_files", "outputnode", "corrected"),
         *(("publish", port, "outputnode", port) for port in ("written", "quality", "operator")),
     ]
@@ -110,11 +110,12 @@ def run_wf(run: Run, options: Options, output: Output, omp_nthreads: int, spare:
     """Return the workflow of one run, without the nodes for its witnesses, which a dataset's runs share."""
     # Combining leaves the runs as they are, so it belongs neither in their records nor in their cache keys.
     options = replace(options, combine=Options.combine, combine_exponent=Options.combine_exponent, concatenate=False)
-    options = replace(options, dynamic=run.dynamic)
+    options = replace(options, motion=run.motion, dynamic=run.dynamic)
     workflow = LiterateWorkflow(name or workflow_name(run.name))
     aligning = [methods.TO_BE_ALIGNED] * (options.coregister != "header") + [methods.TO_BE_REFINED] * options.refine
-    correcting = methods.correction_sentences(run.method, options, run.echoes[0].is_complex)
-    workflow.__desc__ = " ".join(aligning + correcting) + " "
+    has_field = run.reference.origin.has_field
+    correcting = methods.correction_sentences(run.method, options, run.echoes[0].is_complex, has_field)
+    workflow.__desc__ = " ".join(aligning * has_field + correcting) + " "
 
     inputs = ports_node("inputnode", "distortion", "magnitude", "anatomy", "witnesses")
     outputs = ports_node("outputnode", "corrected", "written", "quality", "aligned", "operator", "anatomy", "changes")

@@ -1,7 +1,7 @@
 """The Boutiques descriptor, made from the parser: `python -m tests.cli.descriptor > boutiques.json`."""
 
 import json
-from argparse import Action
+from argparse import Action, BooleanOptionalAction
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,13 @@ MADE_BY_PSFPREP = ("output_dir", "work_dir", "bids_database_dir")
 LEADING_KEYS = ("[BIDS_DIR]", "[OUTPUT_DIR]", "[ANALYSIS_LEVEL]", "[PARTICIPANT_LABEL]", "[SESSION_LABEL]")
 
 
-def _input(action: Action) -> dict[str, Any]:
-    flag = next((name for name in action.option_strings if name.startswith("--")), None)
+def _flags(action: Action) -> list[str | None]:
+    """The first long one; of a switch with a flag for each value, both."""
+    flags = [name for name in action.option_strings if name.startswith("--")]
+    return flags if isinstance(action, BooleanOptionalAction) else flags[:1] or [None]
+
+
+def _input(action: Action, flag: str | None) -> dict[str, Any]:
     name = flag[2:].replace("-", "_") if flag else action.dest
     kinds: dict[Any, str] = {float: "Number", count: "Number", Path: "String" if name in MADE_BY_PSFPREP else "File"}
     entry = {
@@ -37,7 +42,8 @@ def _input(action: Action) -> dict[str, Any]:
 
 def descriptor() -> dict[str, Any]:
     parser = build_parser()
-    inputs = [_input(action) for action in parser._actions if action.dest not in ("help", "version")]
+    actions = [action for action in parser._actions if action.dest not in ("help", "version")]
+    inputs = [_input(action, flag) for action in actions for flag in _flags(action)]
     # Boutiques' rules for BIDS Apps fix the start of the command, and want the output as a folder too.
     keys = dict.fromkeys([*LEADING_KEYS, *(entry["value-key"] for entry in inputs)])
     output = next(entry for entry in inputs if entry["id"] == "output_dir")

@@ -33,10 +33,11 @@ def save_changes(files: Transaction, path: Path, found: Tracked) -> None:
     about, arrays = track_entries(found.track)
     description = {
         "format": FORMAT,
-        "version": Version.SLICES if found.track.slices else Version.CHANGING,
+        "version": max(Version),
         **about,
         "dynamics": to_json(found.dynamics),
         "warnings": found.warnings,
+        "left_out": found.left_out,
     }
     with zipfile.ZipFile(files.stage(path), "w") as archive:
         if predictions := found.predictions:
@@ -72,9 +73,10 @@ def read_changes(path: Path, run: Image) -> Tracked:
     with opened_archive(path, FORMAT, "a file of psfprep's changes of field", REMEDY) as (description, archive, shapes):
         found = Tracked(
             read_track(description, archive, run.shape),
-            from_json(Dynamics, description["dynamics"]),
+            description["dynamics"] and from_json(Dynamics, description["dynamics"]),
             tuple(description["warnings"]),
             _predictions(path, description, shapes, run.shape) if "predicted" in description else None,
+            dict(description["left_out"]),
         )
     if len(found.track.poses) != run.count:
         raise BadData(f"it does not give a field for each of {run.count} volumes", REMEDY, path)

@@ -44,24 +44,13 @@ TRACK_ARRAYS = {
 DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
-def _version(recipe: Recipe) -> Version:
-    if not recipe.readout.wraps:
-        return Version.UNWRAPPED
-    return Version.CHAIN if recipe.is_chained else recipe.format_version
-
-
-def _readout_entry(readout: Readout) -> dict[str, Any]:
-    """Versions 1 to 6 have no key for what they all do."""
-    return {key: value for key, value in asdict(readout).items() if (key, value) != ("wraps", True)}
-
-
 def save_recipe(files: Transaction, path: Path, recipe: Recipe) -> None:
     arrays: dict[str, Array] = {name: np.asarray(values, np.float32) for name, values in recipe.arrays().items()}
     description = {
         "format": FORMAT,
-        "version": _version(recipe),
+        "version": max(Version),
         "kind": recipe.kind,
-        "readout": _readout_entry(recipe.readout),
+        "readout": asdict(recipe.readout),
         "affine": recipe.affine.tolist(),
         "settings": recipe.settings(),
     }
@@ -164,13 +153,14 @@ def _recipe(recipe_type: type[Recipe], description: dict[str, Any], archive: Map
     given = {each.name: settings[each.name] for each in recipe_type.setting_fields() if each.name in settings}
     given |= {each.name: archive[each.name] for each in recipe_type.array_fields() if each.name in archive}
     is_series = description["version"] in (Version.SERIES, Version.CHANGING, Version.SLICES)
-    if description["version"] in (Version.CHAIN, Version.UNWRAPPED):
+    if description["version"] >= Version.CHAIN:
         is_series = "motion" in description
         given |= {"warp": _warp(description, archive), "space": _space(description)}
     recipe = recipe_type(
         readout=Readout(**description["readout"]),
         affine=np.reshape(description["affine"], (4, 4)),
         track=read_track(description, archive, given["shift"].shape) if is_series else None,
+        stays_positive=description["version"] >= Version.POSITIVE,
         **given,
     )
     finite = all(np.isfinite(values).all() for values in recipe.arrays().values())

@@ -166,6 +166,17 @@ def read_readout(source: Source, shape: Shape | None, warnings: list[str]) -> Re
     )
 
 
+def read_any_readout(source: Source, shape: Shape | None, affine: Array, warnings: list[str]) -> Readout:
+    """Return the readout of a run that is given no field, and so may lack its PhaseEncodingDirection."""
+    if source.metadata.get("PhaseEncodingDirection") is not None:
+        return read_readout(source, shape, warnings)
+    axis = str(source.metadata.get("PhaseEncodingAxis", "")).strip()[:1]
+    if axis not in DIRECTIONS:
+        axis = "i" if shape and read_slice_axis(source.metadata, shape, affine) == 1 else "j"
+    supplied = replace(source, metadata={**source.metadata, "PhaseEncodingDirection": axis})
+    return replace(read_readout(supplied, shape, []).without_time(), wraps=False, is_directed=False)
+
+
 def _if_valid(read: Callable[[Source], Value], source: Source, default: Value) -> Value:
     """For a key that few methods use. Those read it again, and are told what is wrong with it."""
     try:

@@ -11,7 +11,7 @@ import scipy
 from psfprep.model import psf
 from psfprep.model.operator import Operator, Store
 from psfprep.model.readout import Readout
-from psfprep.model.recipe import ON_GRID, Recipe, Version
+from psfprep.model.recipe import ON_GRID, Recipe
 from psfprep.numerics.arrays import TURN, Array, columns, phasor
 from psfprep.numerics.columnwise import jacobian, pull
 from psfprep.numerics.kernels import interpolation_matrix
@@ -62,10 +62,6 @@ class Deconvolution(PhaseAwareRecipe):
     r2star: Array | None = field(default=None, metadata=ON_GRID)  # 1/s
     r2: Array | None = field(default=None, metadata=ON_GRID)
     full: Array | None = field(default=None, metadata=ON_GRID)  # 1 where a column needs its full matrix; None for all
-
-    @property
-    def format_version(self) -> Version:
-        return Version.STATIC if self.full is None else Version.BANDED
 
     def _inversion(self, threads: int, store: Store | None) -> Operator:
         model = ColumnModel(self)

@@ -9,7 +9,7 @@ from psfprep.files.notes import PlacedAnatomy
 from psfprep.model.evidence import Against, Evidence, Head, Identity
 from psfprep.model.warp import ImageType, Straightness
 from psfprep.quality.comparison import Compared, compare_images, gain_over, scale_uncertainty
-from psfprep.quality.evidence.case import FITTED, Case, Comparison, concluded, not_compared
+from psfprep.quality.evidence.case import FITTED, NO_FIELD, Case, Comparison, concluded, not_compared
 
 
 def comparisons(case: Case) -> list[Comparison]:
@@ -21,8 +21,9 @@ def _compare(case: Case, placed: PlacedAnatomy) -> list[Compared]:
     note = placed.note
     if note.path is None or placed.pose is None or placed.identity is None:
         return [not_compared(Against.ANATOMY, note.source, placed.reason)]
-    if case.was_fitted_to(note.source):
-        evidence = Evidence(against=Against.ANATOMY, source=note.source, reason=FITTED, pose=placed.pose.round(6))
+    if case.was_fitted_to(note.source) or not case.reference.has_field:
+        reason = FITTED if case.reference.has_field else NO_FIELD
+        evidence = Evidence(against=Against.ANATOMY, source=note.source, reason=reason, pose=placed.pose.round(6))
         return [Compared(_with_identity(evidence, placed.identity))]
 
     image = open_image(note.path)

@@ -18,6 +18,7 @@ from psfprep.quality.findings import with_finding
 from psfprep.registration.correction import Correction
 
 Comparison = Callable[[], list[Compared]]  # with one independent scan; it may run on any thread
+NO_FIELD = "there is no field to check"
 FITTED = "the field was fitted to it, and a fit cannot judge itself"
 
 

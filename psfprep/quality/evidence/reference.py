@@ -16,7 +16,7 @@ SUSPECT_ROUGHNESS, SUSPECT_UNEXPLAINED = 0.0014, 0.37
 
 
 def comparisons(case: Case) -> list[Comparison]:
-    return [partial(_compare, case, case.origin.inputs[0].uri)]
+    return [partial(_compare, case, case.origin.inputs[0].uri)] * case.reference.has_field
 
 
 def _witness(case: Case) -> Witness:

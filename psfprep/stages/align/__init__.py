@@ -58,7 +58,7 @@ def align(
         fieldmap = read_fieldmap(path, raw=run.raw)
     echoes = run.checked(fieldmap.origin, [])
     grid = open_image(echoes[0].source.path)
-    _check_covers(fieldmap.distortion, grid, path)
+    _check_covers(fieldmap.distortion, grid, fieldmap.origin.path)
     opened = [Opened.of(each) for each in echoes]
     if stand_in and _is_faint(opened[0]):
         opened.insert(0, Opened.of(replace(run, echoes=[stand_in]).checked(fieldmap.origin, [])[0]))
@@ -69,7 +69,7 @@ def align(
         on_grid, refinement = _refined(on_grid, fieldmap, pose, opened[0], run, witnesses, threads)
     figures = replace(figures, refinement=refinement)
 
-    warnings = _warnings(fieldmap, path, opened[0], grid, figures.alignment, options)
+    warnings = _warnings(fieldmap, opened[0], grid, figures.alignment, options)
     origin = replace(fieldmap.origin, warnings=(*fieldmap.origin.warnings, *warnings))
     aligned = Fieldmap(on_grid, origin, Placement(grid.path, path, figures, magnitude))
     files = write_fieldmap(aligned, folder / f"{run.name}_desc-aligned", grid.header)
@@ -168,14 +168,14 @@ def _refined(
     return refine(on_grid, fieldmap, pose, scan, judged.series.source, witnesses, threads, run.gradients)
 
 
-def _warnings(
-    fieldmap: Fieldmap, path: Path, judged: Opened, run: Image, alignment: Alignment, options: AlignOptions
-) -> list[str]:
-    if alignment.outcome is Outcome.NO_SIGNAL:
+def _warnings(fieldmap: Fieldmap, judged: Opened, run: Image, alignment: Alignment, options: AlignOptions) -> list[str]:
+    if not fieldmap.distortion.has_field:
+        return []
+    if not judged.role.shows_anatomy:
         cause = "it has no volume with signal, so the field was neither aligned nor checked"
         return [message(cause, "Link its M0 scan or its series, if it has one.", judged.series.source.path)]
-    if not (fieldmap.distortion.has_image and judged.role.shows_anatomy) and not fieldmap.origin.warnings:
-        return [message("with no magnitude, it was neither aligned nor checked", "Give one.", path)]
+    if not fieldmap.distortion.has_image and not fieldmap.origin.warnings:
+        return [message("with no magnitude, it was neither aligned nor checked", "Give one.", fieldmap.origin.path)]
     is_stale = alignment.rotation > STALE_TURN and alignment.outcome is Outcome.MOVED and fieldmap.origin.is_measured
     if is_stale and not options.refine:
         cause = f"the head has turned by {alignment.rotation:.1f} degrees since its reference, which changes the field"

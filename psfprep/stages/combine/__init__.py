@@ -34,6 +34,7 @@ from psfprep.methods.shift import by_resampling
 from psfprep.methods.spaces import second_step
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
+from psfprep.model.positive import keep_positive
 from psfprep.model.predictions import Predictions
 from psfprep.model.recipe import Recipe
 from psfprep.model.records import to_json
@@ -58,8 +59,12 @@ def combine(
 ) -> Published:
     """Publish the combination of two runs, by the method that `options` name. `folder` is for scratch files."""
     started = provenance.now()
-    names, first = output.names, members[0].aligned
+    first = members[0].aligned
     matching = _matching(members, options)
+    if not matching.tracks:  # the steps for single volumes were left out of both runs
+        options = replace(options, motion="none", dynamic="none")
+    elif not any(track.changes for track in matching.tracks):
+        options = replace(options, dynamic="none")
     # The second run is brought to the first's pose, so the first's field serves both.
     pairs = list(zip(*(member.aligned.opened_echoes() for member in members), strict=True))
     recipes = [[_recipe(echo, first.distortion, options) for echo in pair] for pair in pairs]
@@ -69,6 +74,7 @@ def combine(
     warnings = (*_disagreement_warnings(first.first, apart, options), *[f"{record.run}: {WARPED}"] * bool(warp))
     record = replace(record, disagreement=apart, warnings=warnings)
 
+    names = replace(output.names, held_back=bool(record.held_back))
     images = tuple(tuple(names.image(part, combined=True) for part in echo.parts) for echo in first.echoes)
     with output.transaction(record.run, record.combines or ()) as files:
         files.json(names.record(lead, combined=True), to_json(record))
@@ -152,7 +158,8 @@ def _track(member: Member, options: CombineOptions) -> Track | None:
     if options.by_volume and not member.operator:
         remedy = "Give operator and opposite_operator."
         raise UsageError("with motion or dynamic, combining needs each run's operator", remedy, run.series.source.path)
-    return load_recipe(member.operator, recipe_types(), run.reader.image).track if member.operator else None
+    track = load_recipe(member.operator, recipe_types(), run.reader.image).track if member.operator else None
+    return None if track and track.is_still else track
 
 
 def _predictions(member: Member, options: CombineOptions) -> Predictions | None:
@@ -186,7 +193,7 @@ def _disagreement_warnings(run: Opened, millimetres: float | None, options: Comb
         return ()
     remedy = "Look at the single runs, and at their reference."
     if Role.WEIGHTED in run.volumes.roles and options.dynamic == "none":
-        remedy = "Eddy currents do that: use --dynamic auto."
+        remedy = "Eddy currents do that: use --dynamic eddy."
     elif not options.by_volume:
         remedy = "If the head moved, use --motion realign."
     return (
@@ -223,10 +230,12 @@ def _write_echo(
         return COMBINERS[options.combine].build(suited, options, threads, store)
 
     def combined(first: Array, second: Array, indices: Sequence[int], is_quantity: bool) -> Array:
+        given = first, second
         if undoing_changes:
-            first, second = (op.apply(each, indices) for op, each in zip(undoing_changes, (first, second), strict=True))
+            first, second = (op.apply(each, indices) for op, each in zip(undoing_changes, given, strict=True))
         gain = 1 if is_quantity else matching.gain  # a quantity does not follow the receiver's gain
-        return combination(np.iscomplexobj(first), is_quantity).apply(first, second * gain, indices)
+        result = combination(np.iscomplexobj(first), is_quantity).apply(first, second * gain, indices)
+        return keep_positive(result, *given)
 
     seconds = map(matching.moved, in_order(pair[1].reader, matching.order, Scratch(scratch, STORE_BUDGET)))
     roles = declared_roles(pair[0].series.source, reader.image.count)

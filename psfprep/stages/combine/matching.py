@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psfprep.model.operator import Operator
+from psfprep.model.positive import Positive
 from psfprep.model.predictions import Predictions
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
@@ -73,4 +74,4 @@ def match_runs(
         return Matching(order, gain)
     track = Track(pose[None], np.ones(1, bool), realign=True)
     realigning = Realigning(np.zeros_like(fields[0]), grid.readout, grid.affine, track, "cubic", False)
-    return Matching(order, gain, MagnitudeApart(realigning), has_moved=True)
+    return Matching(order, gain, Positive(MagnitudeApart(realigning)), has_moved=True)

@@ -3,7 +3,7 @@
 This stage knows nothing of the checks. It keeps for them only what can be gathered as the volumes stream past.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import numpy as np
 from psfprep.derivatives import provenance
 from psfprep.derivatives.aligned import AlignedRun
 from psfprep.derivatives.motion import TrackFiles, read_tracked
-from psfprep.derivatives.names import ANATOMY, Names
+from psfprep.derivatives.names import ANATOMY, IMAGE, Names
 from psfprep.derivatives.records import InAnatomy, ReferenceUsed, RunRecord, VolumesUsed
 from psfprep.derivatives.sidecars import parameters
 from psfprep.derivatives.unpublished import Resampled, RunFiles
@@ -24,8 +24,9 @@ from psfprep.files.source import Source, cited
 from psfprep.methods import method_named
 from psfprep.methods.base import MethodInputs
 from psfprep.methods.spaces import SECOND_STEP
-from psfprep.model.content import Role
 from psfprep.model.dynamics import Tracked
+from psfprep.model.evidence import Step
+from psfprep.model.predictions import Predictions
 from psfprep.model.track import Track
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
@@ -55,8 +56,9 @@ def resample(
     started = provenance.now()
     _check_names(names, sources_of(aligned.echoes))
     tracked = read_tracked(motion, aligned.first.reader.image, options) if motion else None
-    echoes = _echoes(aligned, tracked, options)
-    measured = echoes[0].recipe.track
+    options = _as_done(options, tracked.left_out if tracked else {})
+    measured = _track(aligned, tracked, options) if tracked else None
+    echoes = _echoes(aligned, measured, tracked.predictions if tracked else None, options)
     mask, of_mask = brain_of(aligned, echoes[0].recipe, registered)
     aligned = replace(aligned, warnings=(*aligned.warnings, *of_mask))
     further = [*aligned.fieldmap.origin.inputs, *(other.source.citation for other in fitted_with)]
@@ -64,12 +66,15 @@ def resample(
         own = RunWriter(files, names, aligned.run, options, echoes, further, folder, threads)
         gathering = Gathering(echoes, mask, measured) if measured else None
         own.write_maps(own.write_images(gathering), mask)
-        own.write_reference_image(aligned.distortion.image)
+        if aligned.distortion.has_field:
+            own.write_reference_image(aligned.distortion.image)
         if gathering:
             gathering.write_tables(files, names)
 
         placed = in_anatomy(registered, mask, aligned.distortion.affine, bool(aligned.run.spaces))
         moved = _into_anatomy(own, placed, mask)
+        writers = [own, *filter(None, [moved])]
+        flagged = {usual: held for writer in writers for usual, held in writer.if_held_back.items()}
         return Resampled(
             started=started,
             names=names,
@@ -77,20 +82,28 @@ def resample(
             inputs=tuple(own.lineage.sources),
             record=_record(aligned, echoes, tracked, placed, options),
             files=_final_names(own, placed, moved),
-            sidecars=(*own.drafts(), *(moved.drafts() if moved else ())),
+            sidecars=tuple(draft for writer in writers for draft in writer.drafts(aligned.distortion.has_field)),
             lasting=tuple(path for part in sources_of(aligned.echoes) for path in names.image_files(part)),
+            if_held_back=flagged,
             sample=gathering.save_sample(folder) if gathering else None,
-            pending=files.hand_over(),
+            pending=tuple(replace(each, if_held_back=flagged.get(str(each.path))) for each in files.hand_over()),
         )
 
 
 def _check_names(names: Names, sources: list[Source]) -> None:
     taken = {source.path.resolve() for source in sources}
     for source in sources:
-        if (path := names.image(source).resolve()) in taken:
-            cause = f"its result, {path.name}, would replace an input or another result"
-            raise UsageError(cause, "Rename it, or write to another folder.", source.path)
-        taken.add(path)
+        for path in (each.resolve() for each in names.either_way(source) if each.name.endswith(IMAGE)):
+            if path in taken:
+                cause = f"its result, {path.name}, would replace an input or another result"
+                raise UsageError(cause, "Rename it, or write to another folder.", source.path)
+            taken.add(path)
+
+
+def _as_done(options: UnwarpOptions, left_out: Collection[str]) -> UnwarpOptions:
+    """Return the options without the steps that the stage `motion` has found of no help."""
+    motion = "none" if Step.MOTION in left_out else options.motion
+    return replace(options, motion=motion, dynamic="none" if options.dynamic in left_out else options.dynamic)
 
 
 def _track(aligned: AlignedRun, tracked: Tracked, options: UnwarpOptions) -> Track:
@@ -102,10 +115,13 @@ def _track(aligned: AlignedRun, tracked: Tracked, options: UnwarpOptions) -> Tra
     return replace(track, poses=gradients.warp.true_poses(track.poses, points))
 
 
-def _echoes(aligned: AlignedRun, tracked: Tracked | None, options: UnwarpOptions) -> list[Echo]:
+def _echoes(
+    aligned: AlignedRun, track: Track | None, predictions: Predictions | None, options: UnwarpOptions
+) -> list[Echo]:
     """Return each echo with the recipe of its operator."""
     method = method_named(options.method)
-    track, predictions = (_track(aligned, tracked, options), tracked.predictions) if tracked else (None, None)
+    if track and not options.by_volume:  # every series that was tracked has a series operator, if only a still one
+        track = replace(Track.still(len(track.poses)), measured=track.measured)
     warp = aligned.run.gradients.warp if aligned.run.gradients else None
     echoes = []
     for opened in aligned.opened_echoes():
@@ -153,7 +169,8 @@ def _record(
         method=recipe.method,
         reference=ReferenceUsed(name=origin.name, label=origin.label, why=why, sources=cited(origin.inputs)),
         estimation=aligned.distortion.estimation,
-        volumes=VolumesUsed(first.volumes.example, first.volumes.others),
+        volumes=VolumesUsed(first.volumes.example, first.volumes.others, first.averaged),
+        left_out={**run.left_out, **(tracked.left_out if tracked else {})} or None,
         in_anatomy=placed,
         parameters=parameters(recipe, options, run.recorded),
         warnings=tuple(warnings),
@@ -166,14 +183,9 @@ def _method_warnings(echo: Echo, options: UnwarpOptions) -> list[str]:
     if recipe.method != options.method:
         cause = f"its grid, pose or readout differs from the PSF scan's, so the {options.method} does not fit"
         warnings.append(message(cause, f"It was corrected by --method {recipe.method}, through the field in Hz.", path))
-    if recipe.track and (unmeasured := int(np.sum(~recipe.track.measured))):
-        which, advice = "volumes that could not be registered", ""
-        if Role.WEIGHTED in opened.volumes.roles and not recipe.track.changes:
-            which = "diffusion-weighted or other volumes"
-            advice = " --dynamic auto measures it there, with the eddy currents."
-        warnings.append(
-            f"{path}: motion was not measured in {unmeasured} {which}, but interpolated from their neighbours.{advice}"
-        )
+    if recipe.track and options.by_volume and (unmeasured := int(np.sum(~recipe.track.measured))):
+        cause = f"{unmeasured} of its volumes could not be registered, so their poses are interpolated"
+        warnings.append(message(cause, "The confounds' motion_estimated marks them with 0.", path))
     return warnings
 
 

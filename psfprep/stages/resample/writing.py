@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from threading import Lock
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -31,6 +32,7 @@ from psfprep.numerics.sampling import sample
 from psfprep.options import UnwarpOptions
 
 CORRECTED = "Corrected for B0 distortion along phase encoding"
+STILL_DISTORTED = "Not corrected for B0 distortion, which is still in it. DistortionCorrection says what was done"
 NOISE_GAIN = "The factor by which the correction scales the standard deviation of white noise"
 REFERENCE_IMAGE = "The reference's undistorted image on the run's grid"
 
@@ -79,12 +81,19 @@ class RunWriter:
         name = self.names.series_operator if self.echoes[0].recipe.track else self.names.operator
         return tuple(name(echo.opened.series.source) for echo in self.echoes)
 
+    @property
+    def if_held_back(self) -> dict[str, Path]:
+        """For the name of each image and companion, the one that it gets if the run is flagged."""
+        held, parts = replace(self.names, held_back=True), sources_of(echo.opened.series for echo in self.echoes)
+        pairs = (zip(self.names.image_files(part), held.image_files(part), strict=True) for part in parts)
+        return {str(usual): flagged for each in pairs for usual, flagged in each}
+
     def in_space(self, name: str, space: Space, anatomy: str) -> "RunWriter":
         echoes = [Echo(opened, into_space(recipe, space)) for opened, recipe in self.echoes]
         return replace(self, names=replace(self.names, space=name), echoes=echoes, anatomy=anatomy)
 
     def write_images(self, observer: Observer | None = None) -> Array:
-        """Stream every echo through its operator. Returns the corrected magnitude that stands for the run."""
+        """Stream every echo through its operator. Returns the corrected reference volume."""
         examples = [
             self._write_echo(echo, paths, observer) for echo, paths in zip(self.echoes, self.images, strict=True)
         ]
@@ -93,11 +102,13 @@ class RunWriter:
     def _write_echo(self, echo: Echo, paths: Sequence[Path], observer: Observer | None) -> Array:
         run, recipe = echo
         files, names, source, image = self.files, self.names, run.series.source, run.reader.image
-        examples = []
+        # In double precision, the sum does not depend on the order in which the threads finish.
+        total, adding = np.zeros(recipe.result_grid.shape, np.float64, "F"), Lock()
 
         def watch(index: int, volume: Array) -> None:
-            if index == run.volumes.example:
-                examples.append(np.abs(volume))
+            if index in run.averaged:
+                with adding:
+                    np.add(total, np.abs(volume), total)
             if observer:
                 observer.add(run, index, volume)
 
@@ -111,7 +122,7 @@ class RunWriter:
             if operator.dense:
                 path, gain = names.noise_gain(source), operator.noise_gain()
                 self.lineage.write_map(files, path, gain, image.header, NOISE_GAIN, Units="arbitrary")
-        return examples[0]
+        return (total / len(run.averaged)).astype(np.float32)
 
     def write_maps(self, example: Array, mask: Array) -> None:
         """Write what the next step of an analysis asks for. `mask` is the brain on the run's own grid."""
@@ -135,11 +146,12 @@ class RunWriter:
     def write_transform(self, pose: Array, anatomy: str) -> None:
         handover.write_transform(self.files, self.names, self.lineage, self.source, pose, anatomy)
 
-    def drafts(self) -> Iterator[Draft]:
+    def drafts(self, has_field: bool) -> Iterator[Draft]:
         """Yield the sidecar of each image, but for its verdict."""
         for opened, recipe in self.echoes:
             lineage = self._lineage_of(opened.series.parts)
-            about = lineage.sidecar(CORRECTED + " and for gradient non-linearity" * bool(recipe.warp))
+            corrected = CORRECTED + " and for gradient non-linearity" * bool(recipe.warp)
+            about = lineage.sidecar(corrected if has_field else STILL_DISTORTED)
             used = parameters(recipe, self.options, self.run.recorded)
             for part in opened.series.parts:
                 keys = carried_over(part, bool(recipe.warp), self.anatomy) | about

@@ -1,0 +1,76 @@
+"""Which of a series' first volumes may stand for it, and which of them can be averaged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psfprep.numerics.arrays import TINY, Array, bright_level
+from psfprep.numerics.grids import resize
+from psfprep.numerics.masks import noise_level
+
+BLOCK = 4  # voxels along each side of a slice that are averaged, which takes the noise out of the comparison of slices
+STRIPED = 1.15  # times the usual difference between slices. A rigid move changes that by a few percent
+UNSETTLED = 1.03  # times the usual brightness, which a task or a breath changes by under 1%
+MOST_COMPARED, LEAST_PLANES = 2**16, 5  # voxels; of a larger volume, some planes in the middle are compared
+ALIKE = 0.05  # RMS difference as a share of tissue's brightness: a still head's pulse and breath stay under it
+OVER_NOISE = 1.3  # times the white noise, for a volume so grainy that noise alone exceeds that
+STILL = 0.05  # voxels RMS: averaging over a smaller move blurs nothing that can be seen
+
+
+class Summary(NamedTuple):
+    """What is needed of a volume to tell whether it is sound."""
+
+    mean: float
+    stripes: float  # the mean second difference across its slices, as a share of its mean
+
+    @classmethod
+    def of(cls, magnitude: Array, slice_axis: int) -> "Summary":
+        shape = tuple(n if axis == slice_axis else max(n // BLOCK, 1) for axis, n in enumerate(magnitude.shape))
+        mean = float(magnitude.mean())
+        bends = np.abs(np.diff(resize(magnitude, shape), 2, slice_axis))
+        return cls(mean, float(bends.mean()) / (mean + TINY) if bends.size else 0.0)
+
+
+def sound_volumes(summaries: dict[int, Summary], should_be_steady: bool) -> list[int]:
+    """Return the indices of the volumes whose slices fit together, in order. There is always one.
+
+    A jerk or a dropout sets single slices apart from their neighbours. In a series that `should_be_steady`, the
+    brighter volumes before the steady state are left out too.
+    """
+    means, stripes = (np.percentile(each, 50, method="lower") for each in zip(*summaries.values(), strict=True))
+    whole = [index for index, each in summaries.items() if each.stripes <= STRIPED * stripes]
+    steady = [index for index in whole if summaries[index].mean <= UNSETTLED * means]
+    return steady if should_be_steady and steady else whole
+
+
+class Likeness:
+    """Tells which volumes differ from a `first` (i, j, k) by little but noise."""
+
+    def __init__(self, first: Array) -> None:
+        planes = max(MOST_COMPARED // (first.shape[0] * first.shape[1]), LEAST_PLANES)
+        start = max(first.shape[2] - planes, 0) // 2
+        self.middle = np.s_[..., start : start + planes]
+        self.first = first[self.middle].copy()
+        self.level = bright_level(self.first)
+        self.bright = self.first > self.level / 2
+
+    def _move(self, other: Array) -> float:
+        """Return the RMS voxels by which an affine warp of the first volume explains its difference from `other`."""
+        axes = [axis for axis, n in enumerate(other.shape) if n > 2]
+        mean = (self.first + other) / 2  # whose noise is independent of the difference's
+        gradient = np.array([np.gradient(mean, axis=axis) for axis in axes])
+        inside = np.sum(gradient**2, 0) > 0
+        offsets = np.argwhere(inside).T.astype(np.float32)
+        terms = np.vstack([np.ones_like(offsets[:1]), offsets - np.argwhere(self.bright).mean(0, np.float32)[:, None]])
+        design = (gradient[:, None, inside] * terms).reshape(-1, terms.shape[1])
+        warp = np.linalg.lstsq(design @ design.T, design @ (other - self.first)[inside])[0].reshape(len(axes), -1)
+        return float(np.sqrt(np.mean(np.sum((warp @ terms[:, self.bright[inside]]) ** 2, 0))))
+
+    def holds_for(self, volume: Array) -> bool:
+        """Return whether a volume shows the head in the same pose and with the same contrast."""
+        other = volume[self.middle]
+        if not self.bright.any():
+            return False
+        difference = other - self.first
+        limit = max(ALIKE * self.level, OVER_NOISE * noise_level(difference, self.bright))
+        return bool(np.sqrt(np.mean(difference[self.bright] ** 2)) <= limit) and self._move(other) < STILL
