@@ -1,4 +1,4 @@
-"""The brain, its ventricles and its white matter in a T1w or T2w image: good enough to draw, and used for no figure."""
+"""The brain, its ventricles and its white matter in a T1w or T2w image: good enough to draw and to mask a run."""
 
 from enum import IntEnum
 

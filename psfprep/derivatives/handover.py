@@ -17,7 +17,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import grid_points
 
 REFERENCE = "The corrected volume that stands for the run"
-MASK = "Where the corrected run shows the brain"
+MASK = "The brain in the corrected run, as far as it stayed in the field of view"
 TRANSFORM = "Rigid, as ITK reads it: it carries the T1w's points to the corrected run's, and so that run onto the T1w"
 DEVIATION = (
     "A 3 by 3 matrix L at each voxel, row by row: a gradient g of the bvec file was L g there, in that file's axes, "

@@ -25,8 +25,9 @@ ROTATIONS = ("rot_x", "rot_y", "rot_z")
 DISPLACEMENT, MEASURED = "framewise_displacement", "motion_estimated"
 MOVE = (
     "The head's move from the first volume with signal, in RAS; "
-    "rotations about x, then y, then z, through the grid's centre"
+    "rotations about x, then y, then z, through the grid's centre. The desc-confounds table has fMRIPrep's convention"
 )
+STEP = "Power et al. (2012), from this table's columns. That of desc-confounds has other axes and another centre"
 CHANGE = "the field's change from the static field, over the object"
 
 
@@ -52,7 +53,7 @@ def motion_columns(track: Track, run: Image, trends: Array | None = None) -> lis
     steps = np.append(np.nan, track.framewise_displacement(centre))
     columns = [
         *(Column(name, values, MOVE, "mm" if name in TRANSLATIONS else "rad", ".8f") for name, values in parameters),
-        Column(DISPLACEMENT, steps, "Power et al. (2012)", "mm", ".6f"),
+        Column(DISPLACEMENT, steps, STEP, "mm", ".6f"),
         Column(MEASURED, track.measured, "1 if measured in this volume, 0 if interpolated from others"),
     ]
     if trends is None:

@@ -32,7 +32,7 @@ def filled_in(mask: Array) -> Array:
     return np.asarray(pieces[1:-1, 1:-1, 1:-1] != pieces[0, 0, 0])
 
 
-def _central_noise(image: Array) -> float:
+def central_noise(image: Array) -> float:
     """The noise in a few of the largest planes, in the middle, which is quick. They need not be acquired slices."""
     planes = np.moveaxis(image, int(np.argmin(image.shape)), 0)
     middle = planes[max(len(planes) - NOISE_SLICES, 0) // 2 :][:NOISE_SLICES]
@@ -41,14 +41,14 @@ def _central_noise(image: Array) -> float:
 
 def is_noisy(image: Array) -> bool:
     """Whether a magnitude volume's noise hides the outline of its dimmer tissue."""
-    return ABOVE_NOISE * _central_noise(image) > OBJECT_LEVEL * bright_level(image)
+    return ABOVE_NOISE * central_noise(image) > OBJECT_LEVEL * bright_level(image)
 
 
 def object_mask(image: Array) -> Array:
     """Where a magnitude volume shows the object. No brain extraction: scalp and phantoms count."""
     image = np.abs(image)
     tissue = bright_level(image)
-    level = np.clip(ABOVE_NOISE * _central_noise(image), OBJECT_LEVEL * tissue, tissue)
+    level = np.clip(ABOVE_NOISE * central_noise(image), OBJECT_LEVEL * tissue, tissue)
     return drop_specks(gaussian(image, OBJECT_BLUR) > level)
 
 

@@ -42,12 +42,9 @@ def imaged_object(corrected: Array, measured: Array) -> Array:
 
 
 def with_shift_figures(figures: Figures, recipe: Recipe, mask: Array, run: Scan) -> Figures:
-    """Return the figures with those of the shift within the object's `mask` (i, j, k), and of the head's motion."""
+    """Return the figures with those of the shift within the object's `mask` (i, j, k)."""
     shift, axis = recipe.shift, run.readout.axis
     millimetres = np.abs(shift[mask]) * geometry.voxel_sizes(run.affine)[axis]
-    if recipe.track:
-        steps = recipe.track.framewise_displacement(geometry.grid_centre(recipe.shape, recipe.affine))
-        figures = replace(figures, mean_framewise_displacement=round(float(steps.sum() / max(steps.size, 1)), 4))
     return replace(
         figures,
         shift_percentiles={str(p): round(float(np.percentile(millimetres, p)), 3) for p in PERCENTILES},

@@ -14,6 +14,7 @@ from psfprep.anatomy.tissues import Tissue
 from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.fieldmaps import read_fieldmap
+from psfprep.derivatives.fsl_motion import fsl_motion
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.keys.gradients import read_gradients
@@ -148,7 +149,8 @@ def _gradients(source: Source, image: Image) -> Array:
 def _plots(opened: Opened, record: RunRecord, recipe: Recipe, distortion: Distortion) -> figures.Figures:
     plots = [figures.psf_figure(distortion.ridge)] if distortion.ridge else []
     if recipe.track:
-        plots += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine))
+        steps = fsl_motion(recipe.track.poses, opened.example.data, recipe.affine).displacement
+        plots += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine), steps)
     if recipe.track and record.dynamic and recipe.readout.timed:
         trends = recipe.track.field_trends(distortion.mask, recipe.affine)
         gradients = _gradients(opened.series.source, opened.reader.image) if record.dynamic.kind == "eddy" else None

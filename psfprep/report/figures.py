@@ -136,10 +136,10 @@ def psf_figure(ridge: Ridge) -> Figures:
     }
 
 
-def motion_figures(track: Track, centre: Array) -> list[Figures]:
-    """`centre` is that of the rotations."""
+def motion_figures(track: Track, centre: Array, displacement: Array) -> list[Figures]:
+    """`centre` is that of the rotations, and `displacement` (T - 1,) the confounds' framewise displacement."""
     parameters = track.parameters(centre).T
-    steps = np.append(0, track.framewise_displacement(centre))
+    steps = np.append(0, displacement)
     return [
         plots.over_volumes("Translation (mm)", dict(zip("xyz", parameters[:3], strict=True))),
         plots.over_volumes("Rotation (degrees)", dict(zip("xyz", np.degrees(parameters[3:]), strict=True))),

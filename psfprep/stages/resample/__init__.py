@@ -69,18 +69,19 @@ def resample(
         if aligned.distortion.has_field:
             own.write_reference_image(aligned.distortion.image)
         if gathering:
-            gathering.write_tables(files, names)
+            gathering.write_tables(files, names, tracked.dynamics if tracked else None)
 
         placed = in_anatomy(registered, mask, aligned.distortion.affine, bool(aligned.run.spaces))
         moved = _into_anatomy(own, placed, mask)
         writers = [own, *filter(None, [moved])]
         flagged = {usual: held for writer in writers for usual, held in writer.if_held_back.items()}
+        record = _record(aligned, echoes, tracked, placed, options)
         return Resampled(
             started=started,
             names=names,
             options=options,
             inputs=tuple(own.lineage.sources),
-            record=_record(aligned, echoes, tracked, placed, options),
+            record=replace(record, mean_framewise_displacement=gathering.mean_displacement if gathering else None),
             files=_final_names(own, placed, moved),
             sidecars=tuple(draft for writer in writers for draft in writer.drafts(aligned.distortion.has_field)),
             lasting=tuple(path for part in sources_of(aligned.echoes) for path in names.image_files(part)),

@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from psfprep.derivatives.confounds import Timing, write_confounds
+import numpy as np
+
+from psfprep.derivatives.confounds import Confounds, Timing, write_confounds
+from psfprep.derivatives.fsl_motion import fsl_motion
 from psfprep.derivatives.motion import motion_columns, save_sample, write_table
 from psfprep.derivatives.names import Names
+from psfprep.derivatives.outliers import motion_outliers
 from psfprep.derivatives.signals import Signals
 from psfprep.files.atomic import Transaction
 from psfprep.files.source import as_number
 from psfprep.files.volumes import Opened
+from psfprep.model.dynamics import Dynamics
 from psfprep.model.track import Track
 from psfprep.motion.sample import Sample, sampled_echo
 from psfprep.numerics.arrays import Array
@@ -28,7 +33,10 @@ class Gathering:
         self.run, self.mask, self.measured = echoes[0].opened, mask, measured
         self.sampled, recipe = sampled_echo(echoes)
         self.sample = Sample(recipe)
-        self.signals = Signals(mask, self.run.reader.image.count)
+        self.motion = fsl_motion(measured.poses, self.run.example.data, self.run.example.affine)
+        track, affine = self.sample.track, recipe.affine
+        moves = None if track.realign else np.linalg.solve(affine, track.poses @ affine)
+        self.signals = Signals(mask, self.run.reader.image.count, moves, recipe.readout.periodic_axis)
 
     def add(self, echo: Opened, index: int, volume: Array) -> None:
         if echo is self.run:
@@ -39,11 +47,24 @@ class Gathering:
     def save_sample(self, folder: Path) -> Path:
         return save_sample(self.sample, folder / "sample.npz")
 
-    def write_tables(self, files: Transaction, names: Names) -> None:
-        source, image, track = self.run.series.source, self.run.reader.image, self.measured
-        in_hertz = track.changes and self.run.series.readout.timed
-        motion = motion_columns(track, image, track.field_trends(self.mask, image.affine) if in_hertz else None)
-        write_table(files, names.motion(source), motion)
+    @property
+    def mean_displacement(self) -> float:
+        """The mean of the confounds' framewise displacement, in mm."""
+        steps = self.motion.displacement
+        return round(float(steps.sum() / max(steps.size, 1)), 4)
+
+    def _confounds(self, dynamics: Dynamics | None) -> Confounds:
+        source = self.run.series.source
         unsettled = self.signals.unsettled if source.suffix in STEADY_SUFFIXES else 0
         timing = Timing(as_number(source.metadata.get("RepetitionTime")), unsettled)
-        write_confounds(files, names.confounds(source), motion, self.signals, timing)
+        dvars, std_dvars = self.signals.dvars()
+        outliers = motion_outliers(self.run, self.motion, std_dvars, dynamics)
+        return Confounds(self.signals.means, dvars, std_dvars, self.motion, outliers, timing)
+
+    def write_tables(self, files: Transaction, names: Names, dynamics: Dynamics | None) -> None:
+        """Write the tables of motion and of confounds. `dynamics` says which of a DWI's volumes have lost slices."""
+        source, image, track = self.run.series.source, self.run.reader.image, self.measured
+        in_hertz = track.changes and self.run.series.readout.timed
+        columns = motion_columns(track, image, track.field_trends(self.mask, image.affine) if in_hertz else None)
+        write_table(files, names.motion(source), columns)
+        write_confounds(files, names.confounds(source), self._confounds(dynamics), columns)
