@@ -10,8 +10,8 @@ from psfprep.numerics.grids import within
 from psfprep.numerics.sampling import sample
 
 # The Dice overlap with the run's own mask under which an outline has failed. Whole heads have over 0.9, and slabs
-# through the dropouts at the base of the brain about 0.85.
-LEAST_DICE = 0.8
+# through the dropouts at the base of the brain about 0.8.
+LEAST_DICE = 0.75
 # The outline follows the cortex closely and its pose is good to 2 or 3 mm, so the run's own mask counts a little beyond
 # it: to where a Gaussian of this share of the head's width falls to this level, which is 4 mm in an adult.
 RIM, IN_RIM = 0.02, 0.1

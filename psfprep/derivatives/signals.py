@@ -41,6 +41,7 @@ class Signals:
         self._series = np.zeros((self._sampled.size, count), np.float32)
         self._sums, self._squared_changes = np.zeros((2, size))  # of each voxel, over time
         self._changes = np.zeros(count)  # of each volume, squared and summed over voxels
+        self._whole_means = np.zeros(min(count, EARLY))
         self.means = np.zeros(count)
 
         self._lock = threading.Lock()
@@ -51,6 +52,8 @@ class Signals:
     def add(self, index: int, volume: Array) -> None:
         """Take note of a volume (i, j, k), on any thread. One that comes early waits for those before it."""
         volume = np.abs(volume) if np.iscomplexobj(volume) else volume
+        if index < EARLY:
+            self._whole_means[index] = np.nan_to_num(volume.mean(dtype=float))
         if self._moves is None:
             values = volume.ravel("F").take(self._places)
         else:
@@ -75,8 +78,8 @@ class Signals:
 
     @property
     def unsettled(self) -> int:
-        """How many volumes at the start have not reached the steady state."""
-        early = self.means[:EARLY]
+        """How many volumes at the start have not reached the steady state, by the mean of the whole image."""
+        early = self._whole_means
         distance = np.abs(early - np.median(early))
         least = max(UNSETTLED * np.median(distance) / MEDIAN_DEVIATION, ROUNDING * abs(np.median(early)))
         return int(np.argmin(distance > least))

@@ -2,10 +2,30 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn.interfaces.fmriprep import load_confounds
+from nipype.algorithms.confounds import cosine_filter
 
-from tests.helpers import BOLD, app, correct_in_process, data, one, read, rewrite, validator_errors
+from tests.dataset.test_asl import as_asl
+from tests.helpers import (
+    BOLD,
+    PHASEDIFF,
+    app,
+    as_dwi,
+    correct_in_process,
+    data,
+    edit,
+    one,
+    read,
+    remove,
+    rewrite,
+    validator_errors,
+)
 
 VOLUMES = 80
+
+
+def _rms_change(out):
+    series = data(one(out, "*preproc_bold.nii.gz"))[data(one(out, "*brain_mask.nii.gz")) > 0]
+    return np.sqrt(np.mean(np.diff(series) ** 2, 0))
 
 
 @pytest.fixture
@@ -22,18 +42,31 @@ def unsettled(simulate):
 
 
 def test_nilearn_finds_and_reads_them(unsettled, out):
-    correct_in_process(unsettled, out, motion="realign")
+    correct_in_process(unsettled, out, motion="realign", dynamic="none")
     strategy = ("motion", "high_pass", "global_signal", "scrub")
     limits = {"fd_threshold": 0.5, "std_dvars_threshold": 1.5}  # nilearn's defaults differ between its releases
     confounds, kept = load_confounds(str(one(out, "*preproc_bold.nii.gz")), strategy, motion="full", scrub=0, **limits)
-    assert confounds.shape == (VOLUMES, 24 + 2 + 1) and np.isfinite(confounds.to_numpy()).all()
+    assert confounds.shape == (VOLUMES, 24 + 1 + 1) and np.isfinite(confounds.to_numpy()).all()
     assert sorted(set(range(VOLUMES)) - set(kept)) == [0, 1, 2, 3, 50, 51]
 
 
-def test_they_hold_the_released_table_and_mark_the_unsettled_volumes(unsettled, out):
-    correct_in_process(unsettled, out, motion="follow")
+def test_they_restate_the_table_of_motion_and_mark_the_unsettled_volumes(unsettled, out):
+    correct_in_process(unsettled, out, motion="follow", dynamic="none")
     table, motion = (pd.read_csv(one(out, f"*{name}_timeseries.tsv"), sep="\t") for name in ("confounds", "motion"))
-    assert table[motion.columns].equals(motion) and list(read(one(out, "*confounds_timeseries.json"))) == list(table)
+    about, about_motion = (read(one(out, f"*{name}_timeseries.json")) for name in ("confounds", "motion"))
+    assert set(motion) < set(table) and list(about) == list(table)
+    assert "MCFLIRT" in about["trans_x"]["Description"] and "in RAS" in about_motion["trans_x"]["Description"]
+    signs = [1, -1, -1, 1, -1, -1]  # from RAS to MCFLIRT's
+    assert (
+        np.allclose(table[motion.columns[:6]], signs * motion.iloc[:, :6], atol=0.01)
+        and motion["trans_x"].abs()[50] > 3
+    )
+    mean = read(one(out, "*_quality.json"))["MeanFramewiseDisplacement"]
+    assert mean == pytest.approx(table["framewise_displacement"].mean(), abs=1e-4)
+    cosines = cosine_filter(np.ones((1, VOLUMES - 3)), read(unsettled / f"{BOLD}.json")["RepetitionTime"], 128)[1]
+    assert table.filter(like="cosine")[3:].to_numpy() == pytest.approx(cosines, abs=1e-7)
+    # The head is back in place for DVARS, although it has jerked by a voxel in the images.
+    assert table["std_dvars"][50] < 0.5 * _rms_change(out)[49] / np.median(_rms_change(out))
     assert np.array_equal(table.filter(like="non_steady_state_outlier"), np.eye(VOLUMES, 3))
     assert table["std_dvars"][5:45].mean() == pytest.approx(1, abs=0.15) and not table["cosine00"][:3].any()
     assert np.corrcoef(table["global_signal"], data(one(out, "*preproc_bold.nii.gz")).mean((0, 1, 2)))[0, 1] > 0.95
@@ -47,3 +80,21 @@ def test_the_raw_export_carries_the_true_motion_while_the_run_is_realigned(simul
     assert "almost no motion" in text and "--motion follow" in text and not validator_errors(export)
     assert table.read_text() == next(out.glob("sub-01/func/*confounds*.tsv")).read_text()
     assert "almost no motion" not in app(bids, out, "--motion", "follow") and not table.exists()
+
+
+def test_a_change_of_contrast_is_no_outlier_in_diffusion_or_perfusion_but_a_jerk_is(simulate, out):
+    bids, count = simulate(shape=(24, 32, 10), volumes=12), 12
+    asl = "sub-01/perf/sub-01_asl"
+    dwi = as_dwi(bids, BOLD, "dwi", [0] * 5 + [1000] + [0] * 6, np.outer(np.arange(count) == 5, [1, 0, 0]))
+    as_asl(bids, ["m0scan", "m0scan"] + ["control", "label"] * 5, target=asl)
+    series = data(bids / f"{BOLD}.nii.gz")
+    series[..., 9:] = np.roll(series[..., 9:], 1, 0)
+    rewrite(bids / dwi, lambda _: series * np.where(np.arange(count) == 5, 0.4, 1))
+    rewrite(bids / asl, lambda _: series * np.where(np.arange(count) < 2, 1, 0.5))
+    remove(bids, BOLD)
+    edit(bids / PHASEDIFF, IntendedFor=[f"bids::{stem}.nii.gz" for stem in (dwi, asl)])
+    correct_in_process(bids, out, motion="realign", dynamic="none")
+    for folder in ("dwi", "perf"):
+        table = pd.read_csv(one(out / "sub-01" / folder, "*confounds_timeseries.tsv"), sep="\t")
+        assert table["std_dvars"][:9].max() > 1.5
+        assert np.flatnonzero(table.filter(like="motion_outlier").any(axis=1)).tolist() == [9]
