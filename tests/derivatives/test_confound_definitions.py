@@ -1,6 +1,7 @@
 """A column with fMRIPrep's name is fMRIPrep's quantity: against Nipype's functions, nitransforms and geometry."""
 
 import tracemalloc
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
@@ -19,15 +20,15 @@ from tests.helpers import SHARED, correct_in_process, data, needs_shared, one, r
 MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 
 
-@pytest.fixture(autouse=True)
-def yule_walker(monkeypatch):
-    """Nipype leaves these equations to nitime, which is no dependency."""
+def nipypes_dvars(run, mask):
+    """Return dvars and std_dvars. Nipype leaves the Yule-Walker equations to nitime, which is no dependency."""
 
     def solved(series, order):
         covariances = np.correlate(series, series, "full")[len(series) - 1 :]
         return linalg.solve_toeplitz(covariances[:order], covariances[1 : order + 1])
 
-    monkeypatch.setattr(nipype, "_AR_est_YW", solved)
+    with mock.patch.object(nipype, "_AR_est_YW", solved):
+        return nipype.compute_dvars(str(run), str(mask), remove_zerovariance=True)[1::-1]
 
 
 def gathered(series, mask, order=None, moves=None):
@@ -48,7 +49,7 @@ def test_dvars_is_nipypes_from_every_voxel_and_from_a_sample(tmp_path, monkeypat
     paths = [str(tmp_path / name) for name in ("run.nii", "mask.nii")]
     for values, path in zip((series, np.uint8(mask)), paths, strict=True):
         nib.Nifti1Image(values, np.eye(4)).to_filename(path)
-    standardised, plain, _ = nipype.compute_dvars(*paths, remove_zerovariance=True)
+    plain, standardised = nipypes_dvars(*paths)
     ours = gathered(series, mask).dvars()
     assert np.allclose(ours, (plain, standardised), rtol=tolerance)
     assert np.array_equal(ours, gathered(series, mask, random.permutation(60)).dvars())
@@ -111,7 +112,7 @@ def test_the_real_siemens_bold_has_nipypes_confounds(tmp_path, monkeypatch):
         correct_in_process(bids, tmp_path / motion, motion=motion, dynamic="none")
         tables[motion] = pd.read_csv(one(tmp_path / motion / "sub-01/func", "*confounds*.tsv"), sep="\t")
     run, mask = (one(tmp_path / "realign/sub-01/func", f"*{name}.nii.gz") for name in ("preproc_bold", "brain_mask"))
-    standardised, plain, _ = nipype.compute_dvars(str(run), str(mask), remove_zerovariance=True)
+    plain, standardised = nipypes_dvars(run, mask)
     np.savetxt("motion.par", tables["realign"][MOTION[3:] + MOTION[:3]])
     steps = nipype.FramewiseDisplacement(in_file="motion.par", parameter_source="FSL").run().outputs
     expected = {

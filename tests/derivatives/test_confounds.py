@@ -5,6 +5,7 @@ from nilearn.interfaces.fmriprep import load_confounds
 from nipype.algorithms.confounds import cosine_filter
 
 from tests.dataset.test_asl import as_asl
+from tests.derivatives.test_confound_definitions import nipypes_dvars
 from tests.helpers import (
     BOLD,
     PHASEDIFF,
@@ -68,7 +69,10 @@ def test_they_restate_the_table_of_motion_and_mark_the_unsettled_volumes(unsettl
     # The head is back in place for DVARS, although it has jerked by a voxel in the images.
     assert table["std_dvars"][50] < 0.5 * _rms_change(out)[49] / np.median(_rms_change(out))
     assert np.array_equal(table.filter(like="non_steady_state_outlier"), np.eye(VOLUMES, 3))
-    assert table["std_dvars"][5:45].mean() == pytest.approx(1, abs=0.15) and not table["cosine00"][:3].any()
+    assert not table["cosine00"][:3].any()
+    correct_in_process(unsettled, realigned := out.with_name("realigned"), motion="realign", dynamic="none")
+    expected = nipypes_dvars(one(realigned, "*preproc_bold.nii.gz"), one(realigned, "*brain_mask.nii.gz"))[1]
+    assert table["std_dvars"][5:45].to_numpy() == pytest.approx(expected[4:44], rel=0.05)
     assert np.corrcoef(table["global_signal"], data(one(out, "*preproc_bold.nii.gz")).mean((0, 1, 2)))[0, 1] > 0.95
 
 
