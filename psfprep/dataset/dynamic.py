@@ -42,26 +42,28 @@ def _against_phase(echoes: Sequence[EpiSeries]) -> str | None:
     return next((text for text, holds in obstacles.items() if holds), None)
 
 
-def _against_eddy(runs: Sequence[EpiSeries], headers: Headers) -> str | None:
+def _against_eddy(runs: Sequence[EpiSeries], headers: Headers, predicts: bool) -> str | None:
+    """Any number of directions will do, unless an option `predicts` a volume's contrast from the others."""
     if not runs[0].source.companions.bvec:
         return "it has no bvec file"
-    directions = directions_in(runs, headers)
-    if directions < LEAST_DIRECTIONS:
+    if not directions_in(runs[:1], headers):
+        return "none of its weighted volumes has a direction"
+    if predicts and (directions := directions_in(runs, headers)) < LEAST_DIRECTIONS:
         return (
-            f"it has too few diffusion directions ({directions}); telling eddy currents from contrast takes at least "
+            f"it has too few diffusion directions ({directions}); predicting a volume from the others takes at least "
             f"{LEAST_DIRECTIONS}"
         )
     return None
 
 
 def _offer(
-    echoes: Sequence[EpiSeries], count: int, others: Sequence[EpiSeries], headers: Headers
+    echoes: Sequence[EpiSeries], count: int, others: Sequence[EpiSeries], headers: Headers, predicts: bool
 ) -> tuple[str, str | None]:
     """The kind that is meant for such a run, and what stands in its way."""
     first = echoes[0]
     roles = declared_roles(first.source, count)
     if Role.WEIGHTED in roles:
-        kind, obstacle = "eddy", _against_eddy([first, *others], headers)
+        kind, obstacle = "eddy", _against_eddy([first, *others], headers, predicts)
     elif roles.count(Role.SIGNAL) > 1 and first.source.suffix not in NO_TIME_SERIES:
         kind, obstacle = "phase", _against_phase(echoes)
     else:
@@ -95,7 +97,7 @@ def choose_dynamic(
     if image is None:
         return Choice()
     try:
-        kind, obstacle = _offer(echoes, image.count, others, headers)
+        kind, obstacle = _offer(echoes, image.count, others, headers, bool(options.for_prediction))
     except BadData:
         if asked != "none" or options.for_prediction:
             raise

@@ -13,7 +13,8 @@ FACTORS = np.array(list(combinations_with_replacement(range(4), 2)))
 ORDERS = np.count_nonzero(FACTORS, axis=1)
 SHELL_WIDTH = 0.1  # relative, between neighbouring b-values of one shell
 SAME_DIRECTION = np.cos(np.radians(5))
-LEAST_DIRECTIONS = 10  # a tensor has six terms; what is left over shows the misplacement
+# To predict a volume's contrast from the others: a tensor has six terms, and each must be measured with some to spare.
+LEAST_DIRECTIONS = 10
 
 
 def shells_of(values: Array) -> Array:

@@ -37,8 +37,12 @@ def _severity(sums: Sums) -> np.ma.MaskedArray:
     kept = np.ma.masked_array(sums.got / np.maximum(sums.due, TINY), ~judged)
     level = np.ma.median(kept, axis=1)[:, None]  # a whole volume may be brighter or darker
     loss = 1 - kept / np.maximum(level, TINY)
+    # Each volume helps to predict the others, which therefore seem too bright where it is dark.
+    loss *= 1 - 1 / len(loss)
+    # A few volumes may agree in one slice by chance, so no slice counts as steadier than the run's typical one.
+    typical = np.ma.median(np.abs(loss))
     loss -= np.ma.median(loss, axis=0)
-    spread = np.ma.median(np.abs(loss), axis=0) / MEDIAN_DEVIATION
+    spread = np.maximum(np.ma.median(np.abs(loss), axis=0), typical) / MEDIAN_DEVIATION
     return np.ma.asarray(loss / np.maximum(LEAST_LOSS, DEVIATIONS * spread))
 
 

@@ -73,6 +73,9 @@ class Fit:
     def find_dropout(self, in_place: bool) -> None:
         """Against the shell's median at first, and against the prediction once the volumes are `in_place`."""
         estimates = self.estimates
+        if len(self.vectors) < LEAST_COMPARED:
+            estimates.dropped[self.lost] = True
+            return
         probe = self.head.points(LEVELS[-1].every)
         reading = estimates.read(estimates.scans, probe, nearest_slice=True)
         missing = estimates.missing(reading)
@@ -91,6 +94,9 @@ class Fit:
         estimates.dropped = dropped_slices(sums, excitations) | self.lost[:, None]
 
     def run(self, level: Level, with_tilting: bool = False) -> None:
+        """Fits the volumes to each other at one level. A single volume has none to be fitted to."""
+        if len(self.vectors) == 1:
+            return
         head = self.head
         scans = self.estimates.blurred(level.blur * head.voxel, self.new_store())
         probe = head.points(level.every * self.thinning)
@@ -129,32 +135,69 @@ class Fit:
             self.find_dropout(in_place=True)
             self.run(LEVELS[-1])
 
+    def make_rigid(self) -> None:
+        """Drops the eddy fields. The mean shift that each gave the head becomes part of its translation."""
+        estimates = self.estimates
+        hertz = estimates.terms @ estimates.quadratics.at(self.head.probe.world).mean(1)
+        estimates.poses[:, :3, 3] += hertz[:, None] * estimates.steps
+        estimates.terms[:] = 0
+
     def unexplained(self) -> float:
-        """At points that the fit does not use."""
+        """At points that the fit does not use; 0 for a single volume, which nothing predicts."""
+        if len(self.vectors) == 1:
+            return 0.0
         scans = self.estimates.blurred(LEVELS[-1].blur * self.head.voxel, self.new_store())
         probe = self.head.points(LEVELS[1].every * self.thinning, 1)
         return compare(self.estimates, scans, probe, self.contrast).unexplained
 
 
-def _fit_unweighted(head: Head, volumes: Sequence[Volume], poses: Array, new_store: NewStore, threads: int) -> Fit:
-    """They have no eddy currents of their own, but a turn of the head changes their field. The first is at rest."""
-    alike = [replace(volume, value=1.0, vector=np.zeros(3), last_gradient=np.zeros(3)) for volume in volumes]
-    fit = Fit(head, alike, poses, new_store, threads)
+def _fit_unweighted(fit: Fit, at_rest: int) -> None:
+    """They have no eddy currents of their own, but a turn of the head changes their field.
+
+    The volume with the number `at_rest` is the reference, and so has neither moved nor another field.
+    """
     estimates = fit.estimates
-    for level in LEVELS[1:] if volumes[1:] else ():
+    for level in LEVELS[1:]:
         fit.run(level)
-        estimates.poses = estimates.poses @ np.linalg.inv(estimates.poses[0])
-        estimates.terms -= estimates.terms[0]
-        if len(volumes) >= LEAST_COMPARED:
+        estimates.poses = estimates.poses @ np.linalg.inv(estimates.poses[at_rest])
+        estimates.terms -= estimates.terms[at_rest]
+        if len(estimates.volumes) >= LEAST_COMPARED:
             fit.find_dropout(in_place=True)
     # With no gradient to tie it to, a uniform change cannot be told from a move along phase encoding.
     estimates.poses[:, :3, 3] += estimates.terms[:, :1] * estimates.steps
     estimates.terms[:, 0] = 0
-    return fit
 
+
+def _fit_weighted(fit: Fit, by_slices: bool) -> tuple[float, float]:
+    """Fits weighted volumes to each other, and returns what they leave `unexplained` before and after."""
+    estimates, head = fit.estimates, fit.head
+    fit.find_dropout(in_place=False)
+    before = fit.unexplained()
+    for level in LEVELS:
+        fit.run(level, with_tilting=level is not LEVELS[0] and bool(fit.vectors.any()))
+        fit.find_dropout(in_place=True)
+        if ADAPT: fit.prior.strength = min(1, ADAPT * fit.prior.shown(estimates.terms))
+        if ADAPTP and len(fit.vectors) > 1:
+            dt = np.diff(fit.prior.times)
+            D = np.diff(np.eye(len(dt) + 1), axis=0) / np.sqrt(dt)[:, None]
+            sq = np.mean((D @ estimates.parameters) ** 2, 1)
+            var = np.minimum(ADAPTP * (sq + sq.mean()) / 2 + 1e-6, 1e-4)
+            fit.prior.pose_precision = D.T @ (D / var[:, None])
+        if level is LEVELS[0]:  # early, so that the static field lies where the head does
+            estimates.poses = estimates.poses @ anchor.roughly(estimates, head)
+    if by_slices:
+        fit.follow_slices()
+    return before, fit.unexplained()
+
+
+ADAPT=0
+ADAPTP=0
 
 class Fitted(NamedTuple):
-    fits: tuple[Fit, ...]  # that of the first run's b = 0 volumes, if it has any; then that of all weighted ones
+    head: Head
+    # Of those kinds that there are: the first run's b = 0 volumes, weighted ones with a direction, and ones without.
+    fits: tuple[Fit, ...]
+    # These three are of the volumes with a direction.
     unexplained_before: float  # with the static field, and poses from b = 0
     unexplained_after: float
     stray: float  # voxels of shift at the object's radius, if the eddy fields do not follow the gradients
@@ -162,6 +205,7 @@ class Fitted(NamedTuple):
 
 def fit_eddy(
     reference: Scan,
+    index: int,
     field: Array,
     unweighted: Sequence[Volume],
     weighted: Sequence[Volume],
@@ -169,7 +213,13 @@ def fit_eddy(
     new_store: NewStore,
     threads: int = 1,
 ) -> Fitted:
-    """`reference` is the first run's first b = 0, with the static `field` (Hz) on its grid. Volumes are in order."""
+    """Return the pose and the eddy field of each volume, against the `reference`.
+
+    That is the first run's volume at `index`, with the static `field` (Hz) on its grid. Volumes are in order.
+
+    Weighted volumes with no direction are fitted apart, and get a rigid pose alone. A trace image is computed from
+    the other volumes as they were acquired, so among them it would hold each one where it is.
+    """
     head = Head(reference, field)
     tracker = Tracker(reference, field)
     found = [(volume, rigid[0].pose) for volume in unweighted if (rigid := tracker.find(volume.scan()))]
@@ -178,22 +228,25 @@ def fit_eddy(
         near = [(abs(each.index - volume.index), pose) for each, pose in found if each.run == volume.run]
         return min(near, key=lambda pair: pair[0], default=(0, np.eye(4)))[1]
 
-    fit = Fit(head, weighted, np.array(list(map(start_of, weighted))), new_store, threads)
-    estimates = fit.estimates
-    fit.find_dropout(in_place=False)
-    before = fit.unexplained()
-    for level in LEVELS:
-        fit.run(level, with_tilting=level is not LEVELS[0])
-        fit.find_dropout(in_place=True)
-        if level is LEVELS[0]:  # early, so that the static field lies where the head does
-            estimates.poses = estimates.poses @ anchor.roughly(estimates, head.b0, head.field)
-    if by_slices:
-        fit.follow_slices()
-    after = fit.unexplained()
-    estimates.poses = estimates.poses @ anchor.by_edges(estimates, head.b0, head.field, head.probe)
+    def fit_of(volumes: Sequence[Volume]) -> Fit | None:
+        return Fit(head, volumes, np.array(list(map(start_of, volumes))), new_store, threads) if volumes else None
+
     own = [volume for volume, _ in found if volume.run == 0]
-    fits = [_fit_unweighted(head, own, np.array(list(map(start_of, own))), new_store, threads)] if own else []
-    b0_poses = {volume.index: pose for each in fits for volume, pose in zip(own, each.estimates.poses, strict=True)}
-    estimates.poses = estimates.poses @ anchor.by_neighbours(estimates, b0_poses)
-    stray = fit.prior.stray(estimates.terms, tilts_of(estimates.poses)) * abs(reference.readout.voxels_per_hz)
-    return Fitted((*fits, fit), before, after, stray)
+    of_b0 = fit_of([replace(volume, value=1.0, vector=np.zeros(3), last_gradient=np.zeros(3)) for volume in own])
+    directed = fit_of([volume for volume in weighted if volume.vector.any()])
+    undirected = fit_of([volume for volume in weighted if not volume.vector.any()])
+    # These come first, since they alone fit the field's change with tilt, which all others then use.
+    before, after = _fit_weighted(directed, by_slices) if directed else (0.0, 0.0)
+    b0_poses, stray = {}, 0.0
+    if of_b0:
+        _fit_unweighted(of_b0, int(np.argmin([abs(volume.index - index) for volume in own])))
+        b0_poses = {volume.index: pose for volume, pose in zip(own, of_b0.estimates.poses, strict=True)}
+    if directed:
+        estimates = directed.estimates
+        anchor.to_b0(estimates, head, directed.prior, b0_poses)
+        stray = directed.prior.stray(estimates.terms, tilts_of(estimates.poses)) * abs(reference.readout.voxels_per_hz)
+    if undirected:
+        _fit_weighted(undirected, by_slices=False)
+        anchor.to_b0(undirected.estimates, head, undirected.prior, b0_poses)
+        undirected.make_rigid()
+    return Fitted(head, tuple(filter(None, (of_b0, directed, undirected))), before, after, stray)

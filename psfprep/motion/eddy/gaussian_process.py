@@ -27,9 +27,10 @@ class GaussianProcess:
         self.parameters = START
 
     def turn_to(self, vectors: Array) -> None:
-        """The directions (T, 3) as the head saw them."""
+        """The directions (T, 3) as the head saw them. A volume whose vector is zero shares no anisotropy."""
         cosines = np.clip(vectors @ vectors.T, -1, 1)
-        self.legendre = [scipy.special.eval_legendre(degree, cosines) for degree in DEGREES]
+        are_known = np.outer(vectors.any(1), vectors.any(1))
+        self.legendre = [scipy.special.eval_legendre(degree, cosines) * are_known for degree in DEGREES]
 
     def covariance(self, parameters: Array) -> Array:
         """(T, T), between the volumes at one voxel."""

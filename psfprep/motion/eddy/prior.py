@@ -19,6 +19,8 @@ OWN_GAIN = 1.5  # the fit shrinks what it leaves unexplained, so the true spread
 SHARED = 3.0  # an error of the static field, which only two polarities show
 STEP = 0.01  # of the object's radius: the head's move from one volume to the next, or 0.6 mm and 0.6 degrees
 FREE = 1e4  # Hz
+USUAL_STRENGTH = 0.5  # of FOR_GRADIENT, which is generous: what is assumed until the volumes show a scanner's own
+LEAST_CONTRAST = 0.1  # of the largest gradient: volumes whose gradients differ by less show little of that strength
 
 
 class EddyPrior:
@@ -31,26 +33,46 @@ class EddyPrior:
         self.last_gradients = last_gradients
         self.polarities = polarities
         self.own = FOR_GRADIENT / 10
+        self.strength = 1.0
+        self.times = times
         steps = np.diff(np.eye(len(times)), axis=0) / np.sqrt(np.diff(times))[:, None]
         self.pose_precision = steps.T @ steps / STEP**2
 
-    def _explained(self, order: int, degrees: Array) -> Array:
-        causes = [
-            FOR_GRADIENT[order] * self.gradients,
-            FOR_LAST_GRADIENT[order] * self.last_gradients,
-            FOR_DEGREE[order] * degrees,
-            FREE * self.polarities[:, None],
-            np.full((len(degrees), 1), SHARED * (np.ptp(self.polarities) > 0)),
-        ]
-        return np.hstack(causes)
+    def _precisions(self, degrees: Array, strength: float, shared: float) -> list[Array]:
+        """(T, T) for each order. `strength` scales the eddy currents, and all volumes may share a warp of `shared` Hz."""
+        result = []
+        for order, own in enumerate(self.own):
+            causes = np.hstack(
+                [
+                    strength * FOR_GRADIENT[order] * self.gradients,
+                    strength * FOR_LAST_GRADIENT[order] * self.last_gradients,
+                    FOR_DEGREE[order] * degrees,
+                    shared * self.polarities[:, None],
+                    np.full((len(degrees), 1), SHARED * (np.ptp(self.polarities) > 0)),
+                ]
+            )
+            result.append(np.linalg.inv(causes @ causes.T + own**2 * np.eye(len(causes))))
+        return result
 
     def precisions(self, degrees: Array) -> list[Array]:
         """(T, T) for each order, from the head's rotations (T, 3). A warp that all volumes share is left free."""
-        causes = (self._explained(order, degrees) for order in range(3))
-        return [
-            np.linalg.inv(each @ each.T + own**2 * np.eye(len(each)))
-            for each, own in zip(causes, self.own, strict=True)
-        ]
+        return self._precisions(degrees, self.strength, FREE)
+
+    def anchored(self, terms: Array, degrees: Array) -> list[Array]:
+        """Like `precisions`, with no shared warp, and for eddy currents as strong as the `terms` (T, 10) show them.
+
+        Volumes that do not differ by eddy currents are thus not given any in common either.
+        """
+        return self._precisions(degrees, self.shown(terms), 0)
+
+    def shown(self, terms):
+        def spread(values: Array) -> float:
+            shared = self.polarities @ values / (self.polarities @ self.polarities)
+            return float(np.sum((values - np.outer(self.polarities, shared)) ** 2))
+
+        linear = terms[:, ORDERS == 1] / FOR_GRADIENT[1]
+        shown = spread(linear) / linear.shape[1] + (USUAL_STRENGTH * LEAST_CONTRAST) ** 2
+        return float(np.sqrt(shown / (spread(self.gradients) + LEAST_CONTRAST**2)))
 
     def stray(self, terms: Array, tilts: Array) -> float:
         """The RMS in Hz of the linear terms that no gradient or tilt (T, 2) explains, if that is most; else 0."""

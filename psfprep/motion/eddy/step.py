@@ -19,13 +19,11 @@ from psfprep.motion.eddy.gaussian_process import GaussianProcess, completed, lev
 from psfprep.motion.eddy.prior import EddyPrior
 from psfprep.motion.eddy.scans import Kept
 from psfprep.motion.eddy.tilting import tilts_of
-from psfprep.motion.eddy.volumes import Estimates
+from psfprep.motion.eddy.volumes import POSE_TERMS, UNKNOWNS, Estimates
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.registration.probe import Probe
 from psfprep.runtime.threads import thread_map
 
-POSE_TERMS = 6
-UNKNOWNS = POSE_TERMS + ORDERS.size
 MOST_MISSING = 0.5  # of the volumes, at a point that is used
 CHUNK = 2000  # points
 BAND = 256  # equations that a thread sums at once: fixed, so that the rounding does not depend on the threads

@@ -23,6 +23,8 @@ from psfprep.registration.search import Moves
 from psfprep.registration.tracker import blurred_scan
 from psfprep.runtime.threads import thread_map
 
+POSE_TERMS = 6  # three translations and three rotations
+UNKNOWNS = POSE_TERMS + ORDERS.size  # of each volume: its pose, and then the terms of its eddy field
 MARGIN = 0.1  # voxels beyond the outermost centres that count as in view
 TOUCHED = 0.25  # the share of a point's value that may come from a slice with dropout
 

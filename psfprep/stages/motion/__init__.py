@@ -14,6 +14,7 @@ from psfprep.files.atomic import transaction
 from psfprep.files.formats.changes import save_changes
 from psfprep.files.series import Raw, Series
 from psfprep.files.volumes import Opened
+from psfprep.model.content import Role
 from psfprep.model.dynamics import Dynamics, Tracked
 from psfprep.model.evidence import Step
 from psfprep.model.track import Track
@@ -22,7 +23,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.options import TrackOptions
 from psfprep.registration.tracker import Tracker
 from psfprep.runtime.progress import counted
-from psfprep.stages.motion.eddy import with_eddy_currents
+from psfprep.stages.motion.eddy import with_eddy_currents, with_rigid_poses
 from psfprep.stages.motion.phase import from_phase
 from psfprep.stages.motion.trial import objection_to
 
@@ -60,7 +61,8 @@ def _with_eddy_currents(
     # A run with no b = 0 is brought to the pose of the one that the field was aligned to in its place.
     runs.sort(key=lambda each: each.series.source.uri != aligned.figures.stand_in)
     own = next(number for number, each in enumerate(runs) if each is aligned.first)
-    found = with_eddy_currents(runs, own, aligned.distortion.field, options, folder, threads)
+    measure = with_eddy_currents if options.dynamic == "eddy" else with_rigid_poses
+    found = measure(runs, own, aligned.distortion.field, options, folder, threads)
     return replace(found, dynamics=found.dynamics and others.noted_in(found.dynamics))
 
 
@@ -68,7 +70,7 @@ def _fitted(aligned: AlignedRun, options: TrackOptions, others: Others, folder: 
     first, field = aligned.first, aligned.distortion.field
     if options.dynamic == "phase":
         return from_phase(first, aligned.opened_echoes()[1:], field, threads)
-    if options.dynamic == "eddy":
+    if options.dynamic == "eddy" or Role.WEIGHTED in first.volumes.roles:
         return _with_eddy_currents(aligned, options, others, folder, threads)
     return _rigid(first, field, threads)
 

@@ -1,4 +1,4 @@
-"""--dynamic eddy: from a diffusion run's files to each volume's pose and eddy field, and to what it has lost."""
+"""From a diffusion run's files to each volume's pose; with --dynamic eddy, to its eddy field and what it has lost."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from psfprep.errors import BadData
-from psfprep.files.keys.gradients import LOW_B, read_gradients
+from psfprep.files.keys.gradients import LOW_B, read_gradients, read_values
 from psfprep.files.keys.slices import read_excitations
 from psfprep.files.scratch import Scratch
 from psfprep.files.volumes import Opened
 from psfprep.model.content import Role, is_blank, is_noise
-from psfprep.model.diffusion import LEAST_DIRECTIONS, vector_axes
+from psfprep.model.diffusion import LEAST_DIRECTIONS, ORDERS, count_directions, vector_axes
 from psfprep.model.dynamics import Dynamics, Tracked, percent
 from psfprep.model.predictions import Predicted, Predictions
 from psfprep.model.scan import Scan
@@ -34,6 +34,7 @@ from psfprep.runtime.progress import counted
 LARGEST_SLICE = 80  # voxels along each side: sixteen numbers a volume need no more
 HELD_BYTES = 128 * 2**20  # of each copy of the series; the rest goes to a file
 STRAY = 0.25  # voxels
+USUAL_B = 1000.0  # s/mm2, for weighted volumes with no bval file. Only the ratios of b-values matter
 MOST_LISTED = 8  # volumes, in a warning
 
 
@@ -49,17 +50,26 @@ def _slice_order(run: Opened) -> Array:
     return np.arange(run.reader.image.shape[run.slice_axis])[:: int(run.example.to_standard[run.slice_axis, 1])]
 
 
-def _volumes(run: Opened, number: int, store: Scratch) -> Iterator[Volume]:
-    """Without those that are blank or noise, and trace images, which have a b-value and no direction."""
+def _gradients(run: Opened) -> tuple[Array, Array]:
+    """Return the b-values (T,), and the directions (T, 3) in RAS, which are zero where they are not known."""
     image, source = run.reader.image, run.series.source
-    values, vectors = read_gradients(source, image.count)
-    vectors = vectors @ vector_axes(image.affine).T
+    if source.companions.bval and source.companions.bvec:
+        values, vectors = read_gradients(source, image.count)
+        return values, vectors @ vector_axes(image.affine).T
+    assumed = USUAL_B * np.array([role is Role.WEIGHTED for role in run.volumes.roles])
+    return read_values(source, image.count) if source.companions.bval else assumed, np.zeros((image.count, 3))
+
+
+def _volumes(run: Opened, number: int, store: Scratch) -> Iterator[Volume]:
+    """Without those that are blank, and the b = 0 volumes that are noise."""
+    image, source = run.reader.image, run.series.source
+    values, vectors = _gradients(run)
     last_gradients = np.vstack([np.zeros(3), np.sqrt(values)[:, None] * vectors])
     slice_axis = int(run.example.to_standard[run.slice_axis, 0])
     excitations = read_excitations(source, image.shape[run.slice_axis])
     excitations = replace(excitations, numbers=excitations.numbers[_slice_order(run)])
     for index, raw in enumerate(counted(run.reader.raw_volumes(), image.count, "reading volume")):
-        is_weighted = run.volumes.roles[index] is Role.WEIGHTED and vectors[index].any()
+        is_weighted = run.volumes.roles[index] is Role.WEIGHTED
         magnitude = run.reader.magnitude(raw) if is_weighted else run.head_in(index, raw)
         if magnitude is not None and not is_blank(magnitude):
             scan = Kept.of(_reduced(run, magnitude).standard(), store)
@@ -90,17 +100,22 @@ class _Result:
         numbered = enumerate(fit.estimates.volumes)
         return {volume.index: number for number, volume in numbered if volume.run == self.number}
 
+    def rigid_track(self) -> Track:
+        poses: list[Array | None] = [None] * self.run.reader.image.count
+        for fit in self.fitted.fits:
+            for index, number in self.places(fit).items():
+                poses[index] = fit.estimates.poses[number]
+        return track_of(poses, self.run.example)
+
     def track(self, by_slices: bool) -> Track:
         image, order = self.run.reader.image, _slice_order(self.run)
-        poses: list[Array | None] = [None] * image.count
-        terms = np.zeros((image.count, self.fitted.fits[0].estimates.terms.shape[1]))
+        terms = np.zeros((image.count, ORDERS.size))
         moves = np.zeros((image.count, order.size, 6))
         for fit in self.fitted.fits:
             for index, number in self.places(fit).items():
-                poses[index], terms[index] = fit.estimates.poses[number], fit.estimates.terms[number]
-                moves[index] = fit.estimates.moves[number, order]
-        track = track_of(poses, self.run.example)
-        head = self.fitted.fits[0].head
+                terms[index], moves[index] = fit.estimates.terms[number], fit.estimates.moves[number, order]
+        track = self.rigid_track()
+        head = self.fitted.head
         tilting = np.array([self._stored(each) for each in head.tilting.coefficients])
         shared = head.quadratics, image.shape, image.affine, tilting if tilting.any() else None
         changes = field_changes(track.poses, terms, *shared)
@@ -145,12 +160,14 @@ class _Result:
         return Predictions(self.run.slice_axis, volumes) if volumes else None
 
 
-def _warnings(path: Path, dropped: dict[int, tuple[int, ...]], stray: float, options: TrackOptions) -> Iterator[str]:
-    if dropped and not options.replace_dropouts:
+def _warnings(path: Path, dropped: dict[int, tuple[int, ...]], stray: float, can_replace: bool) -> Iterator[str]:
+    """`dropped` are the slices with dropout that stay in the output, by volume."""
+    if dropped:
         volumes = ", ".join(map(str, list(dropped)[:MOST_LISTED])) + ", ..." * (len(dropped) > MOST_LISTED)
         yield (
             f"{path}: slices with signal dropout: {sum(map(len, dropped.values()))}, in volumes {volumes} (from 0). "
-            "They were left out of the fit: see DropoutSlices in the quality file. --replace-dropouts replaces them."
+            "They were left out of the fit: see DropoutSlices in the quality file."
+            + " --replace-dropouts replaces them." * can_replace
         )
     if stray > STRAY:
         yield (
@@ -173,6 +190,35 @@ def _moves_within(track: Track, run: Opened) -> dict[str, float] | None:
     return sizes
 
 
+def _read(runs: Sequence[Opened], own: int, store: Scratch) -> tuple[list[Volume], list[Volume]]:
+    """Return the volumes with b = 0, and the weighted ones; none of those if the run at `own` has only noise there."""
+    volumes = [volume for number, each in enumerate(runs) for volume in _volumes(each, number, store)]
+    weighted = [volume for volume in volumes if volume.value >= LOW_B]
+    own_sum = sum(volume.scan().data for volume in weighted if volume.run == own)
+    shows_head = np.ndim(own_sum) > 0 and not is_noise(np.asarray(own_sum))
+    return [volume for volume in volumes if volume.value < LOW_B], weighted if shows_head else []
+
+
+def _reference(first: Opened, field: Array) -> tuple[Scan, int, Array]:
+    """Return the reference volume, its index and the static field, as `fit_eddy` takes them."""
+    return _reduced(first, first.example.data), first.volumes.example, _reduced(first, field).data
+
+
+def with_rigid_poses(
+    runs: Sequence[Opened], own: int, field: Array, options: TrackOptions, folder: Path, threads: int
+) -> Tracked:
+    """Return a rigid pose for every volume of a diffusion run, and no field. The arguments are `with_eddy_currents`'.
+
+    The eddy fields are fitted all the same, or their shear would pass for a rotation and turn the b-vectors.
+    Weighted volumes that are only noise get poses interpolated from b = 0.
+    """
+    new_store = partial(Scratch, folder, HELD_BYTES)
+    fitted = fit_eddy(*_reference(runs[0], field), *_read(runs, own, new_store()), False, new_store, threads)
+    for fit in fitted.fits:
+        fit.make_rigid()
+    return Tracked(_Result(fitted, runs, own).rigid_track())
+
+
 def with_eddy_currents(
     runs: Sequence[Opened], own: int, field: Array, options: TrackOptions, folder: Path, threads: int
 ) -> Tracked:
@@ -180,19 +226,19 @@ def with_eddy_currents(
 
     `folder` takes what outgrows memory.
     """
-    path, first = runs[own].series.source.path, runs[0]
+    path = runs[own].series.source.path
     new_store = partial(Scratch, folder, HELD_BYTES)
-    store = new_store()
-    volumes = [volume for number, each in enumerate(runs) for volume in _volumes(each, number, store)]
-    weighted = [volume for volume in volumes if volume.value >= LOW_B]
-    unweighted = [volume for volume in volumes if volume.value < LOW_B]
-    own_mean = sum(volume.scan().data for volume in weighted if volume.run == own)
-    if len(weighted) < LEAST_DIRECTIONS or np.ndim(own_mean) == 0 or is_noise(np.asarray(own_mean)):
-        cause = f"fewer than {LEAST_DIRECTIONS} of its weighted volumes show the head, too few for eddy currents"
-        raise BadData(cause, "Check the scan, or leave out --dynamic.", path)
+    unweighted, weighted = _read(runs, own, new_store())
+    if not weighted:
+        cause = "none of its weighted volumes show the head, so their eddy currents cannot be measured"
+        raise BadData(cause, "Check the scan, or give --dynamic none.", path)
+    vectors = np.array([volume.vector for volume in weighted])
+    vectors = vectors[vectors.any(1)]
+    if options.for_prediction and len(vectors) < LEAST_DIRECTIONS:
+        cause = f"fewer than {LEAST_DIRECTIONS} of its weighted volumes show the head, too few to predict each other"
+        raise BadData(cause, f"Check the scan, or leave out {options.for_prediction}.", path)
     by_slices = options.motion == "slices"
-    reference, reduced_field = _reduced(first, first.example.data), _reduced(first, field).data
-    fitted = fit_eddy(reference, reduced_field, unweighted, weighted, by_slices, new_store, threads)
+    fitted = fit_eddy(*_reference(runs[0], field), unweighted, weighted, by_slices, new_store, threads)
     result = _Result(fitted, runs, own)
     track, dropped = result.track(by_slices), result.dropped()
     dynamics = Dynamics(
@@ -204,5 +250,6 @@ def with_eddy_currents(
         moves_within_volumes=_moves_within(track, runs[own]),
         follows_vectors=fitted.stray <= STRAY,
     )
-    warnings = tuple(_warnings(path, dropped, fitted.stray, options))
+    can_replace = count_directions(vectors) >= LEAST_DIRECTIONS
+    warnings = tuple(_warnings(path, {} if options.replace_dropouts else dropped, fitted.stray, can_replace))
     return Tracked(track, dynamics, warnings, result.predictions(field, options.replace_dropouts, new_store))
