@@ -19,14 +19,13 @@ import numpy as np
 from psfprep.model.diffusion import ORDERS
 from psfprep.motion.eddy.head import Head
 from psfprep.motion.eddy.offset import SHARED_TERMS, WARPS, Offset, offset_of
-from psfprep.motion.eddy.prior import STEP, EddyPrior
+from psfprep.motion.eddy.prior import LEAST_STEP, SHRINKAGE, STEP, EddyPrior
 from psfprep.motion.eddy.volumes import POSE_TERMS, Estimates
 from psfprep.numerics.arrays import Array
 from psfprep.registration.alignment import Registration, undistorted
 from psfprep.registration.probe import Probe
 
 MOST_AVERAGED = 16  # volumes, in the mean that is compared with b = 0: by then its noise no longer matters
-LEAST_STEP = 0.001  # of the object's radius, or radians: even a still head moves by 0.06 mm and 0.06 degrees
 POOLED_STEPS = 3  # that the mean over all six parameters counts for, in each one's own variance: few steps say little
 JUMP = 3  # deviations, beyond which the head has moved between a b = 0 and its neighbour after all
 
@@ -105,7 +104,7 @@ def _by_neighbours(estimates: Estimates, b0_poses: dict[int, Array]) -> tuple[li
     differences = _differences(times, count)
     steps = differences @ np.vstack([estimates.parameters, estimates.rigid.steps_to(b0_poses.values())])
     is_gap = differences[:, count:].any(1)
-    squares = steps[~is_gap] ** 2
+    squares = (SHRINKAGE * steps[~is_gap]) ** 2
     pooled = squares.mean() if squares.size else STEP**2
     variances = (squares.sum(0) + POOLED_STEPS * pooled) / (len(squares) + POOLED_STEPS) + LEAST_STEP**2
     designs = np.zeros((len(steps), POSE_TERMS, SHARED_TERMS + count))

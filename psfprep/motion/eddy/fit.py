@@ -176,22 +176,13 @@ def _fit_weighted(fit: Fit, by_slices: bool) -> tuple[float, float]:
     for level in LEVELS:
         fit.run(level, with_tilting=level is not LEVELS[0] and bool(fit.vectors.any()))
         fit.find_dropout(in_place=True)
-        if ADAPT: fit.prior.strength = min(1, ADAPT * fit.prior.shown(estimates.terms))
-        if ADAPTP and len(fit.vectors) > 1:
-            dt = np.diff(fit.prior.times)
-            D = np.diff(np.eye(len(dt) + 1), axis=0) / np.sqrt(dt)[:, None]
-            sq = np.mean((D @ estimates.parameters) ** 2, 1)
-            var = np.minimum(ADAPTP * (sq + sq.mean()) / 2 + 1e-6, 1e-4)
-            fit.prior.pose_precision = D.T @ (D / var[:, None])
+        fit.prior.learn(estimates.parameters, estimates.terms)
         if level is LEVELS[0]:  # early, so that the static field lies where the head does
             estimates.poses = estimates.poses @ anchor.roughly(estimates, head)
     if by_slices:
         fit.follow_slices()
     return before, fit.unexplained()
 
-
-ADAPT=0
-ADAPTP=0
 
 class Fitted(NamedTuple):
     head: Head
@@ -237,7 +228,8 @@ def fit_eddy(
     undirected = fit_of([volume for volume in weighted if not volume.vector.any()])
     # These come first, since they alone fit the field's change with tilt, which all others then use.
     before, after = _fit_weighted(directed, by_slices) if directed else (0.0, 0.0)
-    b0_poses, stray = {}, 0.0
+    b0_poses: dict[int, Array] = {}
+    stray = 0.0
     if of_b0:
         _fit_unweighted(of_b0, int(np.argmin([abs(volume.index - index) for volume in own])))
         b0_poses = {volume.index: pose for volume, pose in zip(own, of_b0.estimates.poses, strict=True)}

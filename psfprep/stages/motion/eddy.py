@@ -167,7 +167,8 @@ def _warnings(path: Path, dropped: dict[int, tuple[int, ...]], stray: float, can
         yield (
             f"{path}: slices with signal dropout: {sum(map(len, dropped.values()))}, in volumes {volumes} (from 0). "
             "They were left out of the fit: see DropoutSlices in the quality file."
-            + " --replace-dropouts replaces them." * can_replace
+            + " --replace-dropouts replaces them."
+            * can_replace
         )
     if stray > STRAY:
         yield (
