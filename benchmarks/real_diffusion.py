@@ -31,6 +31,7 @@ class Figures(NamedTuple):
 
 
 def _corrected(source: Path, own: str, other: str, folder: Path, dynamic: str) -> Path:
+    """With `dynamic` none, the run gets the static field alone."""
     subject = folder / "bids/sub-01"
     for name in ("dwi", "fmap"):
         (subject / name).mkdir(parents=True)
@@ -41,7 +42,8 @@ def _corrected(source: Path, own: str, other: str, folder: Path, dynamic: str) -
     nib.load(f"{reverse}.nii.gz").slicer[..., 0].to_filename(subject / f"fmap/sub-01_dir-{other}_epi.nii.gz")
     shutil.copyfile(f"{reverse}.json", subject / f"fmap/sub-01_dir-{other}_epi.json")
     (folder / "keys.json").write_text(json.dumps({"*_dwi": {"B0FieldSource": "pepolar"}}))
-    options = "--motion", "realign", "--dynamic", dynamic, "--metadata", folder / "keys.json", "--skip-bids-validation"
+    motion = "none" if dynamic == "none" else "realign"
+    options = "--motion", motion, "--dynamic", dynamic, "--metadata", folder / "keys.json", "--skip-bids-validation"
     subprocess.run(
         [BIN / "psfprep", subject.parent, folder / "out", "participant", *options], check=True, capture_output=True
     )
@@ -59,15 +61,29 @@ def _tensor(series: Array, stem: Path) -> tuple[Array, Array]:
     return np.exp(terms @ design.T), np.sqrt(1.5 * axes.var(-1) / (np.mean(axes**2, -1) + 1e-20))
 
 
-def diffusion_figures(reference: Path, folder: Path, dynamic: str) -> Figures:
-    stems = [_corrected(reference / DATASET, a, b, folder / a, dynamic) for a, b in (("AP", "PA"), ("PA", "AP"))]
+class Pair(NamedTuple):
+    """Two polarities, each corrected without the other's weighted volumes."""
+
+    stem: Path  # of AP's output
+    series: Array  # AP's
+    head: Array
+    correlation: float  # of AP and PA in the head, the mean over the weighted volumes
+
+
+def corrected_apart(source: Path, folder: Path, dynamic: str) -> Pair:
+    stems = [_corrected(source, a, b, folder / a, dynamic) for a, b in (("AP", "PA"), ("PA", "AP"))]
     first, second = (nib.load(f"{stem}.nii.gz").get_fdata() for stem in stems)
     b0 = first[..., 0] + second[..., 0]
     head = ndimage.binary_fill_holes(b0 > HEAD * np.percentile(b0, 98))
     pairs = zip(first[head].T[1:], second[head].T[1:], strict=True)
-    fitted, anisotropy = _tensor(first, stems[0])
+    return Pair(stems[0], first, head, float(np.mean([np.corrcoef(a, b)[0, 1] for a, b in pairs])))
+
+
+def diffusion_figures(reference: Path, folder: Path, dynamic: str) -> Figures:
+    stem, first, head, correlation = corrected_apart(reference / DATASET, folder, dynamic)
+    fitted, anisotropy = _tensor(first, stem)
     return Figures(
-        float(np.mean([np.corrcoef(a, b)[0, 1] for a, b in pairs])),
+        correlation,
         float(np.sqrt(np.mean((fitted - first)[head][:, 1:] ** 2)) / first[head][:, 1:].mean()),
         float(anisotropy[head & ~ndimage.binary_erosion(head, iterations=RIM, border_value=1)].mean()),
         np.hstack([np.rot90((anisotropy * head)[..., number]) for number in SLICES]),

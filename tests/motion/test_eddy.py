@@ -41,12 +41,11 @@ OUTPUT = "*desc-preproc_dwi.nii.gz"
     [{}, {"directions": 24, "shells": (700.0, 2000.0), "half_sphere": False, "direction": "i", "shape": (52, 52, 24)}],
     ids=["twelve on half a sphere", "two shells on a whole one"],
 )
-def test_poses_and_eddy_currents_are_undone_and_b_vectors_turn(simulations, out, tmp_path, study):
+def test_poses_and_eddy_currents_are_undone_and_b_vectors_turn(simulations, out, study):
     bids = simulations(**EDDIES | study)
     correct_in_process(bids, out, **DYNAMIC)
-    correct_in_process(bids, tmp_path / "static", motion="realign")
     known = Truth(bids, study.get("direction", "j-"))
-    assert known.score_output(out).wobble < 0.3 and known.score_output(tmp_path / "static").wobble > 2
+    assert known.score_output(out).wobble < 0.3 and known.score(known.positions[:, :1]).wobble > 2
     found = record(out)["Dynamic"]
     assert found["ResidualAfter"] < 0.7 * found["ResidualBefore"] and not record(out)["Warnings"]
     flip = np.array([-1, 1, 1])  # from the grid's axes to RAS
@@ -85,13 +84,13 @@ def test_slices_with_dropout_are_listed_as_stored_and_drive_nothing(simulate, ou
     assert listed() == {(volume, 23 - number) for volume, number, _ in course.dropouts}
 
 
-def test_a_blank_volume_and_a_trace_image_are_passed_over(simulate, out):
+def test_a_blank_volume_is_passed_over_and_one_with_no_direction_is_measured(simulate, out):
     bids = simulate(**EDDIES)
     rewrite(bids / DWI, lambda values: values * (np.arange(13) != 4))
     np.savetxt(bids / f"{DWI}.bvec", np.loadtxt(bids / f"{DWI}.bvec") * (np.arange(13) != 12))
     correct_in_process(bids, out, **DYNAMIC)
     measured = np.genfromtxt(one(out, "*motion_timeseries.tsv"), names=True, missing_values="n/a")["motion_estimated"]
-    assert np.flatnonzero(measured == 0).tolist() == [4, 12] and np.isfinite(data(one(out, OUTPUT))).all()
+    assert np.flatnonzero(measured == 0).tolist() == [4] and np.isfinite(data(one(out, OUTPUT))).all()
 
 
 def test_b_vectors_in_the_wrong_order_are_never_confirmed_and_noise_is_refused(simulate, out):
@@ -106,12 +105,13 @@ def test_b_vectors_in_the_wrong_order_are_never_confirmed_and_noise_is_refused(s
         correct_and_check(bids, out, **DYNAMIC)
 
 
-def test_too_few_directions_get_a_clear_message(simulations):
+def test_a_prediction_from_too_few_directions_gets_a_clear_message(simulations):
     bids = simulations(directions=6)
-    (omission,) = psfprep.plan_dataset(bids, psfprep.Options(dynamic="eddy")).omissions
+    options = psfprep.Options(**DYNAMIC, replace_dropouts=True)
+    (omission,) = psfprep.plan_dataset(bids, options).omissions
     assert "too few diffusion directions (6)" in omission.message and omission.status == 65
-    (run,) = psfprep.plan_dataset(bids, psfprep.Options(dynamic="auto")).runs
-    assert run.dynamic == "none" and "static field alone" in run.warnings[0]
+    (run,) = psfprep.plan_dataset(bids, psfprep.Options(**DYNAMIC)).runs
+    assert run.dynamic == "eddy" and not run.warnings
 
 
 def test_repeats_and_opposites_are_one_direction_and_near_b_values_one_shell():

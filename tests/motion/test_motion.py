@@ -66,11 +66,13 @@ def test_b_vectors_turn_with_the_head(x):
     assert np.allclose(turned, [[-1, 0, 0]])
 
 
-def test_diffusion_weighted_volumes_are_interpolated_and_said_to_be(simulate, out):
+def test_diffusion_weighted_volumes_that_are_noise_are_interpolated_and_said_to_be(simulate, out):
     bids = simulate(motion=2.0, volumes=3, shape=(40, 52, 24))
     dwi = as_dwi(bids, BOLD, "dwi", [0, 1000, 0], [[0, 0, 0], [0, 1, 0], [0, 0, 0]])
+    noise = np.random.default_rng(0).rayleigh(30, (40, 52, 24, 1))
+    rewrite(bids / dwi, lambda values: np.where(np.arange(3) == 1, noise, values))
     edit(bids / PHASEDIFF, IntendedFor=f"bids::{dwi}.nii.gz")
-    assert "motion was not measured in 1 diffusion-weighted" in app(bids, out, "--motion", "realign")
+    assert "motion was not measured in 1 " in app(bids, out, "--motion", "realign", "--dynamic", "none")
     found = table(out)
     assert found["motion_estimated"].tolist() == [1, 0, 1] and found["rot_x"][1] == pytest.approx(
         found["rot_x"][2] / 2, abs=1e-4

@@ -101,11 +101,14 @@ class _Result:
         return {volume.index: number for number, volume in numbered if volume.run == self.number}
 
     def rigid_track(self) -> Track:
-        poses: list[Array | None] = [None] * self.run.reader.image.count
+        """A volume that is lost whole has the pose that its neighbours suggest, which is no measurement."""
+        count = self.run.reader.image.count
+        poses: list[Array | None] = [None] * count
+        measured = np.zeros(count, bool)
         for fit in self.fitted.fits:
             for index, number in self.places(fit).items():
-                poses[index] = fit.estimates.poses[number]
-        return track_of(poses, self.run.example)
+                poses[index], measured[index] = fit.estimates.poses[number], not fit.lost[number]
+        return replace(track_of(poses, self.run.example), measured=measured)
 
     def track(self, by_slices: bool) -> Track:
         image, order = self.run.reader.image, _slice_order(self.run)
