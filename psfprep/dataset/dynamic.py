@@ -104,6 +104,8 @@ def choose_dynamic(
         return Choice()
     if kind == "none":
         return Choice()
+    if kind == "eddy" and options.for_prediction:
+        return _for_prediction(echoes, image, options, obstacle)
     # Most BOLD runs are stored without their phase, and nobody misses it.
     missed = kind if kind == "eddy" or not obstacle else ""
     if asked not in ("auto", kind):
