@@ -44,10 +44,10 @@ class DrawRun(Stage):
 
     def compute(self, folder: Path) -> list[Path]:
         given = self.inputs
-        run = given.run_input()
-        written = Written([Path(name) for name in given.corrected], given.path("operator"), given.path("quality"))
+        run, output = given.run_input(), given.output(folder)
+        corrected, motion = [Path(name) for name in given.corrected], output.names.motion(run.echoes[0].parts[0])
+        written = Written(corrected, given.path("operator"), given.path("quality"), motion)
         drawn = draw_run(run, given.path("fieldmap"), written, given.notes(), given.combined, given.num_threads)
-        output = given.output(folder)
         with output.transaction(figures_owner(run.name), [run.name]) as files:
             files.json(path := output.names.figures(run.name), drawn)
         self.set_outputs(written=[path])

@@ -77,10 +77,10 @@ def _slice_keys(request: LooseFiles, scan: LooseScan) -> LooseScan:
     return scan.overridden(keys)
 
 
-def _with_direction(scan: LooseScan, flags: str) -> LooseScan:
+def _with_direction(scan: LooseScan, flags: str, otherwise: str = "") -> LooseScan:
     if str(scan.keys.get("PhaseEncodingDirection"))[0] not in "ijk":
         cause = "its PhaseEncodingDirection is not known"
-        raise BadData(cause, f"Give {flags}, or its JSON; psfprep does not guess a polarity.", scan.given)
+        raise BadData(cause, f"Give {flags}, or its JSON; psfprep does not guess a polarity.{otherwise}", scan.given)
     return scan
 
 
@@ -131,7 +131,7 @@ def gather_runs(request: LooseFiles, patterns: Patterns, needs_direction: bool) 
             raise BadData(cause, "Give --bvec.", lead.given)
         for first, *later in zip(*parts, strict=True):
             if needs_direction:
-                first = _with_direction(first, "--pe-dir, or --acqparams with --index")
+                first = _with_direction(first, "--pe-dir, or --acqparams with --index", " --reference none needs none.")
             runs.append([_slice_keys(request, first), *later])
     return runs
 

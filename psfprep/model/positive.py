@@ -12,6 +12,8 @@ import numpy as np
 from psfprep.model.operator import Operator
 from psfprep.numerics.arrays import Array
 
+ROUNDING = 1e-5  # of its neighbours: a voxel that is less negative was a true zero, rounded in single precision
+
 
 def lift_undershoots(volume: Array) -> None:
     """Replace each negative voxel of a real `volume` (i, j, k) by the harmonic mean of its neighbours' sizes, in place.
@@ -28,7 +30,9 @@ def lift_undershoots(volume: Array) -> None:
             sizes = np.abs(values.take(places + step, mode="clip")) * is_inside
             count += sizes > 0
             inverses += np.divide(1, sizes, out=np.zeros(places.size), where=sizes > 0, dtype=float)
-    volume[indices] = np.divide(count, inverses, out=-values[places].astype(float), where=count > 0)
+    depths = -values[places].astype(float)
+    lifted = np.divide(count, inverses, out=depths.copy(), where=count > 0)
+    volume[indices] = np.where(depths > ROUNDING * lifted, lifted, 0)
 
 
 def keep_positive(result: Array, *inputs: Array) -> Array:

@@ -1,5 +1,6 @@
 """Which of a series' first volumes may stand for it, and which of them can be averaged."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from psfprep.numerics.masks import noise_level
 BLOCK = 4  # voxels along each side of a slice that are averaged, which takes the noise out of the comparison of slices
 STRIPED = 1.15  # times the usual difference between slices. A rigid move changes that by a few percent
 UNSETTLED = 1.03  # times the usual brightness, which a task or a breath changes by under 1%
+OVER_SPREAD = 3  # times the RMS by which the later volumes differ from their mean
+SKETCH = 16  # voxels along each axis, which show a change of contrast and hardly a move
+SAME_OBJECT = 0.5  # correlation of two sketches. Views of one head have over 0.9, and unrelated images about 0
 MOST_COMPARED, LEAST_PLANES = 2**16, 5  # voxels; of a larger volume, some planes in the middle are compared
 ALIKE = 0.05  # RMS difference as a share of tissue's brightness: a still head's pulse and breath stay under it
 OVER_NOISE = 1.3  # times the white noise, for a volume so grainy that noise alone exceeds that
@@ -22,13 +26,38 @@ class Summary(NamedTuple):
 
     mean: float
     stripes: float  # the mean second difference across its slices, as a share of its mean
+    sketch: Array  # the volume at a few voxels along each axis
 
     @classmethod
     def of(cls, magnitude: Array, slice_axis: int) -> "Summary":
         shape = tuple(n if axis == slice_axis else max(n // BLOCK, 1) for axis, n in enumerate(magnitude.shape))
-        mean = float(magnitude.mean())
-        bends = np.abs(np.diff(resize(magnitude, shape), 2, slice_axis))
-        return cls(mean, float(bends.mean()) / (mean + TINY) if bends.size else 0.0)
+        blocks, mean = resize(magnitude, shape), float(magnitude.mean())
+        bends = np.abs(np.diff(blocks, 2, slice_axis))
+        sketch = resize(blocks, tuple(min(n, SKETCH) for n in shape))
+        return cls(mean, float(bends.mean()) / (mean + TINY) if bends.size else 0.0, sketch)
+
+
+def _of_one_object(summaries: dict[int, Summary]) -> dict[int, Summary]:
+    """Return the largest group of volumes that resemble one of them. Of two such groups, the earlier one."""
+    sketches = np.array([each.sketch.ravel() - each.sketch.mean() for each in summaries.values()])
+    sketches /= np.linalg.norm(sketches, axis=1, keepdims=True) + TINY
+    are_alike = (sketches @ sketches.T > SAME_OBJECT) | np.eye(len(sketches), dtype=bool)
+    return dict(compress(summaries.items(), are_alike[np.argmax(are_alike.sum(1))]))
+
+
+def _count_unsettled(summaries: list[Summary]) -> int:
+    """Return how many of the first volumes are brighter than a steady state that follows them.
+
+    Where the later volumes differ as much among themselves, as in VASO, there is no such state.
+    """
+    later = np.array([each.sketch for each in summaries[len(summaries) // 2 :]])
+    steady = later.mean(0)
+    limit = OVER_SPREAD * np.sqrt(np.mean((later - steady) ** 2))
+    is_unsettled = [
+        each.sketch.mean() > UNSETTLED * steady.mean() and np.sqrt(np.mean((each.sketch - steady) ** 2)) > limit
+        for each in summaries
+    ]
+    return int(np.argmin(is_unsettled))
 
 
 def sound_volumes(summaries: dict[int, Summary], should_be_steady: bool) -> list[int]:
@@ -37,10 +66,10 @@ def sound_volumes(summaries: dict[int, Summary], should_be_steady: bool) -> list
     A jerk or a dropout sets single slices apart from their neighbours. In a series that `should_be_steady`, the
     brighter volumes before the steady state are left out too.
     """
-    means, stripes = (np.percentile(each, 50, method="lower") for each in zip(*summaries.values(), strict=True))
-    whole = [index for index, each in summaries.items() if each.stripes <= STRIPED * stripes]
-    steady = [index for index in whole if summaries[index].mean <= UNSETTLED * means]
-    return steady if should_be_steady and steady else whole
+    summaries = _of_one_object(summaries)  # the others are no measure of what is usual
+    usual = np.percentile([each.stripes for each in summaries.values()], 50, method="lower")
+    whole = [index for index, each in summaries.items() if each.stripes <= STRIPED * usual]
+    return whole[_count_unsettled([summaries[index] for index in whole]) :] if should_be_steady else whole
 
 
 class Likeness:

@@ -15,6 +15,7 @@ from psfprep.dataset.runs import RunInput
 from psfprep.derivatives.examples import reopen
 from psfprep.derivatives.fieldmaps import read_fieldmap
 from psfprep.derivatives.fsl_motion import fsl_motion
+from psfprep.derivatives.motion import read_motion
 from psfprep.derivatives.records import RunRecord, read_record
 from psfprep.files.formats.operator import load_recipe
 from psfprep.files.keys.gradients import read_gradients
@@ -52,6 +53,7 @@ class Written(NamedTuple):
     images: list[Path]  # starts with the parts of its first echo
     operator: Path
     record: Path
+    motion: Path  # the table, which a series has even if its motion was too small to be undone
 
 
 class _Anatomy(NamedTuple):
@@ -146,11 +148,12 @@ def _gradients(source: Source, image: Image) -> Array:
     return np.asarray(np.sqrt(values / values.max())[:, None] * vectors @ vector_axes(image.affine).T)
 
 
-def _plots(opened: Opened, record: RunRecord, recipe: Recipe, distortion: Distortion) -> figures.Figures:
+def _plots(opened: Opened, record: RunRecord, recipe: Recipe, distortion: Distortion, motion: Path) -> figures.Figures:
     plots = [figures.psf_figure(distortion.ridge)] if distortion.ridge else []
     if recipe.track:
-        steps = fsl_motion(recipe.track.poses, opened.example.data, recipe.affine).displacement
-        plots += figures.motion_figures(recipe.track, grid_centre(recipe.shape, recipe.affine), steps)
+        measured = read_motion(motion, opened.reader.image)
+        steps = fsl_motion(measured.poses, opened.example.data, recipe.affine).displacement
+        plots += figures.motion_figures(measured, grid_centre(recipe.shape, recipe.affine), steps)
     if recipe.track and record.dynamic and recipe.readout.timed:
         trends = recipe.track.field_trends(distortion.mask, recipe.affine)
         gradients = _gradients(opened.series.source, opened.reader.image) if record.dynamic.kind == "eddy" else None
@@ -196,5 +199,5 @@ def draw_run(
     if not combined:
         parts.append(partial(_weighted, mosaic, opened, corrected, recipe, mask))
         parts.append(lambda: {"field": figures.field_figure(mosaic, scan, recipe.shift, mask)})
-        parts.append(partial(_plots, opened, record, recipe, distortion))
+        parts.append(partial(_plots, opened, record, recipe, distortion, written.motion))
     return {name: figure for part in thread_map(call, parts, threads) for name, figure in part.items()}

@@ -69,7 +69,7 @@ def test_apply_takes_flags_for_a_file_with_no_sidecar_and_a_map_on_another_grid(
 def test_a_saved_operator_gives_the_runs_own_result(simulations, out, tmp_path, method):
     bids = simulations(references=("psf",))
     correct_in_process(bids, out, method=method)
-    assert psfprep.apply_operator(bids / f"{BOLD}.nii.gz", one(out, "*.npz"), tmp_path / "a.nii.gz") == []
+    assert psfprep.apply_operator(bids / f"{BOLD}.nii.gz", one(out, "*bold_operator.npz"), tmp_path / "a.nii.gz") == []
     assert difference(data(tmp_path / "a.nii.gz"), data(out / CORRECTED)) < 1e-6
 
 
@@ -104,7 +104,7 @@ def test_a_complex_operator_takes_a_phase_or_a_statistical_map(simulations, out,
 
 def test_an_operator_refuses_what_it_does_not_fit(bids, out, tmp_path):
     correct_in_process(bids, out)
-    operator, output = one(out, "*.npz"), tmp_path / "a.nii.gz"
+    operator, output = one(out, "*bold_operator.npz"), tmp_path / "a.nii.gz"
     with pytest.raises(BadData, match="grid"):
         psfprep.apply_operator(bids / f"{PHASEDIFF}.nii.gz", operator, output)
     arrays = dict(np.load(operator))

@@ -81,7 +81,7 @@ def test_the_raw_export_carries_the_true_motion_while_the_run_is_realigned(simul
     text = app(bids, out, "--motion", "realign", "--export", "raw")
     export = out / "export/raw"
     table = export / read(export / f"{BOLD}.json")["MotionParameters"]
-    assert "almost no motion" in text and "--motion follow" in text and not validator_errors(export)
+    assert "almost no motion" in text and "without --motion" in text and not validator_errors(export)
     assert table.read_text() == next(out.glob("sub-01/func/*confounds*.tsv")).read_text()
     assert "almost no motion" not in app(bids, out, "--motion", "follow") and not table.exists()
 

@@ -65,7 +65,8 @@ def test_old_files_of_a_failed_or_skipped_run_are_named(two_tasks, out, tmp_path
 def test_a_combination_takes_on_flags_and_goes_when_its_runs_are_redone(simulate, out, tmp_path):
     bids = simulate(both_ways=True, spin_echo=True)
     (tmp_path / "m.json").write_text('{"*_bold": {"TotalReadoutTime": 0.09}}')
-    assert "3 flagged" in app(bids, out, "--combine", "joint", "--metadata", tmp_path / "m.json", "--export", "raw")
+    options = "--combine", "joint", "--metadata", tmp_path / "m.json", "--export", "raw", "--no-strict"
+    assert "3 flagged" in app(bids, out, *options)
     assert "wrong-scale" in read(out / f"{COMBINED}.json")["DistortionCorrection"]["Flags"]
     exported = one(out / "export", "*forward_bold.json")
     assert (

@@ -51,16 +51,16 @@ def test_the_users_files_outlive_a_rerun_and_a_takeover_and_psfpreps_stale_ones_
     app(bids, out, "--export", "raw", "fmriprep")
     add_mine(out)
     edit(bids / BOLD, PhaseEncodingDirection="j")
-    app(bids, out, "--fieldmap-fit", "dct", "--strict", status=65)
+    app(bids, out, "--fieldmap-fit", "dct", status=65)
     assert mine_are_whole(out) and not list(out.glob("export/**/*_bold.*")) + list(out.glob("export/**/*fmapid*"))
-    app(simulate("other", seed=3, references=("pepolar",)), out, "--overwrite")
+    app(simulate("other", seed=3, references=("pepolar",)), out, "--overwrite", "--motion", "none")
     assert mine_are_whole(out) and not list(out.glob("export/**/*phasediff*"))
 
 
 def test_what_only_an_earlier_option_wrote_is_removed(bids, out):
     correct_in_process(bids, out, motion="follow")
     assert one(out, "*confounds_timeseries.tsv") and one(out, "*series_operator.npz")
-    correct_in_process(bids, out)
+    correct_in_process(bids, out, motion="none")
     assert not list(out.rglob("*_timeseries.*")) + list(out.rglob("*series_operator.npz"))
 
 
@@ -149,7 +149,7 @@ def test_an_image_of_an_earlier_release_that_was_saved_again_is_not_replaced(tmp
 def test_an_export_that_release_0_2_did_not_list_is_left_as_it_is(tmp_path):
     bids, out = released("derivative-1-verdicts", tmp_path)
     before = stamps(out / "export")
-    assert "no record of the images" in app(bids, out) and stamps(out / "export") == before
+    assert "no record of the images" in app(bids, out, "--no-strict") and stamps(out / "export") == before
 
 
 def test_overwriting_a_scan_deletes_no_form_of_it_that_psfprep_did_not_write(tmp_path):

@@ -44,7 +44,7 @@ def publish(root, job, overwrite=False):
     try:
         with Output(Names(root), overwrite=overwrite).transaction(job[0], MADE_FROM.get(job[0], ())) as files:
             for each in pending:
-                files.take(each)
+                files.take(each, each.path)
             for name in (name for name in content if "image" not in name):
                 files.text(root / name, content[name].decode())
     except CannotWrite:

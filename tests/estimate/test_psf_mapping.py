@@ -74,7 +74,7 @@ def test_shift_is_the_true_shift_and_the_image_is_undistorted(lab, measured):
 
 @pytest.mark.parametrize("method", ["shift-distorted", "kernel", "fourier"])
 def test_the_spreading_methods_keep_each_columns_signal(lab, measured, method):
-    run = np.abs(lab.run[..., 1:2])
+    run = -np.abs(lab.run[..., 1:2])  # a positive volume would also have its undershoots lifted
     assert difference(lab.recipe(method, measured).operator().apply(run).sum(1), run.sum(1)) < 1e-4
 
 

@@ -136,6 +136,7 @@ def test_the_apps_graph_is_made_of_the_public_interfaces_with_plain_inputs(simul
     assert used & set(interfaces.__all__) == {
         "EstimateFromPhaseDiff",
         "AlignFieldmap",
+        "EstimateMotion",
         "ResampleRun",
         "AssessRun",
         "PublishRun",

@@ -55,10 +55,10 @@ def test_topups_files_give_the_apps_image_and_a_b0_that_is_the_runs_own_confirms
     bids = simulate(**SMALL)
     for path in bids.glob("sub-01/fmap/*forward*"):
         path.unlink()
-    correct_and_check(bids, out)
+    correct_and_check(bids, out, motion="none", dynamic="none")
     before = stamps(lab)
     assert "Plan" in correct(lab, "--dry-run") and stamps(lab) == before and not (lab / "out").exists()
-    text = correct(lab, "--motion", "realign") and correct(lab)
+    text = correct(lab, "--motion", "realign") and correct(lab, "--motion", "none", "--dynamic", "none")
     assert np.array_equal(data(lab / "out/data_desc-preproc.nii.gz"), data(one(out, "*preproc_dwi.nii.gz")))
     assert np.array_equal(np.loadtxt(lab / "out/data_desc-preproc.bvec"), np.loadtxt(lab / "bvecs"))
     sidecar = read(lab / "out/data_desc-preproc.json")

@@ -102,7 +102,9 @@ def test_b_vectors_in_the_wrong_order_are_never_confirmed_and_noise_is_refused(s
     noise = np.random.default_rng(0).rayleigh(30, (*SMALL["shape"], 12))
     rewrite(bids / DWI, lambda values: np.concatenate([values[..., :1], noise], -1))
     with pytest.raises(BadData, match="weighted volumes show the head"):
-        correct_and_check(bids, out, **DYNAMIC)
+        correct_and_check(bids, out, dynamic="eddy")
+    correct_in_process(bids, out)
+    assert "weighted volumes show the head" in record(out)["LeftOut"]["eddy"]
 
 
 def test_a_prediction_from_too_few_directions_gets_a_clear_message(simulations):
@@ -124,7 +126,8 @@ def test_both_polarities_are_fitted_together_and_combined_without_smear(simulati
     ideal = data(simulations(**SMALL | {"tesla": 1e-3, "snr": 1e4}) / f"{DWI}.nii.gz")[..., 1:]
     ways, misses = ("weighted", "joint"), {}
     for dynamic, how in product(("none", "auto"), ways):  # both ways combine the same corrected runs
-        text = app(bids, out, "--combine", how, "--dynamic", dynamic, "-w", tmp_path / "work")
+        steps = "--motion", dynamic, "--dynamic", dynamic
+        text = app(bids, out, "--combine", how, *steps, "-w", tmp_path / "work")
         assert ("still disagree" in text) == (dynamic == "none")
         assert dynamic == "none" or read(one(out, "*dwiCombined_quality.json"))["Disagreement"] < 0.5
         misses[dynamic, how] = difference(data(one(out, "*combined_dwi.nii.gz"))[..., 1:], ideal)

@@ -72,7 +72,7 @@ def test_diffusion_weighted_volumes_that_are_noise_are_interpolated_and_said_to_
     noise = np.random.default_rng(0).rayleigh(30, (40, 52, 24, 1))
     rewrite(bids / dwi, lambda values: np.where(np.arange(3) == 1, noise, values))
     edit(bids / PHASEDIFF, IntendedFor=f"bids::{dwi}.nii.gz")
-    assert "motion was not measured in 1 " in app(bids, out, "--motion", "realign", "--dynamic", "none")
+    assert "1 of its volumes could not be registered" in app(bids, out, "--motion", "realign", "--dynamic", "none")
     found = table(out)
     assert found["motion_estimated"].tolist() == [1, 0, 1] and found["rot_x"][1] == pytest.approx(
         found["rot_x"][2] / 2, abs=1e-4

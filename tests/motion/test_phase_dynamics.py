@@ -50,10 +50,10 @@ def confounds(output):
 
 def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_path):
     bids = simulations(**RESTLESS)
-    assert "--dynamic auto would add a field for each volume" in app(bids, out, "--dry-run")
+    assert "phase, if it helps: a field for each volume" in app(bids, out, "--dry-run")
     text = app(bids, out, "--motion", "realign", "--dynamic", "auto", "--export", "fmriprep", "raw")
     assert "cannot hold the field for each volume" in text
-    correct_in_process(bids, tmp_path / "static", motion="realign")
+    correct_in_process(bids, tmp_path / "static", motion="realign", dynamic="none")
     ours, static = (Truth(bids).score_output(each) for each in (out, tmp_path / "static"))
     assert ours.wobble < 0.15 and static.wobble > 0.45
     assert deviation(bids, out) < 0.9 * deviation(bids, tmp_path / "static")
@@ -71,7 +71,7 @@ def test_it_follows_a_nodding_head_and_the_app_reports_it(simulations, out, tmp_
 def test_it_follows_breathing_slice_by_slice_and_its_operator_repeats_it(simulations, out, tmp_path, motion):
     bids = simulations(**BREATHING)
     correct_in_process(bids, out, motion=motion, dynamic="phase")
-    correct_in_process(bids, tmp_path / "static", motion=motion)
+    correct_in_process(bids, tmp_path / "static", motion=motion, dynamic="none")
     assert Truth(bids).score_output(out).wobble < 0.06  # of 0.55 mm
     assert deviation(bids, out) < 0.9 * deviation(bids, tmp_path / "static")
     phases = {"phase": bids / f"{PHASE}.nii.gz", "phase_output": tmp_path / "phase.nii"}
@@ -107,25 +107,27 @@ def with_added_phase(bids, radians):
     edit(bids / PHASE, Units="rad")
 
 
-def test_a_phase_that_is_not_the_fields_is_flagged(simulate, out):
+def test_a_phase_that_is_not_the_fields_is_left_out_or_if_asked_for_flagged(simulate, out):
     bids = simulate(complex=True, volumes=6)
     ramps = np.linspace(-1, 1, nib.load(one(bids / "sub-01", "*part-mag_bold.nii.gz")).shape[0])[:, None, None, None]
     with_added_phase(bids, ramps * np.random.default_rng(0).uniform(-2, 2, 6))
-    correct_and_check(bids, out, **DYNAMIC)
+    correct_and_check(bids, out)
+    assert "did not lower" in quality(out)["LeftOut"]["phase"] and not quality(out)["Flags"]
+    correct_and_check(bids, out, dynamic="phase")
     assert "temporal deviation rose" in quality(out)["Flags"]["dynamic-worse"]
 
 
 def test_a_drift_is_followed_beyond_one_turn(simulate, out):
     bids = simulate(complex=True, volumes=6, drift=45.0)
     hertz = 9.0 * np.arange(6)
-    correct_in_process(bids, out, **DYNAMIC)
+    correct_in_process(bids, out, dynamic="phase")
     assert np.allclose(confounds(out)["field_mean"], hertz, atol=0.2)
 
 
 def test_a_still_run_is_not_harmed_and_a_task_keeps_its_amplitude(simulations, tmp_path):
     bids = simulations(complex=True, activation=3.0, volumes=2 * BLOCK, shape=(44, 56, 20), snr=100.0)
-    correct_and_check(bids, tmp_path / "dynamic", **DYNAMIC)
-    correct_in_process(bids, tmp_path / "static")
+    correct_and_check(bids, tmp_path / "dynamic", motion="realign", dynamic="phase")
+    correct_in_process(bids, tmp_path / "static", motion="none", dynamic="none")
     assert deviation(bids, tmp_path / "dynamic") == pytest.approx(deviation(bids, tmp_path / "static"), rel=0.02)
     image = nib.load(one(tmp_path / "static", OUTPUT))
     world = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape[:3]), 0, -1))
@@ -148,9 +150,9 @@ def test_a_run_without_phase_is_refused_by_name_and_static_under_auto(bids):
     (omission,) = psfprep.plan_dataset(bids, psfprep.Options(dynamic="phase")).omissions
     assert omission.status == 65 and "it has no part-phase" in omission.message
     plan = psfprep.plan_dataset(bids, psfprep.Options(dynamic="auto"))
-    assert plan.runs[0].dynamic == "none" and "has no effect" in plan.warnings[0]
-    with pytest.raises(UsageError, match="--dynamic auto resamples each volume"):
-        psfprep.plan_dataset(bids, psfprep.Options(dynamic="auto", method="deconvolve"))
+    assert plan.runs[0].dynamic == "none" and not plan.warnings
+    with pytest.raises(UsageError, match="--dynamic phase resamples each volume"):
+        psfprep.plan_dataset(bids, psfprep.Options(dynamic="phase", method="deconvolve"))
 
 
 def test_the_interfaces_pass_the_changes_on(simulations, tmp_path, monkeypatch):

@@ -58,7 +58,7 @@ def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simu
     assert quality(mended)["Verdict"] == "confirmed" and not quality(mended)["Warnings"]
 
     operator = one(mended, "*series_operator.npz")
-    assert '"version": 5' in str(np.load(operator)["description"])
+    assert '"version": 8' in str(np.load(operator)["description"])
     psfprep.apply_operator(bids / f"{DWI}.nii.gz", operator, tmp_path / "again.nii")
     again, written = data(tmp_path / "again.nii"), data(one(mended, OUTPUT))
     lost = {volume for volume, _ in listed(mended)}

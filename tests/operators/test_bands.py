@@ -105,7 +105,7 @@ def test_a_saved_band_comes_back_and_has_a_version_that_the_first_release_refuse
     path = tmp_path / "operator.npz"
     with transaction(path) as files:
         save_recipe(files, path, recipe)
-    assert json.loads(str(np.load(path)["description"]))["version"] == (4 if banded else 1)
+    assert json.loads(str(np.load(path)["description"]))["version"] == 8
     assert (
         difference(load_recipe(path, recipe_types()).operator().apply(lab.run), recipe.operator().apply(lab.run)) < 1e-5
     )

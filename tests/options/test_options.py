@@ -19,7 +19,7 @@ STUDY = {
 }
 DECONVOLVE, FIELDMAP, BOTH_WAYS = ("--method", "deconvolve"), {"references": ("phasediff",)}, {"both_ways": True}
 MAP = {"references": ("fieldmap",)}
-ELSEWHERE = ("anatomy_fallback", "concatenate", "gradient_file", "output_spaces")  # each has a file of tests
+ELSEWHERE = ("anatomy_fallback", "concatenate", "gradient_file", "output_spaces", "strict")  # each has a file of tests
 OPTIONS = [each for each in fields(psfprep.Options) if each.name not in ELSEWHERE]
 # An option's value, the options under which it has an effect, and what it needs of the study.
 CHANGES = {
@@ -36,8 +36,8 @@ CHANGES = {
     "alpha": (0.2, DECONVOLVE, {}),
     "t2star": (0.03, DECONVOLVE, {}),
     "t2": (0.05, DECONVOLVE, {}),
-    "motion": ("realign", (), {"motion": 2.0}),
-    "dynamic": ("phase", (), {"complex": True, "spin_echo": False, "breathing": 3.0}),
+    "motion": ("none", (), {"motion": 2.0}),
+    "dynamic": ("none", (), {"complex": True, "spin_echo": False, "breathing": 3.0}),
     "replace_dropouts": (True, ("--dynamic", "eddy"), {"directions": 12, "dropouts": 2} | MAP),
     "combine": ("joint", ("--combine", "weighted"), BOTH_WAYS),
     "combine_exponent": (0.0, ("--combine", "weighted"), BOTH_WAYS),

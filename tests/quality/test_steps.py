@@ -46,8 +46,9 @@ def test_a_sound_series_is_confirmed_and_says_what_was_checked(simulations, out)
 
 
 def test_what_was_not_done_is_named(simulations, out):
-    assert "Neither corrected nor checked: head motion." in app(simulations(**NODDING), out)
-    assert findings(out) == {"motion": "not checked"}
+    text = app(simulations(**NODDING), out, "--motion", "none", "--dynamic", "none")
+    assert "Not corrected for head motion: --motion none was given." in text
+    assert findings(out) == {"motion": "not checked", "phase": "not checked"}
 
 
 @pytest.mark.parametrize(
@@ -84,8 +85,8 @@ def test_control_and_label_may_not_differ_in_pose_even_by_a_little(simulations, 
 
 def test_a_field_that_changed_with_a_nod_and_was_left_is_not_confirmed(simulations, out):
     bids = simulations(**NODDING, tesla=7.0)
-    correct_and_check(bids, out, motion="realign")
-    (check,) = quality(out)["Steps"]
+    correct_and_check(bids, out, motion="realign", dynamic="none")
+    check = quality(out)["Steps"][0]
     assert quality(out)["Verdict"] != "confirmed" and "as the head turned" in quality(out)["VerdictReason"]
     stretch = float(re.search(r"warps the volumes by ([\d.]+)", check["Reason"])[1])
     assert np.hypot(stretch, check["MisalignmentAfter"]) == pytest.approx(

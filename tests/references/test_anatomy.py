@@ -115,7 +115,7 @@ def test_a_run_that_the_anatomy_does_not_show_is_left_as_it_came(head, out, faul
         rewrite(head / T1W, lambda values: values[::-1])
     else:
         rewrite(head / BOLD, lambda values: (values > 100) * np.random.default_rng(0).normal(500, 50, values.shape))
-    app(head, out, "--reference", "anatomy", "--export", "raw")
+    app(head, out, "--reference", "anatomy", "--export", "raw", "--no-strict")
     assert set(quality(out)["Flags"]) == flags and not data(one(out, "*_shiftmap.nii.gz")).any()
     assert "B0DistortionCorrectedBy" not in read(out / f"export/raw/{BOLD}.json")
 

@@ -79,7 +79,7 @@ def test_results_of_layout_1_are_reported_and_exported_beside_new_ones(stored):
     earlier = (out / f"{FORWARD}desc-preproc_bold.nii.gz").read_bytes()
     if not list(out.glob("export/.*.json")):  # the step that CHANGELOG.md gives for an export of 0.2.0
         shutil.rmtree(out / "export", ignore_errors=True)
-    app(bids, out, "--bids-filter-file", bids / "filter.json", "--export", "raw", "fmriprep")
+    app(bids, out, "--bids-filter-file", bids / "filter.json", "--export", "raw", "fmriprep", "--no-strict")
     page = (out / "sub-01.html").read_text()
     assert "dir-forward_bold" in page and "dir-reverse_bold" in page and "Jezzard" in page
     assert (out / f"export/raw/{FORWARD}bold.nii.gz").read_bytes() == earlier

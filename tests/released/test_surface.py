@@ -8,6 +8,8 @@ from tests.helpers import STORED, duplicate, read
 from tests.released import surface
 
 RELEASES = [read(path) for path in sorted(STORED.glob("surface-*.json"))]
+# The defaults that the project has changed on purpose. CHANGELOG.md gives the flags that restore each.
+NEW_DEFAULTS = {"motion": "'auto'", "dynamic": "'auto'", "strict": "True"}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -15,9 +17,11 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 def test_every_released_flag_keeps_its_choices_and_default(release):
     today = surface.commands()
     for command, flags in release["commands"].items():
+        changed = NEW_DEFAULTS if command in ("psfprep", "psfprep-docker", "correct") else {}
         for name, then in flags.items():
             now = today[command][name]
-            assert (now["nargs"], now["default"]) == (then["nargs"], then["default"]), name
+            default = changed.get(name.removeprefix("--"), then["default"])
+            assert (now["nargs"], now["default"]) == (then["nargs"], default), name
             assert set(then["choices"]) <= set(now["choices"]), name
 
 
@@ -28,7 +32,9 @@ def test_every_released_call_still_binds(release):
         now = today[name]
         positional = [parameter for parameter, about in then.items() if about["kind"] in POSITIONAL]
         assert list(now)[: len(positional)] == positional, name
-        assert {parameter: now[parameter] for parameter in then} == then, name
+        changed = NEW_DEFAULTS if name == "Options" else {}
+        for parameter, about in then.items():
+            assert now[parameter] == about | {"default": changed.get(parameter, about["default"])}, name
         assert not any("_empty" in now[added]["default"] for added in set(now) - set(then)), name
 
 

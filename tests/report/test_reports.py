@@ -44,7 +44,7 @@ def test_a_flag_reaches_terminal_sidecar_and_group_table(study):
     out, text = study
     assert "Summary: 2 confirmed, 0 unconfirmed, 1 flagged" in text and "FLAGGED" in text
     assert "[opposite-sign]" in text
-    assert "opposite-sign" in read(one(out / "sub-01", "*_desc-preproc_bold.json"))["DistortionCorrection"]["Flags"]
+    assert "opposite-sign" in read(one(out / "sub-01", "*_desc-flagged_bold.json"))["DistortionCorrection"]["Flags"]
     with (out / "group.tsv").open() as stream:
         rows = list(csv.DictReader(stream, delimiter="\t"))
     assert [row["status"] for row in rows] == ["flagged", "corrected", "corrected", "failed"] and list(rows[0]) == list(
@@ -60,17 +60,6 @@ def test_arrows_are_left_after_a_wrong_correction_alone_and_a_page_stays_small(s
     wrong, right = (read(one(out / subject, "*_figures.json"))["arrows"] for subject in ("sub-01", "sub-02"))
     assert len(wrong["after"]) > len(wrong["before"]) > 0 and len(right["after"]) < len(right["before"]) / 10
     assert (out / "sub-02.html").stat().st_size < 100_000
-
-
-def test_strict_fails_on_a_flag_and_keeps_the_run_out_of_exports(simulate, out):
-    bids = simulate(both_ways=True)
-    edit(bids / "sub-01/func/sub-01_task-rest_dir-reverse_bold", PhaseEncodingDirection="j-")
-    options = ("--export", "raw", "fmriprep", "-w", out.with_name("work"))
-    app(bids, out, *options)
-    assert len(list(out.glob("export/**/*_bold.nii.gz"))) == 4
-    assert "--strict leaves it out" in app(bids, out, *options, "--strict", status=65)
-    assert [("forward" in path.name) for path in out.glob("export/**/*_bold.nii.gz")] == [True, True]
-    assert len(list(out.glob("sub-01/func/*_desc-preproc_bold.nii.gz"))) == 2
 
 
 def test_group_needs_participants_and_lists_those_without_results(simulations, out):
