@@ -43,9 +43,11 @@ def _corrected(source: Path, own: str, other: str, folder: Path, dynamic: str) -
     shutil.copyfile(f"{reverse}.json", subject / f"fmap/sub-01_dir-{other}_epi.json")
     (folder / "keys.json").write_text(json.dumps({"*_dwi": {"B0FieldSource": "pepolar"}}))
     motion = "none" if dynamic == "none" else "realign"
-    options = "--motion", motion, "--dynamic", dynamic, "--metadata", folder / "keys.json", "--skip-bids-validation"
+    options = "--motion", motion, "--dynamic", dynamic, "--metadata", folder / "keys.json", "--no-strict"
     subprocess.run(
-        [BIN / "psfprep", subject.parent, folder / "out", "participant", *options], check=True, capture_output=True
+        [BIN / "psfprep", subject.parent, folder / "out", "participant", "--skip-bids-validation", *options],
+        check=True,
+        capture_output=True,
     )
     return folder / f"out/sub-01/dwi/sub-01_dir-{own}_desc-preproc_dwi"
 

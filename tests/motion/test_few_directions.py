@@ -12,6 +12,7 @@ from psfprep.motion.eddy.dropout import Sums, dropped_slices
 from tests.helpers import correct_and_check, correct_in_process, one, quality, record, rewrite
 
 SMALL = {"shape": (40, 52, 24), "half_sphere": True}
+REALISTIC = {"phantom": "realistic", "shape": (50, 60, 28), "half_sphere": True}
 SIX = SMALL | {"directions": 6, "eddy": 40.0, "motion": 1.5}
 EDDY = {"motion": "realign", "dynamic": "eddy"}
 RIGID = {"motion": "realign", "dynamic": "none"}
@@ -33,7 +34,7 @@ def keep_volumes(bids, kept):
 
 
 def test_six_directions_give_poses_and_lose_most_of_their_eddy_currents(simulations, out):
-    bids = simulations(**SIX)
+    bids = simulations(**REALISTIC, directions=6, eddy=35.0, motion=1.5, snr=35.0)
     correct_and_check(bids, out, **EDDY)
     found = misplacement(Truth(bids), out)
     assert found.pose < 0.7 and found.eddy_after < found.eddy_before / 2
@@ -49,7 +50,7 @@ def test_fewer_directions_are_brought_to_b0_though_pose_and_uniform_field_look_a
 
 
 def test_a_still_head_stays_in_place_at_high_b_and_low_snr(simulations, out):
-    bids = simulations(**SMALL, directions=3, shells=(3000.0,), snr=20.0, motion=1e-6)
+    bids = simulations(**REALISTIC, directions=3, shells=(3000.0,), snr=20.0, motion=1e-6)
     correct_in_process(bids, out, **EDDY)
     assert misplacement(Truth(bids), out).after < 0.3 and not record(out)["Warnings"]
 

@@ -62,7 +62,7 @@ def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simu
     psfprep.apply_operator(bids / f"{DWI}.nii.gz", operator, tmp_path / "again.nii")
     again, written = data(tmp_path / "again.nii"), data(one(mended, OUTPUT))
     lost = {volume for volume, _ in listed(mended)}
-    realigning = load_recipe(operator, recipe_types()).operator().inner
+    realigning = load_recipe(operator, recipe_types()).operator().inner.inner
     for volume in set(range(again.shape[-1])) - lost:  # only gaps are filled
         assert np.all(np.abs(again - written)[..., volume] <= 0.01 + realigning.gaps(volume) * written.max())
 

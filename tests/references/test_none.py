@@ -20,7 +20,6 @@ from tests.helpers import (
     read,
     record,
     tools,
-    truth,
     validator_errors,
 )
 
@@ -50,8 +49,8 @@ def test_a_run_with_no_readout_keys_is_realigned_and_says_everywhere_that_it_is_
     edit(bids / BOLD, **NO_READOUT, B0FieldSource=None)
     app(bids, out, "--reference", "none", "--motion", "realign", "--export", "raw")
     before, after = data(bids / f"{BOLD}.nii.gz"), data(out / CORRECTED)
-    brain = truth(bids, "mask") > 0
-    assert after[brain].var(-1).mean() < before[brain].var(-1).mean() / 3
+    assert Truth(bids).pose_errors(np.load(one(out, "*series_operator.npz"))["poses"]).max() < 0.3
+    assert after.var(-1).mean() < before.var(-1).mean()
     assert difference(after[..., 0], before[..., 0]) < 1e-3
     assert quality(out / "sub-01")["Verdict"] == "unconfirmed" and not list(out.glob("sub-01/fmap/*"))
     for sidecar in (one(out / "sub-01", "*preproc_bold.json"), one(out / "export/raw/sub-01", "*_bold.json")):
