@@ -83,7 +83,7 @@ SERIES = (Series("restless-phase", 0.12, 0.25), Series("restless-echoes", 0.11, 
 def series_score(shared: Path, case: Series, output: Path, dynamic: str = "auto") -> tuple[float, float]:
     """Correct a case, and give its wobble and its error."""
     folder = shared / "data/simulated" / case.name
-    options = "--motion", "realign", "--dynamic", dynamic, "--skip-bids-validation"
+    options = "--dynamic", dynamic, "--skip-bids-validation"
     subprocess.run([BIN / "psfprep", folder / "bids", output, "participant", *options], check=True, capture_output=True)
     command = [sys.executable, shared / "tools/score_series.py", folder, min(output.glob("**/*series_operator.npz"))]
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}

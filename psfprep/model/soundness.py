@@ -10,8 +10,11 @@ from psfprep.numerics.grids import resize
 from psfprep.numerics.masks import noise_level
 
 BLOCK = 4  # voxels along each side of a slice that are averaged, which takes the noise out of the comparison of slices
-STRIPED = 1.15  # times the usual difference between slices. A rigid move changes that by a few percent
+# Times the usual difference between slices. In real heads a jerk of 2 mm or a dropout raises that by 1.3 to 2.6, and a
+# rigid move by under 1.2, even if the volumes have been interpolated.
+STRIPED = 1.25
 UNSETTLED = 1.03  # times the usual brightness, which a task or a breath changes by under 1%
+EVERYWHERE = 0.9  # of the head, which relaxation makes brighter. A move brightens only about half of it
 OVER_SPREAD = 3  # times the RMS by which the later volumes differ from their mean
 SKETCH = 16  # voxels along each axis, which show a change of contrast and hardly a move
 SAME_OBJECT = 0.5  # correlation of two sketches. Views of one head have over 0.9, and unrelated images about 0
@@ -53,11 +56,13 @@ def _count_unsettled(summaries: list[Summary]) -> int:
     later = np.array([each.sketch for each in summaries[len(summaries) // 2 :]])
     steady = later.mean(0)
     limit = OVER_SPREAD * np.sqrt(np.mean((later - steady) ** 2))
-    is_unsettled = [
-        each.sketch.mean() > UNSETTLED * steady.mean() and np.sqrt(np.mean((each.sketch - steady) ** 2)) > limit
-        for each in summaries
-    ]
-    return int(np.argmin(is_unsettled))
+    head = steady >= steady.mean()
+
+    def is_unsettled(sketch: Array) -> bool:
+        is_brighter = sketch.mean() > UNSETTLED * steady.mean() and np.mean(sketch[head] > steady[head]) > EVERYWHERE
+        return bool(is_brighter and np.sqrt(np.mean((sketch - steady) ** 2)) > limit)
+
+    return int(np.argmin([is_unsettled(each.sketch) for each in summaries]))
 
 
 def sound_volumes(summaries: dict[int, Summary], should_be_steady: bool) -> list[int]:

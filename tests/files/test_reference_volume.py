@@ -19,8 +19,13 @@ def jerked(volume):
     return np.where(np.arange(volume.shape[2]) % 2, np.roll(volume, 2, 0), volume)
 
 
+def slid(volumes):
+    """The head has left the slab by two slices, which makes the volumes darker."""
+    return np.pad(volumes, [(0, 0), (0, 0), (2, 0), (0, 0)])[:, :, :-2]
+
+
 def with_dropout(volume):
-    return volume * np.where(np.arange(volume.shape[2]) == 5, 0.3, 1)
+    return volume * np.where(np.arange(volume.shape[2]) == 5, 0.2, 1)
 
 
 def test_it_is_less_noisy_than_any_volume_of_a_still_run(simulations, out):
@@ -51,9 +56,9 @@ def test_a_head_is_not_called_striped_beside_smooth_images_of_something_else(bid
     assert record(out)["Volumes"]["Averaged"] == [0]
 
 
-def test_volumes_in_another_pose_do_not_blur_it(simulate, out):
+def test_volumes_in_another_pose_neither_blur_it_nor_replace_it(simulate, out):
     bids = simulate(**STILL)
-    rewrite(bids / BOLD, lambda values: np.concatenate([values[..., :3], np.roll(values[..., 3:], 1, 0)], -1))
+    rewrite(bids / BOLD, lambda values: np.concatenate([values[..., :3], slid(values[..., 3:])], -1))
     correct_in_process(bids, out)
     assert record(out)["Volumes"]["Averaged"] == [0, 1, 2]
 

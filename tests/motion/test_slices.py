@@ -62,9 +62,12 @@ def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simu
     psfprep.apply_operator(bids / f"{DWI}.nii.gz", operator, tmp_path / "again.nii")
     again, written = data(tmp_path / "again.nii"), data(one(mended, OUTPUT))
     lost = {volume for volume, _ in listed(mended)}
-    realigning = load_recipe(operator, recipe_types()).operator().inner.inner
+    linear = load_recipe(operator, recipe_types()).operator().inner
+    realigning, is_lifted = linear.inner, linear.apply(data(bids / f"{DWI}.nii.gz").astype("f4")) < 0
+    changes = np.abs(again - written) * ~is_lifted  # a lifted voxel follows its neighbours, which may lie in a gap
+    assert written.min() >= 0
     for volume in set(range(again.shape[-1])) - lost:  # only gaps are filled
-        assert np.all(np.abs(again - written)[..., volume] <= 0.01 + realigning.gaps(volume) * written.max())
+        assert np.all(changes[..., volume] <= 0.01 + realigning.gaps(volume) * written.max())
 
 
 def test_a_step_in_gain_and_a_drift_are_no_dropout_and_no_jerk(simulate, out):

@@ -37,7 +37,7 @@ CHANGES = {
     "t2star": (0.03, DECONVOLVE, {}),
     "t2": (0.05, DECONVOLVE, {}),
     "motion": ("none", (), {"motion": 2.0}),
-    "dynamic": ("none", (), {"complex": True, "spin_echo": False, "breathing": 3.0, "volumes": 6}),
+    "dynamic": ("phase", ("--dynamic", "none"), {"complex": True, "spin_echo": False, "breathing": 3.0}),
     "replace_dropouts": (True, ("--dynamic", "eddy"), {"directions": 12, "dropouts": 2} | MAP),
     "combine": ("joint", ("--combine", "weighted"), BOTH_WAYS),
     "combine_exponent": (0.0, ("--combine", "weighted"), BOTH_WAYS),
