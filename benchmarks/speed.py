@@ -20,6 +20,7 @@ TRUTH = "derivatives/truth/sub-01/func/sub-01_desc-true_{}.nii.gz"
 HERE = Path(__file__).parent
 QUIET = ("participant", "--skip-bids-validation")
 MOVING_VOLUMES = 10
+STATIC = "--motion", "none", "--dynamic", "none"  # as earlier releases do by default
 MADE_UP_COIL = "0.25 m = R0\n1 A(3,0) -0.1 z\n2 A(3,1) -0.08 x\n3 B(3,1) -0.08 y\n"
 
 
@@ -87,8 +88,8 @@ def _beside_release(setting: Setting, job: str, factor: float, *words: object) -
 
 def release(setting: Setting) -> None:
     still, moving = ((each, "OUT", "participant") for each in (large_run(setting.data, 100), _moving_runs(setting)[1]))
-    _beside_release(setting, "The default app on 104×104×72×100", 1.5, *still)
-    _beside_release(setting, "A rerun with nothing to do", 2, *still, "-w", "WORK")
+    _beside_release(setting, "The static correction of 104×104×72×100", 1.5, *still, *STATIC)
+    _beside_release(setting, "A rerun with nothing to do", 2, *still, *STATIC, "-w", "WORK")
     _beside_release(setting, "The app with `--motion realign`", 1.5, *moving, "--motion", "realign")
 
 
@@ -183,7 +184,7 @@ def many(setting: Setting) -> None:
         (setting.released, lots),
         *((BIN, each) for each in checked),
     ]
-    costs = alternate(*((folder / "psfprep", dataset, out, *QUIET) for folder, dataset in jobs), outputs=[out])
+    costs = alternate(*((folder / "psfprep", dataset, out, *QUIET, *STATIC) for folder, dataset in jobs), outputs=[out])
     ours, released, with_t1w = ((ten.cpu - single.cpu) / 9 for single, ten in zip(costs[::2], costs[1::2], strict=True))
     figure = f"{ours:.2f} CPU seconds; 0.2.0 {released:.2f}; the check against a T1w adds {with_t1w - ours:.2f}"
     row("Each further subject with one 48×64×16×3 run", figure, "no more than 0.2.0", ours <= released)

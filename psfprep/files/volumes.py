@@ -34,7 +34,6 @@ ASL_ROLES = {
 QUANTITY_UNITS = ("ml/", "%")  # how they start, as in mL/100g
 LEAST_SURVEYED = 3  # volumes with signal, to have something to compare with
 EARLY = 10  # volumes at the start of a series, which are cheap to read and so are all surveyed
-STEADY_SUFFIXES = ("bold", "cbv")  # whose first volumes ought to be like the rest
 # A volume's mean, as a share of the brightest one's, under which it is noise, or diffusion-weighted.
 NOISE_LEVEL, WEIGHTED_LEVEL = 0.2, 0.75
 # What may stand for a series that has no signal, the best first.
@@ -181,7 +180,7 @@ def survey(series: Series, reader: SeriesReader, wanted: int = 1) -> Volumes:
         return Volumes(tuple(roles), (), example, (example,), noise_level)
     # The same volumes compete however many are wanted, so that a pair and its run agree on the pose.
     first = {index: found[index] for n, index in enumerate(signal) if n < LEAST_SURVEYED or index < EARLY}
-    sound = sound_volumes(first, source.suffix in STEADY_SUFFIXES)
+    sound = sound_volumes(first)
     signal.sort(key=lambda index: index != sound[0])
     return Volumes(tuple(roles), tuple(signal[:wanted]), sound[0], tuple(sound), noise_level)
 

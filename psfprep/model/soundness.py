@@ -13,10 +13,7 @@ BLOCK = 4  # voxels along each side of a slice that are averaged, which takes th
 # Times the usual difference between slices. In real heads a jerk of 2 mm or a dropout raises that by 1.3 to 2.6, and a
 # rigid move by under 1.2, even if the volumes have been interpolated.
 STRIPED = 1.25
-UNSETTLED = 1.03  # times the usual brightness, which a task or a breath changes by under 1%
-EVERYWHERE = 0.9  # of the head, which relaxation makes brighter. A move brightens only about half of it
-OVER_SPREAD = 3  # times the RMS by which the later volumes differ from their mean
-SKETCH = 16  # voxels along each axis, which show a change of contrast and hardly a move
+SKETCH = 16  # voxels along each axis, which show the object and hardly a move
 SAME_OBJECT = 0.5  # correlation of two sketches. Views of one head have over 0.9, and unrelated images about 0
 MOST_COMPARED, LEAST_PLANES = 2**16, 5  # voxels; of a larger volume, some planes in the middle are compared
 ALIKE = 0.05  # RMS difference as a share of tissue's brightness: a still head's pulse and breath stay under it
@@ -48,33 +45,15 @@ def _of_one_object(summaries: dict[int, Summary]) -> dict[int, Summary]:
     return dict(compress(summaries.items(), are_alike[np.argmax(are_alike.sum(1))]))
 
 
-def _count_unsettled(summaries: list[Summary]) -> int:
-    """Return how many of the first volumes are brighter than a steady state that follows them.
-
-    Where the later volumes differ as much among themselves, as in VASO, there is no such state.
-    """
-    later = np.array([each.sketch for each in summaries[len(summaries) // 2 :]])
-    steady = later.mean(0)
-    limit = OVER_SPREAD * np.sqrt(np.mean((later - steady) ** 2))
-    head = steady >= steady.mean()
-
-    def is_unsettled(sketch: Array) -> bool:
-        is_brighter = sketch.mean() > UNSETTLED * steady.mean() and np.mean(sketch[head] > steady[head]) > EVERYWHERE
-        return bool(is_brighter and np.sqrt(np.mean((sketch - steady) ** 2)) > limit)
-
-    return int(np.argmin([is_unsettled(each.sketch) for each in summaries]))
-
-
-def sound_volumes(summaries: dict[int, Summary], should_be_steady: bool) -> list[int]:
+def sound_volumes(summaries: dict[int, Summary]) -> list[int]:
     """Return the indices of the volumes whose slices fit together, in order. There is always one.
 
-    A jerk or a dropout sets single slices apart from their neighbours. In a series that `should_be_steady`, the
-    brighter volumes before the steady state are left out too.
+    A jerk or a dropout sets single slices apart from their neighbours. A volume before the steady state is sound: it is
+    only brighter, and has more contrast.
     """
     summaries = _of_one_object(summaries)  # the others are no measure of what is usual
     usual = np.percentile([each.stripes for each in summaries.values()], 50, method="lower")
-    whole = [index for index, each in summaries.items() if each.stripes <= STRIPED * usual]
-    return whole[_count_unsettled([summaries[index] for index in whole]) :] if should_be_steady else whole
+    return [index for index, each in summaries.items() if each.stripes <= STRIPED * usual]
 
 
 class Likeness:

@@ -35,7 +35,7 @@ def test_it_is_less_noisy_than_any_volume_of_a_still_run(simulations, out):
     assert difference(data(one(out, "*_boldref.nii.gz")), data(out / CORRECTED).mean(-1)) < 1e-3
 
 
-@pytest.mark.parametrize("change", [jerked, with_dropout, lambda volume: 1.3 * volume], ids=["jerk", "dropout", "T1"])
+@pytest.mark.parametrize("change", [jerked, with_dropout])
 def test_a_spoilt_first_volume_has_no_part_in_it(simulate, out, change):
     bids = simulate(**STILL)
     spoil_first(bids, change)
@@ -45,8 +45,10 @@ def test_a_spoilt_first_volume_has_no_part_in_it(simulate, out, change):
     assert difference(data(one(out, "*_boldref.nii.gz"))[brain], sound[brain]) < 0.03
 
 
-def test_a_bright_first_volume_stays_the_reference_where_no_steady_state_follows(simulations, out):
-    correct_in_process(simulations(markers=True), out)
+def test_a_volume_before_the_steady_state_is_sound_but_is_not_mixed_with_the_others(simulate, out):
+    bids = simulate(**STILL)
+    spoil_first(bids, lambda volume: 1.3 * volume)
+    correct_in_process(bids, out)
     assert record(out)["Volumes"]["Averaged"] == [0]
 
 

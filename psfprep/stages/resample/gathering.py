@@ -13,12 +13,14 @@ from psfprep.derivatives.outliers import motion_outliers
 from psfprep.derivatives.signals import Signals
 from psfprep.files.atomic import Transaction
 from psfprep.files.source import as_number
-from psfprep.files.volumes import STEADY_SUFFIXES, Opened
+from psfprep.files.volumes import Opened
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.track import Track
 from psfprep.motion.sample import Sample, sampled_echo
 from psfprep.numerics.arrays import Array
 from psfprep.stages.resample.writing import Echo
+
+STEADY_SUFFIXES = ("bold", "cbv")  # whose first volumes ought to be like the rest
 
 
 class Gathering:
