@@ -14,7 +14,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
 from psfprep.registration.alignment import Registration, from_afar, undistorted
 from psfprep.registration.correction import Correction
-from psfprep.registration.misalignment import match
+from psfprep.registration.match import match
 
 GOOD_ANATOMY_MATCH = 0.87  # the anatomy is compared inside the brain alone, where matches are sharper
 MOST_FITS = 3

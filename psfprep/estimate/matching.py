@@ -15,6 +15,7 @@ from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array
+from psfprep.numerics.masks import object_mask
 from psfprep.registration.field_terms import Fitted, fit_terms
 from psfprep.registration.patches import ENCODING, Layout, Patches
 from psfprep.runtime.threads import thread_map
@@ -41,7 +42,7 @@ class Match(NamedTuple):
 
 
 def _patches(run: Scan, field: Array, target: Target, layout: Layout) -> Patches:
-    patches = Patches(run, field, target.region, target.witness, layout)
+    patches = Patches(run, field, object_mask(target.region), target.witness, layout)
     if target.contrast:
         patches.contrast = np.full((len(patches.places), 1), target.contrast, np.float32)
     return patches

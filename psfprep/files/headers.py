@@ -17,6 +17,7 @@ from psfprep.model.readout import TIMING_TOLERANCE
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.grids import overlap
 
+SHIM_TOLERANCE = 4  # of the scanner's units, each of which is about 0.5 Hz at 100 mm from the isocentre
 FREQUENCY_TOLERANCE = 10  # Hz
 HZ_PER_MHZ = 1e6
 LEAST_OVERLAP = 0.1  # of a run's field of view
@@ -120,17 +121,18 @@ def adjustments(source: Source) -> str:
 
 
 def shimmed_alike(first: Source, second: Source) -> bool:
-    """As far as it is stated."""
+    """Return whether two scans had the same shim, as far as that is stated."""
     shims = [source.metadata.get("ShimSetting") for source in (first, second)]
-    return None in shims or shims[0] == shims[1]
+    if not all(isinstance(shim, list) for shim in shims):
+        return True
+    own, other = ([as_number(value) or 0 for value in shim or ()] for shim in shims)
+    return len(own) == len(other) and np.allclose(own, other, rtol=0, atol=SHIM_TOLERANCE)
 
 
 def scanner_warnings(run: Source, reference: Source, is_refined: bool = False) -> list[str]:
     """Signs that the field changed between a reference and a run."""
     warnings = []
-    shims = [source.metadata.get("ShimSetting") for source in (run, reference)]
-    are_stated = all(isinstance(shim, list) for shim in shims)
-    if are_stated and not is_refined and len({tuple(as_number(value) for value in shim or ()) for shim in shims}) > 1:
+    if not (is_refined or shimmed_alike(run, reference)):
         cause = f"its ShimSetting differs from that of {reference.path.name}, so the field may have changed"
         warnings.append(message(cause, "Add --refine, or use a reference with the same shim.", run.path))
     a, b = (as_number(source.metadata.get("ImagingFrequency")) for source in (run, reference))

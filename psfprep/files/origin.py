@@ -26,6 +26,7 @@ class Origin:
     psf_pattern: str | None = None  # of a PSF scan
     has_psf_profile: bool = False
     has_t2star: bool = False
+    has_independent_image: bool = True  # one without EPI's distortion, and not one that the field has corrected
     untimed: Untimed | None = None
     adjustments: str = ""  # the scanner's, for its first file
     straightness: Straightness = field(default_factory=Straightness)

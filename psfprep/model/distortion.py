@@ -140,9 +140,8 @@ class Estimation:
     pair_unexplained_before: float | None = None  # the share of the local variance that the two do not share
     pair_unexplained_after: float | None = None
     pair_other_axis_misfit: float | None = None  # of a trial along the other axis, over one along the stated axis
-    field_roughness: float | None = None  # of the shift deep in the object, over the object's radius
+    pair_shape_difference: float | None = None  # across phase encoding, over what two scans of one head stay under
     member_coverage: dict[str, float] | None = None  # by file name: the share of the object that each scan shows
-    pair_readout_ratio: float | None = None  # the longest readout time over the shortest
     pair_translation: float | None = None  # mm
     pair_rotation: float | None = None  # degrees
     prior: str | None = None  # what was known of the field beforehand

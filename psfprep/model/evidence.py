@@ -32,10 +32,6 @@ class Against(StrEnum):
         }.get(self, self.value)
 
     @property
-    def is_reference(self) -> bool:
-        return self in (Against.REFERENCE_IMAGE, Against.SECOND_IMAGE)
-
-    @property
     def is_undistorted(self) -> bool:
         """Otherwise it has a field or a readout of its own, and a disagreement may be its fault."""
         return self not in (Against.SECOND_FIELD, Against.OPPOSITE)
@@ -104,6 +100,18 @@ class Witness:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Region:
+    """The place that is most surely out along phase encoding, and how much of the brain is far out."""
+
+    misalignment: float  # mm, at that place
+    uncertainty: float  # one standard deviation
+    place: tuple[float, ...]  # in RAS millimetres
+    limit: float  # mm, beyond which a place is far out
+    share: float  # of the brain, that is surely beyond the limit
+    volume: float  # the same in ml
+
+
+@dataclass(frozen=True, kw_only=True)
 class Evidence:
     """One comparison. A figure is None where it could not be had."""
 
@@ -113,9 +121,16 @@ class Evidence:
     reason: str = ""
     best_scale: float | None = None  # the factor on the field that fits best
     scale_uncertainty: float | None = None  # one standard deviation
-    misalignment_before: float | None = None  # mm along phase encoding, where the field moves the image most
+    misalignment_before: float | None = None  # mm along phase encoding, as an RMS over the brain
     misalignment_after: float | None = None
-    misalignment_across: float | None = None  # mm at right angles to that, which no field causes
+    misalignment_uncertainty: float | None = None  # the part of that which the images leave open
+    misalignment_broad: float | None = None  # the part that the field's scale and a shim explain
+    misalignment_at_best_scale: float | None = None  # what would be left with the field at its best scale
+    misalignment_across: float | None = None  # at right angles to phase encoding, which no field causes
+    judged_share: float | None = None  # of the brain
+    worst_region: Region | None = None
+    radius: float | None = None  # mm, of the object. Limits are shares of this and of the next
+    voxel: float | None = None  # mm, of the coarser image
     tolerance: float | None = None  # mm: a misalignment that two scans of one head stay under
     match: float | None = None  # the share of the images' agreement that is lost by moving one three voxels
     gain: float | None = None  # of the corrected run's agreement over the uncorrected one's, in standard deviations
@@ -124,6 +139,7 @@ class Evidence:
     head: Head | None = None  # of an anatomy
     likeness: float | None = None  # the correlation of its fine structure with the run's
     mirror_likeness: float | None = None  # that of its mirror image
+    is_independent: bool = True  # of the field, by the way it was acquired. Otherwise it can flag, but not confirm
     gradient_gain: float | None = None  # deviations by which allowing for the gradients' warp improves the agreement
 
 

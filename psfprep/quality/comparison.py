@@ -1,37 +1,33 @@
 """The figures of one comparison: a corrected volume with an independent image, whatever its kind."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.numerics.arrays import TINY, Array
-from psfprep.quality.local import Slides
+from psfprep.quality import limits
+from psfprep.quality.left import Left, misalignment_across
+from psfprep.quality.local import LocalFit, with_shim
 from psfprep.registration import curve
 from psfprep.registration.correction import TOO_LITTLE, Correction
-from psfprep.registration.misalignment import match, misalignment
+from psfprep.registration.match import match
 from psfprep.registration.patches import NARROW, Patches
 from psfprep.registration.search import Fit
 
-# What resampling the regions cannot show: the fault that they all share, as a share of the scale and in voxels.
-SYSTEMATIC, SYSTEMATIC_VOXELS = 0.05, 0.03
-WIDEST = 10  # uncertainty, as of a field that is flat
-TOLERATED_VOXELS, TOLERATED_RADII = 0.5, 0.03  # the second is about 2 mm for a human head
+WIDEST = 10  # uncertainty of the scale, as for a field that is flat
 
 
 def scale_uncertainty(best: float, deviation: float, shift: float = np.inf) -> float:
-    """Return a scale's standard deviation, with the fault that all regions share. `shift` is its spread in voxels."""
-    shared = max(SYSTEMATIC * max(abs(best), 1), SYSTEMATIC_VOXELS / max(shift, SYSTEMATIC_VOXELS / WIDEST))
-    return round(float(np.hypot(deviation, shared)), 3)
+    """Return a scale's standard deviation, with the error that all regions share. `shift` is its spread in voxels."""
+    of_shift = limits.SYSTEMATIC_VOXELS / max(shift, limits.SYSTEMATIC_VOXELS / WIDEST)
+    return round(float(np.hypot(deviation, max(limits.SYSTEMATIC * max(abs(best), 1), of_shift))), 3)
 
 
 class _Poses(NamedTuple):
-    """(4, 4), at which the witness fits the run: uncorrected, corrected, and at the best of the scales tried."""
+    """(4, 4), at which the witness fits the run: as it was corrected, and at the best of the scales tried."""
 
-    before: Array
     after: Array
     best: Fit
     best_scale: float
@@ -39,7 +35,7 @@ class _Poses(NamedTuple):
 
 class Compared(NamedTuple):
     evidence: Evidence
-    slides: Callable[[], Slides] | None = None  # gives the local misalignment, if the witness is undistorted
+    left: Left | None = None  # gives the map of the misalignment that is left
 
 
 def _deviations(patches: Patches, gains: Array) -> float:
@@ -62,43 +58,48 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
         )
     written = patches.as_written(correction.standard.corrected)
     gain = _deviations(patches, written.scores(after.pose) - before.score.detail)
-    return replace(evidence, gain=gain), _Poses(before.pose, after.pose, best, top)
+    return replace(evidence, gain=gain), _Poses(after.pose, best, top)
 
 
-def _with_misalignment(evidence: Evidence, correction: Correction, patches: Patches, poses: _Poses) -> Evidence:
-    before, after, best = poses.before, poses.after, poses.best.pose
-    patches.set_scale(1.0 if evidence.best_scale is None else evidence.best_scale)
-    matched = match(patches, best)
-    patches.hold_contrast(best)
-    across = misalignment(patches, best, patches.across)
-    patches.set_scale(0.0)
-    return replace(
-        evidence,
-        misalignment_before=misalignment(patches, before),
-        misalignment_after=misalignment(patches.as_written(correction.standard.corrected), after),
-        misalignment_across=across,
-        tolerance=round(max(TOLERATED_VOXELS * patches.voxel, TOLERATED_RADII * patches.moves.radius), 2),
-        match=round(matched, 2),
-    )
+def _with_local_scale(evidence: Evidence, fit: LocalFit) -> Evidence:
+    """Return the evidence with the scale from a fit that allows for a smooth misalignment beside it."""
+    best, deviation = fit.whole.scale, fit.whole.scale_deviation
+    uncertainty = max(round(deviation, 3), scale_uncertainty(best, 0, fit.patches.shift_spread))
+    return replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)
 
 
 def compare_images(against: Against, correction: Correction, witness: Witness) -> Compared:
-    """Return the best scale, and the misalignment before and after, of a corrected volume against a witness."""
+    """Return the best scale of a corrected volume against a witness, and the misalignment before and after."""
     wide = correction.patches(witness)
     if wide is None:
         return Compared(Evidence(against=against, reason=TOO_LITTLE))
-    is_undistorted = witness.readout is None
-    patches = (correction.patches(witness, NARROW) if is_undistorted else None) or wide
-    evidence, poses = _with_scale(Evidence(against=against), correction, patches)
-    evidence = _with_misalignment(evidence, correction, wide, poses)
-
-    @cache
-    def slides() -> Slides:
+    # The brain's outline differs between contrasts by its fluid and its lost signal, so only its inside is slid.
+    inner = correction.patches(replace(witness, differs_at_surface=True), NARROW, in_brain=True) or wide
+    is_anatomy = witness.differs_at_surface
+    for_scale = inner if is_anatomy else (None if witness.readout else correction.patches(witness, NARROW)) or wide
+    evidence, poses = _with_scale(Evidence(against=against), correction, for_scale)
+    for patches in (wide, inner):
         patches.set_scale(poses.best_scale)
-        return Slides(patches, poses.best.pose)
 
-    # Against a distorted scan, both images' errors would show as one.
-    return Compared(replace(evidence, pose=(poses.after @ witness.pose).round(6)), slides if is_undistorted else None)
+    shimmed = with_shim(inner, poses.best.pose)
+    fit, own = LocalFit(*shimmed), correction.standard
+    left = Left(fit, own.field, own.object if own.brain is None else own.brain)
+    # A run differs from its anatomy by smooth warps that no field holds, which would otherwise pass for a scale.
+    # Against another image the outline counts too, where the inside has too little contrast to give a surer scale.
+    if evidence.scale_uncertainty is not None:
+        local = _with_local_scale(evidence, fit)
+        evidence = local if is_anatomy or (local.scale_uncertainty or 0) <= evidence.scale_uncertainty else evidence
+    radius = inner.moves.radius
+    evidence = replace(
+        left.noted_in(evidence),
+        misalignment_across=None if is_anatomy or witness.readout else misalignment_across(*shimmed[:2]),
+        radius=round(radius, 2),
+        voxel=round(inner.voxel, 3),
+        tolerance=round(max(limits.TOLERATED_VOXELS * inner.voxel, limits.TOLERATED_RADII * radius), 2),
+        match=round(match(wide, poses.best.pose), 2),
+        pose=(poses.after @ witness.pose).round(6),
+    )
+    return Compared(evidence, left)
 
 
 def gain_over(correction: Correction, witness: Witness, other: Witness) -> float | None:

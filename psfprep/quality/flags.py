@@ -4,34 +4,57 @@ from psfprep.model.assessment import Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence, Finding, Head, Step, StepCheck
-from psfprep.quality.findings import TO_AGREE, has_wrong_scale, is_misfit, is_worse
+from psfprep.quality import limits
+from psfprep.quality.findings import (
+    has_far_region,
+    has_other_shape,
+    has_wrong_scale,
+    is_misfit,
+    is_near_one,
+    is_worse,
+    region_in_words,
+)
+from psfprep.quality.limits import (
+    DYNAMIC_WORSE,
+    LEAST_COHERENCE,
+    LEAST_COVERAGE,
+    LEAST_RESIDUAL,
+    MOST_PILED_UP,
+    NO_FIELD,
+    NOT_OPPOSED,
+    REVERSED,
+    TO_AGREE,
+    WIDEST_TURN,
+)
 
-REVERSED, NO_FIELD = -0.35, 0.1  # best scales under which the sign is in doubt, or the field as a whole
-LEAST_COVERAGE = 0.9
-MOST_PILED_UP = 0.25
-LEAST_COHERENCE = 0.8  # an SNR of 6 leaves 0.96
-NOT_OPPOSED = 0.88  # of what was unexplained without the field; real pairs left at most 0.78
-# Both at once mark two heads. Real pairs of one reached 0.37 and 0.0014, and those of two at least 0.40 and 0.003.
-MUCH_LEFT, ROUGH = 0.27, 0.0027
-WIDEST_TURN = 7  # degrees
-DYNAMIC_WORSE, LEAST_RESIDUAL = 1.02, 0.01  # times the residual without it, and percent more
 Flags = dict[str, str]  # explanations by name
 
 
-def _objections(figures: Assessment) -> list[Evidence]:
-    """What disagrees and is to be believed, the most certain first.
+def objections(figures: Assessment) -> list[Evidence]:
+    """Return what disagrees and is to be believed, the most independent first.
 
-    An opposite scan may have the wrong sidecar itself. It counts only if nothing else vouches for the run's shift.
+    A scan of the other polarity may have the wrong sidecar itself, and a second field may be the wrong one. So an
+    undistorted image that agrees outranks them.
     """
-    agreeing = (each.against.is_undistorted for each in figures.evidence if each.finding is Finding.AGREES)
-    vouched = figures.in_reference or any(agreeing)
-    found = [
-        each
-        for each in figures.evidence
-        if each.finding is Finding.DISAGREES
-        and (each.against.is_undistorted or (each.against is Against.OPPOSITE and not vouched))
-    ]
-    return sorted(found, key=lambda each: each.scale_uncertainty or 0)
+    is_vouched = any(each.against.is_undistorted for each in figures.evidence if each.finding is Finding.AGREES)
+    found = [each for each in figures.evidence if each.finding is Finding.DISAGREES]
+    believed = [each for each in found if each.against.is_undistorted or not is_vouched]
+    return sorted(believed, key=lambda each: (not each.against.is_undistorted, each.scale_uncertainty or 0))
+
+
+def _may_flag(evidence: Evidence, figures: Assessment) -> bool:
+    """Return whether the fault is the run's. One with a field of its own flags a run only for want of anything better."""
+    if evidence.against.is_undistorted:
+        return True
+    fits_own = any(each.against.is_undistorted and is_near_one(each) for each in figures.evidence)
+    return evidence.against is Against.OPPOSITE and not (figures.in_reference or fits_own)
+
+
+def _is_local_error(evidence: Evidence) -> bool:
+    """Return whether a large region is far out, unless a wrong scale explains most of that."""
+    is_explained = 2 * (evidence.misalignment_at_best_scale or 0) < (evidence.misalignment_after or 0)
+    is_large = has_far_region(evidence, limits.LARGE_REGION) and not has_other_shape(evidence)
+    return is_large and not (has_wrong_scale(evidence) and is_explained)
 
 
 def _scale_flag(evidence: Evidence, is_measured: bool) -> tuple[str, str]:
@@ -58,9 +81,14 @@ def _check_evidence(figures: Assessment, estimation: Estimation, flags: Flags) -
             f"image itself ({mirror.mirror_likeness:.2f} against {mirror.likeness:.2f}). Either of the two may be the "
             "flipped one. Convert both again from the scanner's files before you tell left from right."
         )
-    against = _objections(figures)
+    against = [each for each in objections(figures) if _may_flag(each, figures)]
     if wrong := next(filter(has_wrong_scale, against), None):
         flags.update([_scale_flag(wrong, is_measured=estimation.share_kept is None)])
+    if local := next(filter(_is_local_error, against), None):
+        flags["local-error"] = (
+            f"Against the {local.against.label}, {region_in_words(local)}. The field is wrong there. Look at that place "
+            "in the report, and try another reference or --refine."
+        )
     if worse := next(filter(is_worse, against), None):
         flags["worse"] = (
             f"The correction made the run worse: its misalignment with the {worse.against.label} rose from "
@@ -71,9 +99,7 @@ def _check_evidence(figures: Assessment, estimation: Estimation, flags: Flags) -
 
 def _check_run(figures: Assessment, flags: Flags) -> None:
     own = [each for each in figures.evidence if each.against is Against.REFERENCE_IMAGE]
-    failed = figures.alignment.outcome is Outcome.OUT_OF_BOUNDS and not any(
-        each.finding is Finding.AGREES for each in own
-    )
+    failed = figures.alignment.outcome is Outcome.OUT_OF_BOUNDS and not any(map(is_near_one, own))
     if failed or any(map(is_misfit, own)):
         flags["alignment"] = (
             "The reference could not be aligned to the run: their shapes differ in every pose tried. Check that "
@@ -126,10 +152,10 @@ def _check_pair(estimation: Estimation, flags: Flags) -> None:
             "The PEPOLAR scans agree hardly better with the field than without it. They were probably acquired "
             "with one polarity: check the protocol and PhaseEncodingDirection."
         )
-    elif (after or 0) > MUCH_LEFT and (estimation.field_roughness or 0) > ROUGH:
+    elif (estimation.pair_shape_difference or 0) > 1:
         flags["pair-mismatch"] = (
-            f"The fit leaves {after:.0%} of the PEPOLAR scans' detail unexplained, with a field too rough for "
-            "the inside of a head. Check that both scans are of the same person and have the same contrast."
+            "The PEPOLAR scans differ in shape across phase encoding, which no field causes. Check that both are of "
+            "the same subject, and that it did not move during either."
         )
     if estimation.polarity_doubted:
         flags["mixed-polarity"] = (

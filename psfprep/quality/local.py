@@ -1,120 +1,148 @@
-"""Where a run lies off a witness along phase encoding, and how much of that follows the field.
+"""How far each part of a corrected run lies off an independent image, and how sure that is.
 
-Each patch is slid, and says little on its own. A Gaussian process joins them: the misalignment is a share of the
-applied shift, plus a shim's terms, plus something smooth. The last two are what a real scan has besides, from a stale
-reference or from gradients that only the anatomy was corrected for. Left out, they would pass for a wrong scale.
+A single patch says little. A Gaussian process (Rasmussen and Williams 2006) joins their slides:
+
+    misalignment(x) = (scale - 1) * applied shift(x) + a shim's terms(x) + something smooth(x)
+
+The map allows for a large smooth part, so that an error in one region keeps its height. The figures for the whole
+brain take the size of that part from the data, by the marginal likelihood, so that noise does not pass for error.
 """
 
+from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from psfprep.model.diffusion import Quadratics
-from psfprep.model.scan import Scan
-from psfprep.numerics.arrays import TINY, Array, weighted_median
-from psfprep.numerics.grids import regrid, resized_affine
-from psfprep.numerics.kernels import through_knots
+from psfprep.numerics import geometry
+from psfprep.numerics.arrays import Array
+from psfprep.numerics.grids import resized_affine
+from psfprep.numerics.sampling import sample
+from psfprep.quality.slides import SAMPLES, Slides
+from psfprep.registration.field_terms import Fitted, fit_terms
 from psfprep.registration.patches import ENCODING, Patches
 
+# Lengths are shares of the object's radius, which is about 65 mm for a brain. These are standard deviations:
+UNIFORM = 0.1  # of a shift of the whole image, which cannot be told from the other image's pose
+SHIM = 0.025  # of each of a shim's terms
+FOR_MAP = 0.035  # of the smooth part
+FOR_BRAIN = (0.003, 0.007, 0.016, 0.035)  # the same, of which the likeliest is taken
+OWN = 0.006  # of what a patch shares with no other
+SCALE = 1.0  # of the scale, which has no unit
 
-class Model(NamedTuple):
-    deviation: float  # of the smooth part
-    width: float
-    independent: float  # samples a voxel, which say how far a patch is believed
-
-
-# Lengths are shares of the object's radius, which is about 60 mm for a head.
-REACH, SLIDES, FINE_SLIDES = 0.14, 13, 61
-SHIM, OWN = 0.025, 0.008  # deviations: of each of a shim's terms, and of what a patch shares with no other
-FOR_SCALE, FOR_MAP = Model(0.015, 0.35, 0.3), Model(0.04, 0.19, 0.9)
-SCALE_DEVIATION = 1.0
-POOLING, RELUCTANCE = 0.2, 0.2  # of the first estimate: its width, and the share of its score that the last slide loses
+SMOOTHNESS = 0.22  # the width of the smooth part's Gaussian kernel
 WINDOWS = (0.04, 0.03, 0.025)  # round the last estimate, within which a patch's peak is sought
-OUTLIER = 2.5  # deviations, at which a patch's weight is halved
-AT_SURFACE = 0.06  # what a patch there shares with no other
-KNOWN = 0.022  # the deviation under which a place is judged
+OUTLIER = 2.5  # deviations from that estimate, at which a patch's weight is halved
 
 
-class _Fit(NamedTuple):
-    misalignment: Array  # (patches,) mm: where the signal lies, less where it belongs
+class Posterior(NamedTuple):
+    """In mm, at each patch or point: where the signal lies, less where it belongs."""
+
+    mean: Array
     deviation: Array
-    scale_change: float
+
+
+class Whole(NamedTuple):
+    """The fit for the whole brain."""
+
+    scale: float
     scale_deviation: float
+    rest: Posterior  # what the scale does not explain
+    shim: Array  # (patches,): the part of that rest which a shim's terms explain
 
 
-class Slides:
-    """The `patches` at their present scale and at a `pose`, each slid along phase encoding."""
+class _Solved:
+    """A Gaussian process with the covariance `prior` (P, P), given values that were `seen` (P,) under `noise` (P,)."""
 
-    def __init__(self, patches: Patches, pose: Array) -> None:
-        self.patches, self.scale = patches, patches.scale
-        self.radius = radius = patches.moves.radius
-        coarse, self.slides = (np.linspace(-REACH, REACH, count) * radius for count in (SLIDES, FINE_SLIDES))
-        step = np.eye(3)[ENCODING] / patches.sizes[ENCODING]
-        scores = np.array([patches.scores(pose, step * each) for each in coarse])
-        voxels = np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel))
-        self.likelihoods = voxels * through_knots(coarse, self.slides) @ scores  # as logarithms
+    def __init__(self, prior: Array, seen: Array, noise: Array) -> None:
+        self.factor = scipy.linalg.cholesky(prior + np.diag(noise), lower=True, overwrite_a=True, check_finite=False)
+        self.pull = scipy.linalg.cho_solve((self.factor, True), seen, check_finite=False)
+        self.log_likelihood = float(-seen @ self.pull / 2 - np.log(np.diag(self.factor)).sum())
 
-        centres = patches.world.mean(2)
-        self.distances = sum((each[:, None] - each) ** 2 for each in centres.astype("f4")) / np.float32(radius**2)
-        self.terms = Quadratics(patches.moves.centre, radius).at(centres)
-        hertz = np.average(patches.field - patches.mean_field, 1, patches.weights + TINY)
-        self.applied = hertz * patches.run.readout.voxels_per_hz * patches.sizes[ENCODING]
+    def of(self, covariance: Array, variance: Array | float) -> Posterior:
+        """Return what is then known of N quantities with this `covariance` (N, P) with the values, and `variance`."""
+        explained = scipy.linalg.solve_triangular(self.factor, covariance.T, lower=True, check_finite=False)
+        return Posterior(covariance @ self.pull, np.sqrt(np.maximum(variance - np.sum(explained**2, 0), 0)))
 
-    def _first_estimate(self) -> Array:
-        pooled = self.likelihoods @ np.exp(-self.distances / (2 * POOLING**2))
-        return np.asarray(self.slides[np.argmax(pooled.T * (1 - RELUCTANCE * (self.slides / self.slides[-1]) ** 2), 1)])
 
-    def _near(self, centres: Array, width: float, independent: float) -> tuple[Array, Array]:
-        """The mean and the variance of the Gaussian that each patch's likelihood is like, near its centre."""
-        offsets = self.slides[:, None] - centres
-        weights = scipy.special.softmax(independent * self.likelihoods - offsets**2 / (2 * width**2), 0)
-        mean = np.sum(weights * offsets, 0)
-        variance = np.sum(weights * (offsets - mean) ** 2, 0) + (self.slides[1] - self.slides[0]) ** 2 / 12
-        # A likelihood that only slopes has its peak taken two windows off.
-        precision = np.maximum(1 / variance - 1 / width**2, np.abs(mean) / variance / (2 * width) + TINY)
-        return centres + mean / variance / precision, 1 / precision
+class LocalFit:
+    """The slides of a comparison's `patches` along phase encoding, or `across` it, and the process that joins them.
 
-    def _fit(self, model: Model, doubt: Array | float = 0.0) -> _Fit:
-        nearby = model.deviation**2 * np.exp(-self.distances / (2 * model.width**2))
-        prior = self.radius**2 * (SHIM**2 * self.terms.T @ self.terms + nearby)
-        with_scale = SCALE_DEVIATION**2 * self.applied
-        prior = prior + np.outer(with_scale, self.applied)
-        estimate = self._first_estimate()
+    `patches` and `pose` are at the scale of the field that fits best, and have been through `with_shim`, which gave
+    the mm (patches,) by which they are `displaced` already.
+    """
+
+    def __init__(self, patches: Patches, pose: Array, displaced: Array, across: bool = False) -> None:
+        self.patches, radius = patches, patches.moves.radius
+        centres = patches.mean_of(patches.world)
+        distances = np.sum([(each[:, None] - each) ** 2 for each in centres / radius], 0)
+        terms = radius * Quadratics(patches.moves.centre, radius).at(centres)[1:]
+        self.applied = _millimetres(patches, patches.field - patches.mean_field) * (not across)
+        self._of_shim = terms.T @ terms
+        self._of_smooth = radius**2 * np.exp(-distances / (2 * SMOOTHNESS**2))
+        self._of_others = (UNIFORM * radius) ** 2 + SCALE**2 * np.outer(self.applied, self.applied)
+
+        slides = Slides(patches, pose, patches.across if across else ENCODING)
+        self._for_map = FOR_MAP**2 * self._of_smooth + SHIM**2 * self._of_shim + self._of_others
+        # Against the other polarity both images are displaced, and an error of the field shows more than once.
+        gain = 1.0 if across else patches.sensitivity
+        estimate = (slides.voted(distances) + displaced) / gain
         for width in WINDOWS:
-            seen, noise = self._near(estimate, width * self.radius, model.independent)
-            noise += ((OWN + doubt) * self.radius) ** 2 + ((seen - estimate) / OUTLIER) ** 2
-            covariance = prior.copy()
-            covariance[np.diag_indices_from(prior)] += noise
-            factor = scipy.linalg.cho_factor(covariance.T, lower=True, overwrite_a=True, check_finite=False)[0]
-            pull = scipy.linalg.cho_solve((factor, True), seen, check_finite=False)
-            estimate = prior @ pull
-        wanted = np.vstack([prior, with_scale]).T
-        explained = scipy.linalg.solve_triangular(factor, wanted, lower=True, overwrite_b=True, check_finite=False)
-        deviations = np.sqrt(np.maximum(np.append(np.diag(prior), SCALE_DEVIATION**2) - np.sum(explained**2, 0), 0))
-        return _Fit(estimate, deviations[:-1], float(with_scale @ pull), float(deviations[-1]))
+            slid, variance = slides.near(gain * estimate - displaced, width * radius)
+            self._seen = (slid + displaced) / gain
+            self._noise = (variance + (OWN * radius) ** 2) / gain**2 + ((self._seen - estimate) / OUTLIER) ** 2
+            self._solved = _Solved(self._for_map, self._seen, self._noise)
+            estimate = self._for_map @ self._solved.pull
 
-    def best_scale(self) -> tuple[float, float]:
-        """With its deviation."""
-        fit = self._fit(FOR_SCALE)
-        return self.scale + fit.scale_change, fit.scale_deviation
+    @cached_property
+    def map(self) -> Posterior:
+        """Of the run as it was corrected. What all places share is left out."""
+        weights = 1 / self._noise / np.sum(1 / self._noise)
+        found = self._solved.of(self._for_map, np.diag(self._for_map))
+        mean = found.mean + (self.patches.scale - 1) * self.applied
+        return Posterior(mean - weights @ mean, found.deviation)
 
-    def misalignment(self, grid: Scan) -> Array:
-        """Of the run as it was corrected: mm along the `grid`'s own axis of phase encoding. NaN cannot be judged.
+    @cached_property
+    def whole(self) -> Whole:
+        shape = self._of_smooth + self._of_shim / 4
+        fits = {size: _Solved(size**2 * shape + self._of_others, self._seen, self._noise) for size in FOR_BRAIN}
+        size, fit = max(fits.items(), key=lambda item: item[1].log_likelihood)
+        change, deviation = (float(each[0]) for each in fit.of(SCALE**2 * self.applied[None], SCALE**2))
+        centred = size**2 * (shape - shape.mean(0))
+        rest = fit.of(centred, np.diag(centred) - centred.mean(1))
+        terms = Quadratics(self.patches.moves.centre, self.patches.moves.radius).at(self.patches.world.mean(2)).T
+        return Whole(self.patches.scale + change, deviation, rest, terms @ np.linalg.lstsq(terms, rest.mean)[0])
 
-        What all places share is left out, since it cannot be told from the witness's pose.
-        """
-        patches = self.patches
-        fit = self._fit(FOR_MAP, AT_SURFACE * (1 - patches.inwardness) ** 2)
-        left = fit.misalignment + (self.scale - 1) * self.applied
-        left -= weighted_median(left, 1 / (fit.deviation**2 + TINY))
-        values, known, absent = np.zeros(patches.lattice), np.zeros(patches.lattice), np.ones(patches.lattice, bool)
-        at = tuple(patches.places.T)
-        values[at], known[at], absent[at] = left, fit.deviation < KNOWN * self.radius, False
-        nearest = scipy.ndimage.distance_transform_edt(absent, return_distances=False, return_indices=True)
-        run = patches.run
-        onto_grid = resized_affine(run.affine, run.data.shape, patches.lattice), grid.data.shape, grid.affine
-        # Lines between the patches' middles would cut a peak off.
-        values, known = regrid(values[tuple(nearest)], *onto_grid, "cubic"), regrid(known, *onto_grid, "linear")
-        way = np.sign(run.affine[:3, ENCODING] @ grid.affine[:3, grid.readout.axis])
-        return np.where(known > 0.5, way * values, np.nan).astype(np.float32)
+    def at(self, values: Array, world: Array, beyond: float | None = None) -> Array:
+        """Return `values` (patches,) at points (3, M). Where no patch lies, they are `beyond`, or the nearest's."""
+        patches, run = self.patches, self.patches.run
+        lattice = np.full(patches.lattice, np.nan, np.float32)
+        lattice[tuple(patches.places.T)] = values
+        index = geometry.transform(np.linalg.inv(resized_affine(run.affine, run.data.shape, patches.lattice)), world)
+        if beyond is not None:
+            return sample(np.nan_to_num(lattice, nan=beyond), index)
+        nearest = scipy.ndimage.distance_transform_edt(np.isnan(lattice), return_distances=False, return_indices=True)
+        return sample(lattice[tuple(nearest)], index, "cubic")  # lines between the patches would cut a peak off
+
+
+def _millimetres(patches: Patches, hertz: Array) -> Array:
+    """Return each patch's mean shift (patches,) by a field (patches, points)."""
+    return np.asarray(patches.mean_of(hertz) * patches.run.readout.voxels_per_hz * patches.sizes[ENCODING])
+
+
+def with_shim(patches: Patches, pose: Array) -> tuple[Patches, Array, Array]:
+    """Return the patches displaced by the shim that fits best, their pose (4, 4), and those mm (patches,).
+
+    A rigid pose alone would take half of a shear for a rotation, and so hide it.
+    """
+    radius, shimmed = patches.moves.radius, copy(patches)
+    hertz = np.float32(SHIM * radius / patches.sizes[ENCODING] / patches.run.readout.voxels_per_hz)
+    quadratics = Quadratics(patches.moves.centre, radius)
+    belief = min(SAMPLES / np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel)), 1)
+    start = Fitted(np.zeros(len(quadratics.at(patches.world[:, 0])) - 1), [pose])
+    (pose,) = fit_terms([shimmed], [belief], lambda world: hertz * quadratics.at(world)[1:], start).poses
+    shimmed.hold_contrast(pose)
+    shimmed.judge_flatness_locally(pose)
+    return shimmed, pose, patches.mean_of(shimmed.shift - patches.shift) * patches.sizes[ENCODING]

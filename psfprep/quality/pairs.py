@@ -8,16 +8,15 @@ from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan, most_opposite
 from psfprep.numerics import geometry
-from psfprep.numerics.arrays import Array, correlation
-from psfprep.numerics.filters import blur
+from psfprep.numerics.arrays import correlation
 from psfprep.numerics.grids import regrid, within
-from psfprep.numerics.masks import filled_in
+from psfprep.quality import limits
+from psfprep.quality.left import misalignment_across
+from psfprep.quality.local import with_shim
 from psfprep.registration.correction import Correction
 
 WHITE_PERCENTILE = 98
 EITHER_SHOWS = 0.2  # of the sum of two images, each over its white
-SMOOTH_WIDTH = 0.1  # of the object's radius
-CORE = 0.97  # of the object's mask under that blur
 
 
 def agreement(first: Scan, second: Scan) -> float:
@@ -31,19 +30,6 @@ def agreement(first: Scan, second: Scan) -> float:
     return round(correlation(images[0][inside], images[1][inside]), 4)
 
 
-def _roughness(shift: Array, mask: Array, affine: Array) -> float | None:
-    """The median fine detail of a `shift` in mm deep in the object, over the object's radius.
-
-    The field's sources lie outside the brain, so inside it equals its own local mean.
-    """
-    radius = float(np.sqrt(np.sum(geometry.transform(affine, np.argwhere(mask).T).var(1))))
-    width = SMOOTH_WIDTH * radius
-    core = blur(filled_in(mask).astype(np.float32), affine, width) > CORE
-    if not core.any():
-        return None
-    return round(float(np.median(np.abs(shift - blur(shift, affine, width))[core])) / radius, 5)
-
-
 def with_pair_figures(distortion: Distortion, scans: Sequence[Scan]) -> Distortion:
     """With what its fit leaves between the first of `scans`, on whose grid it lies, and the one most opposite."""
     first, number = scans[0], most_opposite(scans)
@@ -55,9 +41,10 @@ def with_pair_figures(distortion: Distortion, scans: Sequence[Scan]) -> Distorti
         return distortion
     with_field = patches.fit(1.0, steps=2)
     before, after = (1 - patches.agreement(fit) ** 2 for fit in (patches.fit(0.0, with_field), with_field))
-    shift = first.readout.shift(distortion.field) * geometry.voxel_sizes(first.affine)[first.readout.axis]
+    patches.set_scale(1.0)
+    across = misalignment_across(*with_shim(patches, with_field.pose)[:2])
     return distortion.noting(
         pair_unexplained_before=round(before, 4),
         pair_unexplained_after=round(after, 4),
-        field_roughness=_roughness(shift, distortion.mask, distortion.affine),
+        pair_shape_difference=round(across / limits.other_shape(patches.voxel, patches.moves.radius), 2),
     )

@@ -7,9 +7,9 @@ from psfprep.model.assessment import Assessment, Figures
 from psfprep.model.distortion import Estimation
 from psfprep.model.evidence import Against, Evidence, Finding, GradientCheck, StepCheck, Verdict
 from psfprep.quality.findings import fits_well
-from psfprep.quality.flags import flags_of
+from psfprep.quality.flags import flags_of, objections
+from psfprep.quality.limits import MOST_UNCERTAIN_SHIFT
 
-MOST_UNCERTAIN_SHIFT = 0.5  # voxels
 STILL_DISTORTED = "It had no reference (--reference none), so its B0 distortion is still in it."
 SCAN_OF = dict.fromkeys((Against.SECOND_IMAGE, Against.SECOND_FIELD), "an unused field map or PSF scan")
 
@@ -41,17 +41,24 @@ def _verdict(figures: Assessment, estimation: Estimation) -> tuple[Verdict, str]
         return Verdict.UNCONFIRMED, STILL_DISTORTED
     if offset := _possible_offset(estimation):
         return Verdict.UNCONFIRMED, offset
-    if against := [each for each in figures.evidence if each.finding is Finding.DISAGREES]:
-        return Verdict.UNCONFIRMED, f"Another scan disagrees, and the fault may be its own. {_listed(against)}"
+    if against := objections(figures):
+        return Verdict.UNCONFIRMED, f"A check speaks against it, though not enough for a flag. {_listed(against)}"
+    if figures.stand_in:
+        name = figures.stand_in.rpartition("/")[2]
+        return (
+            Verdict.UNCONFIRMED,
+            f"It is too faint to be checked. {name} was checked in its place, and may lie otherwise.",
+        )
     if agreeing := [each for each in figures.evidence if each.finding is Finding.AGREES]:
         first = surest(agreeing) or agreeing[0]
         *others, last = dict.fromkeys(
             SCAN_OF.get(each.against, f"the {each.against.label}") for each in (first, *agreeing)
         )
         names = " and ".join(filter(None, [", ".join(others), last]))
+        share = "" if first.judged_share is None else f"; {first.judged_share:.0%} of the brain could be judged"
         return Verdict.CONFIRMED, (
             f"Confirmed by {names}. Misalignment with the {first.against.label} fell from "
-            f"{first.misalignment_before:.1f} to {first.misalignment_after:.1f} mm."
+            f"{first.misalignment_before:.1f} to {first.misalignment_after:.1f} mm{share}."
         )
     return Verdict.UNCONFIRMED, f"Nothing independent of the fit confirms it. {_listed(figures.evidence)}"
 
@@ -98,7 +105,8 @@ def surest(evidence: Sequence[Evidence]) -> Evidence | None:
     """Of the comparisons that were made, the one that says most."""
     made = [each for each in evidence if each.misalignment_after is not None and fits_well(each)]
 
-    def rank(each: Evidence) -> tuple[bool, bool, float]:
-        return not each.against.is_undistorted, each.finding is Finding.CANNOT_TELL, each.scale_uncertainty or 0
+    def rank(each: Evidence) -> tuple[bool, bool, bool, float]:
+        is_open = each.finding is Finding.CANNOT_TELL
+        return not each.against.is_undistorted, not each.is_independent, is_open, each.scale_uncertainty or 0
 
     return min(made, key=rank, default=None)

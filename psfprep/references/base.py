@@ -153,6 +153,11 @@ class Reference(ABC):
         return self.sources[:1]
 
     @property
+    def has_independent_image(self) -> bool:
+        """Whether its image was acquired without EPI's distortion, and so can confirm a correction."""
+        return True
+
+    @property
     def origin(self) -> Origin:
         return Origin(
             name=self.name,
@@ -163,6 +168,7 @@ class Reference(ABC):
             psf_pattern=self.pattern.name if self.pattern else None,
             has_psf_profile=bool(self.pattern and self.pattern.reduction),
             has_t2star=len(self.echo_times) > 2,
+            has_independent_image=self.has_independent_image,
             untimed=self.untimed,
             adjustments=adjustments(self.sources[0]),
             straightness=straightness_of(self.scans),

@@ -36,6 +36,10 @@ class EpiEchoes(EchoTrain):
     def suits(cls, group: Group) -> bool:
         return (group.is_run or Pair.recognises(group.lead)) and group.complex_echoes > 1
 
+    @property
+    def has_independent_image(self) -> bool:
+        return False
+
     def checked(self, headers: Headers) -> Self:
         train = super().checked(headers)
         warnings: list[str] = []

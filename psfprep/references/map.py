@@ -15,6 +15,8 @@ from psfprep.numerics.arrays import Array
 from psfprep.references.base import PORT
 from psfprep.references.fitted import RasGrid, SingleMap
 
+MADE_FROM_EPI = ("TotalReadoutTime", "EffectiveEchoSpacing", "Sources", "RawSources")  # keys that no scanner's map has
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadyMap(SingleMap):
@@ -34,6 +36,11 @@ class ReadyMap(SingleMap):
     @property
     def maps(self) -> list[Source]:
         return [self.in_file]
+
+    @property
+    def has_independent_image(self) -> bool:
+        """A map that another tool has made from a pair comes with that pair's image."""
+        return not any(key in source.metadata for source in self.sources for key in MADE_FROM_EPI)
 
     def read_keys(self, warnings: list[str]) -> tuple[float, ...]:
         hz_per_unit(self.in_file)

@@ -65,6 +65,10 @@ class Pair(Reference):
     def scans(self) -> list[Source]:
         return [member.source for member in self.members]
 
+    @property
+    def has_independent_image(self) -> bool:
+        return False
+
     def _with_readouts(self, headers: Headers, warnings: list[str]) -> list[EpiSeries]:
         members = [headers.with_readout(member, warnings) for member in self.members]
         if all(member.readout.timed for member in members):

@@ -24,7 +24,6 @@ from psfprep.runtime.threads import Job, thread_map
 LEAST_SPREAD_HZ, LEAST_SPREAD_VOXELS = 5, 0.2
 SPREAD_PERCENTILE = 98
 LEAST_UNIFORM_SHIFT = 0.5  # voxels
-MOST_UNEQUAL = 1000  # the ratio of readout times that is recorded for a pair with an undistorted scan
 
 
 def _check_opposed(distortion: Distortion, voxels_per_hz: float, other: str) -> tuple[str, ...]:
@@ -92,5 +91,4 @@ def estimate_pair(
         pair_agreement_before=before,
         pair_agreement_after=after,
         member_coverage=dict(zip(names, shares, strict=True)),
-        pair_readout_ratio=round(max(times) / max(min(times), max(times) / MOST_UNEQUAL), 3),
     )

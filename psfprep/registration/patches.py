@@ -5,11 +5,9 @@ shading nor another contrast matters. A patch's score is the information that th
 """
 
 from copy import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan
@@ -17,7 +15,7 @@ from psfprep.numerics import geometry
 from psfprep.numerics.arrays import TINY, Array, bright_level, slope
 from psfprep.numerics.filters import blur, gaussian, neighbourhood
 from psfprep.numerics.grids import resize, within
-from psfprep.numerics.masks import filled_in, object_mask
+from psfprep.numerics.masks import filled_in
 from psfprep.numerics.sampling import sample, sample_scan, sample_with_gradient
 from psfprep.registration.information import LEAST_BLUR
 from psfprep.registration.probe import JITTER
@@ -30,7 +28,7 @@ UNEXPLAINED = 0.05  # of any patch's variance, so that no single edge outweighs 
 # Variances, as shares of tissue's squared intensity, under which a patch is flat.
 FLAT_RUN, FLAT_WITNESS = 1e-4, 1e-5
 MASK_RIM = (2, 2, 2)  # voxels by which a masked image's cut edge is left out
-SURFACE = (0.1, 0.2)  # depths, as shares of the object's radius
+DIMMEST = 0.25  # of tissue's intensity: a darker patch has lost its signal, and is not merely far from the coil
 MOST_STEPS, TOLERANCE = 12, 0.01  # of the search for a pose; voxels
 
 
@@ -63,15 +61,14 @@ class Linearised(NamedTuple):
 class Patches:
     """Points fixed in the undistorted head. Arrays are (patches, points); the run has phase encoding last."""
 
-    def __init__(self, run: Scan, field: Array, corrected: Array, witness: Witness, layout: Layout = WIDE) -> None:
-        """`field` (Hz) and the `corrected` run are on the run's grid."""
+    def __init__(self, run: Scan, field: Array, inside: Array, witness: Witness, layout: Layout = WIDE) -> None:
+        """`field` (Hz) and the mask of the corrected object, `inside`, are on the run's grid."""
         self.run = run
         self.witness = witness
         self.across = run.frequency_axis
         self.sizes = geometry.voxel_sizes(run.affine)
         self.voxel = max(map(geometry.typical_voxel, (run.affine, witness.affine)))
         self.layout = layout
-        inside = object_mask(corrected)
         within_patch = self._lay_out(neighbourhood(np.maximum, inside, (1, 1, 1)) | (not inside.any()))
         self.world = geometry.transform(run.affine, self.index)
         self.in_witness = geometry.transform(np.linalg.solve(witness.pose @ witness.affine, run.affine), self.index)
@@ -82,7 +79,7 @@ class Patches:
         trends = np.stack([np.ones_like(self.weights), *within_patch], 1) * self.weights[:, None]
         self.trends = _orthonormal(trends, FLAT_WITNESS)
         self.moves = Moves.of(self.world.reshape(3, -1), self.voxel, run.data.shape, run.affine)
-        self._inside = inside
+        self._flat: Array | float = FLAT_RUN
         self.field = sample(field, self.index)
         self.mean_field = float(np.average(self.field, weights=self.weights))
         self.field_slopes = np.array([sample(slope(field, axis), self.index) for axis in range(3)])
@@ -103,6 +100,25 @@ class Patches:
         if self.contrast is None:
             fitted = self._regress(self._values(pose))[1]
             self.contrast = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + np.float32(TINY))
+
+    def judge_flatness_locally(self, pose: Array) -> None:
+        """Let a patch that is far from the coil count as much as a bright one with the same contrast."""
+        levels = self.mean_of(self._values(pose))
+        self._flat = FLAT_RUN * np.maximum(levels, DIMMEST * np.median(levels)) ** 2
+
+    def mean_of(self, values: Array) -> Array:
+        """Return each patch's mean (..., patches) of `values` (..., patches, points), where its points count."""
+        weights = self.weights**2 + TINY
+        return np.asarray(np.sum(values * weights, -1) / weights.sum(-1))
+
+    @property
+    def sensitivity(self) -> float:
+        """By how many mm the two images part for each mm by which the run's shift is wrong."""
+        if not (readout := self.witness.readout):
+            return 1.0
+        own = self.run.affine[:3, ENCODING] * self.run.readout.voxels_per_hz
+        theirs = (self.witness.pose @ self.witness.affine)[:3, ENCODING] * readout.voxels_per_hz
+        return float(1 - theirs @ own / (own @ own))
 
     def _lay_out(self, region: Array) -> Array:
         """Choose the patches and their points. Returns each point's place (3, ...) in its patch, from -0.5 to 0.5."""
@@ -133,14 +149,6 @@ class Patches:
             filled = blur(filled_in(inside).astype(np.float32), self.run.affine, self.voxel)
             weights *= np.maximum(sample(filled, self.index) - self.layout.inner, 0) / (1 - self.layout.inner)
         return weights
-
-    @cached_property
-    def inwardness(self) -> Array:
-        """(patches,) from 0 to 1. Near the surface, EPI's fluid and fat slide onto the anatomy's other layers."""
-        if not self.witness.differs_at_surface:
-            return np.ones(len(self.places))
-        depth = scipy.ndimage.distance_transform_edt(filled_in(self._inside), self.sizes)
-        return np.interp(sample(depth.astype(np.float32), self.index).mean(1) / self.moves.radius, SURFACE, (0, 1))
 
     def _smoothed(self, volume: Array, affine: Array, millimetres: float) -> Array:
         """Further across the run's slices, or the search would tilt them to lie parallel to the witness's."""
@@ -173,18 +181,22 @@ class Patches:
         stretch = np.abs(1 + np.tensordot(step.astype(np.float32), self.field_slopes, 1))
         return index, stretch**scan.readout.stretch_power
 
-    def set_scale(self, scale: float) -> None:
+    def _features(self, index: Array, scale: float) -> Array:
+        """Return the basis (patches, features, points) of the witness, as it is read at its voxels `index`."""
         witness = self.witness
-        if scale == self.scale:
-            return
         if witness.readout:
             scan = Scan(self._witness_data, witness.pose @ witness.affine, witness.readout)
-            index, factor = self._distorted(self.in_witness, scan, scale)
-            self.features = self._basis([sample_scan(scan.data, index, scan.readout.wraps) * factor])
-        elif np.isnan(self.scale):
-            values = sample(self._witness_data, self.in_witness)
-            # The square lets an outline and an inner contrast of the other sign share a patch.
-            self.features = self._basis([values] if witness.has_one_contrast else [values, values**2])
+            index, factor = self._distorted(index, scan, scale)
+            return self._basis([sample_scan(scan.data, index, scan.readout.wraps) * factor])
+        values = sample(self._witness_data, index)
+        # The square lets an outline and an inner contrast of the other sign share a patch.
+        return self._basis([values] if witness.has_one_contrast else [values, values**2])
+
+    def set_scale(self, scale: float) -> None:
+        if scale == self.scale:
+            return
+        if self.witness.readout or np.isnan(self.scale):
+            self.features = self._features(self.in_witness, scale)
         index, self.factor = self._distorted(self.index, self.run, scale)
         self.shift = index[ENCODING] - self.index[ENCODING]
         self.scale = scale
@@ -228,11 +240,24 @@ class Patches:
         fitted = np.einsum("bfp,bp->bf", self.features, values)
         if self.contrast is not None:
             fitted = self.contrast * np.sum(fitted * self.contrast, 1, keepdims=True).clip(0)
-        return values, fitted, np.einsum("bp,bp->b", values, values) + self.layout.points * FLAT_RUN
+        return values, fitted, np.einsum("bp,bp->b", values, values) + self.layout.points * self._flat
 
     def scores(self, pose: Array, offset: Array | float = 0.0) -> Array:
         """(patches,), with the run moved by a `pose`, and by an `offset` (3,) in its voxels."""
-        _, fitted, total = self._regress(self._values(pose, offset))
+        return self._scores_of(self._values(pose, offset))
+
+    def slid_scores(self, pose: Array, axis: int, millimetres: Array) -> Array:
+        """(slides, patches), with the witness slid forwards by each of the `millimetres` along one of the run's axes."""
+        values, slid, scores = self._values(pose), copy(self), []
+        way = pose[:3, :3].T @ self.run.affine[:3, axis] / self.sizes[axis]
+        step = np.linalg.solve((self.witness.pose @ self.witness.affine)[:3, :3], way)
+        for each in millimetres:
+            slid.features = self._features(self.in_witness - (each * step).astype("f4")[:, None, None], self.scale)
+            scores.append(slid._scores_of(values))
+        return np.array(scores)
+
+    def _scores_of(self, values: Array) -> Array:
+        _, fitted, total = self._regress(values)
         return np.asarray(-self.counts * np.log1p(-(1 - self.layout.unexplained) * np.sum(fitted**2, 1) / total) / 2)
 
     def linearised(self, pose: Array) -> Linearised:

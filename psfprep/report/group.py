@@ -7,8 +7,7 @@ import numpy as np
 from psfprep.derivatives.records import Omitted, RunRecord
 from psfprep.errors import printable
 from psfprep.model.evidence import Step
-from psfprep.quality.findings import HIGHEST_SCALE, LOWEST_SCALE
-from psfprep.quality.flags import LEAST_COVERAGE, MOST_PILED_UP
+from psfprep.quality.limits import HIGHEST_SCALE, LEAST_COVERAGE, LOWEST_SCALE, MOST_PILED_UP
 from psfprep.quality.verdict import surest
 from psfprep.report import plots
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from psfprep.model.evidence import Evidence
 from psfprep.numerics.arrays import Array
-from psfprep.quality.findings import HIGHEST_SCALE, LOWEST_SCALE, TO_AGREE
+from psfprep.quality.limits import HIGHEST_SCALE, LOWEST_SCALE, TO_AGREE
 
 Plot = dict[str, Any]
 WIDTH, HEIGHT = 320, 130  # of the area inside the axes

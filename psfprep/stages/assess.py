@@ -27,7 +27,7 @@ from psfprep.methods.quantities import with_unscaled
 from psfprep.model.assessment import Outcome
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
-from psfprep.model.evidence import Against, Evidence, Step, StepCheck
+from psfprep.model.evidence import Against, Evidence, Head, Step, StepCheck
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
 from psfprep.motion.apart import how_far_apart
@@ -67,7 +67,8 @@ def assess(
     """
     recipe = load_recipe(resampled.place_of(resampled.files.operators[0]), recipe_types())
     written = open_image(resampled.place_of(resampled.files.example)).first_volume()
-    own = _own_correction(aligned.first, recipe, written, threads)
+    brain = open_image(resampled.place_of(resampled.files.mask)).first_volume() > 0
+    own = replace(_own_correction(aligned.first, recipe, written, threads), brain=brain if brain.any() else None)
     corrected = replace(own.run, data=own.corrected)
     mask = imaged_object(own.corrected, aligned.distortion.mask)
 
@@ -82,7 +83,7 @@ def assess(
         case = replace(case, anatomies=registered.anatomies, seconds=seconds, opposite=_opposite(aligned, opposite))
         compared = gather_evidence(case, threads)
     record = with_best_scale(replace(record, evidence=tuple(each.evidence for each in compared)), case)
-    local, left = located(compared, corrected, mask)
+    local, left = located(compared, corrected, brain)
 
     gradients = aligned.run.gradients
     record = replace(
@@ -90,7 +91,7 @@ def assess(
         local=local,
         steps=_steps(aligned.first, resampled, threads),
         gradients=gradient_check(gradients, points_in(mask, recipe.affine), record.evidence) if gradients else None,
-        warnings=(*record.warnings, *_wrap_warnings(aligned.first, resampled, written)),
+        warnings=(*record.warnings, *_warnings(aligned.first, record.evidence, written, brain)),
     )
     return Assessed(judged(record, record.estimation), None if left is None else _saved(left, folder))
 
@@ -184,9 +185,15 @@ def _steps(run: Opened, resampled: Resampled, threads: int) -> tuple[StepCheck, 
     return tuple(checks.values())
 
 
-def _wrap_warnings(run: Opened, resampled: Resampled, written: Array) -> list[str]:
-    brain = open_image(resampled.place_of(resampled.files.mask)).first_volume() > 0
-    return [message(*WRAPPED, run.series.source.path)] * brain_wraps_round(written, brain, run.series.readout)
+def _warnings(run: Opened, evidence: Sequence[Evidence], written: Array, brain: Array) -> list[str]:
+    path = run.series.source.path
+    warnings = [message(*WRAPPED, path)] * brain_wraps_round(written, brain, run.series.readout)
+    for each in (each for each in evidence if each.head is Head.UNKNOWN):
+        cause = f"{each.source.rpartition('/')[2]} could not be shown to be of the same head, so it was not used"
+        warnings.append(
+            message(cause, "Check whose it is. Voxels over about 5 mm, or a thin slab, can hide that too.", path)
+        )
+    return warnings
 
 
 def _saved(misalignment: Array, folder: Path) -> Path:

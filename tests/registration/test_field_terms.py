@@ -24,7 +24,7 @@ def test_the_slope_is_that_of_the_cost(spin_echo):
     trust = np.pad(np.ones((16, 16, 16), "f4"), 4)
     witness = replace(anatomy_witness(image, affine), trust=trust)
     terms = ShimTerms(geometry.grid_points(image.shape, affine).reshape(3, -1), 3.0)
-    comparison = _Comparison(Patches(run, 0 * image, trust, witness, NARROW), terms.at, np.eye(4), 1.0)
+    comparison = _Comparison(Patches(run, 0 * image, trust > 0, witness, NARROW), terms.at, np.eye(4), 1.0)
     at = np.append(random.normal(size=8), np.zeros(6))
 
     def cost(parameters):

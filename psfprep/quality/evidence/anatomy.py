@@ -6,9 +6,9 @@ from functools import partial
 from psfprep.anatomy.placing import anatomy_witness
 from psfprep.files.nifti import open_image
 from psfprep.files.notes import PlacedAnatomy
-from psfprep.model.evidence import Against, Evidence, Head, Identity
+from psfprep.model.evidence import Against, Evidence, Identity
 from psfprep.model.warp import ImageType, Straightness
-from psfprep.quality.comparison import Compared, compare_images, gain_over, scale_uncertainty
+from psfprep.quality.comparison import Compared, compare_images, gain_over
 from psfprep.quality.evidence.case import FITTED, NO_FIELD, Case, Comparison, concluded, not_compared
 
 
@@ -30,7 +30,7 @@ def _compare(case: Case, placed: PlacedAnatomy) -> list[Compared]:
     straight = replace(anatomy_witness(image.first_volume(), image.affine), pose=placed.starts[0])
     witness = replace(case.gradients.bent(straight) if case.gradients else straight, pose=placed.starts[1])
     compared = compare_images(Against.ANATOMY, case.correction, witness)
-    evidence = _with_local_scale(_with_identity(compared.evidence, placed.identity), compared)
+    evidence = _with_identity(compared.evidence, placed.identity)
     # An anatomy that psfprep has straightened by the same gradient file would agree with any file.
     if case.gradients and case.gradients.warp and note.straightness == Straightness(ImageType.DIS3D):
         evidence = replace(evidence, gradient_gain=gain_over(case.correction, witness, straight))
@@ -40,13 +40,3 @@ def _compare(case: Case, placed: PlacedAnatomy) -> list[Compared]:
 def _with_identity(evidence: Evidence, identity: Identity) -> Evidence:
     likeness, of_mirror = round(identity.likeness, 2), round(identity.mirror_likeness, 2)
     return replace(evidence, head=identity.head, likeness=likeness, mirror_likeness=of_mirror)
-
-
-def _with_local_scale(evidence: Evidence, compared: Compared) -> Evidence:
-    """Against the same head, the scale is taken from a fit that allows for a smooth misalignment beside it."""
-    if evidence.head is not Head.SAME or evidence.best_scale is None or compared.slides is None:
-        return evidence
-    slides = compared.slides()
-    best, deviation = slides.best_scale()
-    uncertainty = max(round(deviation, 3), scale_uncertainty(best, 0, slides.patches.shift_spread))
-    return replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)

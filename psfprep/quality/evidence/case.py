@@ -70,9 +70,10 @@ class Case:
         return PurePosixPath(source).name in {PurePosixPath(uri).name for uri in fitted}
 
 
-def concluded(compared: Compared, source: str) -> Compared:
+def concluded(compared: Compared, source: str, is_independent: bool = True) -> Compared:
     """Return a comparison with its source, and with the finding that its figures give."""
-    return compared._replace(evidence=with_finding(replace(compared.evidence, source=source)))
+    evidence = replace(compared.evidence, source=source, is_independent=is_independent)
+    return compared._replace(evidence=with_finding(evidence))
 
 
 def not_compared(against: Against, source: str, reason: str) -> Compared:

@@ -19,4 +19,6 @@ def _compare(case: Case, opposite: OppositeScan) -> list[Compared]:
         return [not_compared(Against.OPPOSITE, opposite.source, opposite.problem)]
     scan = opposite.scan.standard()
     witness = place(case.correction, Witness(scan.data, scan.affine, np.eye(4), scan.readout))
-    return [concluded(compare_images(Against.OPPOSITE, case.correction, witness), opposite.source)]
+    compared = compare_images(Against.OPPOSITE, case.correction, witness)
+    # It may share its shim, or its very volumes, with a scan of a pair. It would then agree with a wrong field too.
+    return [concluded(compared, opposite.source, case.origin.has_independent_image)]

@@ -36,11 +36,11 @@ def located(compared: list[Compared], grid: Scan, mask: Array) -> tuple[LocalMis
 
     It is measured against the anatomy, which has no part in any reference; or else against the surest other image.
     """
-    usable = [each for each in compared if each.slides and fits_well(each.evidence)]
+    usable = [each for each in compared if each.left and each.evidence.worst_region and fits_well(each.evidence)]
     anatomy = [each.evidence for each in usable if each.evidence.against is Against.ANATOMY]
     evidence = surest(anatomy or [each.evidence for each in usable])
-    slides = next((each.slides for each in usable if each.evidence is evidence), None)
-    if not (evidence and slides) or np.isnan(left := np.where(mask, slides().misalignment(grid), np.nan)).all():
+    found = next((each.left for each in usable if each.evidence is evidence), None)
+    if not (evidence and found) or np.isnan(left := found.map(grid, mask)).all():
         return None, None
     worst = np.unravel_index(np.nanargmax(np.abs(left)), left.shape)
     summary = LocalMisalignment(
