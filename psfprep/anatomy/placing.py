@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from psfprep.anatomy.brain import crown
+from psfprep.anatomy.epi_brain import epi_brain
+from psfprep.anatomy.upright import Upright
 from psfprep.model.evidence import Witness
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array
+from psfprep.numerics.geometry import points_in
 from psfprep.registration.alignment import Registration, from_afar, undistorted
 from psfprep.registration.correction import Correction
 from psfprep.registration.match import match
@@ -21,13 +24,18 @@ MOST_FITS = 3
 BY_AGREEMENT = attrgetter("agreement")
 
 
-def anatomy_witness(image: Array, affine: Array, reflection: Array | None = None) -> Witness:
-    """Return a T1w or T2w image, where its header puts it, as a registration to EPI is to see it."""
+def anatomy_witness(image: Array, affine: Array, upright: Upright | None = None, brain: Array | None = None) -> Witness:
+    """Return a T1w or T2w image, where its header puts it, as a registration to EPI is to see it.
+
+    With its `upright` pose and its `brain` mask, it can be found however wrong that header is.
+    """
     return Witness(
         image,
         affine,
         np.eye(4),
-        reflection=reflection,
+        reflection=upright.reflection if upright else None,
+        upright=upright.pose if upright else None,
+        brain=brain,
         has_one_contrast=True,
         differs_at_surface=True,
         good_match=GOOD_ANATOMY_MATCH,
@@ -35,15 +43,22 @@ def anatomy_witness(image: Array, affine: Array, reflection: Array | None = None
 
 
 def _starts(correction: Correction, witness: Witness) -> Iterator[Array]:
-    """The cheapest first. The last is for a scan from another day, whose header says nothing of this one."""
+    """Yield poses, the cheapest first. The later ones take nothing from the header, which may be of another day."""
     yield witness.pose
     # By mutual information within the corrected run's object, so that the neck and the face do not count.
     run = correction.standard
     fixed = undistorted(run.corrected, run.run.affine)
-    moving = Scan(witness.image, witness.affine, run.run.readout)  # with no field, any readout will do
-    yield np.linalg.inv(Registration(fixed, moving, np.linalg.inv(witness.pose)).best)
-    offset = crown(witness.image, witness.affine)[0] - crown(correction.corrected, correction.run.affine)[0]
-    yield np.linalg.inv(from_afar(fixed, moving, geometry.translation(offset)).best)
+    whole = Scan(witness.image, witness.affine, run.run.readout)  # with no field, any readout will do
+    upright = np.eye(4) if witness.upright is None else witness.upright
+    if witness.brain is not None and witness.brain.any():
+        brain = epi_brain(run.corrected, run.run.affine)
+        fixed_brain, moving = undistorted(run.corrected * brain, run.run.affine), whole.data * witness.brain
+        middles = points_in(brain, run.run.affine).mean(1), points_in(witness.brain, upright @ witness.affine).mean(1)
+        start = geometry.translation(middles[0] - middles[1]) @ upright
+        yield np.linalg.inv(from_afar(fixed_brain, replace(whole, data=moving), np.linalg.inv(start)).best)
+    yield np.linalg.inv(Registration(fixed, whole, np.linalg.inv(witness.pose)).best)
+    offset = crown(correction.corrected, correction.run.affine)[0] - crown(witness.image, upright @ witness.affine)[0]
+    yield np.linalg.inv(from_afar(fixed, whole, np.linalg.inv(geometry.translation(offset) @ upright)).best)
 
 
 class _Placed(NamedTuple):

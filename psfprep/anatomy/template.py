@@ -4,6 +4,7 @@ The outline cannot say, since a scalp's is as good as a brain's, and a ball's. T
 correlation of the structure inside: ventricles, deep grey matter and the larger sulci.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ EFFORT = Effort(20, 0.04, 1.5)
 LEAST_POINTS = 300
 USUAL_SIZE = np.array([0.9, 0.93, 0.87])  # of an adult's brain along x, y and z: the template is larger than most
 PITCH = 12  # degrees: in a head coil, the nose points higher than the template's
+NODS = (0, 35, -35)  # degrees that are tried for a head whose header may be wrong
 HEIGHTS = (0, 20, -20)  # tried for the start, since a slab may lie anywhere
 FIRMNESS, FREE_GROWTH = (
     0.7,
@@ -130,32 +132,66 @@ def _by_structure(template: Template, inner: Probe, scan: Scan, start: Array, le
     return Placement(fit.pose, fit.score.detail, count / level.points)
 
 
+class _Search:
+    """The template's probes, and an image made ready for them on a coarse grid."""
+
+    def __init__(self, template: Template, image: Array, affine: Array) -> None:
+        shape = coarser_shape(image.shape, geometry.voxel_sizes(affine), VOXEL)
+        self.template, self.image, self.affine = (
+            template,
+            resize(image, shape),
+            resized_affine(affine, image.shape, shape),
+        )
+        self.is_possible = crown(self.image, self.affine)[1] >= LEAST_WIDTH and self.image.any()
+        if not self.is_possible:
+            return
+        self.scan = Scan(evenly_lit(self.image, object_mask(self.image)), self.affine, Readout(2, 1, shape[2], 0.0))
+        self.structure = _structure(replace(self.scan, data=self.image))
+        self.whole = Probe.around(template.brain > 0.5, np.zeros_like(template.image), template.affine)
+        self.inner = self.whole.subset(self.whole.read(blurred(template.brain, template.affine, INSIDE_BLUR)) > INSIDE)
+
+    def starts(self, heights: Sequence[float], nod: float = 0.0) -> list[Array]:
+        """Return matrices (4, 4) that put the template into the top of a head that is nodded by so many degrees."""
+        middle, width = crown(self.image, _nodded(-nod) @ self.affine)
+        size = USUAL_SIZE * min(width / (USUAL_SIZE[0] * HEAD_WIDTH), 1)
+        own_middle = crown(self.template.brain, self.template.affine)[0]
+        usual = _nodded(PITCH) @ np.diag([*size, 1]) @ geometry.translation(-own_middle)
+        return [_nodded(nod) @ geometry.translation(np.add(middle, (0, 0, height))) @ usual for height in heights]
+
+    def best_of(self, starts: Sequence[Array]) -> Placement:
+        found = [_by_structure(self.template, self.inner, self.structure, start, COARSE) for start in starts]
+        return max(found, key=lambda each: each.correlation**2 * each.in_view)
+
+    def by_outline(self, starts: Sequence[Array]) -> list[Array]:
+        return [_by_outline(self.template, self.whole, self.scan, start) for start in starts]
+
+
+def _nodded(degrees: float) -> Array:
+    return geometry.rigid(np.radians([0, 0, 0, degrees, 0, 0]), np.zeros(3))
+
+
+def likeliest_pitch(template: Template, image: Array, affine: Array) -> Array:
+    """Return the rotation (4, 4) about x that gives a human head its usual pitch. For anything else it is none."""
+    search = _Search(template, image, affine)
+    if not search.is_possible:
+        return np.eye(4)
+    best = search.best_of(search.by_outline([start for nod in NODS for start in search.starts([0], nod)]))
+    if abs(best.correlation) < LEAST_LIKENESS:
+        return np.eye(4)
+    return _nodded(PITCH - np.degrees(np.arctan2(best.matrix[2, 1], best.matrix[1, 1])))
+
+
 def place_template(template: Template, image: Array, affine: Array, intact: Array | None = None) -> Placement | None:
     """None for what is no human head, lies another way up than its header says, or shows too little of the brain.
 
     `intact` is a mask on the image's grid of where it has lost no signal. A last fit heeds nothing else, since
     dropout at the base of the brain would push the template upwards.
     """
-    to_index = np.linalg.inv(affine)
-    shape = coarser_shape(image.shape, geometry.voxel_sizes(affine), VOXEL)
-    image, affine = resize(image, shape), resized_affine(affine, image.shape, shape)
-    middle, width = crown(image, affine)
-    if width < LEAST_WIDTH or not image.any():
+    to_index, search = np.linalg.inv(affine), _Search(template, image, affine)
+    if not search.is_possible:
         return None
-    no_readout = Readout(2, 1, shape[2], 0.0)
-    scan = Scan(evenly_lit(image, object_mask(image)), affine, no_readout)
-    structure = _structure(replace(scan, data=image))
-    whole = Probe.around(template.brain > 0.5, np.zeros_like(template.image), template.affine)
-    inner = whole.subset(whole.read(blurred(template.brain, template.affine, INSIDE_BLUR)) > INSIDE)
-
-    size = USUAL_SIZE * min(width / (USUAL_SIZE[0] * HEAD_WIDTH), 1)
-    usual = geometry.rigid(np.radians([0, 0, 0, PITCH, 0, 0]), np.zeros(3)) @ np.diag([*size, 1])
-    usual = usual @ geometry.translation(-crown(template.brain, template.affine)[0])
-    starts = [geometry.translation(np.add(middle, (0, 0, height))) @ usual for height in HEIGHTS]
-    starts += [_by_outline(template, whole, scan, start) for start in starts]
-    found = [_by_structure(template, inner, structure, start, COARSE) for start in starts]
-    best = max(found, key=lambda each: each.correlation**2 * each.in_view)
-    best = _by_structure(template, inner, structure, best.matrix, FINE)
+    inner, structure, starts = search.inner, search.structure, search.starts(HEIGHTS)
+    best = _by_structure(template, inner, structure, search.best_of(starts + search.by_outline(starts)).matrix, FINE)
     is_head = abs(best.correlation) > LEAST_LIKENESS
     if intact is not None:
         is_intact = sample(intact.astype(np.float32), geometry.transform(to_index @ best.matrix, inner.world)) > 0.5

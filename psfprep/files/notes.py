@@ -28,6 +28,7 @@ class WitnessNote:
     is_t1w: bool = False
     tissues: Path | None = None
     reflection: Array | None = None  # (4, 4), from its world to its mirror image's
+    upright: Array | None = None  # (4, 4), from its world to one in which the head is upright
     straightness: Straightness | None = None  # as it came, if a gradient file was given
     straightened: str = ""  # the BIDS URI of the image that this made of it
 

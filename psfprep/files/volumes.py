@@ -161,13 +161,35 @@ def _summaries(series: Series, reader: SeriesReader, roles: list[Role], wanted: 
     return found
 
 
+def _all_low_values(source: Source, count: int) -> Array | None:
+    """Return the b-values (T,) if they differ, and yet none is large enough to weight a volume."""
+    values = read_values(source, count) if source.companions.bval else np.zeros(count)
+    return values if values.min() < values.max() < LOW_B else None
+
+
+def _check_unweighted(source: Source, values: Array, found: dict[int, Summary]) -> None:
+    """Refuse such b-values if the volumes with the largest have lost as much signal as weighted ones do."""
+    means, own = np.array([each.mean for each in found.values()]), values[list(found)]
+    if found and np.median(means[own == own.max()]) < WEIGHTED_LEVEL * np.median(means[own == own.min()]):
+        cause = (
+            f"its largest b-value is {values.max():g}, but those volumes of {source.path.name} are diffusion-weighted"
+        )
+        raise BadData(
+            cause, "Give the b-values in s/mm². If they are in ms/µm², multiply them by 1000.", source.companions.bval
+        )
+
+
 def survey(series: Series, reader: SeriesReader, wanted: int = 1) -> Volumes:
     """Look at a series until `wanted` volumes with signal are found. Refuses one that is all blank."""
     source, count = series.source, reader.image.count
     roles = declared_roles(source, count)
     # Diffusion-weighted volumes may hide anywhere in a reversed scan that has no bval.
     may_be_weighted = source.suffix in ("epi", "sbref") and not source.companions.bval
-    found = _summaries(series, reader, roles, count if may_be_weighted else max(wanted, LEAST_SURVEYED))
+    low_values = _all_low_values(source, count)
+    is_whole = may_be_weighted or low_values is not None
+    found = _summaries(series, reader, roles, count if is_whole else max(wanted, LEAST_SURVEYED))
+    if low_values is not None:
+        _check_unweighted(source, low_values, found)
     brightest = max((each.mean for each in found.values()), default=0.0)
     for index, summary in found.items():
         if summary.mean < NOISE_LEVEL * brightest:

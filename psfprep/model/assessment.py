@@ -64,6 +64,7 @@ class Assessment:
     evidence: tuple[Evidence, ...] = ()
     local: LocalMisalignment | None = None
     steps: tuple[StepCheck, ...] | None = None  # not in the records of releases up to 0.2.0
+    other_polarity: tuple[int, ...] | None = None  # volumes that are distorted the opposite way to the first
     gradients: GradientCheck | None = None
     flags: dict[str, str] = field(default_factory=dict)  # each with its explanation
     verdict: Verdict = Verdict.UNCONFIRMED

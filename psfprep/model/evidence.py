@@ -93,6 +93,8 @@ class Witness:
     pose: Array  # (4, 4): from its world coordinates to the run's
     readout: Readout | None = None  # of an EPI scan, which is stored with phase encoding last
     reflection: Array | None = None  # of an anatomy: (4, 4) from its world to its mirror image's
+    upright: Array | None = None  # of an anatomy: (4, 4) from its world to one in which the head is upright
+    brain: Array | None = None  # of an anatomy: its mask
     trust: Array | None = None  # on its grid, from 0 to 1: where it is compared, if that is known
     has_one_contrast: bool = False  # whether it is bright where the run is, or dark there, throughout the brain
     differs_at_surface: bool = False  # whether it shows other layers than EPI does round the brain

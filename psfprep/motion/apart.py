@@ -21,7 +21,7 @@ POINTS, LEAST_POINTS = 5000, 300
 UNLIKE = 0.5  # voxels RMS, by which a b = 0 seems to lie off the weighted volumes when it does not
 
 
-def _points(sample: Sample) -> Array:
+def common_points(sample: Sample) -> Array:
     """Indices (3, M) in and round the object, which no volume has lost from view."""
     mean = np.mean([volume / (volume.mean() + TINY) for volume in sample.volumes.values()], 0)
     points = np.argwhere(neighbourhood(np.maximum, object_mask(mean), (1, 1, 1))).T
@@ -72,7 +72,7 @@ class Apart(NamedTuple):
 
 def how_far_apart(sample: Sample, slice_axis: int, unweighted: Sequence[int], threads: int = 1) -> Apart | None:
     """None if too little can be compared. `unweighted` are the b = 0 volumes of a diffusion run."""
-    if len(sample.volumes) < 2 or (points := _points(sample)).shape[1] < LEAST_POINTS:
+    if len(sample.volumes) < 2 or (points := common_points(sample)).shape[1] < LEAST_POINTS:
         return None
     indices = sorted(sample.volumes)
     world = geometry.transform(sample.affine, points)

@@ -89,8 +89,8 @@ def _objection(evidence: Evidence) -> str | None:
         return "the run fitted it better before the correction"
     if has_other_shape(evidence):
         return (
-            f"its shape differs from the run's by {evidence.misalignment_across:.1f} mm across phase encoding, which no "
-            "field causes, so it may be of another head"
+            f"its shape differs from the run's by {evidence.misalignment_across:.1f} mm across phase encoding, which "
+            "no field causes, so it may be of another head"
         )
     if has_far_region(evidence, limits.SMALL_REGION):
         return region_in_words(evidence)

@@ -43,7 +43,7 @@ def objections(figures: Assessment) -> list[Evidence]:
 
 
 def _may_flag(evidence: Evidence, figures: Assessment) -> bool:
-    """Return whether the fault is the run's. One with a field of its own flags a run only for want of anything better."""
+    """Return whether the fault is the run's. A scan of the other polarity says so only if no better image fits."""
     if evidence.against.is_undistorted:
         return True
     fits_own = any(each.against.is_undistorted and is_near_one(each) for each in figures.evidence)
@@ -86,8 +86,8 @@ def _check_evidence(figures: Assessment, estimation: Estimation, flags: Flags) -
         flags.update([_scale_flag(wrong, is_measured=estimation.share_kept is None)])
     if local := next(filter(_is_local_error, against), None):
         flags["local-error"] = (
-            f"Against the {local.against.label}, {region_in_words(local)}. The field is wrong there. Look at that place "
-            "in the report, and try another reference or --refine."
+            f"Against the {local.against.label}, {region_in_words(local)}. The field is wrong there. Look at that "
+            "place in the report, and try another reference or --refine."
         )
     if worse := next(filter(is_worse, against), None):
         flags["worse"] = (
@@ -152,7 +152,7 @@ def _check_pair(estimation: Estimation, flags: Flags) -> None:
             "The PEPOLAR scans agree hardly better with the field than without it. They were probably acquired "
             "with one polarity: check the protocol and PhaseEncodingDirection."
         )
-    elif (estimation.pair_shape_difference or 0) > 1:
+    elif (estimation.pair_shape_difference or 0) > limits.TWO_HEADS:
         flags["pair-mismatch"] = (
             "The PEPOLAR scans differ in shape across phase encoding, which no field causes. Check that both are of "
             "the same subject, and that it did not move during either."
@@ -202,6 +202,11 @@ def reference_flags(estimation: Estimation) -> Flags:
 def flags_of(figures: Assessment, estimation: Estimation) -> Flags:
     """Faults of the reference first, since they cause the others."""
     flags = reference_flags(estimation)
+    if figures.other_polarity:
+        flags["mixed-polarity"] = (
+            f"Volume {figures.other_polarity[0]} (counted from 0), and perhaps others, is distorted the opposite way "
+            "to the first. Split the run into one file for each PhaseEncodingDirection."
+        )
     _check_evidence(figures, estimation, flags)
     if estimation.has_field is not False:
         _check_run(figures, flags)

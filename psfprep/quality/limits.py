@@ -5,6 +5,7 @@ A radius is the object's: the RMS distance of its points from its centre, which 
 
 # How sure a figure must be, in standard deviations.
 TO_AGREE, TO_DISAGREE = 2, 3
+VERY_SURE = 5  # where six figures are tested at once, on few volumes
 
 # The scale of the field that fits best.
 LOWEST_SCALE, HIGHEST_SCALE = 0.7, 1.5  # beyond these, a third of the distortion or more is left
@@ -30,15 +31,23 @@ OTHER_SHAPE_VOXELS, OTHER_SHAPE_RADII = 0.15, 0.01  # across phase encoding, whe
 LEAST_COVERAGE = 0.9  # of the object, by the reference
 MOST_PILED_UP = 0.25  # of the object, compressed to under half
 MOST_UNCERTAIN_SHIFT = 0.5  # voxels, by which a PSF scan may leave the whole image's place open
+HARMLESS_WARP = 1.0  # mm, of a gradient file that no anatomy checks: even its reverse leaves a tolerable error
 
 # Its reference.
 LEAST_COHERENCE = 0.8  # of a PSF scan's phase with its steps: an SNR of 6 leaves 0.96
 NOT_OPPOSED = 0.88  # of what a pair leaves unexplained without the field
+TWO_HEADS = 2  # times the limit on the shape across phase encoding, from which a pair is flagged
 WIDEST_TURN = 7  # degrees within a pair, which changes the field itself
 
 # Its single volumes.
 STEP_AGREES, STEP_DISAGREES = 0.55, 0.75  # mm RMS by which they lie apart
 FULL_SIZE = 40.0  # mm of radius, under which those two shrink with the object
+STEP_WORSE = 1.5  # times what would be left without the step
+BY_STRETCH = 0.5  # of the stretch that a changed field leaves: so much of that warp looks rigid
+MOST_UNMEASURED = 0.25  # of the volumes, whose poses may be interpolated
+ALTERNATION, LEAST_LABELS = 0.15, 4  # mm between the poses of control and label, and the labels that it takes
+OTHER_POLARITY = 1.0  # times the applied shift, by which two of them differ: half of what a reversal gives
+LEAST_SHIFT_VOXELS = 0.05  # RMS, under which the polarity neither shows nor matters
 DYNAMIC_WORSE, LEAST_RESIDUAL = 1.02, 0.01  # times the residual without a field for each volume, and percent more
 
 

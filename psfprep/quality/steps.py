@@ -11,16 +11,20 @@ from psfprep.model.evidence import Evidence, Finding, GradientCheck, Head, Step,
 from psfprep.model.track import HEAD_RADIUS, Track
 from psfprep.motion.apart import Apart
 from psfprep.numerics.arrays import Array
-
-AGREES, DISAGREES = 0.55, 0.75  # mm RMS over the object and the run
-FULL_SIZE = 40.0  # mm RMS from its centre: a smaller object has smaller limits
-WORSE = 1.5  # times what would be left without the step
-BY_STRETCH = 0.5  # of the stretch that a changed field leaves: so much of that warp looks rigid
-SURE, VERY_SURE = 2, 5  # deviations
-MOST_UNMEASURED = 0.25  # of the volumes
-BETTER_WARPED = 3  # deviations
-HARMLESS_WARP = 1.0  # mm: even with the wrong sign, it leaves no more than two scans of one head may differ by
-ALTERNATION, LEAST_LABELS = 0.15, 4  # mm between control and label
+from psfprep.quality.limits import (
+    ALTERNATION,
+    BY_STRETCH,
+    FULL_SIZE,
+    HARMLESS_WARP,
+    LEAST_LABELS,
+    MOST_UNMEASURED,
+    STEP_AGREES,
+    STEP_DISAGREES,
+    STEP_WORSE,
+    TO_AGREE,
+    TO_DISAGREE,
+    VERY_SURE,
+)
 
 
 def _alternation(track: Track, labels: Sequence[int], centre: Array) -> float:
@@ -37,10 +41,10 @@ def _alternation(track: Track, labels: Sequence[int], centre: Array) -> float:
 def _by_images(step: Step, apart: Apart, scale: float) -> StepCheck:
     of_field = step is not Step.MOTION
     after, before, doubt = apart.after, apart.without_field if of_field else apart.without_poses, apart.uncertainty
-    is_worse = after > max(WORSE * before, AGREES * scale, SURE * doubt)
-    limit = max(DISAGREES * scale, SURE * doubt, BY_STRETCH * apart.stretch)
+    is_worse = after > max(STEP_WORSE * before, STEP_AGREES * scale, TO_AGREE * doubt)
+    limit = max(STEP_DISAGREES * scale, TO_AGREE * doubt, BY_STRETCH * apart.stretch)
     has_failed = of_field == apart.is_mostly_warp and after > limit
-    finding = Finding.AGREES if max(after, doubt) < AGREES * scale else Finding.CANNOT_TELL
+    finding = Finding.AGREES if max(after, doubt) < STEP_AGREES * scale else Finding.CANNOT_TELL
     return StepCheck(
         step=step,
         finding=Finding.DISAGREES if is_worse or has_failed else finding,
@@ -54,7 +58,7 @@ def _by_images(step: Step, apart: Apart, scale: float) -> StepCheck:
 
 def _of_motion(apart: Apart, track: Track, labels: Sequence[int], scale: float) -> StepCheck:
     check = _by_images(Step.MOTION, apart, scale)
-    is_stretched = apart.stretch > DISAGREES * scale
+    is_stretched = apart.stretch > STEP_DISAGREES * scale
     by_turning = f"the field changed as the head turned, which still warps the volumes by {apart.stretch:.1f} mm"
     if check.finding is Finding.DISAGREES:
         is_cause = is_stretched and apart.stretch > apart.after
@@ -93,7 +97,7 @@ def not_done(step: Step, why: str, apart: Apart | None = None) -> StepCheck:
     check = StepCheck(step=step, reason=f"it was not corrected: {why}")
     if apart is None:
         return check
-    limit = max(DISAGREES * min(apart.radius / FULL_SIZE, 1), SURE * apart.uncertainty)
+    limit = max(STEP_DISAGREES * min(apart.radius / FULL_SIZE, 1), TO_AGREE * apart.uncertainty)
     return replace(
         check,
         finding=Finding.CANNOT_TELL if apart.after > limit else Finding.NOT_CHECKED,
@@ -116,7 +120,7 @@ def gradient_check(gradients: Gradients, points: Array, evidence: Sequence[Evide
         return replace(check, reason="the scanner had straightened the run")
     gains = [each.gradient_gain for each in evidence if each.gradient_gain is not None and each.head is Head.SAME]
     gain = min(gains, default=0.0)
-    if abs(gain) > BETTER_WARPED:
+    if abs(gain) > TO_DISAGREE:
         reason = f"with it the run fits the anatomy {'better' if gain > 0 else 'worse'}, by {abs(gain):.1f} deviations"
         return replace(check, finding=Finding.AGREES if gain > 0 else Finding.DISAGREES, reason=reason)
     why = "the anatomy does not settle it" if gains else "no anatomy that the scanner has straightened shows this head"

@@ -1,7 +1,6 @@
 """A run's field from the anatomy, with the figures that judge it, from their arrays."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from operator import call
 from typing import NamedTuple
 
@@ -9,15 +8,15 @@ import numpy as np
 
 from psfprep.anatomy.identity import whose_head
 from psfprep.anatomy.placing import anatomy_witness, place
-from psfprep.anatomy.symmetry import reflection_of
 from psfprep.anatomy.template import Placement, find_brain
+from psfprep.anatomy.upright import upright
 from psfprep.estimate.anatomy import Anatomy, from_anatomy
 from psfprep.estimate.matching import Match
 from psfprep.estimate.prior.head import USUAL_TESLA, HeadTerms, ShimTerms, Terms
 from psfprep.estimate.prior.volumes import extended
 from psfprep.files.template import load_template
 from psfprep.model.distortion import LEAST_KEPT, Distortion
-from psfprep.model.evidence import Head, Witness
+from psfprep.model.evidence import Head
 from psfprep.model.scan import Scan
 from psfprep.numerics import geometry
 from psfprep.numerics.arrays import Array, correlation
@@ -49,17 +48,14 @@ class Structural(NamedTuple):
     is_t1w: bool
 
 
-def placed_anatomy(correction: Correction, structural: Structural, threads: int) -> tuple[Anatomy, Placement | None]:
+def placed_anatomy(correction: Correction, structural: Structural) -> tuple[Anatomy, Placement | None]:
     """The anatomy as it lies in the corrected run, and where the template lies in the anatomy."""
     image, affine, is_t1w = structural
-
-    def in_run() -> Witness:
-        reflection = reflection_of(image, affine)
-        return place(correction, anatomy_witness(image, affine, reflection))
-
-    jobs: list[Job] = [in_run, partial(find_brain, load_template(), image, affine, is_t1w)]
-    witness, (brain, placement) = thread_map(call, jobs, threads)
-    return Anatomy(witness, brain), placement
+    turned = upright(load_template(), image, affine)
+    brain, placement = find_brain(load_template(), image, turned.pose @ affine, is_t1w)
+    witness = place(correction, anatomy_witness(image, affine, turned, brain))
+    in_own_world = placement and placement._replace(matrix=np.linalg.solve(turned.pose, placement.matrix))
+    return Anatomy(witness, brain), in_own_world
 
 
 def _terms(anatomy: Anatomy, placement: Placement | None, tesla: float) -> Terms:
@@ -110,7 +106,7 @@ def estimate_from_anatomy(run: Scan, images: Sequence[Structural], tesla: float 
     nothing = Correction(scan, np.zeros_like(scan.data), scan.data)
 
     def usable(structural: Structural) -> tuple[Anatomy, Terms] | None:
-        anatomy, placement = placed_anatomy(nothing, structural, threads)
+        anatomy, placement = placed_anatomy(nothing, structural)
         if not anatomy.points.size:
             return None
 

@@ -247,7 +247,7 @@ class Patches:
         return self._scores_of(self._values(pose, offset))
 
     def slid_scores(self, pose: Array, axis: int, millimetres: Array) -> Array:
-        """(slides, patches), with the witness slid forwards by each of the `millimetres` along one of the run's axes."""
+        """(slides, patches), with the witness slid forwards by each of the `millimetres` along the run's `axis`."""
         values, slid, scores = self._values(pose), copy(self), []
         way = pose[:3, :3].T @ self.run.affine[:3, axis] / self.sizes[axis]
         step = np.linalg.solve((self.witness.pose @ self.witness.affine)[:3, :3], way)

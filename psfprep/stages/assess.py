@@ -30,8 +30,9 @@ from psfprep.model.distortion import Distortion
 from psfprep.model.evidence import Against, Evidence, Head, Step, StepCheck
 from psfprep.model.recipe import Recipe
 from psfprep.model.scan import Scan
+from psfprep.model.track import Track
 from psfprep.motion.apart import how_far_apart
-from psfprep.motion.sample import sampled_echo
+from psfprep.motion.sample import Sample, sampled_echo
 from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
 from psfprep.options import UnwarpOptions
@@ -41,6 +42,7 @@ from psfprep.quality.evidence import gather_evidence
 from psfprep.quality.evidence.case import Case, OppositeScan, SecondReference
 from psfprep.quality.evidence.summary import located, with_best_scale
 from psfprep.quality.figures import imaged_object, with_agreement_after, with_shift_figures
+from psfprep.quality.polarity import of_other_polarity
 from psfprep.quality.steps import gradient_check, not_done, step_checks
 from psfprep.quality.verdict import judged
 from psfprep.quality.wrapping import WRAPPED, brain_wraps_round
@@ -85,11 +87,13 @@ def assess(
     record = with_best_scale(replace(record, evidence=tuple(each.evidence for each in compared)), case)
     local, left = located(compared, corrected, brain)
 
-    gradients = aligned.run.gradients
+    gradients, sample = aligned.run.gradients, _sample(aligned.first, resampled)
+    unweighted = aligned.first.volumes.unweighted
     record = replace(
         record,
         local=local,
-        steps=_steps(aligned.first, resampled, threads),
+        steps=_steps(aligned.first, resampled, sample if recipe.track else None, threads),
+        other_polarity=(of_other_polarity(sample, unweighted, threads) or None) if sample else None,
         gradients=gradient_check(gradients, points_in(mask, recipe.affine), record.evidence) if gradients else None,
         warnings=(*record.warnings, *_warnings(aligned.first, record.evidence, written, brain)),
     )
@@ -165,7 +169,14 @@ def _opposite(aligned: AlignedRun, series: Series | None) -> OppositeScan | None
         return OppositeScan(series.source.uri, problem=error.cause)
 
 
-def _steps(run: Opened, resampled: Resampled, threads: int) -> tuple[StepCheck, ...]:
+def _sample(run: Opened, resampled: Resampled) -> Sample | None:
+    if not resampled.sample:
+        return None
+    recipe = load_recipe(resampled.place_of(sampled_echo(resampled.files.operators)), recipe_types())
+    return load_sample(resampled.sample, replace(recipe, track=recipe.track or Track.still(run.reader.image.count)))
+
+
+def _steps(run: Opened, resampled: Resampled, sample: Sample | None, threads: int) -> tuple[StepCheck, ...]:
     """Return a check of each thing that could be done to the run's single volumes."""
     roles, record = run.volumes.roles, resampled.record
     if run.reader.image.count == 1:
@@ -173,9 +184,7 @@ def _steps(run: Opened, resampled: Resampled, threads: int) -> tuple[StepCheck, 
     left_out = dict.fromkeys([Step.MOTION] + [Step.EDDY] * (Role.WEIGHTED in roles), "it was not asked for")
     left_out |= {Step(step): reason for step, reason in (record.left_out or {}).items()}
     checks = {step: not_done(step, reason) for step, reason in left_out.items()}
-    if resampled.sample:
-        recipe = load_recipe(resampled.place_of(sampled_echo(resampled.files.operators)), recipe_types())
-        sample = load_sample(resampled.sample, recipe)
+    if sample:
         apart = how_far_apart(sample, run.slice_axis, run.volumes.unweighted, threads)
         if resampled.options.by_volume:
             labels = declared_labels(run.series.source, len(roles))

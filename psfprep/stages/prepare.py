@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from psfprep.anatomy.symmetry import reflection_of
 from psfprep.anatomy.template import find_brain
 from psfprep.anatomy.tissues import tissue_maps
+from psfprep.anatomy.upright import upright
 from psfprep.derivatives import provenance
 from psfprep.derivatives.names import OWN_URI
 from psfprep.derivatives.sidecars import Lineage, carried_over
@@ -56,8 +56,9 @@ def prepare_anatomy(source: Source, folder: Path, gradient_file: Path | None, ou
     if coil and not published:  # an earlier call's would pass for this anatomy's
         output.withdraw(stem_of(output.names.straightened(source).name))
 
-    brain = find_brain(load_template(), values, affine, is_t1w)[0]
-    tissues = tissue_maps(values, affine, brain, is_t1w)
+    turned = upright(load_template(), values, affine)
+    brain = find_brain(load_template(), values, turned.pose @ affine, is_t1w)[0]
+    tissues = tissue_maps(values, turned.pose @ affine, brain, is_t1w)
     paths = [folder / f"{name}_desc-{what}.nii.gz" for what in ("prepared", "tissues")]
     with transaction(folder) as files:
         for path, data in zip(paths, (values, tissues), strict=True):
@@ -66,7 +67,8 @@ def prepare_anatomy(source: Source, folder: Path, gradient_file: Path | None, ou
         note,
         path=paths[0],
         tissues=paths[1],
-        reflection=reflection_of(values, affine),
+        reflection=turned.reflection,
+        upright=turned.pose,
         straightness=straightness_of([source]) if coil else None,
         straightened=OWN_URI + published[0].relative_to(output.names.root).as_posix() if published else "",
     )

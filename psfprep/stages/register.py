@@ -10,6 +10,7 @@ import numpy as np
 
 from psfprep.anatomy.identity import identified
 from psfprep.anatomy.placing import anatomy_witness, place
+from psfprep.anatomy.upright import Upright
 from psfprep.derivatives.aligned import NO_SIGNAL, AlignedRun
 from psfprep.errors import UsageError
 from psfprep.files.nifti import open_image
@@ -41,8 +42,10 @@ def _placed(correction: Correction, gradients: Gradients | None, note: WitnessNo
         return PlacedAnatomy(note, reason=f"it cannot be used ({note.problem})")
     if gradients and not note.straightness:
         raise UsageError("it was prepared with no gradient file", "Give PrepareAnatomy the same one.", note.source)
-    image = open_image(note.path)
-    witness = straight = place(correction, anatomy_witness(image.first_volume(), image.affine, note.reflection))
+    assert note.tissues and note.upright is not None and note.reflection is not None
+    image, brain = open_image(note.path), open_image(note.tissues).first_volume() > 0.5
+    anatomy = anatomy_witness(image.first_volume(), image.affine, Upright(note.upright, note.reflection), brain)
+    witness = straight = place(correction, anatomy)
     if gradients and gradients.warp:
         witness = place(correction, gradients.bent(straight))
     if not (found := identified(correction, witness, at_any_scale=True)):

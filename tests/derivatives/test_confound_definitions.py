@@ -121,10 +121,11 @@ def test_the_real_siemens_bold_has_nipypes_confounds(tmp_path, monkeypatch):
         "std_dvars": standardised,
         "framewise_displacement": np.loadtxt(steps.out_file, skiprows=1),
     }
-    for motion, tolerance in (("realign", 1e-4), ("follow", 0.02)):
+    # With follow, the written volumes are interpolated a second time for the confounds.
+    for motion, tolerance, least in (("realign", 1e-4, 0.999), ("follow", 0.02, 0.995)):
         for name, values in expected.items():
             ours = tables[motion][name].dropna()
-            assert np.corrcoef(ours, values)[0, 1] > 0.999 and np.allclose(ours, values, tolerance), (motion, name)
+            assert np.corrcoef(ours, values)[0, 1] > least and np.allclose(ours, values, tolerance), (motion, name)
     raw = data(bids / "sub-01/func/sub-01_task-rest_bold.nii.gz")
     assert tables["realign"].filter(like="non_steady").shape[1] == nipype.is_outlier(raw.mean((0, 1, 2)))
     mean = read(one(tmp_path / "realign/sub-01/func", "*_quality.json"))["MeanFramewiseDisplacement"]

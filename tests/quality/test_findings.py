@@ -1,10 +1,10 @@
 """What a comparison's figures are taken to say."""
 
+from dataclasses import replace
+
 import pytest
 
-from psfprep.model.distortion import Estimation
-from psfprep.model.evidence import Against, Evidence, Finding
-from psfprep.quality.evidence.reference import limited_by_pair
+from psfprep.model.evidence import Against, Evidence, Finding, Region
 from psfprep.quality.findings import with_finding
 
 
@@ -30,12 +30,35 @@ def test_a_scale_that_is_surely_off_is_not_called_uncertain(best, uncertainty, f
     assert found.finding is finding and words in found.reason
 
 
-@pytest.mark.parametrize(
-    ("unexplained", "roughness", "finding"),
-    [(0.32, 0.0007, Finding.AGREES), (0.42, 0.0019, Finding.CANNOT_TELL), (0.22, 0.0022, Finding.CANNOT_TELL)],
-    ids=["one head at 7 T", "two heads as gradient echoes", "two heads as spin echoes"],
+SOUND = Evidence(
+    against=Against.REFERENCE_IMAGE,
+    best_scale=1.0,
+    scale_uncertainty=0.05,
+    misalignment_before=3.0,
+    misalignment_after=0.5,
+    misalignment_broad=0.2,
+    misalignment_across=0.1,
+    judged_share=0.9,
+    radius=65.0,
+    voxel=3.0,
+    tolerance=2.0,
 )
-def test_the_image_of_a_pair_of_two_like_heads_confirms_nothing(unexplained, roughness, finding):
-    estimation = Estimation(pair_unexplained_after=unexplained, field_roughness=roughness)
-    agreeing = Evidence(against=Against.REFERENCE_IMAGE, finding=Finding.AGREES)
-    assert limited_by_pair(agreeing, estimation).finding is finding
+FAR = Region(misalignment=7.0, uncertainty=0.5, place=(0, 50, -20), limit=3.9, share=0.003, volume=4.0)
+
+
+@pytest.mark.parametrize(
+    ("change", "finding", "words"),
+    [
+        ({}, Finding.AGREES, "1.00 ± 0.05"),
+        ({"is_independent": False}, Finding.CANNOT_TELL, "would agree with a wrong field too"),
+        ({"is_independent": False, "best_scale": -1.0}, Finding.DISAGREES, "-1.00"),
+        ({"worst_region": FAR}, Finding.DISAGREES, "at least 4 ml lie over 3.9 mm out of place"),
+        ({"misalignment_broad": 1.6, "misalignment_after": 1.7}, Finding.DISAGREES, "another shim"),
+        ({"misalignment_across": 1.0}, Finding.DISAGREES, "another head"),
+        ({"judged_share": 0.3}, Finding.CANNOT_TELL, "only 30% of the brain"),
+        ({"misalignment_after": 2.4}, Finding.CANNOT_TELL, "2.4 mm of 3.0 may be left"),
+    ],
+)
+def test_only_an_independent_image_with_the_whole_brain_in_place_agrees(change, finding, words):
+    found = with_finding(replace(SOUND, **change))
+    assert found.finding is finding and words in found.reason

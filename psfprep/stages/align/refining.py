@@ -49,7 +49,7 @@ def _targets(
             volume = image.first_volume()
             volume = gradients.anatomy_for(correction, volume, image.affine) if gradients else volume
             structural = Structural(volume, image.affine, note.is_t1w)
-            anatomy, placement = placed_anatomy(correction, structural, 1)
+            anatomy, placement = placed_anatomy(correction, structural)
             if anatomy.points.size and whose_head(correction, anatomy.witness) is Head.SAME:
                 yield (
                     Against.ANATOMY,

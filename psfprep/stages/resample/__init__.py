@@ -32,7 +32,7 @@ from psfprep.numerics.arrays import Array
 from psfprep.numerics.geometry import points_in
 from psfprep.options import UnwarpOptions
 from psfprep.stages.resample.brain import brain_of
-from psfprep.stages.resample.gathering import Gathering
+from psfprep.stages.resample.gathering import Gathering, Sampling
 from psfprep.stages.resample.spaces import in_anatomy
 from psfprep.stages.resample.writing import Echo, RunWriter
 
@@ -64,8 +64,9 @@ def resample(
     further = [*aligned.fieldmap.origin.inputs, *(other.source.citation for other in fitted_with)]
     with transaction(names.root) as files:
         own = RunWriter(files, names, aligned.run, options, echoes, further, folder, threads)
-        gathering = Gathering(echoes, mask, measured) if measured else None
-        own.write_maps(own.write_images(gathering), mask)
+        gathering = Gathering(echoes[0], mask, measured) if measured else None
+        sampling = Sampling(echoes) if aligned.first.reader.image.count > 1 else None
+        own.write_maps(own.write_images(*filter(None, [gathering, sampling])), mask)
         if aligned.distortion.has_field:
             own.write_reference_image(aligned.distortion.image)
         if gathering:
@@ -86,7 +87,7 @@ def resample(
             sidecars=tuple(draft for writer in writers for draft in writer.drafts(aligned.distortion.has_field)),
             lasting=tuple(path for part in sources_of(aligned.echoes) for path in names.image_files(part)),
             if_held_back=flagged,
-            sample=gathering.save_sample(folder) if gathering else None,
+            sample=sampling.save(folder) if sampling else None,
             pending=tuple(replace(each, if_held_back=flagged.get(str(each.path))) for each in files.hand_over()),
         )
 

@@ -1,6 +1,7 @@
 """What is kept of a run's corrected volumes as they stream past: its signal over time, and a sample of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,29 +24,39 @@ from psfprep.stages.resample.writing import Echo
 STEADY_SUFFIXES = ("bold", "cbv")  # whose first volumes ought to be like the rest
 
 
-class Gathering:
-    """For a run's `echoes`, whose recipes have a track. `mask` (i, j, k) is the brain.
+class Sampling:
+    """Keeps a few of the corrected volumes of a series with these `echoes`, for the checks."""
 
-    The tables give the `measured` motion. The recipes' track says what is undone of it, which may be nothing.
+    def __init__(self, echoes: Sequence[Echo]) -> None:
+        self.run, recipe = sampled_echo(echoes)
+        roles = self.run.volumes.roles
+        still = replace(Track.still(len(roles)), measured=np.array([role.shows_anatomy for role in roles]))
+        self.sample = Sample(replace(recipe, track=recipe.track or still))
+
+    def add(self, echo: Opened, index: int, volume: Array) -> None:
+        if echo is self.run:
+            self.sample.add(index, volume)
+
+    def save(self, folder: Path) -> Path:
+        return save_sample(self.sample, folder / "sample.npz")
+
+
+class Gathering:
+    """Gathers the confounds of a run's first `echo`, whose recipe has a track. `mask` (i, j, k) is the brain.
+
+    The tables give the `measured` motion. The recipe's track says what is undone of it, which may be nothing.
     """
 
-    def __init__(self, echoes: Sequence[Echo], mask: Array, measured: Track) -> None:
-        self.run, self.mask, self.measured = echoes[0].opened, mask, measured
-        self.sampled, recipe = sampled_echo(echoes)
-        self.sample = Sample(recipe)
+    def __init__(self, echo: Echo, mask: Array, measured: Track) -> None:
+        (self.run, recipe), self.mask, self.measured = echo, mask, measured
+        assert recipe.track
         self.motion = fsl_motion(measured.poses, self.run.example.data, self.run.example.affine)
-        track, affine = self.sample.track, recipe.affine
-        moves = None if track.realign else np.linalg.solve(affine, track.poses @ affine)
+        moves = None if recipe.track.realign else np.linalg.solve(recipe.affine, recipe.track.poses @ recipe.affine)
         self.signals = Signals(mask, self.run.reader.image.count, moves, recipe.readout.periodic_axis)
 
     def add(self, echo: Opened, index: int, volume: Array) -> None:
         if echo is self.run:
             self.signals.add(index, volume)
-        if echo is self.sampled:
-            self.sample.add(index, volume)
-
-    def save_sample(self, folder: Path) -> Path:
-        return save_sample(self.sample, folder / "sample.npz")
 
     @property
     def mean_displacement(self) -> float:

@@ -92,14 +92,14 @@ class RunWriter:
         echoes = [Echo(opened, into_space(recipe, space)) for opened, recipe in self.echoes]
         return replace(self, names=replace(self.names, space=name), echoes=echoes, anatomy=anatomy)
 
-    def write_images(self, observer: Observer | None = None) -> Array:
+    def write_images(self, *observers: Observer) -> Array:
         """Stream every echo through its operator. Returns the corrected reference volume."""
         examples = [
-            self._write_echo(echo, paths, observer) for echo, paths in zip(self.echoes, self.images, strict=True)
+            self._write_echo(echo, paths, observers) for echo, paths in zip(self.echoes, self.images, strict=True)
         ]
         return examples[0]
 
-    def _write_echo(self, echo: Echo, paths: Sequence[Path], observer: Observer | None) -> Array:
+    def _write_echo(self, echo: Echo, paths: Sequence[Path], observers: Sequence[Observer]) -> Array:
         run, recipe = echo
         files, names, source, image = self.files, self.names, run.series.source, run.reader.image
         # In double precision, the sum does not depend on the order in which the threads finish.
@@ -109,7 +109,7 @@ class RunWriter:
             if index in run.averaged:
                 with adding:
                     np.add(total, np.abs(volume), total)
-            if observer:
+            for observer in observers:
                 observer.add(run, index, volume)
 
         build = with_unscaled(indices_of(run.volumes.roles, Role.QUANTITY), recipe)
