@@ -13,7 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from psfprep.simulate.study import Study
 
-RUN = "func/sub-01_task-rest_bold"
+RUN, T1W = "func/sub-01_task-rest_bold", "anat/sub-01_T1w"
+TURNED_SHARE = 0.5  # of the T1w images, whose headers say nothing of the run's pose
 FORWARD, REVERSE = "fmap/sub-01_dir-forward_epi", "fmap/sub-01_dir-reverse_epi"
 # The files of each reference. With "own pair" the run itself is one of the pair.
 REFERENCES = {
@@ -24,6 +25,9 @@ REFERENCES = {
     "psf": ("fmap/*_psf.*",),
 }
 PAIRS = ("pair", "own pair")
+BUMP, BUMP_WIDTH = 8.0, 18.0  # mm: its height, and its deviation
+LOBES = ((20, 50, 5), (42, 5, -22))  # mm from the isocentre: frontal and temporal
+SIZES = {1: 0.65, 4: 0.15}  # of an infant and of a rat, for one protocol in six each
 READOUT_TIMES = {1.5: (0.05, 0.08), 3.0: (0.03, 0.06), 7.0: (0.018, 0.032)}  # seconds, by tesla
 
 
@@ -46,6 +50,7 @@ def draw_study(seed: int) -> Study:
         reference_motion=float(random.uniform(0, 1.5)),
         psf_pattern=str(random.choice(["reduced", "sparse"])),
         t1w=True,
+        size=SIZES.get(seed // 2 % 6, 1.0),
         snr=float(random.uniform(15, 60)),
         reference_snr=float(random.uniform(15, 60)),
         seed=seed,
@@ -107,8 +112,18 @@ class Dataset:
         path = self.folder / f"{stem}.nii.gz"
         nib.load(path).slicer[:, :, slices].to_filename(path)
 
+    def turn_header(self, stem: str) -> None:
+        """By up to 45 degrees about any axis, and up to 100 mm for a human head."""
+        image = nib.load(self.folder / f"{stem}.nii.gz")
+        axis, way = (each / np.linalg.norm(each) for each in self.random.normal(size=(2, 3)))
+        turn = Rotation.from_rotvec(axis * self.random.uniform(10, 45), degrees=True).as_matrix()
+        pose = nib.affines.from_matvec(turn, way * self.random.uniform(0, 100) * draw_study(self.case.seed).size)
+        nib.Nifti1Image(image.get_fdata(dtype="f4"), pose @ image.affine).to_filename(image.get_filename())
+
     def finish(self) -> None:
         """EPI references are acquired with the run's slices, and field maps for the whole head."""
+        if self.case.t1w and self.random.random() < TURNED_SHARE:
+            self.turn_header(T1W)
         if self.case.slab:
             for stem in (RUN, *self.stems("fmap/*_epi"), *self.stems("fmap/*_psf")):
                 self.crop(stem, self.slices)
@@ -162,6 +177,35 @@ def _head(dataset: Dataset) -> None:
     dataset.take(dataset.case.seed ^ 1, *REFERENCES["own pair" if reference in PAIRS else reference])
 
 
+def _shim(dataset: Dataset) -> None:
+    """The reversed scan had another linear shim, which moves the head's rim by about three voxels."""
+    study = draw_study(dataset.case.seed)
+    axis, gradient = "ijk".index(study.direction[0]), dataset.random.normal(size=3)
+    gradient *= dataset.random.uniform(6, 10) / np.linalg.norm(gradient)
+
+    def sheared(values: np.ndarray) -> np.ndarray:
+        index = np.indices(values.shape, float)
+        index[axis] += np.tensordot(gradient, (index.T / values.shape - 0.5).T, 1)
+        return ndimage.map_coordinates(values, index).clip(0) * (1 + gradient[axis] / values.shape[axis])
+
+    dataset.values(REVERSE, sheared)
+
+
+def _bump(dataset: Dataset) -> None:
+    """The map is wrong by 8 mm in a frontal or a temporal lobe, and by over half of that in 40 ml."""
+    study = draw_study(dataset.case.seed)
+    (stem,), axis = dataset.stems("fmap/*_fieldmap"), "ijk".index(study.direction[0])
+    image, run = (nib.load(dataset.folder / f"{each}.nii.gz") for each in (stem, RUN))
+    points = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape[:3]), 0, -1)) / study.size
+    place = np.array(LOBES[dataset.random.integers(len(LOBES))]) * (dataset.random.choice([-1, 1]), 1, 1)
+    millimetres = (
+        dataset.random.choice([-1, 1]) * BUMP * np.exp(-np.sum((points - place) ** 2, -1) / (2 * BUMP_WIDTH**2))
+    )
+    hertz = millimetres * study.size / run.header.get_zooms()[axis] / study.readout_time
+    is_radians = json.loads((dataset.folder / f"{stem}.json").read_text())["Units"] == "rad/s"
+    dataset.values(stem, lambda values: values + hertz * (2 * np.pi if is_radians else 1))
+
+
 def _coverage(dataset: Dataset) -> None:
     """The reference, or one of the pair, lacks the lower slices."""
     share = dataset.random.uniform(0.45, 0.7)
@@ -178,13 +222,15 @@ FAULTS = {
     "polarity": (_polarity, PAIRS),
     "head": (_head, tuple(REFERENCES)),
     "coverage": (_coverage, tuple(REFERENCES)),
+    "shim": (_shim, PAIRS),
+    "region": (_bump, ("map",)),
 }
 SLAB_SHARE = 0.2
 WRONG_PER_HEAD = 10
 
 
 def draw_cases(seed: int) -> list[Case]:
-    """For one head: every reference with and without the T1w, and the faults in turn."""
+    """For one head: every reference with and without the T1w, the faults in turn, and a like head's references."""
     random = np.random.default_rng([seed, 1])
     cases = [
         Case(seed, reference, t1w, bool(random.random() < SLAB_SHARE))
@@ -194,8 +240,9 @@ def draw_cases(seed: int) -> list[Case]:
     for number in range(seed * WRONG_PER_HEAD, (seed + 1) * WRONG_PER_HEAD):
         fault = list(FAULTS)[number % len(FAULTS)]
         suited = [each for each in REFERENCES if each in FAULTS[fault][1]]
-        slab = bool(random.random() < SLAB_SHARE) and fault != "coverage"
+        slab = bool(random.random() < SLAB_SHARE) and fault not in ("coverage", "region")
         cases.append(Case(seed, str(random.choice(suited)), bool(random.integers(2)), slab, fault))
+    cases += [Case(seed, reference, False, False, "head") for reference in ("phasediff", "psf")]
     return [replace(case, draw=number) for number, case in enumerate(cases)]
 
 

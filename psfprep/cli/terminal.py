@@ -35,8 +35,9 @@ def planned_warnings(plan: "Plan") -> list[str]:
 def _checks(run: "Run") -> str:
     found = [source.path.name for source in run.anatomy]
     judged = run if run.source.is_suppressed else run.stand_in or run  # the first, unless it turns out too faint
-    if judged.source.path not in run.reference.origin.scans:
-        found.append("the reference's own image")
+    origin = run.reference.origin
+    if judged.source.path not in origin.scans:
+        found.append("the reference's own image" + ", which cannot confirm it" * (not origin.has_independent_image))
     found += [reference.sources[0].path.name for reference in run.second_references]
     found += [run.opposite.source.path.name] if run.opposite else []
     return (

@@ -1,11 +1,14 @@
 """What a comparison's figures are taken to say."""
 
+import re
 from dataclasses import replace
 
 import pytest
 
 from psfprep.model.evidence import Against, Evidence, Finding, Region
+from psfprep.quality import limits
 from psfprep.quality.findings import with_finding
+from tests.helpers import REPOSITORY
 
 
 @pytest.mark.parametrize(
@@ -62,3 +65,8 @@ FAR = Region(misalignment=7.0, uncertainty=0.5, place=(0, 50, -20), limit=3.9, s
 def test_only_an_independent_image_with_the_whole_brain_in_place_agrees(change, finding, words):
     found = with_finding(replace(SOUND, **change))
     assert found.finding is finding and words in found.reason
+
+
+def test_the_manual_lists_every_limit():
+    page = (REPOSITORY / "docs/limits.md").read_text()
+    assert set(re.findall(r"`([A-Z_]+)`", page)) == {name for name in vars(limits) if name.isupper()}
