@@ -106,9 +106,10 @@ def correct_and_check(bids, output, metadata_file=None, **options):
 
 
 def correct_in_process(bids, output, metadata_file=None, **options):
-    """The same without the checks, for a test that does not read them."""
+    """The same without the checks, for a test that does not read them. It follows no motion unless it is told to."""
+    static = {} if options.keys() & {"motion", "dynamic"} else {"motion": "none", "dynamic": "none"}
     with without_checks():
-        return correct_and_check(bids, output, metadata_file, **options)
+        return correct_and_check(bids, output, metadata_file, **static | options)
 
 
 def data(path):

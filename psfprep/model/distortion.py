@@ -131,7 +131,10 @@ class Estimation:
     psf_centre_suspect: bool | None = stored_as("PSFCenterDoubted")
     echoes: tuple[Echo, ...] | None = stored_as("PairEchoes")  # of a pair's scans, in the order of `volumes_used`
     signal_loss: dict[str, float] | None = None  # a gradient echo's fitted parameters, over those its protocol implies
-    pair_measure: str | None = None  # only in the records of releases up to 0.3.0
+    # These three are only in the records of releases up to 0.3.0.
+    pair_measure: str | None = None
+    field_roughness: float | None = None
+    pair_readout_ratio: float | None = None
     pair_opposed: bool | None = None  # False for perpendicular scans
     pair_agreement_before: float | None = None
     pair_agreement_after: float | None = None
@@ -140,7 +143,7 @@ class Estimation:
     pair_unexplained_before: float | None = None  # the share of the local variance that the two do not share
     pair_unexplained_after: float | None = None
     pair_other_axis_misfit: float | None = None  # of a trial along the other axis, over one along the stated axis
-    pair_shape_difference: float | None = None  # across phase encoding, over what two scans of one head stay under
+    pair_shape_difference: float | None = None  # across phase encoding, over what two contrasts of one head may have
     member_coverage: dict[str, float] | None = None  # by file name: the share of the object that each scan shows
     pair_translation: float | None = None  # mm
     pair_rotation: float | None = None  # degrees

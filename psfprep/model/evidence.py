@@ -141,7 +141,7 @@ class Evidence:
     head: Head | None = None  # of an anatomy
     likeness: float | None = None  # the correlation of its fine structure with the run's
     mirror_likeness: float | None = None  # that of its mirror image
-    is_independent: bool = True  # of the field, by the way it was acquired. Otherwise it can flag, but not confirm
+    is_independent: bool | None = None  # of the field, by the way it was acquired. If not, it can flag but not confirm
     gradient_gain: float | None = None  # deviations by which allowing for the gradients' warp improves the agreement
 
 

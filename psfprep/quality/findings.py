@@ -116,7 +116,7 @@ def _doubt(evidence: Evidence) -> str | None:
     before, after = evidence.misalignment_before or 0, evidence.misalignment_after or 0
     if after >= before or after > max(limits.MOST_LEFT * before, evidence.tolerance or 0):
         return f"{scale}, but {after:.1f} mm of {before:.1f} may be left"
-    return None if evidence.is_independent else NOT_INDEPENDENT
+    return NOT_INDEPENDENT if evidence.is_independent is False else None
 
 
 def _finding(evidence: Evidence) -> tuple[Finding, str]:

@@ -36,7 +36,7 @@ HARMLESS_WARP = 1.0  # mm, of a gradient file that no anatomy checks: even its r
 # Its reference.
 LEAST_COHERENCE = 0.8  # of a PSF scan's phase with its steps: an SNR of 6 leaves 0.96
 NOT_OPPOSED = 0.88  # of what a pair leaves unexplained without the field
-TWO_HEADS = 2  # times the limit on the shape across phase encoding, from which a pair is flagged
+TWO_HEADS = 0.5  # of the limit on the shape, for a pair: its scans share their gradients and their contrast
 WIDEST_TURN = 7  # degrees within a pair, which changes the field itself
 
 # Its single volumes.

@@ -138,6 +138,8 @@ def with_shim(patches: Patches, pose: Array) -> tuple[Patches, Array, Array]:
     A rigid pose alone would take half of a shear for a rotation, and so hide it.
     """
     radius, shimmed = patches.moves.radius, copy(patches)
+    if not patches.run.readout.voxels_per_hz:  # no shim distorts such an image
+        return shimmed, pose, np.zeros(len(patches.places))
     hertz = np.float32(SHIM * radius / patches.sizes[ENCODING] / patches.run.readout.voxels_per_hz)
     quadratics = Quadratics(patches.moves.centre, radius)
     belief = min(SAMPLES / np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel)), 1)

@@ -107,6 +107,6 @@ def surest(evidence: Sequence[Evidence]) -> Evidence | None:
 
     def rank(each: Evidence) -> tuple[bool, bool, bool, float]:
         is_open = each.finding is Finding.CANNOT_TELL
-        return not each.against.is_undistorted, not each.is_independent, is_open, each.scale_uncertainty or 0
+        return not each.against.is_undistorted, each.is_independent is False, is_open, each.scale_uncertainty or 0
 
     return min(made, key=rank, default=None)

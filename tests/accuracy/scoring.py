@@ -64,7 +64,7 @@ def figures_of(case, folder):
     found = {}
     for name, options in corrections.items():
         output = folder / name
-        correct_in_process(bids, output, **options)
+        correct_in_process(bids, output, **{"motion": "auto"} | options)
         if study.motion:
             figures = moving_figures(study, bids, output)
         else:

@@ -54,7 +54,7 @@ def test_a_volume_before_the_steady_state_is_sound_but_is_not_mixed_with_the_oth
 
 def test_a_head_is_not_called_striped_beside_smooth_images_of_something_else(bids, out):
     rewrite(bids / BOLD, lambda values: np.stack([values[..., 0], *(100 + 20 * np.indices(values.shape[:3]))], -1))
-    correct_in_process(bids, out, motion="none")
+    correct_in_process(bids, out)
     assert record(out)["Volumes"]["Averaged"] == [0]
 
 

@@ -119,5 +119,5 @@ def test_readouts_go_when_their_file_is_corrected_as_one(released):
     tools(*call)
     (lab / "index.txt").write_text("1 " * 14)
     duplicate(lab, "out/data_desc-preproc_fieldmap", "hz")
-    tools(*call, "--fieldmap", lab / "hz.nii.gz")
+    assert "[mixed-polarity]" in tools(*call, "--fieldmap", lab / "hz.nii.gz", status=65)
     assert not list(lab.glob("out/*_readout*")) and (lab / "out/data_desc-dwi_operator.npz").exists()

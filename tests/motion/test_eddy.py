@@ -103,7 +103,7 @@ def test_b_vectors_in_the_wrong_order_are_never_confirmed_and_noise_is_refused(s
     rewrite(bids / DWI, lambda values: np.concatenate([values[..., :1], noise], -1))
     with pytest.raises(BadData, match="weighted volumes show the head"):
         correct_and_check(bids, out, dynamic="eddy")
-    correct_in_process(bids, out)
+    correct_in_process(bids, out, dynamic="auto")
     assert "weighted volumes show the head" in record(out)["LeftOut"]["eddy"]
 
 

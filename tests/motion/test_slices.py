@@ -55,7 +55,8 @@ def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simu
     assert set(map(int, quality(mended)["Dynamic"]["MovesWithinVolumes"])) == set(course.jerks)
     spoilt = sorted({volume for volume, _ in listed(replaced)})
     assert np.array_equal(*(np.delete(data(one(each, OUTPUT)), spoilt, -1) for each in (plain, replaced)))
-    assert quality(mended)["Verdict"] == "confirmed" and not quality(mended)["Warnings"]
+    assert {each["Finding"] for each in quality(mended)["Steps"]} == {"agrees"}
+    assert not quality(mended)["Flags"] and not quality(mended)["Warnings"]
 
     operator = one(mended, "*series_operator.npz")
     assert '"version": 8' in str(np.load(operator)["description"])

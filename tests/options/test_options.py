@@ -28,7 +28,11 @@ CHANGES = {
     "fieldmap_fit": ("dct", (), FIELDMAP),
     "polynomial_only": (True, ("--fieldmap-fit", "polynomial"), FIELDMAP),
     "coregister": ("header", (), {"reference_motion": 4.0}),
-    "refine": (True, (), {"phantom": "realistic", "shape": (40, 48, 24), "volumes": 1, "reference_motion": 4.0} | MAP),
+    "refine": (
+        True,
+        ("--no-strict",),
+        {"phantom": "realistic", "shape": (40, 48, 24), "volumes": 1, "reference_motion": 4.0} | MAP,
+    ),
     "interpolation": ("linear", (), {}),
     "jacobian": (False, (), {}),
     "kernel_weights": ("magnitude", ("--method", "kernel", "--coregister", "header"), {}),

@@ -36,10 +36,11 @@ def judged(bids, out, **options):
 
 
 @pytest.mark.parametrize("reference", ["phasediff", "psf", "pepolar", "megre"])
-def test_the_right_polarity_is_confirmed_and_the_reverse_flagged(simulate, tmp_path, reference):
+def test_the_right_polarity_is_confirmed_unless_by_a_pair_and_the_reverse_flagged(simulate, tmp_path, reference):
     bids = simulate(references=(reference,))
     right, evidence = judged(bids, tmp_path / "right")
-    assert right["Verdict"] == "confirmed" and not right["Flags"] and evidence["anatomy"]["Finding"] == "not checked"
+    assert right["Verdict"] == ("unconfirmed" if reference == "pepolar" else "confirmed")
+    assert not right["Flags"] and evidence["anatomy"]["Finding"] == "not checked"
     assert right["AgreementAfter"] > right["AgreementBefore"] and right["BestScale"] == pytest.approx(1, abs=0.25)
     edit(bids / BOLD, PhaseEncodingDirection="j")
     wrong, _ = judged(bids, tmp_path / "wrong")
@@ -93,7 +94,7 @@ def test_an_opposite_run_checks_a_bare_map_but_its_own_fault_flags_no_other(simu
     edit(bids / f"{reverse}bold", TotalReadoutTime=0.16, EffectiveEchoSpacing=None)
     correct_and_check(bids, tmp_path / "b")
     verdicts = [read(tmp_path / f"b/{run}desc-bold_quality.json")["Verdict"] for run in (forward, reverse)]
-    assert verdicts == ["unconfirmed", "flagged"]
+    assert verdicts == ["confirmed", "flagged"]
 
 
 def test_a_t1w_from_another_day_confirms_a_pairs_own_run_and_finds_its_wrong_readout_time(simulate, tmp_path):

@@ -67,7 +67,7 @@ def test_a_linked_field_map_is_ignored_and_a_t1w_confirms_nothing(simulations, o
 
 def test_eddy_currents_are_undone_without_a_static_field(bare, out):
     bids = bare(shape=(40, 52, 24), half_sphere=True, directions=6, eddy=40.0, motion=1.5)
-    correct_in_process(bids, out, reference="none")
+    correct_in_process(bids, out, reference="none", dynamic="auto")
     known = Truth(bids)
     assert record(out)["Parameters"]["dynamic"] == "eddy"
     assert known.score_output(out).wobble < known.score(known.positions[:, :1]).wobble / 3

@@ -83,7 +83,13 @@ def test_an_opposite_pair_with_one_wrong_axis_is_not_solved_as_perpendicular(sim
 
 @pytest.mark.parametrize(
     ("keys", "count"),
-    [({}, 3), ({"ShimSetting": [2]}, 2), ({"AcquisitionTime": "11:00:00"}, 2), ({"EchoTime": 0.12}, 2)],
+    [
+        ({}, 3),
+        ({"ShimSetting": [3]}, 3),
+        ({"ShimSetting": [50]}, 2),
+        ({"AcquisitionTime": "11:00:00"}, 2),
+        ({"EchoTime": 0.12}, 2),
+    ],
 )
 def test_a_further_scan_joins_if_it_shows_the_same_field_and_contrast(simulate, keys, count):
     bids = simulate(**PAIR)
