@@ -9,7 +9,7 @@ from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.quality import limits
 from psfprep.quality.left import Left, misalignment_across
-from psfprep.quality.local import LocalFit, with_shim
+from psfprep.quality.local import BESIDE_ANATOMY, LocalFit, with_shim
 from psfprep.registration import curve
 from psfprep.registration.correction import TOO_LITTLE, Correction
 from psfprep.registration.match import match
@@ -61,9 +61,9 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
     return replace(evidence, gain=gain), _Poses(after.pose, best, top)
 
 
-def _with_local_scale(evidence: Evidence, fit: LocalFit) -> Evidence:
+def _with_local_scale(evidence: Evidence, fit: LocalFit, is_anatomy: bool) -> Evidence:
     """Return the evidence with the scale from a fit that allows for a smooth misalignment beside it."""
-    best, deviation = fit.whole.scale, fit.whole.scale_deviation
+    best, deviation = fit.scale(BESIDE_ANATOMY * is_anatomy)
     uncertainty = max(round(deviation, 3), scale_uncertainty(best, 0, fit.patches.shift_spread))
     return replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)
 
@@ -87,7 +87,7 @@ def compare_images(against: Against, correction: Correction, witness: Witness) -
     # A run differs from its anatomy by smooth warps that no field holds, which would otherwise pass for a scale.
     # Against another image the outline counts too, where the inside has too little contrast to give a surer scale.
     if evidence.scale_uncertainty is not None:
-        local = _with_local_scale(evidence, fit)
+        local = _with_local_scale(evidence, fit, is_anatomy)
         evidence = local if is_anatomy or (local.scale_uncertainty or 0) <= evidence.scale_uncertainty else evidence
     radius = inner.moves.radius
     evidence = replace(
