@@ -62,40 +62,51 @@ def _with_scale(evidence: Evidence, correction: Correction, patches: Patches) ->
 
 
 def _with_local_scale(evidence: Evidence, fit: LocalFit, is_anatomy: bool) -> Evidence:
-    """Return the evidence with the scale from a fit that allows for a smooth misalignment beside it."""
+    """Return the evidence with the scale from a fit that allows for a smooth misalignment beside it.
+
+    A run differs from its anatomy by smooth warps that no field holds, which would otherwise pass for a scale. Against
+    another image the first scale, for which the outline counts too, is kept if it is the surer one.
+    """
+    if evidence.scale_uncertainty is None:
+        return evidence
     best, deviation = fit.scale(BESIDE_ANATOMY * is_anatomy)
     uncertainty = max(round(deviation, 3), scale_uncertainty(best, 0, fit.patches.shift_spread))
+    if not is_anatomy and uncertainty > evidence.scale_uncertainty:
+        return evidence
     return replace(evidence, best_scale=round(best, 2) + 0.0, scale_uncertainty=uncertainty)
+
+
+def _patches_for_scale(correction: Correction, witness: Witness, wide: Patches, inner: Patches) -> Patches:
+    if witness.differs_at_surface:
+        return inner
+    return wide if witness.readout else correction.patches(witness, NARROW) or wide
 
 
 def compare_images(against: Against, correction: Correction, witness: Witness) -> Compared:
     """Return the best scale of a corrected volume against a witness, and the misalignment before and after."""
-    wide = correction.patches(witness)
+    wide, own = correction.patches(witness), correction.standard
     if wide is None:
         return Compared(Evidence(against=against, reason=TOO_LITTLE))
     # The brain's outline differs between contrasts by its fluid and its lost signal, so only its inside is slid.
     inner = correction.patches(replace(witness, differs_at_surface=True), NARROW, in_brain=True) or wide
-    is_anatomy = witness.differs_at_surface
-    for_scale = inner if is_anatomy else (None if witness.readout else correction.patches(witness, NARROW)) or wide
+    for_scale = _patches_for_scale(correction, witness, wide, inner)
     evidence, poses = _with_scale(Evidence(against=against), correction, for_scale)
     for patches in (wide, inner):
         patches.set_scale(poses.best_scale)
 
-    shimmed = with_shim(inner, poses.best.pose)
-    fit, own = LocalFit(*shimmed), correction.standard
+    # No shift stands for the correction of a centre-out run.
+    slid = inner.as_written(own.corrected) if own.run.readout.centre_out else inner
+    slid, pose, displaced = with_shim(slid, poses.best.pose)
+    fit = LocalFit(slid, pose, displaced)
     left = Left(fit, own.field, own.object if own.brain is None else own.brain)
-    # A run differs from its anatomy by smooth warps that no field holds, which would otherwise pass for a scale.
-    # Against another image the outline counts too, where the inside has too little contrast to give a surer scale.
-    if evidence.scale_uncertainty is not None:
-        local = _with_local_scale(evidence, fit, is_anatomy)
-        evidence = local if is_anatomy or (local.scale_uncertainty or 0) <= evidence.scale_uncertainty else evidence
-    radius = inner.moves.radius
+    # A field map's image is known for the run's head by its shape. An anatomy is known by its mirror image.
+    is_known_by_shape = not (witness.differs_at_surface or witness.readout)
     evidence = replace(
-        left.noted_in(evidence),
-        misalignment_across=None if is_anatomy or witness.readout else misalignment_across(*shimmed[:2]),
-        radius=round(radius, 2),
+        left.noted_in(_with_local_scale(evidence, fit, witness.differs_at_surface)),
+        misalignment_across=misalignment_across(slid, pose) if is_known_by_shape else None,
+        radius=round(inner.moves.radius, 2),
         voxel=round(inner.voxel, 3),
-        tolerance=round(max(limits.TOLERATED_VOXELS * inner.voxel, limits.TOLERATED_RADII * radius), 2),
+        tolerance=round(max(limits.TOLERATED_VOXELS * inner.voxel, limits.TOLERATED_RADII * inner.moves.radius), 2),
         match=round(match(wide, poses.best.pose), 2),
         pose=(poses.after @ witness.pose).round(6),
     )

@@ -69,11 +69,20 @@ def region_in_words(evidence: Evidence) -> str:
     )
 
 
+def _shape_in_words(evidence: Evidence) -> str:
+    return (
+        f"its shape differs from the run's by {evidence.misalignment_across:.2g} mm across phase encoding, which no "
+        "field causes, so it may be of another head"
+    )
+
+
 def _of_another_head(evidence: Evidence) -> str | None:
     if evidence.head in (Head.MIRRORED, Head.UNKNOWN):
         figures = f"fine structure correlates {evidence.likeness:.2f}, and {evidence.mirror_likeness:.2f} if mirrored"
         what = "it is the run's mirror image" if evidence.head is Head.MIRRORED else "it may be of another head"
         return f"{what}: {figures}"
+    if has_other_shape(evidence) and evidence.against is not Against.REFERENCE_IMAGE:
+        return _shape_in_words(evidence)
     return None if fits_well(evidence) else "it does not fit the run well in any pose"
 
 
@@ -87,11 +96,8 @@ def _objection(evidence: Evidence) -> str | None:
         return _scale_in_words(evidence)
     if is_worse(evidence):
         return "the run fitted it better before the correction"
-    if has_other_shape(evidence):
-        return (
-            f"its shape differs from the run's by {evidence.misalignment_across:.1f} mm across phase encoding, which "
-            "no field causes, so it may be of another head"
-        )
+    if has_other_shape(evidence):  # the field is then another head's too
+        return _shape_in_words(evidence)
     if has_far_region(evidence, limits.SMALL_REGION):
         return region_in_words(evidence)
     before, broad = evidence.misalignment_before or 0, evidence.misalignment_broad or 0

@@ -19,7 +19,7 @@ MOST_LEFT = 1 / 3  # of the misalignment before the correction
 BROAD_RADII = 0.02  # a scale and a shim may leave this much in any case: two scans' gradients differ by as much
 TOLERATED_VOXELS, TOLERATED_RADII = 0.5, 0.03  # and all causes together, the larger of these
 FAR_VOXELS, FAR_RADII = 1.0, 0.06  # a place is far out beyond the larger of these: more than the cortex is thick
-SMALL_REGION, LARGE_REGION = 0.001, 0.01  # of the brain: so much far out withholds confirmation, and raises a flag
+SMALL_REGION, LARGE_REGION = 0.001, 0.0075  # of the brain: so much far out withholds confirmation, and raises a flag
 KNOWN_RADII = 0.025  # a place is judged if its misalignment is known to this standard deviation
 LEAST_JUDGED = 0.5  # of the brain
 

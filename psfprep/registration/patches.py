@@ -96,7 +96,7 @@ class Patches:
             self.contrast = np.ones((len(self.places), 1), np.float32)
 
     def hold_contrast(self, pose: Array) -> None:
-        """Keep each patch's contrast as it is at this pose, so that the brain's edge cannot slide onto the scalp's."""
+        """Keep each patch's contrast as it is at this pose, so that a slide cannot gain by reversing it."""
         if self.contrast is None:
             fitted = self._regress(self._values(pose))[1]
             self.contrast = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + np.float32(TINY))

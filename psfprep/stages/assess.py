@@ -157,7 +157,8 @@ def _second_reference(note: WitnessNote) -> SecondReference:
     if note.path is None:
         return SecondReference(note.source, problem=note.problem)
     fieldmap = read_fieldmap(note.path, with_psf=False)
-    return SecondReference(note.source, fieldmap.distortion, fieldmap.origin.straightness)
+    origin = fieldmap.origin
+    return SecondReference(note.source, fieldmap.distortion, origin.straightness, origin.has_independent_image)
 
 
 def _opposite(aligned: AlignedRun, series: Series | None) -> OppositeScan | None:

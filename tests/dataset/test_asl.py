@@ -213,6 +213,7 @@ def test_a_series_that_suppression_leaves_too_faint_is_aligned_by_its_m0(simulat
     correct_and_check(bids, out)
     found = read(one(out, "*asl_quality.json"))
     assert ("StandIn" in found) == is_faint and not found["Flags"]
+    assert not is_faint or (found["Verdict"] == "unconfirmed" and "checked in its place" in found["VerdictReason"])
     assert shift_error(bids, out, "*asl_shiftmap.nii.gz") < 0.15
     ours, true = data(one(out, "*brain_mask.nii.gz")) > 0, truth(bids, "mask") > 0
     assert 2 * np.sum(ours & true) / (ours.sum() + true.sum()) > 0.8

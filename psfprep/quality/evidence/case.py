@@ -29,6 +29,7 @@ class SecondReference:
     source: str  # a BIDS URI
     distortion: Distortion | None = None
     straightness: Straightness = field(default_factory=Straightness)
+    is_independent: bool = True  # whether it was acquired without EPI's distortion
     problem: str = ""  # why there is no field
 
 

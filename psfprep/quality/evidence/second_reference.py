@@ -35,7 +35,8 @@ def _compare(case: Case, second: SecondReference) -> list[Compared]:
     if distortion.has_image:
         pose = register(distortion, run).align()[0]
         witness = Witness(distortion.image, distortion.affine, pose)
-        found.append(concluded(compare_images(Against.SECOND_IMAGE, case.correction, witness), source))
+        compared = compare_images(Against.SECOND_IMAGE, case.correction, witness)
+        found.append(concluded(compared, source, second.is_independent))
 
     # Only a shift that was measured on the run itself does not rest on the run's stated readout.
     is_of_run = case.is_in_reference and (case.reference.member_poses or not case.origin.is_measured)
@@ -44,7 +45,7 @@ def _compare(case: Case, second: SecondReference) -> list[Compared]:
         return [*found, not_compared(Against.SECOND_FIELD, source, reason)]
     aligned = onto_grid(distortion, pose, run.data.shape, run.affine)
     evidence = _compare_fields(case.correction, aligned.field, aligned.mask & case.measured)
-    return [*found, concluded(Compared(evidence), source)]
+    return [*found, concluded(Compared(evidence), source, second.is_independent)]
 
 
 def _compare_fields(correction: Correction, other: Array, measured: Array) -> Evidence:
