@@ -137,7 +137,7 @@ def test_a_real_bold_run_is_flagged_by_its_field_map_alone(out, tmp_path, name, 
         ("member-lacks-slices", ["coverage"], "flagged"),
         ("psf-two-steps-breathing", [], "unconfirmed"),
         ("thin-slab", [], "confirmed"),
-        ("stripped-magnitude", [], "confirmed"),
+        ("stripped-magnitude", [], "unconfirmed"),  # its magnitude shows under half of the brain
     ],
 )
 def test_the_verdicts_on_known_faults(out, name, flags, verdict):

@@ -9,7 +9,7 @@ from psfprep.model.evidence import Against, Evidence, Witness
 from psfprep.numerics.arrays import TINY, Array
 from psfprep.quality import limits
 from psfprep.quality.left import Left, misalignment_across
-from psfprep.quality.local import BESIDE_ANATOMY, LocalFit, with_shim
+from psfprep.quality.local import LocalFit, with_shim
 from psfprep.registration import curve
 from psfprep.registration.correction import TOO_LITTLE, Correction
 from psfprep.registration.match import match
@@ -69,7 +69,7 @@ def _with_local_scale(evidence: Evidence, fit: LocalFit, is_anatomy: bool) -> Ev
     """
     if evidence.scale_uncertainty is None:
         return evidence
-    best, deviation = fit.scale(BESIDE_ANATOMY * is_anatomy)
+    best, deviation = fit.whole.scale, fit.whole.scale_deviation
     uncertainty = max(round(deviation, 3), scale_uncertainty(best, 0, fit.patches.shift_spread))
     if not is_anatomy and uncertainty > evidence.scale_uncertainty:
         return evidence

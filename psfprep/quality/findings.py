@@ -14,7 +14,9 @@ NOT_INDEPENDENT = (
 
 def _is_not_one(evidence: Evidence) -> bool:
     best, uncertainty = evidence.best_scale, evidence.scale_uncertainty
-    return best is not None and uncertainty is not None and abs(best - 1) > TO_DISAGREE * uncertainty
+    is_coarse = evidence.head and (evidence.voxel or 0) > limits.COARSE_RADII * (evidence.radius or 0)
+    deviations = limits.VERY_SURE if is_coarse else TO_DISAGREE
+    return best is not None and uncertainty is not None and abs(best - 1) > deviations * uncertainty
 
 
 def has_wrong_scale(evidence: Evidence) -> bool:

@@ -5,7 +5,7 @@ A radius is the object's: the RMS distance of its points from its centre, which 
 
 # How sure a figure must be, in standard deviations.
 TO_AGREE, TO_DISAGREE = 2, 3
-VERY_SURE = 5  # where six figures are tested at once, on few volumes
+VERY_SURE = 5  # where a deviation is itself poorly known
 
 # The scale of the field that fits best.
 LOWEST_SCALE, HIGHEST_SCALE = 0.7, 1.5  # beyond these, a third of the distortion or more is left
@@ -13,6 +13,7 @@ NEAR_ONE = (0.8, 1.25)  # within these a readout time cannot be a third off, giv
 REVERSED, NO_FIELD = -0.35, 0.1  # under these the sign is named as the cause, or the axis
 # What resampling the regions cannot show: the error that they all share, as a share of the scale and in voxels.
 SYSTEMATIC, SYSTEMATIC_VOXELS = 0.05, 0.03
+COARSE_RADII = 0.065  # a larger voxel does not resolve the cortex, so a scale against an anatomy must be very sure
 
 # What is left.
 MOST_LEFT = 1 / 3  # of the misalignment before the correction

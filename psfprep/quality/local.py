@@ -29,7 +29,6 @@ UNIFORM = 0.1  # of a shift of the whole image, which cannot be told from the ot
 SHIM = 0.025  # of each of a shim's terms
 FOR_MAP = 0.035  # of the smooth part
 FOR_BRAIN = (0.003, 0.007, 0.016, 0.035)  # the same, of which the likeliest is taken
-BESIDE_ANATOMY = 0.016  # the least that is allowed for in a scale against an anatomy, whose gradients differ by 1 mm
 OWN = 0.006  # of what a patch shares with no other
 SCALE = 1.0  # of the scale, which has no unit
 
@@ -106,29 +105,15 @@ class LocalFit:
         return Posterior(mean - weights @ mean, found.deviation)
 
     @cached_property
-    def _shape(self) -> Array:
-        """The covariance (patches, patches) of a smooth part of size 1, with a shim of half that size."""
-        return np.asarray(self._of_smooth + self._of_shim / 4)
-
-    @cached_property
-    def _fits(self) -> dict[float, _Solved]:
-        """By the size of the smooth part, the likeliest first."""
-        fits = {size: _Solved(size**2 * self._shape + self._of_others, self._seen, self._noise) for size in FOR_BRAIN}
-        return dict(sorted(fits.items(), key=lambda item: -item[1].log_likelihood))
-
-    def scale(self, least_size: float = 0.0) -> tuple[float, float]:
-        """Return the best scale and its deviation, allowing for a smooth part of at least this size."""
-        fit = next(each for size, each in self._fits.items() if size >= least_size)
-        change, deviation = fit.of(SCALE**2 * self.applied[None], SCALE**2)
-        return self.patches.scale + float(change[0]), float(deviation[0])
-
-    @cached_property
     def whole(self) -> Whole:
-        shape, (size, fit) = self._shape, next(iter(self._fits.items()))
+        shape = self._of_smooth + self._of_shim / 4  # a smooth part of size 1, with a shim of half that size
+        fits = {size: _Solved(size**2 * shape + self._of_others, self._seen, self._noise) for size in FOR_BRAIN}
+        size, fit = max(fits.items(), key=lambda item: item[1].log_likelihood)
+        change, deviation = (float(each[0]) for each in fit.of(SCALE**2 * self.applied[None], SCALE**2))
         centred = size**2 * (shape - shape.mean(0))
         rest = fit.of(centred, np.diag(centred) - centred.mean(1))
         terms = Quadratics(self.patches.moves.centre, self.patches.moves.radius).at(self.patches.world.mean(2)).T
-        return Whole(*self.scale(), rest, terms @ np.linalg.lstsq(terms, rest.mean)[0])
+        return Whole(self.patches.scale + change, deviation, rest, terms @ np.linalg.lstsq(terms, rest.mean)[0])
 
     def at(self, values: Array, world: Array, beyond: float | None = None) -> Array:
         """Return `values` (patches,) at points (3, M). Where no patch lies, they are `beyond`, or the nearest's."""

@@ -98,9 +98,11 @@ def not_done(step: Step, why: str, apart: Apart | None = None) -> StepCheck:
     if apart is None:
         return check
     limit = max(STEP_DISAGREES * min(apart.radius / FULL_SIZE, 1), TO_AGREE * apart.uncertainty)
+    if apart.after > limit:
+        reason = f"the volumes seem to lie {apart.after:.2f} mm apart, though it was left out because {why}"
+        check = replace(check, finding=Finding.CANNOT_TELL, reason=reason)
     return replace(
         check,
-        finding=Finding.CANNOT_TELL if apart.after > limit else Finding.NOT_CHECKED,
         misalignment_before=round(apart.after, 3),
         misalignment_after=round(apart.after, 3),
         uncertainty=round(apart.uncertainty, 3),
