@@ -28,9 +28,9 @@ test-oldest:
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable '.[test]'
 	build/oldest/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-# With the slow tests on the reference data.
+# The slow tests that need no other software: those on the reference data, and the longest of the others.
 test-reference: $(VENV)/test-installed
-	$(BIN)/pytest -m "slow or not slow" --numprocesses auto --dist worksteal tests/test_reference_data.py
+	$(BIN)/pytest -m slow --numprocesses auto --dist worksteal --ignore tests/slow
 
 # These two need root on Debian, and install what they lack.
 test-image: $(VENV)/test-installed

@@ -31,13 +31,13 @@ def given(simulations, tmp_path_factory):
     shutil.copytree(simulations(**SMALL), folder / "bids")
     both = simulations(**SMALL, both_ways=True)
     correct_and_check(both, folder / "earlier")
-    shutil.copy(one(folder / "earlier", "*forward*_operator.npz"), folder / "operator.npz")
+    shutil.copy(one(folder / "earlier", "*forward*bold_operator.npz"), folder / "operator.npz")
     names = {"os": os, "psfprep": psfprep, "plan": psfprep.plan_dataset(folder / "bids")}
     for name, way in (("ap", "forward"), ("pa", "reverse")):
         names[name] = str(one(both / "sub-01", f"*{way}_bold.nii.gz"))
         names[f"{name}_quality"] = str(one(folder / "earlier", f"*{way}*_quality.json"))
     diffusion = simulations(**SMALL, both_ways=True, directions=2)
-    correct_and_check(diffusion, folder / "diffusion")
+    correct_and_check(diffusion, folder / "diffusion", motion="none", dynamic="none")
     names["dwis"] = sorted(map(str, diffusion.glob("sub-01/dwi/*.nii.gz")))
     return folder, names | {"glob": lambda pattern: sorted(glob.glob(pattern))}
 

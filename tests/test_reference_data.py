@@ -40,7 +40,7 @@ from tests.helpers import (
     tools,
 )
 
-pytestmark = needs_shared
+pytestmark = [needs_shared, pytest.mark.slow]
 REAL, SIMULATED, LAYOUTS = (SHARED / "data" / name for name in ("real", "simulated", "layouts"))
 
 
@@ -58,7 +58,6 @@ def reversing(folder, bids):
     return folder / "reversed.json"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.name} {case.options}")
 def test_the_accuracy_targets(case, out):
     app(SIMULATED / case.name / "bids", out, *case.options.split())
@@ -67,7 +66,6 @@ def test_the_accuracy_targets(case, out):
     assert not any(record["Flags"] for record in records(out))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -87,7 +85,6 @@ def test_a_reversed_polarity_is_flagged(case, out, tmp_path):
     assert all("opposite-sign" in record["Flags"] for record in records(out))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("reference", "least"), [("fieldmap", 0.82), ("pepolar", 0.965)])
 def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
     correct_and_check(REAL / "siemens_fmap_pepolar", out, reference=reference)
@@ -104,7 +101,6 @@ def test_the_siemens_dwis_agree_once_corrected(out, reference, least):
         assert after <= before
 
 
-@pytest.mark.slow
 def test_the_siemens_runs_are_flagged_when_reversed(out, tmp_path):
     bids = REAL / "siemens_fmap_pepolar"
     correct_and_check(bids, out, reversing(tmp_path, bids), reference="fieldmap")
@@ -145,7 +141,6 @@ def test_the_verdicts_on_known_faults(out, name, flags, verdict):
     assert (list(quality(out)["Flags"]), quality(out)["Verdict"]) == (flags, verdict)
 
 
-@pytest.mark.slow
 def test_a_run_that_the_scanner_has_partly_corrected_is_flagged_with_the_scale_of_its_evidence(out):
     correct_and_check(REAL / "philips_phase12_pepolar", out, reference="fieldmap")
     dwi = quality(out / "sub-01/dwi")
@@ -153,7 +148,6 @@ def test_a_run_that_the_scanner_has_partly_corrected_is_flagged_with_the_scale_o
     assert dwi["BestScale"] in [each.get("BestScale") for each in dwi["Evidence"]]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -172,7 +166,6 @@ def test_the_other_scanners_runs_improve(out, name):
         assert record[f"{kind}After"] > record[f"{kind}Before"]
 
 
-@pytest.mark.slow
 def test_real_perpendicular_scans_come_to_agree(out):
     correct_in_process(REAL / "siemens_sagittal_orthogonal", out)
     assert (
@@ -239,7 +232,6 @@ def test_a_layout_without_epi(out):
     assert "no bold" in app(LAYOUTS / "qmri_mp2rageme", out, "--dry-run", status=65)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", SERIES, ids=lambda case: case.name)
 def test_the_targets_for_a_field_for_each_volume(case, out):
     wobble, error = series_score(SHARED, case, out)
@@ -314,7 +306,6 @@ def test_jerks_and_dropouts_of_an_independent_simulator_are_mended(out):
     assert 0.045 < calm < 0.05 and 0.95 < jerks <= 1.3 and 0.95 < dropouts <= 1.15
 
 
-@pytest.mark.slow
 def test_real_slices_that_were_darkened_are_found_and_replaced(tmp_path):
     figures = darkened_figures(SHARED, tmp_path, seed=0)
     assert figures.found >= 0.95 and figures.anisotropy < 0.02 < figures.unreplaced and figures.listed_untouched < 0.005
@@ -341,7 +332,6 @@ def test_a_reversed_b0_with_dark_slices_is_left_out(out):
     assert share_left(data(one(out, "func/*shiftmap.nii.gz")), true, brain > 0) < 0.16
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("bids", [SIMULATED / "eddy/bids", REAL / "siemens_fmap_pepolar"], ids=["eddy", "siemens"])
 def test_loose_files_with_no_sidecars_give_the_apps_images(bids, tmp_path, out):
     app(bids, out, "--motion", "realign", "--dynamic", "auto")
@@ -426,7 +416,6 @@ def test_real_images_alone_tell_the_kind_of_echo(name, kind):
     assert [(echo.kind, echo.share_of_losses) for echo in echoes] == [(kind, None)] * 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zoomed_occiput", "undistorted_b0"])
 def test_the_triggers_of_public_bug_reports(name, tmp_path):
     result = command(sys.executable, SHARED / "tools/triggers.py", name, tmp_path, env={"PRODUCT_BIN": str(BIN)})

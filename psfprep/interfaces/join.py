@@ -95,7 +95,8 @@ class ConcatenateRuns(Correction):
     """Diffusion runs as one corrected series, in one pose and at one gain, with its bval and bvec beside it.
 
     >>> node = ConcatenateRuns(in_files=dwis, fieldmaps=["fieldmap.nii.gz"] * 2)
-    >>> found = node.run(qualities=glob("diffusion/*/dwi/*_quality.json"), operators=glob("diffusion/*/dwi/*.npz"))
+    >>> operators = glob("diffusion/*/dwi/*_desc-dwi_operator.npz")
+    >>> found = node.run(qualities=glob("diffusion/*/dwi/*_quality.json"), operators=operators)
     """
 
     input_spec = ConcatenateInputs

@@ -8,6 +8,8 @@ from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence, GradientCheck, LocalMisalignment, StepCheck, Verdict
 from psfprep.numerics.arrays import Array
 
+STALE_TURN = 2  # degrees: a nod of this size doubles the error that a perfect map leaves
+
 
 class Outcome(StrEnum):
     """Of aligning a reference to a run."""

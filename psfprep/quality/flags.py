@@ -1,6 +1,6 @@
 """The flags that a run's evidence and its reference's figures raise. docs/troubleshooting.md lists their causes."""
 
-from psfprep.model.assessment import Assessment, Outcome
+from psfprep.model.assessment import STALE_TURN, Assessment, Outcome
 from psfprep.model.distortion import LEAST_PHASE_FILLED, WRONG_AXIS, Estimation
 from psfprep.model.dynamics import Dynamics
 from psfprep.model.evidence import Against, Evidence, Finding, Head, Step, StepCheck
@@ -57,7 +57,7 @@ def _is_local_error(evidence: Evidence) -> bool:
     return is_large and not (has_wrong_scale(evidence) and is_explained)
 
 
-def _scale_flag(evidence: Evidence, is_measured: bool) -> tuple[str, str]:
+def _scale_flag(evidence: Evidence, is_measured: bool, turn: float) -> tuple[str, str]:
     best, uncertainty = evidence.best_scale or 0, evidence.scale_uncertainty or 0
     figure = f"{best:.2f} ± {uncertainty:.2f}, against the {evidence.against.label}"
     if not is_measured:
@@ -66,6 +66,11 @@ def _scale_flag(evidence: Evidence, is_measured: bool) -> tuple[str, str]:
         return "opposite-sign", (
             f"The run fits better with the opposite sign (best scale {figure}). Check PhaseEncodingDirection, and a "
             "field map's order of the echoes and PhaseSign, before you use it."
+        )
+    if best >= NO_FIELD and turn > STALE_TURN:
+        return "wrong-scale", (
+            f"The run fits best with the field at another scale than 1 ({figure}). The head has turned by {turn:.1f} "
+            "degrees since the reference, which changes the field: try --refine, and then check the readout time."
         )
     suspects = "the axis in PhaseEncodingDirection" if best < NO_FIELD else "the readout time, the field map's units"
     return "wrong-scale", (
@@ -83,7 +88,8 @@ def _check_evidence(figures: Assessment, estimation: Estimation, flags: Flags) -
         )
     against = [each for each in objections(figures) if _may_flag(each, figures)]
     if wrong := next(filter(has_wrong_scale, against), None):
-        flags.update([_scale_flag(wrong, is_measured=estimation.share_kept is None)])
+        turn = figures.alignment.rotation * (figures.alignment.outcome is Outcome.MOVED and not figures.refinement)
+        flags.update([_scale_flag(wrong, estimation.share_kept is None, turn)])
     if local := next(filter(_is_local_error, against), None):
         flags["local-error"] = (
             f"Against the {local.against.label}, {region_in_words(local)}. The field is wrong there. Look at that "

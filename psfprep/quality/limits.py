@@ -47,7 +47,7 @@ STEP_WORSE = 1.5  # times what would be left without the step
 BY_STRETCH = 0.5  # of the stretch that a changed field leaves: so much of that warp looks rigid
 MOST_UNMEASURED = 0.25  # of the volumes, whose poses may be interpolated
 ALTERNATION, LEAST_LABELS = 0.15, 4  # mm between the poses of control and label, and the labels that it takes
-OTHER_POLARITY = 1.0  # times the applied shift, by which two of them differ: half of what a reversal gives
+OTHER_POLARITY = 1.4  # times the applied shift, by which two of them differ. A reversal gives 2, and contrast up to 1
 LEAST_SHIFT_VOXELS = 0.05  # RMS, under which the polarity neither shows nor matters
 DYNAMIC_WORSE, LEAST_RESIDUAL = 1.02, 0.01  # times the residual without a field for each volume, and percent more
 

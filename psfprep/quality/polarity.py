@@ -35,10 +35,10 @@ def _own_pattern(sample: Sample, points: Array) -> tuple[Array, Array, Array]:
     return points, terms, shift - np.linalg.lstsq(terms.T, shift)[0] @ terms
 
 
-def of_other_polarity(sample: Sample, unweighted: Sequence[int], threads: int = 1) -> tuple[int, ...]:
+def of_other_polarity(sample: Sample, weighted: Sequence[int], threads: int = 1) -> tuple[int, ...]:
     """Return the indices of the sampled volumes that are distorted the opposite way to the first of their contrast.
 
-    `unweighted` are the b = 0 volumes of a diffusion run.
+    `weighted` are the indices of the diffusion-weighted volumes.
     """
     recipe, indices = sample.recipe, sorted(sample.volumes)
     if recipe.readout.centre_out or len(indices) < 2 or (points := common_points(sample)).shape[1] < LEAST_POINTS:
@@ -52,7 +52,9 @@ def of_other_polarity(sample: Sample, unweighted: Sequence[int], threads: int = 
     modes = [np.concatenate([affine_warps, along], dtype="f4")] * len(indices)
     found = residual_moves([sample.volumes[each] for each in indices], sample.affine, points, modes, threads)
     shares, errors = (each[:, -1] / shift.std() for each in found)
-    is_unweighted = np.isin(indices, unweighted)
-    firsts = np.where(is_unweighted, shares[np.argmax(is_unweighted)], shares[np.argmin(is_unweighted)])
-    limit = max(OTHER_POLARITY, TO_DISAGREE * np.sqrt(2 * np.mean(errors**2)))
-    return tuple(compress(indices, np.abs(shares - firsts) > limit))
+    is_weighted = np.isin(indices, weighted)
+    firsts = np.where(is_weighted, shares[np.argmax(is_weighted)], shares[np.argmin(is_weighted)])
+    is_other = np.abs(shares - firsts) > max(OTHER_POLARITY, TO_DISAGREE * np.sqrt(2 * np.mean(errors**2)))
+    if np.sum(is_other & is_weighted) == 1:  # the contrast of one direction can pass for a warp
+        is_other &= ~is_weighted
+    return tuple(compress(indices, is_other))

@@ -88,12 +88,12 @@ def assess(
     local, left = located(compared, corrected, brain)
 
     gradients, sample = aligned.run.gradients, _sample(aligned.first, resampled)
-    unweighted = aligned.first.volumes.unweighted
+    weighted = indices_of(aligned.first.volumes.roles, Role.WEIGHTED)
     record = replace(
         record,
         local=local,
         steps=_steps(aligned.first, resampled, sample if recipe.track else None, threads),
-        other_polarity=(of_other_polarity(sample, unweighted, threads) or None) if sample else None,
+        other_polarity=(of_other_polarity(sample, weighted, threads) or None) if sample else None,
         gradients=gradient_check(gradients, points_in(mask, recipe.affine), record.evidence) if gradients else None,
         warnings=(*record.warnings, *_warnings(aligned.first, record.evidence, written, brain)),
     )

@@ -18,6 +18,7 @@ def play(sequence, output, **options):
 
 
 @pytest.mark.parametrize("place", PLACES)
+@pytest.mark.slow
 def test_the_corrected_run_lies_within_a_quarter_voxel_of_the_head(written, tmp_path, place):
     found = rehearsed(written(slices=5, thickness=4.0, gap=2.0), tmp_path, coils=4, **PLACES[place])
     assert found.displacement < 0.25 and found.field_error < 0.25 and found.verdict != "flagged"

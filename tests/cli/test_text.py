@@ -37,6 +37,7 @@ def queue(tmp_path):
     return {"PATH": f"{tmp_path}:/usr/bin:/bin"}
 
 
+@pytest.mark.slow
 def test_slurm_jobs_take_the_work_directory_as_text(queue, bids, out, tmp_path):
     (tmp_path / "plugin.yml").write_text("plugin: SLURM")
     work = tmp_path / "my w$(touch x)'[1]%j"

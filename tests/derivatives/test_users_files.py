@@ -105,6 +105,7 @@ def test_the_users_own_run_in_an_export_outlives_the_first_export(bids, out):
     assert all((out / f"export/raw/{stem}.nii.gz").exists() for stem in (BOLD, other))
 
 
+@pytest.mark.slow
 def test_a_gradient_file_is_known_by_its_content_and_its_anatomy_goes_with_it(simulate, out, tmp_path):
     bids = simulate(t1w=True, references=("fieldmap",))
     path = coil.acquire(bids, func="ND", fmap="ND", anat="ND")

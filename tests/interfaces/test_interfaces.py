@@ -51,6 +51,7 @@ def images_in(folder):
 
 
 @pytest.mark.parametrize("reference", FILES)
+@pytest.mark.slow
 def test_the_example_graph_gives_the_apps_image_and_redoes_only_what_changed(simulate, out, tmp_path, reference):
     simulated, *names = FILES[reference]
     bids, work = simulate(references=(simulated,), reference_motion=2.0, psf_pattern="reduced"), tmp_path / "work"

@@ -121,6 +121,7 @@ def test_repeats_and_opposites_are_one_direction_and_near_b_values_one_shell():
     assert shells_of(np.array([2000, 995, 1010, 1985, 500])).tolist() == [2, 1, 1, 2, 0]
 
 
+@pytest.mark.slow
 def test_both_polarities_are_fitted_together_and_combined_without_smear(simulations, out, tmp_path):
     bids = simulations(**EDDIES | {"both_ways": True})
     ideal = data(simulations(**SMALL | {"tesla": 1e-3, "snr": 1e4}) / f"{DWI}.nii.gz")[..., 1:]
@@ -139,6 +140,7 @@ def test_both_polarities_are_fitted_together_and_combined_without_smear(simulati
     assert "Eddy field along each axis" in (out / "sub-01.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_pair_with_no_readout_time_is_corrected_without_figures_in_hertz(simulate, out):
     bids = simulate(**EDDIES | {"both_ways": True, "references": ()})
     for way in ("forward", "reverse"):

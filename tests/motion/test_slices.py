@@ -71,6 +71,7 @@ def test_spoilt_volumes_become_as_good_as_sound_ones_which_stay_as_measured(simu
         assert np.all(changes[..., volume] <= 0.01 + realigning.gaps(volume) * written.max())
 
 
+@pytest.mark.slow
 def test_a_step_in_gain_and_a_drift_are_no_dropout_and_no_jerk(simulate, out):
     bids = simulate(**JERKY | {"jerks": 0, "dropouts": 0})
     rewrite(bids / DWI, lambda values: values * np.linspace(1, 0.9, 17) * np.where(np.arange(17) > 9, 0.55, 1))
@@ -79,6 +80,7 @@ def test_a_step_in_gain_and_a_drift_are_no_dropout_and_no_jerk(simulate, out):
     assert Truth(bids).score_output(out).wobble < 0.3
 
 
+@pytest.mark.slow
 def test_after_a_nod_of_twelve_degrees_the_volumes_and_their_b_vectors_are_in_place(simulations, out):
     bids = simulations(**STILL | {"shape": (48, 56, 28), "eddy": 30.0, "nod": -12.0, "seed": 7})
     correct_in_process(bids, out, motion="realign", dynamic="auto")

@@ -87,6 +87,7 @@ def test_all_48_storage_orders_give_the_same_image(simulations, tmp_path, direct
 @pytest.mark.parametrize(
     ("reference", "method"), [("psf", "auto"), ("psf", "kernel"), ("pepolar", "auto"), ("fieldmap", "deconvolve")]
 )
+@pytest.mark.slow
 def test_other_references_and_methods_ignore_storage_order(simulations, tmp_path, reference, method):
     source = simulations(shape=(24, 32, 8), volumes=1, references=(reference,), spin_echo=True)
     first, *others = results_in_orders(source, tmp_path, ORIENTATIONS[::5], np.eye(4), method=method)

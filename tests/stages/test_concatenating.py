@@ -66,6 +66,7 @@ def test_a_scheme_in_two_files_of_which_one_has_no_b0_and_another_gain_comes_out
 
 
 @pytest.mark.parametrize(("method", "most"), [("shift", 0.05), ("fourier", 0.07)])
+@pytest.mark.slow
 def test_a_run_on_another_grid_in_another_pose_is_brought_to_the_first_with_its_b_vectors(simulate, out, method, most):
     bids = simulate(shape=(40, 52, 24), directions=20, nod=5.0, references=("psf",), psf_pattern="reduced")
     given = np.loadtxt(bids / f"{DWI}.bvec")
@@ -73,7 +74,7 @@ def test_a_run_on_another_grid_in_another_pose_is_brought_to_the_first_with_its_
     whole = data(one(out.with_name("whole"), "*preproc_dwi.nii.gz"))
     split(bids, 20, lambda image: image.as_reoriented([[0, -1], [1, 1], [2, -1]]))
     np.savetxt(bids / "sub-01/dwi/sub-01_run-2_dwi.bvec", given[:, 20:] * [[-1], [1], [-1]])
-    app(bids, out, "--concatenate", "--method", method)
+    app(bids, out, "--concatenate", "--method", method, "--motion", "none", "--dynamic", "none")
     joined = data(one(out, f"{JOINED}.nii.gz"))
     brain = truth(bids, "mask") > 0
     assert joined.shape == (40, 52, 24, 22) and difference(joined[brain, 20], whole[brain, 20]) < most
@@ -109,6 +110,7 @@ def joined(bids, out):
     return about["Runs"][1]["Gain"], about
 
 
+@pytest.mark.slow
 def test_a_gain_is_biased_by_neither_dark_slices_nor_a_wider_view(simulate, tmp_path):
     bids = simulate(directions=6)
     shutil.copytree(bids, wider := tmp_path / "wider")

@@ -52,10 +52,10 @@ def test_nothing_has_its_name_until_it_is_published(bids, out, tmp_path, clean):
     hidden = stamps(out)
     assessed = assess(aligned, Registered(), resampled, tmp_path)
     assert hidden and all(path.name.startswith(".") for path in hidden) and stamps(out) == hidden
-    published = publish_run(run.source, resampled, assessed, output)
+    published = publish_run(run.source, resampled, assessed, output, strict=True)
     assert np.array_equal(data(out / CORRECTED), clean) and not list(out.rglob("*.partial"))
     assert read(published.record)["Verdict"] == assessed.record.verdict == "confirmed"
-    publish_run(run.source, resampled, Assessed(resampled.record), output)  # another verdict needs no other image
+    publish_run(run.source, resampled, Assessed(resampled.record), output, strict=True)  # it needs no other image
     assert read(published.record)["Verdict"] == "unconfirmed" and np.array_equal(data(out / CORRECTED), clean)
     assert not list(out.rglob("*misalignment*"))
 
@@ -79,6 +79,7 @@ def test_with_every_check_a_constant_the_images_are_the_same_to_the_bit_in_every
     simulate, tmp_path, study, options
 ):
     bids = simulate(**study)
+    options = {"motion": "none", "dynamic": "none", "strict": False} | options  # its field map is stale
     options |= {
         "output_spaces": ["T1w"],
         "gradient_file": coil.acquire(bids, func="ND", dwi="ND", fmap="ND", anat="DIS3D"),

@@ -39,7 +39,7 @@ def shim_anew(bids):
 
     rewrite(bids / MAP, shimmed)
     edit(bids / MAP, ShimSetting=[1, 2, 3])
-    edit(bids / BOLD, ShimSetting=[1, 2, 4])
+    edit(bids / BOLD, ShimSetting=[1, 2, 40])
 
 
 @pytest.mark.parametrize("fitted, judge", [("reference image", "anatomy"), ("anatomy", None)])

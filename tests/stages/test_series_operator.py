@@ -36,7 +36,7 @@ def test_it_repeats_the_runs_correction_and_the_static_one_stays_as_it_was(simul
     assert psfprep.apply_operator(bids / f"{BOLD}.nii.gz", one(out, SERIES), tmp_path / "a.nii.gz") == []
     assert difference(data(tmp_path / "a.nii.gz"), data(out / CORRECTED)) < 1e-6
     static, released = one(out, STATIC), STORED / "operator-1/shift.npz"
-    assert (description(one(out, SERIES))["version"], description(static)["version"]) == (2, 1)
+    assert (description(one(out, SERIES))["version"], description(static)["version"]) == (8, 8)
     assert set(np.load(static)) == set(np.load(released)) and set(description(static)) == set(description(released))
     assert set(description(static)["settings"]) == set(description(released)["settings"])
     correct_in_process(bids, out)

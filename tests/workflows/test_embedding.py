@@ -17,7 +17,7 @@ def test_an_embedded_workflow_is_cached_and_leaves_no_pickle_of_ours(bids, out, 
 
     assert run() == run() and np.array_equal(data(out / CORRECTED), clean)
     ours = {path.suffix for path in (tmp_path / "work").glob("**/_nipype/*")}
-    assert ours == {".gz", ".nii", ".json", ".npz", ".npy"}
+    assert ours == {".gz", ".nii", ".json", ".npz", ".npy", ".tsv"}
     with np.load(one(tmp_path / "work", "*_example.npz"), allow_pickle=False) as kept:
         assert all(kept[name].dtype.kind in "fU" for name in kept)
 
@@ -46,4 +46,4 @@ def test_the_methods_text_tells_the_fit_the_realignment_and_the_combination(simu
 
     moved = text(motion="realign", fieldmap_fit="dct", interpolation="sinc")
     assert all(words in moved for words in ("DCT smoothing", "volumes realigned", "quintic spline"))
-    assert "least-squares" in text(combine="joint") and "realigned" not in text()
+    assert "least-squares" in text(combine="joint") and "realigned" not in text(motion="none")

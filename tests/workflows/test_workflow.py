@@ -31,7 +31,7 @@ from tests.helpers import (
     validator_errors,
 )
 
-RUN_STAGES = {"align", "resample", "assess", "publish", "draw"}
+RUN_STAGES = {"align", "motion", "resample", "assess", "publish", "draw"}
 
 
 def redone(text):
@@ -39,21 +39,21 @@ def redone(text):
 
 
 def test_a_rerun_redoes_only_what_depends_on_a_change(bids, out, tmp_path):
-    def run(*options):
-        return redone(app(bids, out, "-w", tmp_path / "work", *options))
+    def run(*options, status=0):
+        return redone(app(bids, out, "-w", tmp_path / "work", *options, status=status))
 
     assert run() == {"estimate"} | RUN_STAGES
     before = stamps(out)
     assert run("--nprocs", "1") == set() and stamps(out) == before
     (out / CORRECTED).unlink()
-    assert run() == RUN_STAGES - {"align"}
+    assert run() == RUN_STAGES - {"align", "motion"}
     one(out, "*_quality.json").unlink()
     assert run() == {"publish", "draw"} and (out / CORRECTED).exists()
     edit(bids / BOLD, PhaseEncodingDirection="j")
-    assert run() == RUN_STAGES
+    assert run(status=65) == RUN_STAGES
     rewrite(bids / PHASEDIFF, np.negative)
     assert run() == {"estimate"} | RUN_STAGES
-    assert run("--interpolation", "linear") == RUN_STAGES - {"align"}
+    assert run("--interpolation", "linear") == RUN_STAGES - {"align", "motion"}
     script = "import psfprep; psfprep.__version__ = '9'; from psfprep.cli.app import main; main()"
     words = app_words(bids, out, "-w", tmp_path / "work", "--interpolation", "linear")[1:]
     assert redone(command(sys.executable, "-c", script, *words).text) == {"estimate"} | RUN_STAGES

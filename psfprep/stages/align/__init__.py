@@ -19,7 +19,7 @@ from psfprep.files.nifti import Image, open_image
 from psfprep.files.notes import WitnessNote
 from psfprep.files.series import Series
 from psfprep.files.volumes import Opened
-from psfprep.model.assessment import Alignment, Assessment, Outcome, Refinement
+from psfprep.model.assessment import STALE_TURN, Alignment, Assessment, Outcome, Refinement
 from psfprep.model.content import Role
 from psfprep.model.distortion import Distortion
 from psfprep.numerics import geometry
@@ -31,8 +31,6 @@ from psfprep.quality.figures import coverage
 from psfprep.registration.alignment import Registration, onto_grid, register
 from psfprep.registration.mirroring import mirrored_axes
 from psfprep.stages.align.refining import refine
-
-STALE_TURN = 2  # degrees: a nod of this size doubles the error that a perfect map leaves
 
 
 def align(
