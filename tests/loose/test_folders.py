@@ -72,6 +72,7 @@ def test_the_next_call_clears_what_a_killed_one_has_left(words, tmp_path, out):
             assert job.poll() is None
             time.sleep(0.002)
         os.killpg(job.pid, signal.SIGKILL)
+        job.communicate()  # until its workers, which share its lock on the folder, have ended too
     assert any(path.is_dir() for path in out.glob(".*"))
     tools(*words("other"))
     assert not list(out.glob(".*"))
