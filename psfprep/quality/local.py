@@ -142,7 +142,7 @@ def with_shim(patches: Patches, pose: Array) -> tuple[Patches, Array, Array]:
         return shimmed, pose, np.zeros(len(patches.places))
     hertz = np.float32(SHIM * radius / patches.sizes[ENCODING] / patches.run.readout.voxels_per_hz)
     quadratics = Quadratics(patches.moves.centre, radius)
-    belief = min(SAMPLES / np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel)), 1)
+    belief = min(SAMPLES / patches.voxels_per_patch, 1)
     start = Fitted(np.zeros(len(quadratics.at(patches.world[:, 0])) - 1), [pose])
     (pose,) = fit_terms([shimmed], [belief], lambda world: hertz * quadratics.at(world)[1:], start).poses
     shimmed.hold_contrast(pose)

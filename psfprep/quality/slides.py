@@ -1,7 +1,7 @@
 """How well each patch of a run fits an independent image that is slid along one of the run's axes.
 
-The image is slid, and not the run. The run's points thus stay inside its brain, and its bright rim of fluid is never
-taken for the scalp or the marrow that a T1w image shows a few millimetres further out.
+The image is slid, and not the run. The run's points thus stay inside its brain, and its bright rim of fluid is
+seldom taken for the scalp or the marrow that a T1w image shows a few millimetres further out.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ class Slides:
         tried, self.lengths = (np.linspace(-REACH, REACH, count) * self.radius for count in (TRIED, INTERPOLATED))
         scores = patches.slid_scores(pose, axis, tried) / (patches.counts + TINY)
         scores *= scores / (scores + CHANCE)
-        samples = min(np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel)), SAMPLES) * patches.counts
+        samples = min(patches.voxels_per_patch, SAMPLES) * patches.counts
         self.likelihoods = samples * (through_knots(tried, self.lengths) @ scores)  # (slides, patches)
 
     def voted(self, squared_distances: Array) -> Array:

@@ -27,6 +27,11 @@ from psfprep.quality.limits import (
 )
 
 
+def _size_factor(apart: Apart) -> float:
+    """Return the factor by which the limits shrink for a small object."""
+    return min(apart.radius / FULL_SIZE, 1)
+
+
 def _alternation(track: Track, labels: Sequence[int], centre: Array) -> float:
     """The mm by which the labels' poses surely differ from the controls', whatever the head's smooth course."""
     rows = track.parameters(centre) * np.repeat([1, HEAD_RADIUS], 3)
@@ -87,7 +92,7 @@ def step_checks(apart: Apart | None, track: Track, dynamics: Dynamics | None, la
         measured = f"{np.sum(track.measured)} of {len(track.poses)} volumes have a measured pose"
         reason = f"too little can be compared: {measured}"
         return [StepCheck(step=step, finding=Finding.CANNOT_TELL, reason=reason) for step in (Step.MOTION, *further)]
-    scale = min(apart.radius / FULL_SIZE, 1)
+    scale = _size_factor(apart)
     of_motion = _of_motion(apart, track, labels, scale)
     return [of_motion, _of_field(apart, dynamics, scale)] if dynamics else [of_motion]
 
@@ -97,7 +102,7 @@ def not_done(step: Step, why: str, apart: Apart | None = None) -> StepCheck:
     check = StepCheck(step=step, reason=f"it was not corrected: {why}")
     if apart is None:
         return check
-    limit = max(STEP_DISAGREES * min(apart.radius / FULL_SIZE, 1), TO_AGREE * apart.uncertainty)
+    limit = max(STEP_DISAGREES * _size_factor(apart), TO_AGREE * apart.uncertainty)
     if apart.after > limit:
         reason = f"the volumes seem to lie {apart.after:.2f} mm apart, though it was left out because {why}"
         check = replace(check, finding=Finding.CANNOT_TELL, reason=reason)

@@ -12,13 +12,12 @@ from psfprep.numerics.filters import gaussian
 from psfprep.numerics.grids import within
 from psfprep.numerics.splines import Spline
 from psfprep.registration.probe import Probe
-from psfprep.registration.search import Effort, Moves, Score, search
+from psfprep.registration.search import Moves, Score
 from psfprep.registration.tracker import THIN_SLAB
 
 BLUR = 0.4  # voxels
 FAINT = 0.4  # of the median gradient: weaker edges count less and less
 STEP = 0.02  # voxels, of the differences that give the slope
-EFFORT = Effort(12, 0.002, 0.25)
 
 
 class _Edges:
@@ -61,9 +60,3 @@ class ParallelEdges:
             return 2 * np.sum([each @ each.T for each in rows], 0) / cosine.size
 
         return Score(-float(np.mean(cosine**2)), self.moves.slope(pose, self.world, gradient), curvature)
-
-
-def align_edges(fixed: Array, moving: Array, affine: Array, probe: Probe) -> Array:
-    """The move (4, 4) from `fixed` to `moving`, which share a grid and are within a voxel of each other."""
-    measure = ParallelEdges(fixed, moving, affine, probe)
-    return search(measure.score, measure.moves, np.eye(4), EFFORT).pose

@@ -41,8 +41,7 @@ class _Comparison:
         self.stretches *= run.readout.voxels_per_hz
         self.stretches -= self.shifts
         self.stretches *= 2
-        voxels = np.prod(patches.cell / np.maximum(patches.sizes, patches.voxel))
-        self.samples = float(belief * voxels)
+        self.samples = belief * patches.voxels_per_patch
 
     def pose(self, step: Array) -> Array:
         return self.patches.moves.after(self.start, step)

@@ -112,6 +112,11 @@ class Patches:
         return np.asarray(np.sum(values * weights, -1) / weights.sum(-1))
 
     @property
+    def voxels_per_patch(self) -> float:
+        """How many voxels of the coarser of the two images a patch holds."""
+        return float(np.prod(self.cell / np.maximum(self.sizes, self.voxel)))
+
+    @property
     def sensitivity(self) -> float:
         """By how many mm the two images part for each mm by which the run's shift is wrong."""
         if not (readout := self.witness.readout):
